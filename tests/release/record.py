@@ -1,0 +1,210 @@
+"""What a release promises, read from the public names and the command line alone.
+
+To pin a release, run ``python tests/release/record.py tests/release/VERSION`` with it installed.
+A pinned folder never changes.
+"""
+
+import argparse
+import contextlib
+import dataclasses
+import inspect
+import io
+import json
+import pickle
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+
+import hestonjax as hj
+from hestonjax.cli import main
+from hestonjax.cli.parser import build_parser
+
+SCHEMES = [
+    hj.TiltedInversion(),
+    hj.SeriesInversion(),
+    hj.GammaExpansion(),
+    hj.QuadraticExponential(),
+    hj.FullTruncationEuler(),
+]
+# The steps run from a day to years, and the last pieces break the Feller condition.
+MODEL = hj.Heston(
+    spot=100.0,
+    v0=0.05,
+    kappa=hj.Piecewise(ends=[0.3, 1.0], values=[6.0, 1.5]),
+    theta=0.04,
+    sigma=hj.Piecewise(ends=[0.3, 2.0], values=[0.3, 0.9]),
+    rho=-0.7,
+    rate=0.03,
+    dividend=0.01,
+)
+TIMES = [0.0, 0.004, 0.1, 1.0, 4.0]
+QUOTE_FILE = "maturity,strike,implied_vol,spot\n" + "".join(
+    f"{maturity},{strike},{volatility},100\n"
+    for maturity, smile in [(0.25, (0.29, 0.2, 0.16)), (1, (0.26, 0.2, 0.17))]
+    for strike, volatility in zip((80, 100, 120), smile, strict=True)
+)
+SIMULATE = "simulate --case 4 --steps 2 --paths 3 --first-path 7 --seed 2 --out"
+
+
+def signatures():
+    """For each public name, its parameters as [name, kind, default]."""
+
+    def default(parameter):
+        return None if parameter.default is parameter.empty else repr(parameter.default)
+
+    return {
+        name: [
+            [parameter.name, parameter.kind.name, default(parameter)]
+            for parameter in inspect.signature(getattr(hj, name)).parameters.values()
+        ]
+        for name in hj.__all__
+    }
+
+
+def tuple_fields():
+    classes = {name: getattr(hj, name) for name in hj.__all__}
+    return {name: list(cls._fields) for name, cls in classes.items() if hasattr(cls, "_fields")}
+
+
+def flags():
+    def describe(action):
+        return {
+            "nargs": action.nargs,
+            "default": action.default,
+            "required": action.required,
+            "choices": None if action.choices is None else list(action.choices),
+        }
+
+    parser = build_parser()
+    (commands,) = (a for a in parser._actions if isinstance(a, argparse._SubParsersAction))
+    return {
+        f"{command} {flag}".strip(): describe(action)
+        for command, one in {"": parser, **commands.choices}.items()
+        for action in one._actions
+        for flag in action.option_strings or [action.dest]
+    }
+
+
+def run(*words):
+    with contextlib.redirect_stdout(io.StringIO()) as printed:
+        assert main([*words[0].split(), *map(str, words[1:])]) == 0
+    return printed.getvalue()
+
+
+def json_keys(folder):
+    def keys(value, prefix=""):
+        for key, inner in value.items() if isinstance(value, dict) else ():
+            yield prefix + key
+            yield from keys(inner, f"{prefix}{key}.")
+
+    printed = {
+        "price": run("price --case 4 --json"),
+        "greeks": run("greeks --case 4 --strike 90 110 --kind put --paths 2e4 --json"),
+        "calibrate": run("calibrate --json", folder / "quotes.csv"),
+    }
+    return {command: list(keys(json.loads(text))) for command, text in printed.items()}
+
+
+def paths(scheme, seed=2026):
+    """Spot, variance and integrated variance, in the present precision."""
+    # Each time that Euler's variance nears 0, its square root magnifies the rounding so far.
+    is_euler = isinstance(scheme, hj.FullTruncationEuler)
+    model = dataclasses.replace(MODEL, sigma=0.15) if is_euler else MODEL
+    return np.array(hj.simulate(jax.random.key(seed), model, TIMES, 16, scheme, 1000)[1:])
+
+
+def bridge_draws():
+    return np.array(hj.sample_integrated_variance(jax.random.key(7), *_BRIDGE))
+
+
+def mean_spots(sampling):
+    """A user's payoff sees the paths themselves, so this pins each sampling mode's stream."""
+    product = hj.PathPayoff(_spots, TIMES)
+    return np.array(hj.price(jax.random.key(5), MODEL, product, 64, sampling=sampling).value)
+
+
+def _spots(path):
+    return path.spot
+
+
+_BRIDGE = (dataclasses.replace(MODEL, kappa=2.0, sigma=0.5), 0.04, np.linspace(0, 0.2, 8), 0.5)
+
+
+def inputs():
+    """The records that users build. A payoff pickles by name, so this one is a built-in."""
+    dates = {"dates": [0.5, 1.0]}
+    return [
+        MODEL,
+        hj.European(strike=np.array([90.0, 110.0]), maturity=1.0, kind="put"),
+        hj.Digital(strike=100.0, maturity=1.0),
+        hj.Asian(strike=100.0, fixings=[0.5, 1.0], average="geometric"),
+        hj.Barrier(strike=100.0, lower=80.0, knock="in", **dates),
+        hj.DoubleNoTouch(lower=80.0, upper=120.0, **dates),
+        hj.ForwardStart(moneyness=1.0, reset=0.5, maturity=1.0),
+        hj.VarianceSwap(strike=0.04, monitoring="continuous", **dates),
+        hj.VarianceOption(strike=0.04, kind="put", **dates),
+        hj.PathPayoff(len, [0.5, 1.0]),
+        hj.TiltedInversion(),
+        hj.SeriesInversion(levels=3),
+        hj.GammaExpansion(terms=4),
+        hj.QuadraticExponential(steps_per_year=12),
+        hj.FullTruncationEuler(steps_per_year=52),
+    ]
+
+
+def contents(value):
+    """A record as plain data, with the name of each class."""
+    if dataclasses.is_dataclass(value):
+        fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+    elif hasattr(value, "_asdict"):
+        fields = value._asdict()
+    else:
+        return value.__name__ if callable(value) else np.asarray(value).tolist()
+    return {"class": type(value).__name__, **{name: contents(x) for name, x in fields.items()}}
+
+
+def _record(folder):
+    folder.mkdir()
+    jax.config.update("jax_enable_x64", True)
+    (folder / "quotes.csv").write_text(QUOTE_FILE)
+    hj.save_model(MODEL, folder / "model.json")
+    for name in ("paths.npz", "paths.csv"):
+        run(SIMULATE, folder / name)
+
+    key, quotes = jax.random.key(0), hj.read_quotes(folder / "quotes.csv")
+    results = [
+        hj.simulate(key, MODEL, [0.5, 1.0], 2),
+        *(estimate(key, MODEL, inputs()[1], 64) for estimate in (hj.price, hj.greeks)),
+        quotes,
+        hj.calibrate(quotes),
+    ]
+    records = [*inputs(), *results]
+    (folder / "records.pickle").write_bytes(pickle.dumps(records))
+
+    streams = {sampling: mean_spots(sampling) for sampling in ("antithetic", "sobol")}
+    streams["bridge"] = bridge_draws()
+    for precision in ("float64", "float32"):
+        with jax.enable_x64(precision == "float64"):
+            streams |= {f"{type(s).__name__} {precision}": paths(s) for s in SCHEMES}
+    np.savez_compressed(folder / "streams.npz", **streams)
+
+    promised = {
+        "signatures": signatures(),
+        "tuples": tuple_fields(),
+        "flags": flags(),
+        "json": json_keys(folder),
+        "records": {str(place): contents(record) for place, record in enumerate(records)},
+    }
+    parts = (
+        f'"{part}": {{\n'
+        + ",\n".join(f"  {json.dumps(name)}: {json.dumps(x)}" for name, x in entries.items())
+        + "\n}"
+        for part, entries in promised.items()
+    )
+    (folder / "interface.json").write_text("{" + ",\n".join(parts) + "}\n")
+
+
+if __name__ == "__main__":
+    _record(Path(sys.argv[1]))
