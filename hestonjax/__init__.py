@@ -7,7 +7,7 @@ from hestonjax.calibration.quote_files import read_quotes
 from hestonjax.calibration.quotes import Quotes
 from hestonjax.model import Heston, Piecewise
 from hestonjax.paths import Paths
-from hestonjax.pricing.averaging import Estimate
+from hestonjax.pricing.estimate import Estimate
 from hestonjax.pricing.fourier import fourier_price
 from hestonjax.pricing.greeks import Greeks, greeks
 from hestonjax.pricing.implied_volatility import implied_volatility
@@ -17,6 +17,7 @@ from hestonjax.products.barrier import Barrier, DoubleNoTouch
 from hestonjax.products.european import Digital, European, ForwardStart
 from hestonjax.products.path_payoff import PathPayoff
 from hestonjax.products.variance import VarianceOption, VarianceSwap
+from hestonjax.records import exportable as _exportable
 from hestonjax.schemes.full_truncation_euler import FullTruncationEuler
 from hestonjax.schemes.gamma_expansion import GammaExpansion
 from hestonjax.schemes.quadratic_exponential import QuadraticExponential
@@ -57,3 +58,7 @@ __all__ = [
     "save_model",
     "simulate",
 ]
+
+for _name in __all__:
+    if isinstance(_public := globals()[_name], type):
+        _exportable(_public)

@@ -1,37 +1,120 @@
-"""What every simulation checks first: the scheme's limits, and derivatives on the boundary."""
+"""The one gate to simulation: it checks, guards and plans a request."""
 
 from collections.abc import Sequence
-from dataclasses import replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import Any, Generic, Protocol, Self, TypeVar
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from hestonjax.model import TIME_DEPENDENT, Heston, Piecewise, breakpoints, values_of
-from hestonjax.refusal import refuse_derivative, void_derivative
+from hestonjax.blocks import ALIGNMENT, Devices, Layout, plan
+from hestonjax.guards import boundary_refusals, guard_dates, guard_model
+from hestonjax.model import Heston, breakpoints, checked_model, values_of
+from hestonjax.records import STATIC, pytree
+from hestonjax.sampling import sobol
+from hestonjax.sampling.uniforms import PATH_NUMBERS
 from hestonjax.schemes.step import Scheme
 from hestonjax.schemes.tilted_inversion import TiltedInversion
 from hestonjax.timeline import build_timeline
-from hestonjax.validation import Checks, namespace, peek
+from hestonjax.validation import (
+    NON_NEGATIVE,
+    Checks,
+    is_known,
+    key_words,
+    namespace,
+    nan_unless,
+    one_of,
+    peek,
+    whole_number,
+)
 
 DEFAULT_SCHEME = TiltedInversion()
+SAMPLINGS = ("pseudo", "antithetic", "sobol")
+_MOST_TERMS = 2**20
 
-_NO_INFLOW = (
-    "where kappa * theta = 0, simulation has no derivative in v0, kappa, theta, sigma or the "
-    "dates: hold them fixed, use a small positive kappa and theta, or use fourier_price"
-)
-_NO_NOISE = (
-    "at sigma = 0 simulation has no derivative in sigma: hold it fixed, use a sigma such as 0.01, "
-    "or use fourier_price"
-)
-_FULL_CORRELATION = (
-    "at |rho| = 1 simulation has no derivative in rho: hold it fixed, move it inside (-1, 1), or "
-    "use fourier_price"
-)
-_TIED_DATES = (
-    "simulation has no derivative in a date that is 0, or that another product or a Piecewise "
-    "shares: hold the dates fixed, price the products apart, or use greeks for the time decay"
-)
+
+class Contract(Protocol):
+    """Whatever asks for paths at some dates."""
+
+    def _checked(self, checks: Checks) -> Self: ...
+
+    @property
+    def _dates(self) -> Array: ...
+
+    def _with_dates(self, dates: Array) -> Self: ...
+
+    @property
+    def _size(self) -> int:
+        """How many values a path holds for it while in flight."""
+
+
+_Contract = TypeVar("_Contract", bound=Contract)
+
+
+@pytree
+@dataclass(frozen=True)
+class Request(Generic[_Contract]):
+    """All that a kernel needs. ``valid`` is the outcome of the checks on traced values."""
+
+    words: Array
+    model: Heston
+    contracts: tuple[_Contract, ...]
+    first_path: Array
+    valid: Array
+    scheme: Scheme = field(metadata=STATIC)
+    sampling: str = field(metadata=STATIC)
+    layout: Layout = field(metadata=STATIC)
+
+    def defused(self) -> Self:
+        """For the kernel: if a scheme's loops might not end, v0 is NaN, which ends them at once.
+
+        The other checks stay out of it, or a batch of strikes would become a batch of models.
+        """
+        checks, model = Checks(), self.model
+        _check_limits(self.scheme, model, [contract._dates for contract in self.contracts], checks)
+        for name in ("v0", "kappa", "theta", "sigma"):
+            checks.number(name, jnp.asarray(values_of(getattr(model, name))), NON_NEGATIVE)
+        model = replace(model, v0=nan_unless(checks.valid, model.v0))
+        return replace(self, model=model, valid=self.valid & checks.valid)
+
+
+def admit(
+    key: Array,
+    model: Heston,
+    contracts: Sequence[_Contract],
+    n_paths: int,
+    scheme: Scheme,
+    devices: Devices,
+    sampling: str = "pseudo",
+    first_path: Any = 0,
+    derivatives: int = 0,
+    stored: bool = False,
+) -> Request[_Contract]:
+    """The kernel itself will take so many ``derivatives``, and keeps every path if ``stored``."""
+    checks = Checks()
+    words, model = key_words(key), checked_model(model, checks)
+    contracts = [contract._checked(checks) for contract in contracts]
+    schedules = [contract._dates for contract in contracts]
+    n_paths = whole_number("n_paths", n_paths, 1, PATH_NUMBERS)
+    first_path = _checked_first_path(first_path, PATH_NUMBERS - n_paths, checks)
+    check_scheme_type(scheme)
+    seen = jax.tree.map(peek, (replace(model, spot=1), schedules))
+    if namespace(*jax.tree.leaves(seen)) is np:
+        _check_limits(scheme, seen[0], seen[1], checks)
+    _check_sampling(sampling, scheme, n_paths, sum(map(len, (*schedules, *breakpoints(model)))))
+    terms = sum(contract._size for contract in contracts)
+    if terms > _MOST_TERMS:
+        raise ValueError(f"the limit is {_MOST_TERMS} strikes and dates a call, got {terms}")
+    for refusal in boundary_refusals(model) if derivatives else ():
+        checks.require(~refusal.applies, refusal.message.format)
+
+    guarded = tuple(c._with_dates(guard_dates(model, c._dates)) for c in contracts)
+    alignment = min(n_paths, ALIGNMENT) if stored else ALIGNMENT
+    layout = plan(n_paths, devices, terms * max(2 * derivatives, 1), alignment)
+    model = guard_model(model, schedules)
+    return Request(words, model, guarded, first_path, checks.valid, scheme, sampling, layout)
 
 
 def check_scheme_type(scheme: Any) -> None:
@@ -39,73 +122,40 @@ def check_scheme_type(scheme: Any) -> None:
         raise ValueError(f"scheme must be a scheme such as TiltedInversion(), got {scheme!r}")
 
 
-def check_scheme(scheme: Scheme, model: Heston, schedules: Sequence[Array], checks: Checks) -> None:
-    check_scheme_type(scheme)
-    model, schedules = jax.tree.map(peek, (model, schedules))
+def _check_limits(scheme: Scheme, model: Heston, schedules: list[Array], checks: Checks) -> None:
     steps = build_timeline(model, schedules).steps
     xp = namespace(*steps, model.v0)
     scheme._check(checks, steps, xp.maximum(model.v0, xp.max(steps.theta)))
 
 
-class Refusal(NamedTuple):
-    parameters: tuple[str, ...]
-    message: str
-    applies: Any
+def _checked_first_path(first_path: Any, highest: int, checks: Checks) -> Any:
+    if is_known(first_path):
+        name = f"first_path (there are {PATH_NUMBERS} path numbers)"
+        return np.uint32(whole_number(name, first_path, 0, highest))
+    if first_path.ndim or not jnp.issubdtype(first_path.dtype, jnp.integer):
+        raise ValueError(f"first_path must be a scalar integer, got {first_path!r}")
+    highest = min(highest, jnp.iinfo(first_path.dtype).max)
+    checks.require((first_path >= 0) & (first_path <= first_path.dtype.type(highest)), str)
+    return first_path.astype(jnp.uint32)
 
 
-def boundary_refusals(model: Heston) -> list[Refusal]:
-    """The derivatives that simulation gets wrong on the domain's boundary."""
-    return [
-        Refusal(("v0", "kappa", "theta", "sigma"), _NO_INFLOW, _lacks_inflow(model)),
-        Refusal(("sigma",), _NO_NOISE, _reaches(model.sigma, 0)),
-        Refusal(("rho",), _FULL_CORRELATION, fully_correlated(model)),
-    ]
-
-
-def guard_model(model: Heston) -> Heston:
-    for parameters, message, applies in boundary_refusals(model):
-        fields = {name: getattr(model, name) for name in parameters}
-        model = replace(model, **refuse_derivative(fields, message, applies))
-    return model
-
-
-def guard_dates(model: Heston, schedules: Sequence[Array]) -> tuple[Heston, list[Array]]:
-    """Refuse derivatives that would open a step of length 0, whose noise grows like sqrt(dt)."""
-    every_time = [peek(times) for times in (*schedules, *breakpoints(model))]
-    xp = namespace(*every_time)
-    ordered = xp.sort(xp.concatenate(every_time))
-    horizon = xp.max(xp.stack([dates[-1] for dates in every_time[: len(schedules)]]))
-
-    def guard(times: Array, quietly: bool = False) -> Array:
-        at = peek(times)
-        tied = xp.searchsorted(ordered, at, side="right") - xp.searchsorted(ordered, at) > 1
-        # A lone schedule's last date can still move earlier than a breakpoint that it meets.
-        matters = at < horizon if len(schedules) == 1 else at <= horizon
-        opens = (at == 0) | (tied & matters)
-        times = (
-            void_derivative(times, opens)
-            if quietly
-            else refuse_derivative(times, _TIED_DATES, opens)
+def _check_sampling(sampling: str, scheme: Scheme, n_paths: int, n_steps: int) -> None:
+    one_of("sampling", sampling, SAMPLINGS)
+    if sampling == "antithetic" and n_paths % 2:
+        raise ValueError(f"n_paths must be even for antithetic sampling, got {n_paths}")
+    if sampling != "sobol":
+        return
+    if not isinstance(scheme, TiltedInversion):
+        raise ValueError(
+            "sampling='sobol' needs a fixed number of uniforms a step, so scheme must be "
+            f"TiltedInversion(), got {scheme!r}"
         )
-        return refuse_derivative(times, _NO_INFLOW, _lacks_inflow(model))
-
-    curves = {name: getattr(model, name) for name in TIME_DEPENDENT}
-    # The gradient of a whole model includes its ends, which often tie. The rest of it is right.
-    guarded = {
-        name: replace(curve, ends=guard(curve.ends, quietly=True))
-        for name, curve in curves.items()
-        if isinstance(curve, Piecewise)
-    }
-    return replace(model, **guarded), [guard(dates) for dates in schedules]
-
-
-def fully_correlated(model: Heston) -> Any:
-    return _reaches(model.rho, 1)
-
-
-def _lacks_inflow(model: Heston) -> Any:
-    return _reaches(model.kappa, 0) | _reaches(model.theta, 0)
-
-
-def _reaches(parameter: Any, size: float) -> Any:
-    return (abs(peek(values_of(parameter))) == size).any()
+    if n_paths < sobol.REPLICATES:
+        raise ValueError(
+            f"n_paths must be at least {sobol.REPLICATES} for Sobol replicates, got {n_paths}"
+        )
+    if n_steps > sobol.MOST_STEPS:
+        raise ValueError(
+            f"sampling='sobol' has {sobol.DIMENSIONS} dimensions, so the limit is "
+            f"{sobol.MOST_STEPS} dates, got {n_steps}: use sampling='pseudo'"
+        )

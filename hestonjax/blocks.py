@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import AbstractMesh, Mesh, PartitionSpec
 
 from hestonjax import progress
+from hestonjax.meshes import left_to_the_compiler
 from hestonjax.validation import whole_number
 
 Devices = int | Sequence[Any] | None
@@ -28,7 +29,7 @@ class Layout(NamedTuple):
     n_paths: int
     size: int
     blocks: int
-    devices: tuple[Any, ...] | None
+    mesh: Mesh | AbstractMesh | None
     watched: bool
 
     def map_devices(self, run: Callable[..., Any], *arguments: Any) -> Any:
@@ -38,20 +39,21 @@ class Layout(NamedTuple):
             numbers = device[0] * self.blocks + jnp.arange(self.blocks, dtype=jnp.uint32)
             return jax.tree.map(lambda result: result[None], run(numbers, *arguments))
 
-        if self.devices is None:
+        if self.mesh is None:
             return on_device(jnp.zeros(1, jnp.uint32), *arguments)
+        spread = PartitionSpec(self.mesh.axis_names)
         sharded = jax.shard_map(
             on_device,
-            mesh=Mesh(np.array(self.devices), ("paths",)),
-            in_specs=(PartitionSpec("paths"), *[PartitionSpec()] * len(arguments)),
-            out_specs=PartitionSpec("paths"),
+            mesh=self.mesh,
+            in_specs=(spread, *[PartitionSpec()] * len(arguments)),
+            out_specs=spread,
             check_vma=False,
         )
-        return sharded(jnp.arange(len(self.devices), dtype=jnp.uint32), *arguments)
+        return sharded(jnp.arange(self.n_devices, dtype=jnp.uint32), *arguments)
 
     @property
     def n_devices(self) -> int:
-        return len(self.devices) if self.devices else 1
+        return 1 if self.mesh is None else self.mesh.size
 
     def report_block(self) -> None:
         if self.watched:
@@ -70,22 +72,30 @@ def plan(
     n_paths: int, devices: Devices, values_per_path: int = 1, alignment: int = ALIGNMENT
 ) -> Layout:
     """Equal blocks, smaller when each path holds many values."""
-    chosen = _resolve(devices)
+    mesh = _mesh_for(devices)
     largest = _LARGEST_BLOCK.get(jax.default_backend(), _LARGEST_ACCELERATOR_BLOCK)
     largest = max(ALIGNMENT, min(largest, largest * _VALUES_PER_LANE // values_per_path))
-    share = _ceil_divide(n_paths, len(chosen) if chosen else 1)
+    share = _ceil_divide(n_paths, 1 if mesh is None else mesh.size)
     blocks = _ceil_divide(share, largest)
     size = _ceil_divide(share, blocks * alignment) * alignment
-    return Layout(n_paths, size, blocks, chosen, progress.is_watched())
+    return Layout(n_paths, size, blocks, mesh, progress.is_watched())
 
 
 def _ceil_divide(top: int, bottom: int) -> int:
     return -(-top // bottom)
 
 
-def _resolve(devices: Devices) -> tuple[Any, ...] | None:
+def _mesh_for(devices: Devices) -> Mesh | AbstractMesh | None:
+    """One program runs on one set of devices, so a mesh that the caller has set takes over."""
     if devices is None:
         return None
+    chosen, around = _resolve(devices), jax.sharding.get_abstract_mesh()
+    if around.empty:
+        return Mesh(np.array(chosen), ("paths",))
+    return None if around.manual_axes else left_to_the_compiler(around)
+
+
+def _resolve(devices: int | Sequence[Any]) -> tuple[Any, ...]:
     if isinstance(devices, int | np.integer):
         return tuple(jax.devices()[: whole_number("devices", devices, 1, jax.device_count())])
     chosen = tuple(devices) if isinstance(devices, Sequence | np.ndarray) else ()

@@ -1,6 +1,5 @@
 """``sample_integrated_variance``: the integral of the variance given both ends of a step."""
 
-import functools
 import math
 
 import jax
@@ -17,6 +16,7 @@ from hestonjax.sampling.tilted import P_FAMILY, X_FAMILY
 from hestonjax.sampling.uniforms import Slot, Stream, fold_key
 from hestonjax.schemes.exact_step import BridgeScheme, Scales
 from hestonjax.schemes.step import Scheme, Step, mean_decay
+from hestonjax.sealing import call_kernel
 from hestonjax.validation import NON_NEGATIVE, Checks, key_words, namespace, nan_unless, peek
 
 _MOST_SAMPLES = 2**28
@@ -65,7 +65,7 @@ def sample_integrated_variance(
     xp = namespace(*jax.tree.leaves(seen))
     scheme._check(checks, seen[0], xp.maximum((seen[1] + seen[2]) / 2, seen[0].theta))
     inputs = refuse_derivative((step, v_start, v_end), _NO_DERIVATIVE)
-    return _sample(words, *inputs, checks.valid, scheme)
+    return call_kernel(_sample, (words, *inputs, checks.valid, scheme))
 
 
 def _broadcast_shape(*arrays: Array) -> tuple[int, ...]:
@@ -79,11 +79,9 @@ def _broadcast_shape(*arrays: Array) -> tuple[int, ...]:
     return shape
 
 
-@functools.partial(jax.jit, static_argnames="scheme")
-def _sample(
-    words: Array, step: Step, v_start: Array, v_end: Array, valid: Array, scheme: BridgeScheme
-) -> Array:
+def _sample(argument: tuple[Array, Step, Array, Array, Array, BridgeScheme]) -> Array:
     """Goes through the samples in order of dt, a window of equal dt at a time."""
+    words, step, v_start, v_end, valid, scheme = argument
     step, v_start, v_end = nan_unless(valid, (step, v_start, v_end))
     shape = jnp.broadcast_shapes(v_start.shape, v_end.shape, step.dt.shape)
     start, end, dt = (jnp.broadcast_to(x, shape).ravel() for x in (v_start, v_end, step.dt))

@@ -68,7 +68,12 @@ def values_of(parameter: Any) -> Any:
     return parameter.values if isinstance(parameter, Piecewise) else parameter
 
 
+def changing(model: Heston) -> dict[str, Piecewise]:
+    """The parameters that have more than one piece."""
+    curves = {name: getattr(model, name) for name in TIME_DEPENDENT}
+    return {n: p for n, p in curves.items() if isinstance(p, Piecewise) and len(p.ends) > 1}
+
+
 def breakpoints(model: Heston) -> list[Any]:
     """For each parameter that changes, the times at which it does."""
-    parameters = (getattr(model, name) for name in TIME_DEPENDENT)
-    return [p.ends[:-1] for p in parameters if isinstance(p, Piecewise) and len(p.ends) > 1]
+    return [curve.ends[:-1] for curve in changing(model).values()]

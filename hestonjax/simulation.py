@@ -1,22 +1,23 @@
 """``simulate``: whole paths."""
 
-import functools
+from dataclasses import dataclass
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from hestonjax.admission import DEFAULT_SCHEME, check_scheme, guard_dates, guard_model
-from hestonjax.blocks import ALIGNMENT, Devices, Layout, plan
-from hestonjax.model import Heston, checked_model
+from hestonjax.admission import DEFAULT_SCHEME, Request, admit
+from hestonjax.blocks import Devices
+from hestonjax.model import Heston
 from hestonjax.paths import Paths, Position
-from hestonjax.sampling.uniforms import PATH_NUMBERS, Stream, fold_key
+from hestonjax.records import pytree
+from hestonjax.sampling.uniforms import Stream, fold_key
 from hestonjax.schemes.step import Scheme
+from hestonjax.sealing import call_kernel
 from hestonjax.timeline import Timeline, build_timeline
-from hestonjax.validation import Checks, is_known, key_words, nan_unless, whole_number
+from hestonjax.validation import Checks, as_floats, nan_unless
 from hestonjax.walk import Leg, prepare, walk
 
 LARGEST_OUTPUT_BYTES = 8 * 2**30
@@ -37,17 +38,12 @@ def simulate(
     and not on ``n_paths`` or ``devices``. Any continuous function of the result can be
     differentiated once in the model and the times. The result may take at most 8 GiB.
     """
-    checks = Checks()
-    words, model = key_words(key), checked_model(model, checks)
-    times = checks.increasing("times", times)
-    n_paths = whole_number("n_paths", n_paths, 1, PATH_NUMBERS)
-    first_path = _checked_first_path(first_path, PATH_NUMBERS - n_paths, checks)
-    check_output_size(n_paths, len(times), times.dtype.itemsize)
-    check_scheme(scheme, model, [times], checks)
-    model, (dates,) = guard_dates(guard_model(model), [times])
-    layout = plan(n_paths, devices, alignment=min(n_paths, ALIGNMENT))
-    arrays = _simulate(words, model, dates, first_path, checks.valid, scheme, layout)
-    return Paths(jnp.asarray(times), *arrays)
+    schedule = _Schedule(as_floats("times", times))
+    request = admit(
+        key, model, [schedule], n_paths, scheme, devices, first_path=first_path, stored=True
+    )
+    check_output_size(request.layout.n_paths, len(schedule.times), schedule.times.dtype.itemsize)
+    return Paths(jnp.asarray(schedule.times), *call_kernel(_simulate, request))
 
 
 def check_output_size(n_paths: int, n_times: int, itemsize: int) -> None:
@@ -59,28 +55,29 @@ def check_output_size(n_paths: int, n_times: int, itemsize: int) -> None:
         )
 
 
-def _checked_first_path(first_path: Any, highest: int, checks: Checks) -> Any:
-    if is_known(first_path):
-        name = f"first_path (there are {PATH_NUMBERS} path numbers)"
-        return np.uint32(whole_number(name, first_path, 0, highest))
-    if first_path.ndim or not jnp.issubdtype(first_path.dtype, jnp.integer):
-        raise ValueError(f"first_path must be a scalar integer, got {first_path!r}")
-    highest = min(highest, jnp.iinfo(first_path.dtype).max)
-    checks.require((first_path >= 0) & (first_path <= first_path.dtype.type(highest)), str)
-    return first_path.astype(jnp.uint32)
+@pytree
+@dataclass(frozen=True)
+class _Schedule:
+    times: Array
+
+    _size = 1
+
+    def _checked(self, checks: Checks) -> "_Schedule":
+        return _Schedule(checks.increasing("times", self.times))
+
+    @property
+    def _dates(self) -> Array:
+        return self.times
+
+    def _with_dates(self, dates: Array) -> "_Schedule":
+        return _Schedule(dates)
 
 
-@functools.partial(jax.jit, static_argnames=("scheme", "layout"))
-def _simulate(
-    words: Array,
-    model: Heston,
-    times: Array,
-    first_path: Array,
-    valid: Array,
-    scheme: Scheme,
-    layout: Layout,
-) -> tuple[Array, ...]:
-    model = nan_unless(valid, model)
+def _simulate(request: Request[_Schedule]) -> tuple[Array, ...]:
+    request = request.defused()
+    words, first_path, valid = request.words, request.first_path, request.valid
+    scheme, layout, times = request.scheme, request.layout, request.contracts[0].times
+    model = request.model
     timeline = build_timeline(model, [times])
 
     def run(

@@ -1,14 +1,14 @@
 """Turns dates and a model into steps of constant parameters."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from hestonjax.model import Heston, Piecewise, breakpoints
+from hestonjax.model import Heston, breakpoints, changing, values_of
 from hestonjax.schemes.step import Step, mean_decay
 from hestonjax.validation import namespace
 
@@ -16,7 +16,8 @@ from hestonjax.validation import namespace
 class Timeline(NamedTuple):
     """One entry for each date and each breakpoint of the model, in order.
 
-    Coincident times, and breakpoints after the last date, give steps of length 0.
+    Coincident times, and breakpoints after the last date, give steps of length 0. Among tied times
+    the dates come first, and then the breakpoints in the order of the model's fields.
     ``positions[j][i]`` is the step that ends at date i of schedule j.
     """
 
@@ -48,24 +49,27 @@ class Timeline(NamedTuple):
 def build_timeline(model: Heston, schedules: Sequence[Array]) -> Timeline:
     """Works in NumPy on known values, so that argument checks can use it too."""
     xp = namespace(*jax.tree.leaves((model, schedules)))
+    curves = changing(model)
     every_time = [*schedules, *breakpoints(model)]
     times = xp.concatenate(every_time)
-    places = np.arange(len(times), dtype=np.int32)
+    places = steps = np.arange(len(times), dtype=np.int32)
     if len(every_time) > 1:
         order = xp.argsort(times, stable=True)
         times, places = times[order], xp.argsort(order).astype(np.int32)
+    positions = xp.split(places, np.cumsum([len(part) for part in every_time[:-1]]))
+    changes = dict(zip(curves, positions[len(schedules) :], strict=True))
     starts = xp.concatenate([xp.zeros(1, times.dtype), times[:-1]])
     horizon = xp.max(xp.stack([dates[-1] for dates in schedules]))
     dt = xp.where(starts >= horizon, 0, times - starts)
 
-    def on_steps(parameter: Any) -> Array:
-        if isinstance(parameter, Piecewise):
-            return xp.asarray(parameter.values)[
-                (starts[:, None] >= parameter.ends[None, :-1]).sum(1)
-            ]
-        return xp.broadcast_to(parameter, dt.shape)
+    def on_steps(name: str) -> Array:
+        if name not in curves:
+            return xp.broadcast_to(values_of(getattr(model, name)), dt.shape)
+        # By place and not by time, or a step between tied times would get the wrong derivative.
+        passed = (steps[:, None] > changes[name][None, :]).sum(axis=1)
+        return xp.asarray(curves[name].values)[passed]
 
-    kappa, theta, sigma, rho = map(on_steps, (model.kappa, model.theta, model.sigma, model.rho))
-    steps = Step(kappa, theta, sigma, rho, dt)
-    positions = xp.split(places, np.cumsum([len(dates) for dates in schedules]))[:-1]
-    return Timeline(steps, on_steps(model.rate), on_steps(model.dividend), tuple(positions))
+    parameters = Step._make([*map(on_steps, Step._fields[:-1]), dt])
+    return Timeline(
+        parameters, on_steps("rate"), on_steps("dividend"), tuple(positions[: len(schedules)])
+    )

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from hestonjax.meshes import gathered
 from hestonjax.sampling.elementary import materialize
 
 
@@ -109,6 +110,11 @@ def key_words(key: Any) -> Array:
     dtype = getattr(key, "dtype", None)
     typed = dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key)
     words = jax.random.key_data(key) if typed else key
+    if typed and not key.shape and words.shape not in ((2,), (4,)):
+        raise ValueError(
+            f"the key type {jax.random.key_impl(key)} is not supported, since its keys do not have "
+            "2 or 4 words: use jax.random.key(seed, impl='threefry2x32')"
+        )
     if getattr(words, "dtype", None) != np.uint32 or words.shape not in ((2,), (4,)):
         found = f"an array of shape {key.shape} and type {dtype}" if dtype else repr(key)
         raise ValueError(
@@ -128,4 +134,4 @@ def as_floats(name: str, value: Any) -> Any:
     ):
         raise ValueError(f"{name} must be a real number or an array of them, got {value!r}")
     with np.errstate(over="ignore"):
-        return array.astype(dtype)
+        return array.astype(dtype) if is_known(array) else gathered(array.astype(dtype))

@@ -1,4 +1,5 @@
 import ast
+import re
 from pathlib import Path
 
 import pytest
@@ -18,8 +19,9 @@ LAYERS = [
     "products",
     "bridge",
     "simulation",
-    "blocks",
     "admission",
+    "blocks",
+    "guards",
     "paths",
     "walk",
     "fourier",
@@ -27,10 +29,15 @@ LAYERS = [
     "schemes",
     "cases",
     "model",
+    "closures",
+    "fingerprints",
     "refusal",
     "validation",
-    "tangents",
     "sampling",
+    "sealing",
+    "programs",
+    "tangents",
+    "meshes",
     "tables",
     "records",
     "progress",
@@ -55,6 +62,12 @@ def test_imports_point_one_way():
             assert (top, second) != ("jax", "_src"), (path, name)
             if top == "hestonjax":
                 assert LAYERS.index(second) >= LAYERS.index(layer), (path, name)
+
+
+def test_no_rule_is_one_that_a_scan_can_drop():
+    """JAX 0.10 drops them when it reverses a scan, and second derivatives then go wrong."""
+    for path in PACKAGE.rglob("*.py"):
+        assert not re.search(r"custom_(jvp|vjp|gradient)", path.read_text(encoding="utf-8")), path
 
 
 def test_the_public_names():

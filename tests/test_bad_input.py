@@ -77,6 +77,7 @@ def test_bad_products(product, message):
     [
         ({"key": 0}, "key must be one key"),
         ({"key": np.zeros((3, 2), np.uint32)}, "key must be one key"),
+        ({"key": jax.random.key(0, impl="philox2x32")}, "key type philox2x32 is not supported"),
         ({"n_paths": 0}, "n_paths must be a whole number from 1"),
         ({"n_paths": 2.5}, "n_paths must be a whole number"),
         ({"n_paths": 2**32 + 1}, "to 4294967296"),

@@ -140,6 +140,19 @@ def fill_the_disk():
     raise OSError("No space left on device")
 
 
+@pytest.fixture
+def on_interrupt():
+    """Sets the handler of SIGINT, which starts out ignored if pytest is in the background."""
+    before = signal.getsignal(signal.SIGINT)
+    yield lambda handler: signal.signal(signal.SIGINT, handler)
+    signal.signal(signal.SIGINT, before)
+
+
+def test_an_ignored_interrupt_stays_ignored(on_interrupt):
+    on_interrupt(signal.SIG_IGN)
+    assert runtime.compute(lambda: signal.getsignal(signal.SIGINT) == signal.SIG_IGN)
+
+
 @pytest.mark.parametrize(
     ("mishap", "code"),
     [
@@ -149,8 +162,10 @@ def fill_the_disk():
     ],
 )
 def test_a_broken_write_leaves_the_old_file_and_nothing_else(
-    mishap, code, run, tmp_path, monkeypatch
+    mishap, code, run, tmp_path, monkeypatch, on_interrupt
 ):
+    on_interrupt(signal.default_int_handler)
+
     def write_half(paths, first_path, target, suffix):
         target.write_text("half")
         mishap()

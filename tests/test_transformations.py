@@ -11,7 +11,7 @@ import pytest
 
 import hestonjax as hj
 from hestonjax.cases import CASES
-from hestonjax.pricing import monte_carlo
+from hestonjax.pricing import estimator
 from tests.references import log_uniform
 
 KEY = jax.random.key(3)
@@ -40,7 +40,7 @@ def test_vmap_over_keys_and_models_with_nan_in_bad_members_alone(scheme):
 
 def test_a_new_value_does_not_recompile(monkeypatch):
     hj.price(KEY, MODEL, CALL, 1024)
-    monkeypatch.setattr(monte_carlo, "average", lambda *_: pytest.fail("traced again"))
+    monkeypatch.setattr(estimator, "accumulate", lambda *_: pytest.fail("traced again"))
     model = hj.Heston(spot=90, v0=np.float32(0.1), kappa=jnp.asarray(1), theta=0, sigma=0, rho=-1)
     estimate = hj.price(jax.random.PRNGKey(1), model, hj.European(strike=80, maturity=3), 1024.0)
     assert estimate.value > 10

@@ -30,6 +30,8 @@ from hestonjax.calibration.surface import (
 from hestonjax.fourier.inversion import elementwise
 from hestonjax.model import Heston
 from hestonjax.sampling.elementary import is_double
+from hestonjax.sealing import call_kernel
+from hestonjax.tangents import with_tangent
 from hestonjax.validation import Checks, nan_unless, peek, whole_number
 
 
@@ -74,7 +76,7 @@ def calibrate(
         name: forward_curve(name, getattr(quotes, name), checked, checks)
         for name in ("rate", "dividend")
     }
-    parameters, *outcome = _calibrate(checked, box, n_starts, checks.valid)
+    parameters, *outcome = call_kernel(_calibrate, (checked, box, n_starts, checks.valid))
     return Calibration(Heston(spot=checked.spot, **parameters, **curves), *outcome)
 
 
@@ -91,11 +93,11 @@ def _check_count(quotes: Quotes, box: Box, checks: Checks) -> None:
     )
 
 
-@jax.jit
-def _calibrate(quotes: Quotes, box: Box, n_starts: Array, valid: Array) -> tuple:
+def _calibrate(argument: tuple[Quotes, Box, Array, Array]) -> tuple:
+    quotes, box, n_starts, valid = argument
     surface = nan_unless(valid, surface_of(quotes))
     found, converged = _best_fit(*lax.stop_gradient((surface, box)), n_starts)
-    parameters = nan_unless(valid, _optimum(found, converged, surface, box))
+    parameters = nan_unless(valid, with_tangent(_optimum_tangent, found, (surface, box), converged))
     residuals = _residuals(parameters, surface)
     return (
         dict(zip(FITTED, parameters, strict=True)),
@@ -136,18 +138,9 @@ def _best_fit(surface: Surface, box: Box, n_starts: Array) -> tuple[Array, Array
     return jnp.where((lower < best.point) & (best.point < upper), inside, at_bound), best.converged
 
 
-@jax.custom_jvp
-def _optimum(found: Array, converged: Array, surface: Surface, box: Box) -> Array:
-    """``found``, as a function of the problem that it solves."""
-    return found
-
-
-@_optimum.defjvp
-def _optimum_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+def _optimum_tangent(parameters: Array, problem: tuple, converged: Array, tangents: tuple) -> Array:
     """The cost's gradient stays 0 in the free parameters, and the others follow their bounds."""
-    _, converged, surface, box = primals
-    _, _, d_surface, d_box = tangents
-    parameters = _optimum(*primals)
+    (surface, box), (d_surface, d_box) = problem, tangents
     free = (box.lower < parameters) & (parameters < box.upper)
     d_held = jnp.where(free, 0, jnp.where(parameters <= box.lower, d_box.lower, d_box.upper))
 
@@ -169,7 +162,7 @@ def _optimum_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     push = jnp.where(free, push + (curvature * d_held[None]).sum(axis=1), 0)
     inverse = _inverse_if_determined(curvature, free, parameters)
     moved = d_held - (inverse * push[None]).sum(axis=1)
-    return parameters, nan_unless(converged, moved)
+    return nan_unless(converged, moved)
 
 
 def _inverse_if_determined(curvature: Array, free: Array, parameters: Array) -> Array:

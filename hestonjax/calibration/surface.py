@@ -15,6 +15,7 @@ from hestonjax.model import Piecewise
 from hestonjax.pricing.broadcasting import broadcast_shape
 from hestonjax.pricing.implied_volatility import implied_deviation
 from hestonjax.schemes.step import Step
+from hestonjax.sealing import call_kernel
 from hestonjax.validation import (
     FINITE,
     NON_NEGATIVE,
@@ -97,9 +98,14 @@ def forward_curve(name: str, given: Any, quotes: Quotes, checks: Checks) -> Any:
         return zero_rate[0]
     times, rates = peek(maturity), peek(zero_rate)
     # Traced maturities could all differ, so there is then a piece for each quote.
-    size: dict[str, Any] = {} if is_known(times) else {"size": len(times)}
-    _, first, group = namespace(times).unique(times, return_index=True, return_inverse=True, **size)
-    expected = namespace(rates, first).asarray(rates)[first[group]]
+    distinct = None
+    if is_known(times):
+        distinct = np.unique(times, return_index=True, return_inverse=True)[1:]
+    argument = (maturity, zero_rate, distinct)
+    known = is_known(maturity) and is_known(zero_rate)
+    curve, expected = _curve_through(argument) if known else call_kernel(_curve_through, argument)
+    if distinct and is_known(rates):
+        expected = rates[distinct[0][distinct[1]]]
     agrees = abs(rates - expected) <= _RATE_TOLERANCE
 
     def message() -> str:
@@ -110,13 +116,20 @@ def forward_curve(name: str, given: Any, quotes: Quotes, checks: Checks) -> Any:
         )
 
     checks.require(agrees, message)
+    return curve
+
+
+def _curve_through(argument: tuple[Array, Array, Any]) -> tuple[Piecewise, Array]:
+    """The curve, and for each quote the zero rate of the first one with its maturity."""
+    maturity, zero_rate, distinct = argument
     xp = namespace(zero_rate, maturity)
+    first, group = distinct or jnp.unique(maturity, True, True, size=len(maturity))[1:]
     ends, zero_rate = xp.asarray(maturity)[first], xp.asarray(zero_rate)[first]
     place, last = np.arange(len(first), dtype=np.int32), group.max()
     ends = xp.where(place <= last, ends, ends[last] + (place - last).astype(ends.dtype))
     zero = xp.zeros(1, ends.dtype)
     forwards = xp.diff(zero_rate * ends, prepend=zero) / xp.diff(ends, prepend=zero)
-    return Piecewise(ends=ends, values=forwards[xp.minimum(place, last)])
+    return Piecewise(ends=ends, values=forwards[xp.minimum(place, last)]), zero_rate[group]
 
 
 def _warn_of_missing(volatility: Any, row: Any) -> None:

@@ -86,7 +86,7 @@ def calibrate(options: Namespace) -> None:
     parameters = {name: getattr(fit.model, name) for name in FITTED}
     used = np.isfinite(fit.residuals)
     if options.json:
-        residuals = np.where(used, fit.residuals, None)
+        residuals = np.where(used, fit.residuals, np.array(None))
         _print_json(
             {**fit._asdict(), "model": dataclasses.asdict(fit.model), "residuals": residuals}
         )

@@ -6,13 +6,13 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any, NoReturn
 
+from hestonjax.admission import SAMPLINGS
 from hestonjax.calibration.date_cells import DATE_ORDERS
 from hestonjax.calibration.number_cells import DECIMAL_MARKS
 from hestonjax.calibration.quote_fields import UNITS
 from hestonjax.cases import CASES
 from hestonjax.cli.choices import PRODUCTS, SCHEMES, scheme_name
 from hestonjax.model import PARAMETERS
-from hestonjax.pricing.request import SAMPLINGS
 from hestonjax.products.product import KINDS
 
 _MEANINGS = {

@@ -60,7 +60,9 @@ def _bar() -> Iterator[Callable[[float], None]]:
 @contextlib.contextmanager
 def _handling(handler: Any, *signals: signal.Signals) -> Iterator[None]:
     allowed = signals if threading.current_thread() is threading.main_thread() else ()
-    previous = {number: signal.signal(number, handler) for number in allowed}
+    # A shell ignores Ctrl-C for a job in the background, and that must stand.
+    heeded = [number for number in allowed if signal.getsignal(number) != signal.SIG_IGN]
+    previous = {number: signal.signal(number, handler) for number in heeded}
     try:
         yield
     finally:

@@ -3,30 +3,24 @@
 XLA's own guard against every overflow and infinity, which makes them slow to compile and to run.
 """
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from hestonjax.sampling.elementary import horner, is_double, materialize
+from hestonjax.tangents import with_derivative
 
 
 def norm(z: Array) -> Array:
     return z.real**2 + z.imag**2
 
 
-@jax.custom_jvp
+@with_derivative(lambda inverse, _, dz: -inverse * (inverse * dz[0]))
 def reciprocal(z: Array) -> Array:
     scale = 1 / norm(z)
     return lax.complex(z.real * scale, -z.imag * scale)
 
 
-@reciprocal.defjvp
-def _reciprocal_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    inverse = reciprocal(*primals)
-    return inverse, -inverse * (inverse * tangents[0])
-
-
-@jax.custom_jvp
+@with_derivative(lambda root, _, dz: reciprocal(2 * root) * dz[0])
 def sqrt(z: Array) -> Array:
     """The principal root of a z that is not 0."""
     x, y = jnp.abs(z.real), jnp.abs(z.imag)
@@ -37,13 +31,7 @@ def sqrt(z: Array) -> Array:
     return lax.complex(real, jnp.where(z.imag < 0, -imag, imag))
 
 
-@sqrt.defjvp
-def _sqrt_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    root = sqrt(*primals)
-    return root, reciprocal(2 * root) * tangents[0]
-
-
-@jax.custom_jvp
+@with_derivative(lambda grown, _, dz: (1 + grown) * dz[0])
 def expm1(z: Array) -> Array:
     """Through the tangent of half the angle, which gives the sine and cosine in one call."""
     grown, tangent = jnp.expm1(z.real), materialize(jnp.tan(z.imag / 2))
@@ -51,18 +39,9 @@ def expm1(z: Array) -> Array:
     return lax.complex(grown - (1 + grown) * sine * tangent, (1 + grown) * sine)
 
 
-@expm1.defjvp
-def _expm1_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    grown = expm1(*primals)
-    return grown, (1 + grown) * tangents[0]
-
-
-@jax.custom_jvp
+@with_derivative(lambda _, z, dz: reciprocal(z[0]) * dz[0])
 def log(z: Array) -> Array:
     return lax.complex(jnp.log(norm(z)) / 2, jnp.arctan2(z.imag, z.real))
-
-
-log.defjvps(lambda tangent, _, z: reciprocal(z) * tangent)
 
 
 def log1p_over(w: Array) -> Array:

@@ -7,9 +7,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from hestonjax.model import Heston
-from hestonjax.products.product import Market, Product
+from hestonjax.products.product import Known, Market, Product
+from hestonjax.products.tails import Tails
 from hestonjax.sampling.uniforms import Stream
-from hestonjax.schemes.step import Scheme, Step
+from hestonjax.schemes.step import Scheme
 from hestonjax.timeline import Timeline, build_timeline
 from hestonjax.walk import Leg, walk
 
@@ -25,25 +26,28 @@ class Book(NamedTuple):
         return self.markets[0].timeline
 
 
-def open_book(model: Heston, products: tuple[Product, ...]) -> Book:
+def open_book(model: Heston, products: tuple[Product, ...], n_paths: int) -> Book:
     timeline = build_timeline(model, [product._dates for product in products])
     spot, v0 = jnp.asarray(model.spot), jnp.asarray(model.v0)
     forwards, mean_integrals = spot * jnp.exp(timeline.log_growth), timeline.mean_integral(v0)
-    light_tailed = _has_fourth_moment(lax.stop_gradient(timeline))
+    tails = Tails.of(timeline, v0, float(n_paths))
     markets = tuple(
-        Market(spot, v0, timeline, at, forwards[at], mean_integrals[at], light_tailed[at[-1]])
+        Market(spot, v0, timeline, at, forwards[at], mean_integrals[at], tails.at(at))
         for at in timeline.positions
     )
     return Book(products, markets)
 
 
-def discounted_offsets(book: Book) -> list[Array]:
-    return [
-        market.discount * product._offset(market) for product, market in zip(*book, strict=True)
-    ]
+def discounted_known(book: Book) -> tuple[list[list[Array]], list[Known]]:
+    """Each product's amounts, and the rest, which needs no derivative: any multiple is unbiased."""
+    known = [product._known(market) for product, market in zip(*book, strict=True)]
+    pairs = zip(known, book.markets, strict=True)
+    return [[m.discount * x for x in k.amounts] for k, m in pairs], lax.stop_gradient(known)
 
 
-def discounted_payoffs(book: Book, scheme: Scheme, prepared: Any, stream: Stream) -> list[Array]:
+def discounted_samples(
+    book: Book, scheme: Scheme, prepared: Any, stream: Stream
+) -> list[tuple[Array, ...]]:
     timeline, v0 = book.timeline, book.markets[0].v0
     zeros = jnp.zeros(stream.paths.shape, v0.dtype)
     holdings = list(zip(book.products, book.markets, strict=True))
@@ -65,7 +69,7 @@ def discounted_payoffs(book: Book, scheme: Scheme, prepared: Any, stream: Stream
     for (product, market), (state, _), record in zip(holdings, states, records, strict=True):
         if not every_step_is_a_date:
             record = jax.tree.map(lambda field, at=market.positions: field[at], record)
-        payoffs.append(market.discount * product._payoff(market, state, record))
+        payoffs.append(tuple(market.discount * x for x in product._samples(market, state, record)))
     return payoffs
 
 
@@ -88,19 +92,3 @@ def _observe(
         lambda: (product._observe(market, state, gathered, index), empty),
         lambda: (state, gathered),
     )
-
-
-def _has_fourth_moment(timeline: Timeline) -> Array:
-    """Whether E[S^4] is finite at the end of each step (Andersen and Piterbarg 2007).
-
-    The moment's Riccati equation is psi' = sigma^2 psi^2 / 2 - (kappa - 4 rho sigma) psi + 6.
-    Where the parameters change, the worst of each up to that step gives a safe answer.
-    """
-    steps: Step = timeline.steps
-    pull = lax.cummin(steps.kappa - 4 * steps.rho * steps.sigma)
-    discriminant = pull**2 - 12 * lax.cummax(steps.sigma) ** 2
-    root = jnp.sqrt(jnp.abs(discriminant))
-    oscillating = 2 * jnp.arctan2(root, -pull) / root
-    growing = jnp.log((pull - root) / (pull + root)) / root
-    explosion = jnp.where(discriminant < 0, oscillating, jnp.where(pull >= 0, jnp.inf, growing))
-    return jnp.cumsum(steps.dt) < explosion

@@ -4,7 +4,6 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -17,8 +16,9 @@ from hestonjax.model import Heston, checked_model
 from hestonjax.pricing.broadcasting import broadcast_shape
 from hestonjax.products.asian import Asian
 from hestonjax.products.european import Digital, European, ForwardStart
-from hestonjax.products.product import Product
+from hestonjax.products.product import Product, listed
 from hestonjax.products.variance import VarianceSwap
+from hestonjax.sealing import call_kernel
 from hestonjax.timeline import Timeline, build_timeline
 from hestonjax.validation import NON_NEGATIVE, Checks, nan_unless
 
@@ -34,7 +34,7 @@ def fourier_price(model: Heston, product: Product | Sequence[Product]) -> Any:
         return [fourier_price(model, item) for item in product]
     checks = Checks()
     model, product = checked_model(model, checks), _checked(product, checks)
-    return _fourier_price(model, product, checks.valid)
+    return call_kernel(_fourier_price, (model, product, checks.valid))
 
 
 def has_fourier_price(product: Any) -> bool:
@@ -49,20 +49,18 @@ def _checked(product: Any, checks: Checks) -> Product:
         product = replace(replace(product, maturity=0)._checked(checks), maturity=maturity)
         broadcast_shape({"strike": product.strike, "maturity": maturity})
         return product
-    if not isinstance(product, Product):
-        raise ValueError(f"product must be a product such as European, or a list, got {product!r}")
-    product = product._checked(checks)
+    (product,) = listed(product)
     if not has_fourier_price(product):
         name = "arithmetic Asian" if isinstance(product, Asian) else type(product).__name__
         raise ValueError(
             "product must be a European, Digital, ForwardStart, geometric Asian or VarianceSwap "
             f"for fourier_price, got {name}: use price"
         )
-    return product
+    return product._checked(checks)
 
 
-@jax.jit
-def _fourier_price(model: Heston, product: Product, valid: Array) -> Array:
+def _fourier_price(argument: tuple[Heston, Product, Array]) -> Array:
+    model, product, valid = argument
     return nan_unless(valid, _PRICERS[type(product)](model, product))
 
 

@@ -1,6 +1,5 @@
 """``greeks``: the price and its sensitivities, each with a standard error."""
 
-import functools
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -9,17 +8,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from hestonjax.admission import DEFAULT_SCHEME, boundary_refusals
+from hestonjax.admission import DEFAULT_SCHEME, Request, admit
 from hestonjax.blocks import Devices
+from hestonjax.guards import Smoothness
 from hestonjax.model import PARAMETERS, Heston, Piecewise
-from hestonjax.pricing.averaging import Estimate, Run, average
-from hestonjax.pricing.book import Book, discounted_offsets, discounted_payoffs, open_book
-from hestonjax.pricing.request import checked_request
-from hestonjax.products.product import Product
-from hestonjax.sampling.uniforms import Stream
+from hestonjax.pricing.book import Book, open_book
+from hestonjax.pricing.estimate import Estimate
+from hestonjax.pricing.estimator import run_estimator
+from hestonjax.products.product import Product, listed
 from hestonjax.schemes.step import Scheme
-from hestonjax.validation import Checks, nan_unless
-from hestonjax.walk import prepare
 
 
 class Greeks(NamedTuple):
@@ -45,6 +42,7 @@ class Greeks(NamedTuple):
 
 # The parameters in their order, then the time that passes.
 _DIRECTIONS = len(PARAMETERS) + 1
+_ORDERS = (0, *[1] * _DIRECTIONS, 2, 2)
 
 
 def greeks(
@@ -60,66 +58,41 @@ def greeks(
 
     The model must be inside its domain: kappa, theta and sigma above 0, and |rho| below 1.
     """
-    words, model, products, valid, run = checked_request(
-        key, model, product, n_paths, scheme, sampling, devices, 2 * _DIRECTIONS
+    request = admit(
+        key, model, listed(product), n_paths, scheme, devices, sampling, derivatives=_DIRECTIONS
     )
-    checks = Checks()
-    for refusal in boundary_refusals(model):
-        checks.require(~refusal.applies, refusal.message.format)
-    results = _greeks(words, model, products, valid & checks.valid, scheme, run)
+    estimates = run_estimator(_sensitivities, request, _ORDERS)
+    results = [
+        Greeks(*(fields[:-2] if item._smoothness is Smoothness.UNKNOWN else fields))
+        for item, fields in zip(request.contracts, estimates, strict=True)
+    ]
     return results[0] if isinstance(product, Product) else results
 
 
-@functools.partial(jax.jit, static_argnames=("scheme", "run"))
-def _greeks(
-    words: Array,
-    model: Heston,
-    products: tuple[Product, ...],
-    valid: Array,
-    scheme: Scheme,
-    run: Run,
-) -> list[Greeks]:
-    model = nan_unless(valid, model)
-    prepared = prepare(scheme, open_book(model, products).timeline)
-
-    def sample(inputs: tuple, stream: Stream) -> list[list[Array]]:
-        model, products, prepared = inputs
-        return _sensitivities(
-            lambda book: discounted_payoffs(book, scheme, prepared, stream), model, products
-        )
-
-    sampled = average(sample, (model, products, prepared), words, run)
-    exact = _sensitivities(discounted_offsets, model, products)
-    results = []
-    for estimates, offsets in zip(sampled, exact, strict=True):
-        fields = (e.plus(offset) for e, offset in zip(estimates, offsets, strict=True))
-        results.append(Greeks(*fields))
-    return nan_unless(valid, results)
-
-
-def _sensitivities(
-    value: Callable[[Book], list[Array]], model: Heston, products: tuple[Product, ...]
-) -> list[list[Array]]:
-    """For each product, ``value`` and its derivatives in the order of ``Greeks``."""
-    one = jnp.ones_like(model.spot)
+def _sensitivities(function: Callable[[Book], Any], _: Book, request: Request[Product]) -> Any:
+    """Each value and its derivatives, in the order of ``Greeks``."""
+    one = jnp.ones_like(request.model.spot)
 
     def value_and_delta(shifts: Array) -> tuple[Any, Any]:
-        moved, aged = _shifted(model, products, shifts)
+        moved, aged = _shifted(request.model, request.contracts, shifts)
+
+        def at(spot: Array) -> Any:
+            return function(open_book(replace(moved, spot=spot), aged, request.layout.n_paths))
+
         # The inner derivative moves the spot alone, so the sampler is differentiated only once.
-        both = jax.jvp(
-            lambda spot: value(open_book(replace(moved, spot=spot), aged)), (moved.spot,), (one,)
-        )
-        return both, both[0]
+        values, deltas, extras = jax.jvp(at, (moved.spot,), (one,), has_aux=True)
+        return (values, deltas), (values, extras)
 
     start, directions = jnp.zeros(_DIRECTIONS, one.dtype), jnp.eye(_DIRECTIONS, dtype=one.dtype)
-    _, (firsts, seconds), values = jax.vmap(
+    _, (firsts, seconds), (values, extras) = jax.vmap(
         lambda direction: jax.jvp(value_and_delta, (start,), (direction,), has_aux=True),
         out_axes=(None, 0, None),
     )(directions)
-    return [
-        [base, *first, *(second[:2] if product._smooth else ())]
-        for product, base, first, second in zip(products, values, firsts, seconds, strict=True)
-    ]
+
+    def stack(value: Array, first: Array, second: Array) -> Array:
+        return jnp.concatenate([value[None], first, second[:2]])
+
+    return jax.tree.map(stack, values, firsts, seconds), extras
 
 
 def _shifted(

@@ -9,10 +9,8 @@ out of the money is worth this share of its upper bound:
 where Y = Phi / phi. In logs neither form underflows.
 """
 
-import functools
 import math
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -21,6 +19,8 @@ from jax.typing import ArrayLike
 from hestonjax.pricing.broadcasting import broadcast_shape
 from hestonjax.products.product import KINDS
 from hestonjax.sampling.elementary import horner, is_double
+from hestonjax.sealing import call_kernel
+from hestonjax.tangents import with_derivative
 from hestonjax.validation import FINITE, POSITIVE, Checks, as_floats, one_of
 
 _LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
@@ -57,11 +57,11 @@ def implied_volatility(
         "dividend": checks.number("dividend", dividend, FINITE),
     }
     broadcast_shape(numbers)
-    return _implied_volatility(tuple(numbers.values()), kind)
+    return call_kernel(_implied_volatility, (tuple(numbers.values()), kind == "call"))
 
 
-@functools.partial(jax.jit, static_argnames="kind")
-def _implied_volatility(numbers: tuple[Array, ...], kind: str) -> Array:
+def _implied_volatility(argument: tuple[tuple[Array, ...], Array]) -> Array:
+    numbers, is_call = argument
     stacked = jnp.stack(jnp.broadcast_arrays(*numbers))
     valid = jnp.isfinite(stacked).all(axis=0) & (stacked[1:4] > 0).all(axis=0)
     price, spot, strike, maturity, rate, dividend = (jnp.where(valid, x, 1) for x in stacked)
@@ -69,10 +69,7 @@ def _implied_volatility(numbers: tuple[Array, ...], kind: str) -> Array:
     log_strike = jnp.log(strike / spot) - (rate - dividend) * maturity
     # One condition decides every kink, so that they cancel in derivatives at the money.
     high = cash >= asset
-    if kind == "call":
-        time_value = price - jnp.where(high, 0, asset - cash)
-    else:
-        time_value = price - jnp.where(high, cash - asset, 0)
+    time_value = price - jnp.where(high == is_call, 0, jnp.where(high, cash - asset, asset - cash))
     share = time_value / jnp.where(high, asset, cash)
     inside = valid & (share > 0) & (share < 1)
     deviation = implied_deviation(
@@ -82,7 +79,13 @@ def _implied_volatility(numbers: tuple[Array, ...], kind: str) -> Array:
     return jnp.where(inside, deviation / jnp.sqrt(maturity), outside)
 
 
-@jax.custom_jvp
+def _deviation_tangent(deviation: Array, arguments: tuple, tangents: tuple) -> Array:
+    """The implicit function theorem, with dp/ds = phi(h + t)."""
+    h, t = -arguments[1] / deviation, deviation / 2
+    return _ratios(h, t, False) * tangents[0] + _mills(h - t) * tangents[1]
+
+
+@with_derivative(_deviation_tangent)
 def implied_deviation(log_share: Array, distance: Array) -> Array:
     """s, from log p and |log(strike / forward)|, which have one shape.
 
@@ -108,15 +111,6 @@ def implied_deviation(log_share: Array, distance: Array) -> Array:
         improve,
         (jnp.where(upper, 2 * reach, lowest), reach == reach, jnp.int32(0)),
     )[0]
-
-
-@implied_deviation.defjvp
-def _implied_deviation_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    """The implicit function theorem, with dp/ds = phi(h + t)."""
-    log_share, distance = primals
-    deviation = implied_deviation(log_share, distance)
-    h, t = -distance / deviation, deviation / 2
-    return deviation, _ratios(h, t, False) * tangents[0] + _mills(h - t) * tangents[1]
 
 
 def _ratios(h: Array, t: Array, upper: Array | bool) -> Array:

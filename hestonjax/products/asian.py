@@ -8,17 +8,18 @@ import numpy as np
 from jax import Array, lax
 
 from hestonjax.fourier.geometric import geometric_average
-from hestonjax.products.european import Lognormal
 from hestonjax.products.gaussian import (
-    across_paths,
-    black_put,
-    by_parity,
-    control_weight,
-    normal_cdf,
+    Lognormal,
+    black,
+    forward_control,
+    log_level,
+    parity,
     standardize,
 )
-from hestonjax.products.product import KINDS, Market, Product
+from hestonjax.products.product import KINDS, Control, Known, Market, Product
 from hestonjax.records import STATIC, pytree
+from hestonjax.sampling.elementary import safe_ratio
+from hestonjax.sampling.normal import normal_cdf
 from hestonjax.schemes.step import mean_decay
 from hestonjax.validation import NON_NEGATIVE, Checks, one_of
 from hestonjax.walk import Leg
@@ -80,55 +81,62 @@ class Asian(Product):
             jnp.where(first, leg.noise_variance, state.first_variance),
         )
 
-    def _payoff(self, market: Market, state: Any, records: None) -> Array:
-        """The mean of the spread is left at 0 here, and ``_offset`` supplies it."""
+    def _samples(self, market: Market, state: Any, records: None) -> tuple[Array, ...]:
         if self.average == "geometric":
-            put, spread = _put_and_spread(self.strike, market.spot, state)
-        else:
-            put, spread = self._arithmetic_less_geometric(market, state)
-        weight = self._weight(market)[..., None]
-        return by_parity(self.kind, put, spread, jnp.zeros_like(put), weight)
-
-    def _offset(self, market: Market) -> Array:
-        geometric = geometric_average(market.spot, market.v0, market.timeline, market.positions)
-        strike, weight = self.strike, self._weight(market)
-        if self.average == "geometric":
-            return (float(self.kind == "call") - weight) * (geometric.mean - strike)
-        forward = market.forwards.mean()
-        put = geometric.option(strike, "put") - weight * (forward - geometric.mean)
-        return put + (forward - strike) if self.kind == "call" else put
-
-    def _weight(self, market: Market) -> Array:
-        """How much of the spread to add to the put. Any weight is unbiased."""
-        forward, variance = market.forwards.mean(), market.mean_integrals[-1]
-        if self.average == "geometric":
-            return control_weight(market, forward, self.strike, variance / 3)
-        # The best weight is about the chance that the put pays on the paths where the two averages
-        # differ most. Leverage makes those the falling ones. The constants are a rough fit to
-        # regressions on simulated paths, for rho from -0.9 to 0.6.
-        steps = market.timeline.steps
-        dt = jnp.where(
-            np.arange(len(steps.dt), dtype=np.int32) <= market.positions[-1], steps.dt, 0
-        )
-        leverage = -(steps.rho * steps.sigma * dt).sum() * mean_decay((steps.kappa * dt).sum() / 2)
-        log_moneyness = jnp.log(jnp.maximum(self.strike, 1e-30) / forward)
-        score = standardize(0.6 * log_moneyness + 1.8 * leverage, variance) - 0.9
-        return lax.stop_gradient(jnp.where(market.light_tailed, normal_cdf(score), 0))
-
-    def _arithmetic_less_geometric(self, market: Market, state: _Running) -> tuple[Array, Array]:
-        """The difference of the two puts, and of the two averages."""
+            return _put_and_forward(self.strike, market.spot, state)
         count, starts_today = len(self.fixings), self.fixings[0] == 0
         share = market.spot / count
-        later = Lognormal(jnp.log(jnp.maximum(state.total, 1e-18)), state.first_variance)
-        put, spread = _put_and_spread(self.strike - jnp.where(starts_today, share, 0), share, later)
+        today = jnp.where(starts_today, share, 0)
+        later = Lognormal(jnp.log(jnp.maximum(state.total, 1e-18) / count), state.first_variance)
+        put, forward = _put_and_forward(self.strike - today, market.spot, later)
         exposure = 1 - starts_today.astype(share.dtype) / count
         geometric = Lognormal(state.log_total / count, exposure**2 * state.first_variance)
-        control_put, control_spread = _put_and_spread(self.strike, market.spot, geometric)
-        return put - control_put, spread - control_spread
+        geometric_put, geometric_forward = _put_and_forward(self.strike, market.spot, geometric)
+        return put, geometric_put, forward + today - geometric_forward
+
+    def _known(self, market: Market) -> Known:
+        geometric = geometric_average(market.spot, market.v0, market.timeline, market.positions)
+        tails, count = market.tails, len(self.fixings)
+        # The log of the average takes the noise of each leg by the share of fixings still to come.
+        shares = np.linspace(1, 1 / count, count, dtype=market.spot.dtype)
+        variances = jnp.diff(market.mean_integrals, prepend=0.0)
+        variance = lax.stop_gradient((shares**2 * variances).sum())
+        exposure = jnp.sqrt(safe_ratio(variance, lax.stop_gradient(market.mean_integrals[-1])))
+        if self.average == "geometric":
+            trust = tails.trust(tails.spread(exposure=exposure))
+            control = forward_control(self.kind, geometric.mean, self.strike, variance, trust)
+            return Known(
+                parity(self.kind, geometric.mean, self.strike),
+                (control,),
+                rare=(1 - trust) * self.strike,
+            )
+        forward, trust = (
+            market.forwards.mean(),
+            tails.trust(tails.spread(exposure=jnp.sqrt(exposure), whole=True)),
+        )
+        guess = jnp.minimum(self._guess(market, forward), trust)
+        is_call = float(self.kind == "call")
+        controls = (
+            Control(geometric.option(self.strike, "put"), -1.0, -2.0, 0.0, -guess * is_call),
+            Control(forward - geometric.mean, guess, 0.0, trust, is_call),
+        )
+        return Known(
+            parity(self.kind, forward, self.strike),
+            controls,
+            guess * forward,
+            (1 - trust) * self.strike,
+        )
+
+    def _guess(self, market: Market, forward: Array) -> Array:
+        """About the chance that the put pays on the paths where the two averages differ most.
+
+        Leverage makes those the falling ones. The constants are a rough fit to regressions on
+        simulated paths, for rho from -0.9 to 0.6.
+        """
+        leverage = -market.tails.leverage[-1] * mean_decay(market.tails.kappa[-1] / 2)
+        gap = 0.6 * log_level(self.strike, forward) + 1.8 * leverage
+        return normal_cdf(standardize(gap, market.mean_integrals[-1]) - 0.9)
 
 
-def _put_and_spread(strike: Array, scale: Array, law: Lognormal) -> tuple[Array, Array]:
-    """For the underlying ``scale`` * exp(a return of this law)."""
-    strike, log_forward = across_paths(strike, jnp.log(scale) + law.log_growth)
-    put = black_put(log_forward, strike, law.variance.reshape(log_forward.shape))
-    return put, jnp.exp(log_forward) - strike
+def _put_and_forward(strike: Array, spot: Array, law: Lognormal) -> tuple[Array, Array]:
+    return black("put", strike, spot, law), spot * jnp.exp(law.against(strike).log_growth)

@@ -6,52 +6,49 @@ and its derivatives are right, where a plain indicator would differentiate to ze
 """
 
 from dataclasses import dataclass, field, replace
+from operator import itemgetter
 from typing import Any, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from hestonjax.products.european import Lognormal, vanilla
-from hestonjax.products.gaussian import across_paths, standardize
-from hestonjax.products.product import KINDS, Market, Product
+from hestonjax.guards import Smoothness
+from hestonjax.products.gaussian import (
+    FAR,
+    Lognormal,
+    across_paths,
+    black,
+    log_level,
+    parity,
+    standardize,
+)
+from hestonjax.products.product import KINDS, Control, Known, Market, Product
+from hestonjax.products.survival import Masses, by_share, draw_inside, masses
 from hestonjax.records import STATIC, pytree
-from hestonjax.sampling.elementary import materialize, safe_sqrt
-from hestonjax.sampling.normal import normal_cdf, normal_quantile
-from hestonjax.sampling.uniforms import as_probability
+from hestonjax.sampling.elementary import materialize
+from hestonjax.sampling.normal import normal_cdf
 from hestonjax.validation import NON_NEGATIVE, POSITIVE, Checks, one_of, peek
 from hestonjax.walk import Leg
 
-_FAR = 1e4  # A log return that no path reaches.
-_SMALLEST_TAIL = 2.0**-53
 
+class _Approach(NamedTuple):
+    """A path on its way to a date: its weight so far, and the law of its log return there."""
 
-class _Survivor(NamedTuple):
-    """The log return and weight after the last leg, and the leg's law and the weight before it."""
-
-    log_return: Array
     weight: Array
-    last: Lognormal
-    last_weight: Array
+    law: Lognormal
+    chances: Masses
+    uniform: Array
     unconditioned: Lognormal
 
 
-class _Masses(NamedTuple):
-    below: Array
-    inside: Array
-    above: Array
+class _Survivor(NamedTuple):
+    """``stopped`` sums spot / forward over the ways to have been knocked out, by their chances."""
 
-
-def _masses(low: Array, high: Array, mean: Array, variance: Array) -> _Masses:
-    """Each from the nearer tail. Touching a barrier counts as outside."""
-    start, end = standardize(low - mean, variance), standardize(high - mean, variance, tie=-1.0)
-    start_tail = normal_cdf(jnp.where(start < 0, start, -start))
-    end_tail = normal_cdf(jnp.where(end < 0, end, -end))
-    below = jnp.where(start < 0, start_tail, 1 - start_tail)
-    above = jnp.where(end < 0, 1 - end_tail, end_tail)
-    inside = jnp.where(
-        start < 0, jnp.where(end < 0, end_tail, 1 - end_tail) - below, start_tail - above
-    )
-    return materialize(_Masses(below, jnp.where(low < high, inside, 0), above))
+    log_return: Array
+    weight: Array
+    stopped: Array
+    last: _Approach
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -60,7 +57,7 @@ class _Corridor(Product):
     lower: Any = None
     upper: Any = None
 
-    _jumps = True
+    _smoothness = Smoothness.SMOOTHED_JUMP
 
     def _checked(self, checks: Checks) -> Self:
         if self.lower is None and self.upper is None:
@@ -79,41 +76,25 @@ class _Corridor(Product):
             )
         return replace(self, dates=checks.increasing("dates", self.dates), lower=lower, upper=upper)
 
-    @property
-    def _by_share(self) -> bool:
-        """Whether the spot's own noise is drawn with the spot as numeraire."""
-        return False
-
     def _log_levels(self, market: Market) -> tuple[Array, Array]:
-        far = jnp.full_like(market.spot, _FAR)
-        low = -far if self.lower is None else _log_level(self.lower, market)
-        return low, far if self.upper is None else _log_level(self.upper, market)
+        far = jnp.full_like(market.spot, FAR)
+        low = -far if self.lower is None else log_level(self.lower, market.spot)
+        return low, far if self.upper is None else log_level(self.upper, market.spot)
 
     def _start(self, market: Market, zeros: Array) -> _Survivor:
-        still = Lognormal(zeros, zeros)
-        return _Survivor(zeros, zeros + 1, still, zeros + 1, still)
+        still, ones = Lognormal(zeros, zeros), zeros + 1
+        last = _Approach(ones, still, Masses(zeros, ones, zeros), zeros, still)
+        return _Survivor(zeros, ones, zeros, last)
 
     def _observe(self, market: Market, state: _Survivor, leg: Leg, index: Array) -> _Survivor:
-        variance = leg.noise_variance
-        mean = materialize(state.log_return + leg.drift + (variance if self._by_share else 0))
-        below, inside, above = _masses(*self._log_levels(market), mean, variance)
-        lower_tail = below + as_probability(leg.uniform) * inside
-        upper_tail = above + as_probability(-leg.uniform) * inside
-        is_lower = lower_tail < upper_tail
-        tail = jnp.maximum(jnp.where(is_lower, lower_tail, upper_tail), _SMALLEST_TAIL)
-        z = normal_quantile(materialize(jnp.where(is_lower, -tail, tail)))
+        law = Lognormal(materialize(state.log_return + leg.drift), leg.noise_variance)
+        chances = masses(*self._log_levels(market), law)
         return _Survivor(
-            mean + safe_sqrt(variance) * z,
-            state.weight * inside,
-            Lognormal(mean, variance),
-            state.weight,
-            state.unconditioned.plus(leg),
+            draw_inside(law, chances, leg.uniform),
+            state.weight * chances.inside,
+            state.stopped,
+            _Approach(state.weight, law, chances, leg.uniform, state.last.unconditioned.plus(leg)),
         )
-
-
-def _log_level(level: Array, market: Market) -> Array:
-    positive = level > 0
-    return jnp.where(positive, jnp.log(jnp.where(positive, level, 1) / market.spot), -_FAR)
 
 
 @pytree
@@ -144,28 +125,91 @@ class Barrier(_Corridor):
         return replace(super()._checked(checks), strike=strike)
 
     @property
-    def _by_share(self) -> bool:
-        """That bounds a call by the conditional forward, whose tail is far lighter."""
-        return self.kind == "call"
+    def _unbounded(self) -> bool:
+        """Whether the knock-out's payoff is."""
+        return self.kind == "call" and self.upper is None
 
-    def _payoff(self, market: Market, state: _Survivor, records: None) -> Array:
-        strike, mean = across_paths(self.strike, state.last.mean)
-        variance, weight, log_growth = (
-            part.reshape(mean.shape)
-            for part in (state.last.variance, state.last_weight, state.unconditioned.log_growth)
-        )
+    def _observe(self, market: Market, state: _Survivor, leg: Leg, index: Array) -> _Survivor:
+        state = super()._observe(market, state, leg, index)
+        if not self._unbounded:
+            return state
+        law, low = state.last.law, self._log_levels(market)[0]
+        below = normal_cdf(standardize(low - by_share(law).mean, law.variance))
+        growth = jnp.exp(law.log_growth) * (market.spot / market.forwards[index])
+        return state._replace(stopped=state.stopped + state.last.weight * growth * below)
+
+    def _record(self, state: _Survivor) -> _Approach | None:
+        return state.last if self.knock == "in" else None
+
+    def _samples(self, market: Market, state: _Survivor, records: Any) -> tuple[Array, ...]:
+        """Each payoff comes in a bounded form, with a control that turns it into its own."""
         low, high = self._log_levels(market)
-        log_strike = _log_level(strike, market)
-        if self._by_share:
+        last = state.last
+        out, martingale = self._paid_between(market, last, low, high), None
+        if self._unbounded:
+            # Stopped at the knock, the spot over its forward still has mean 1.
+            alive = jnp.exp(last.law.log_growth) * masses(low, high, by_share(last.law)).inside
+            martingale = market.spot * last.weight * alive + market.forwards[-1] * state.stopped
+            martingale = across_paths(self.strike, martingale)[1]
+            out -= martingale
+        if self.knock == "out":
+            return (out,) if martingale is None else (out, martingale)
+        bounded = black("put", self.strike, market.spot, last.unconditioned) - out
+        forward = market.spot * jnp.exp(last.unconditioned.against(self.strike).log_growth)
+        return bounded, self._knocked_in(market, records) - bounded, forward
+
+    def _known(self, market: Market) -> Known:
+        forward, tails = market.forwards[-1], market.tails
+        trust = tails.trust(tails.spread(whole=True))
+        out = forward * self._unbounded
+        if self.knock == "out":
+            martingale = Control(forward, trust, 0.0, trust, 1.0)
+            return Known(out, (martingale,) * self._unbounded, jnp.minimum(forward, self.strike))
+        offset = parity(self.kind, forward, self.strike) - out
+        most, forward_trust = trust if self.kind == "call" else 1.0, tails.trust(tails.spread())
+        controls = (
+            Control(offset, most, 0.0, most, 1.0),
+            Control(forward, 0.0, -forward_trust, forward_trust, 0.0),
+        )
+        return Known(offset, controls, jnp.minimum(forward, self.strike))
+
+    def _paid_between(self, market: Market, last: _Approach, low: Any, high: Any) -> Array:
+        """The option's mean payoff over the last log returns from ``low`` to ``high``."""
+        law, log_strike = (
+            last.law.against(self.strike),
+            log_level(self.strike, market.spot)[..., None],
+        )
+        if self.kind == "call":
             low = jnp.maximum(low, log_strike)
-            share = market.spot * jnp.exp(log_growth) * _masses(low, high, mean, variance).inside
-            cash = jnp.exp(log_growth - mean + variance / 2)
-            out = share - strike * cash * _masses(low, high, mean - variance, variance).inside
         else:
             high = jnp.minimum(high, log_strike)
-            share = market.spot * jnp.exp(mean + variance / 2)
-            out = strike * _masses(low, high, mean, variance).inside
-            out -= share * _masses(low, high, mean + variance, variance).inside
-        if self.knock == "out":
-            return weight * out
-        return vanilla(market, self.kind, self.strike, state.unconditioned) - weight * out
+        share = market.spot * jnp.exp(law.log_growth) * masses(low, high, by_share(law)).inside
+        strike, weight = across_paths(self.strike, last.weight)
+        spread = share - strike * masses(low, high, law).inside
+        return weight * (spread if self.kind == "call" else -spread)
+
+    def _knocked_in(self, market: Market, approaches: _Approach) -> Array:
+        """The sum over the dates of the chance of a first knock there, times the option after it.
+
+        By Jensen's inequality it is never noisier than the plain payoff. The vanilla less the
+        knock-out is far noisier when knocks are rare.
+        """
+        earlier, last = (jax.tree.map(itemgetter(at), approaches) for at in (slice(-1), -1))
+        low, high = self._log_levels(market)
+        sides = [(-FAR, low)] * (self.lower is not None) + [(high, FAR)] * (self.upper is not None)
+
+        @jax.checkpoint
+        def add_date(total: Array, approach: _Approach) -> tuple[Array, None]:
+            rest = jax.tree.map(jnp.subtract, last.unconditioned, approach.unconditioned)
+            below, inside, above = approach.chances
+            knocks = [Masses(0 * below, below, inside + above)] * (self.lower is not None)
+            knocks += [Masses(below + inside, above, 0 * above)] * (self.upper is not None)
+            for knock in knocks:
+                log_return = draw_inside(approach.law, knock, approach.uniform)
+                law = materialize(rest._replace(mean=log_return + rest.mean))
+                weight = across_paths(self.strike, approach.weight * knock.inside)[1]
+                total += weight * black(self.kind, self.strike, market.spot, law)
+            return total, None
+
+        at_last: Any = sum(self._paid_between(market, last, *side) for side in sides)
+        return lax.scan(add_date, at_last, earlier)[0]

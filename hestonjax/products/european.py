@@ -1,48 +1,25 @@
 """Payoffs on the spot at one date, and the forward start."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import jax.numpy as jnp
 from jax import Array
 
+from hestonjax.guards import Smoothness
 from hestonjax.products.gaussian import (
-    across_paths,
-    black_put,
-    by_parity,
-    control_weight,
+    Lognormal,
+    black,
+    forward_control,
+    log_level,
+    parity,
     standardize,
 )
-from hestonjax.products.product import KINDS, Market, Product
+from hestonjax.products.product import KINDS, Control, Known, Market, Product
 from hestonjax.records import STATIC, pytree
 from hestonjax.sampling.normal import normal_cdf
 from hestonjax.validation import NON_NEGATIVE, Checks, namespace, one_of, peek
 from hestonjax.walk import Leg
-
-
-class Lognormal(NamedTuple):
-    """The law of a log return given the variance path."""
-
-    mean: Array
-    variance: Array
-
-    @property
-    def log_growth(self) -> Array:
-        return self.mean + self.variance / 2
-
-    def plus(self, leg: Leg, weight: Array | float = 1.0) -> "Lognormal":
-        return Lognormal(
-            self.mean + weight * leg.drift, self.variance + weight * weight * leg.noise_variance
-        )
-
-
-def vanilla(market: Market, kind: str, strike: Array, law: Lognormal) -> Array:
-    """A call or put at the product's last date, given the law of the log return."""
-    strike, log_forward = across_paths(strike, jnp.log(market.spot) + law.log_growth)
-    put = black_put(log_forward, strike, law.variance.reshape(log_forward.shape))
-    forward = market.forwards[-1]
-    weight = control_weight(market, forward, strike, market.mean_integrals[-1])
-    return by_parity(kind, put, jnp.exp(log_forward) - strike, forward - strike, weight)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -78,8 +55,17 @@ class _AtMaturity(Product):
 class European(_AtMaturity):
     """A ``"call"`` or ``"put"``. ``strike`` may be an array."""
 
-    def _payoff(self, market: Market, state: Lognormal, records: None) -> Array:
-        return vanilla(market, self.kind, self.strike, state)
+    def _samples(self, market: Market, state: Lognormal, records: None) -> tuple[Array, ...]:
+        forward = market.spot * jnp.exp(state.against(self.strike).log_growth)
+        return black("put", self.strike, market.spot, state), forward
+
+    def _known(self, market: Market) -> Known:
+        forward, variance = market.forwards[-1], market.mean_integrals[-1]
+        trust = market.tails.trust(market.tails.spread())
+        control = forward_control(self.kind, forward, self.strike, variance, trust)
+        return Known(
+            parity(self.kind, forward, self.strike), (control,), rare=(1 - trust) * self.strike
+        )
 
 
 @pytree
@@ -87,16 +73,12 @@ class European(_AtMaturity):
 class Digital(_AtMaturity):
     """Pays 1 if the spot ends above the strike (``"call"``), or at or below it (``"put"``)."""
 
-    _jumps = True
+    _smoothness = Smoothness.SMOOTHED_JUMP
 
     def _payoff(self, market: Market, state: Lognormal, records: None) -> Array:
-        strike, mean = across_paths(self.strike, state.mean)
-        positive = strike > 0
-        gap = jnp.log(jnp.where(positive, strike, 1) / market.spot) - mean
-        z = standardize(gap, state.variance.reshape(mean.shape))
-        if self.kind == "put":
-            return jnp.where(positive, normal_cdf(z), 0)
-        return jnp.where(positive, normal_cdf(-z), 1)
+        law = state.against(self.strike)
+        z = standardize(log_level(self.strike, market.spot)[..., None] - law.mean, law.variance)
+        return normal_cdf(z if self.kind == "put" else -z)
 
 
 @pytree
@@ -122,7 +104,7 @@ class ForwardStart(Product):
 
     @property
     def _dates(self) -> Array:
-        return namespace(self.reset, self.maturity).stack([self.reset, self.maturity])
+        return namespace(self.reset, self.maturity).asarray([self.reset, self.maturity])
 
     def _with_dates(self, dates: Array) -> Self:
         return replace(self, reset=dates[0], maturity=dates[1])
@@ -133,14 +115,29 @@ class ForwardStart(Product):
     def _observe(self, market: Market, state: tuple, leg: Leg, index: Array) -> tuple:
         return state[1], Lognormal(leg.drift, leg.noise_variance)
 
-    def _payoff(self, market: Market, state: tuple, records: None) -> Array:
+    def _samples(self, market: Market, state: tuple, records: None) -> tuple[Array, ...]:
         """The two legs are independent given the variance path."""
-        before, after = state
-        moneyness, log_growth = across_paths(self.moneyness, after.log_growth)
-        at_reset = (market.spot * jnp.exp(before.log_growth)).reshape(log_growth.shape)
-        put = at_reset * black_put(log_growth, moneyness, after.variance.reshape(log_growth.shape))
-        strike = moneyness * market.forwards[0]
-        variance = market.mean_integrals[1] - market.mean_integrals[0]
-        weight = control_weight(market, market.forwards[1], strike, variance)
-        spread = at_reset * (jnp.exp(log_growth) - moneyness)
-        return by_parity(self.kind, put, spread, market.forwards[1] - strike, weight)
+        before, after = (law.against(self.moneyness) for law in state)
+        at_reset = market.spot * jnp.exp(before.log_growth)
+        spread = jnp.exp(after.log_growth) - self.moneyness[..., None]
+        put = black("put", self.moneyness, 1.0, state[1])
+        return at_reset * put, at_reset * spread, at_reset
+
+    def _known(self, market: Market) -> Known:
+        """Even the put grows like the spot at the reset, so that tail can only be owned up to."""
+        (at_reset, forward), tails = market.forwards, market.tails
+        strike, variance = self.moneyness * at_reset, jnp.diff(market.mean_integrals)[0]
+        early_trust, trust = (
+            tails.trust(tails.spread(0)),
+            tails.trust(tails.spread() - tails.spread(0)),
+        )
+        spread = forward_control(self.kind, forward, strike, variance, trust)
+        size = jnp.maximum(self.moneyness, forward / at_reset)
+        scale = Control(
+            at_reset, 0.0, -size * early_trust, size * early_trust, 0.0, 1 - early_trust
+        )
+        return Known(
+            parity(self.kind, forward, strike),
+            (spread._replace(mean=forward - strike), scale),
+            spread.guess * strike,
+        )

@@ -1,16 +1,40 @@
 """Closed forms for a Gaussian log return, which is what conditioning on the variance leaves."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array, lax
 
-from hestonjax.products.product import Market
+from hestonjax.products.product import Control
 from hestonjax.sampling.elementary import materialize
 from hestonjax.sampling.normal import normal_cdf
+from hestonjax.walk import Leg
 
 # The normal tail is 0 beyond this in either precision.
 _CERTAIN = 40.0
 # Below this variance the return counts as known, which keeps second derivatives in range.
 _NEGLIGIBLE_VARIANCE = 1e-16
+FAR = 1e4  # A log return that no path reaches.
+
+
+class Lognormal(NamedTuple):
+    """The law of a log return given the variance path, with paths on the last axis."""
+
+    mean: Array
+    variance: Array
+
+    @property
+    def log_growth(self) -> Array:
+        return self.mean + self.variance / 2
+
+    def plus(self, leg: Leg, weight: Array | float = 1.0) -> "Lognormal":
+        return Lognormal(
+            self.mean + weight * leg.drift, self.variance + weight * weight * leg.noise_variance
+        )
+
+    def against(self, term: Array) -> "Lognormal":
+        """At the rank of a contract term that has an axis for the paths added."""
+        return Lognormal(*(across_paths(term, part)[1] for part in self))
 
 
 def standardize(gap: Array, variance: Array, tie: float = 1.0) -> Array:
@@ -21,32 +45,38 @@ def standardize(gap: Array, variance: Array, tie: float = 1.0) -> Array:
     return materialize(jnp.where(noisy & (jnp.abs(scaled) < _CERTAIN), scaled, side * _CERTAIN))
 
 
-def black_put(log_forward: Array, strike: Array, variance: Array) -> Array:
-    """E[max(strike - S, 0)] for a lognormal S, with paths on the last axis of every argument."""
-    positive = strike > 0
-    gap = jnp.log(jnp.where(positive, strike, 1)) - log_forward
-    below = normal_cdf(standardize(gap + variance / 2, variance))
-    below_by_share = normal_cdf(standardize(gap - variance / 2, variance))
-    return jnp.where(positive, strike * below - jnp.exp(log_forward) * below_by_share, 0)
+def log_level(level: Array, scale: Array | float) -> Array:
+    """log(level / scale), which keeps its digits near the money whatever the scale."""
+    positive, near = level > 0, level > scale / 2
+    from_gap = jnp.log1p(jnp.where(near, (level - scale) / scale, 0))
+    from_ratio = jnp.log(jnp.where(positive, level / scale, 1))
+    return materialize(jnp.where(near, from_gap, jnp.where(positive, from_ratio, -FAR)))
 
 
-def control_weight(market: Market, forward: Array, strike: Array, variance: Array) -> Array:
-    """How much of the forward to add to a put: about minus its delta, or 0 for heavy tails.
+def black(kind: str, strike: Array, scale: Array | float, law: Lognormal) -> Array:
+    """The mean of a call or put on ``scale`` * exp(a return of this law), for each path."""
+    sign, law = 1 if kind == "call" else -1, law.against(strike)
+    gap = law.mean - log_level(strike, scale)[..., None]
+    by_cash = normal_cdf(sign * standardize(gap, law.variance))
+    by_share = normal_cdf(sign * standardize(gap + law.variance, law.variance))
+    return sign * (scale * jnp.exp(law.log_growth) * by_share - strike[..., None] * by_cash)
 
-    The forward's mean is known, so any weight is unbiased and it needs no derivative.
+
+def forward_control(
+    kind: str, forward: Array, strike: Array, variance: Array, trust: Array
+) -> Control:
+    """The forward, as a control for the put. The best multiple is about minus the put's delta.
+
+    A call's own variance can be infinite. So it is the bounded put plus the known forward less
+    the strike, and only a multiple of 1 turns it back into its own payoff.
     """
-    log_moneyness = jnp.log(jnp.maximum(strike, 1e-30) / forward)
-    weight = normal_cdf(standardize(log_moneyness, variance))
-    return lax.stop_gradient(jnp.where(market.light_tailed, weight, 0))
+    guess = normal_cdf(standardize(log_level(strike, forward), variance))
+    return Control(forward, jnp.minimum(guess, trust), 0.0, trust, float(kind == "call"))
 
 
-def by_parity(kind: str, put: Array, spread: Array, mean_spread: Array, weight: Array) -> Array:
-    """A put or call from samples of the put and of ``spread``, the underlying less the strike.
-
-    A call's own variance can be infinite. The put is bounded, and parity gives the call.
-    """
-    controlled = put + weight * (spread - mean_spread)
-    return controlled + mean_spread if kind == "call" else controlled
+def parity(kind: str, forward: Array, strike: Array) -> Array:
+    """The option less the put."""
+    return (forward - strike) * (kind == "call")
 
 
 def across_paths(term: Array, paths: Array) -> tuple[Array, Array]:

@@ -1,16 +1,20 @@
 """A user's own payoff."""
 
+import math
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from hestonjax.closures import Operations, split
+from hestonjax.guards import Smoothness
+from hestonjax.meshes import gathered, plain_type
 from hestonjax.paths import Paths, Position
 from hestonjax.products.product import Market, Product
-from hestonjax.records import STATIC, pytree
+from hestonjax.records import STATIC, WHOLE, pytree
 from hestonjax.validation import Checks
 from hestonjax.walk import Leg
 
@@ -20,20 +24,44 @@ from hestonjax.walk import Leg
 class PathPayoff(Product):
     """Pays ``payoff(paths)`` at the last of ``dates``, where ``paths`` holds one path's 1-D arrays.
 
-    The payoff is a JAX function, and may return an array. Derivatives are right if it is
-    continuous: a jump in it differentiates to zero. The standard error is right if its variance
-    is finite. A new function object compiles anew, so define it once.
+    With ``params``, which is any pytree, it pays ``payoff(paths, params)``. The payoff is a JAX
+    function, and may return an array. It is traced at each call, so whatever it reads is current
+    and can be differentiated. Derivatives are right if it is continuous: a jump in it
+    differentiates to zero. The standard error is right if its variance is finite.
     """
 
-    payoff: Callable[[Paths], Array] = field(metadata=STATIC)
+    payoff: Callable[..., Any] = field(metadata=STATIC)
     dates: Any
+    params: Any = field(default=None, metadata=WHOLE)
 
-    _smooth = False
-
-    def _checked(self, checks: Checks) -> Self:
+    def _checked(self, checks: Checks) -> "_TracedPayoff":
         if not callable(self.payoff):
             raise ValueError(f"payoff must be a function of one path's Paths, got {self.payoff!r}")
-        return replace(self, dates=checks.increasing("dates", self.dates))
+        dates = checks.increasing("dates", self.dates)
+        extra = () if self.params is None else (self.params,)
+
+        def one_path(*fields: Array) -> Array:
+            return jnp.asarray(self.payoff(Paths(*fields), *extra), dates.dtype)
+
+        operations, captured = split(one_path, *[plain_type(dates)] * len(Paths._fields))
+        return _TracedPayoff(operations, [gathered(x) for x in captured], dates)
+
+
+@pytree
+@dataclass(frozen=True)
+class _TracedPayoff(Product):
+    operations: Operations = field(metadata=STATIC)
+    captured: list[Array] = field(metadata=WHOLE)
+    dates: Array
+
+    _smoothness = Smoothness.UNKNOWN
+
+    def _checked(self, checks: Checks) -> Self:
+        return self
+
+    @property
+    def _size(self) -> int:
+        return len(self.dates) + math.prod(self.operations.shape) - 1
 
     def _start(self, market: Market, zeros: Array) -> Position:
         return Position.at_start(zeros)
@@ -45,8 +73,5 @@ class PathPayoff(Product):
         return state
 
     def _payoff(self, market: Market, state: Position, records: Position) -> Array:
-        def one_path(paths: Paths) -> Array:
-            return jnp.asarray(self.payoff(paths), market.spot.dtype)
-
         paths = records.as_paths(self.dates, market.spot)
-        return jax.vmap(one_path, (Paths(None, 0, 0, 0),), -1)(paths)  # type: ignore[arg-type]
+        return jax.vmap(self.operations, (None, None, 0, 0, 0), -1)(self.captured, *paths)

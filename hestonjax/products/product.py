@@ -1,11 +1,15 @@
 """What the estimator asks of a product."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, ClassVar, NamedTuple, Self
 
+import jax
 from jax import Array
 
+from hestonjax.guards import Smoothness
+from hestonjax.products.tails import Tails
 from hestonjax.timeline import Timeline
 from hestonjax.validation import Checks
 from hestonjax.walk import Leg
@@ -22,29 +26,58 @@ class Market(NamedTuple):
     positions: Array
     forwards: Array
     mean_integrals: Array
-    light_tailed: Array
-    """Whether the spot's fourth moment is finite at the last date, so that it can be a control."""
+    tails: Tails
 
     @property
     def discount(self) -> Array:
         return self.timeline.discount[self.positions[-1]]
 
 
+class Control(NamedTuple):
+    """A sample with a known mean. The estimator adds a multiple of its deviation from that mean.
+
+    The multiple starts at ``guess``, and is fitted between ``lowest`` and ``highest``.
+    """
+
+    mean: Any
+    guess: Any
+    lowest: Any
+    highest: Any
+    plain: Any
+    """The multiple that gives the payoff in its own form. Any other can hide a rare event."""
+    exposure: Any = None
+    """How far the price shares any relative error in this control that its tail hides."""
+
+
+class Known(NamedTuple):
+    """The part of an undiscounted price that needs no paths."""
+
+    offset: Any = 0.0
+    controls: tuple[Control, ...] = ()
+    magnitude: Any = 0.0
+    """The size of any other terms that cancel within a sample, which sets its rounding."""
+    rare: Any = 0.0
+    """What one path far out in a heavy tail would change its sample by."""
+
+    @property
+    def amounts(self) -> list:
+        """Everything that is money, and so is discounted and differentiated."""
+        return [self.offset, self.magnitude, self.rare, *(c.mean for c in self.controls)]
+
+    def with_amounts(self, amounts: Sequence) -> "Known":
+        offset, magnitude, rare, *means = amounts
+        controls = (c._replace(mean=m) for c, m in zip(self.controls, means, strict=True))
+        return Known(offset, tuple(controls), magnitude, rare)
+
+
 class Product(ABC):
     """A contract that folds the legs between its dates into a running state."""
 
-    _jumps: ClassVar[bool] = False
-    """Whether the contract's payoff jumps, so that only conditioning makes it differentiable."""
-
-    _kinked: ClassVar[bool] = False
-    """Whether a kink is left in the samples, so that second derivatives would miss it."""
-
-    _smooth: ClassVar[bool] = True
-    """Whether ``_payoff`` can be differentiated twice in the spot."""
+    _smoothness: ClassVar[Smoothness] = Smoothness.SMOOTHED_KINK
 
     @abstractmethod
-    def _checked(self, checks: Checks) -> Self:
-        """A copy whose terms are arrays of the working precision."""
+    def _checked(self, checks: Checks) -> Any:
+        """A product of the same worth, whose terms are arrays of the working precision."""
 
     @property
     def _dates(self) -> Array:
@@ -54,21 +87,37 @@ class Product(ABC):
     def _with_dates(self, dates: Array) -> Self:
         return replace(self, dates=dates)  # type: ignore[type-var]
 
-    @abstractmethod
-    def _start(self, market: Market, zeros: Array) -> Any: ...
+    @property
+    def _size(self) -> int:
+        """Dates count as well as strikes, because reverse mode holds values for each."""
+        return sum(leaf.size for leaf in jax.tree.leaves(self))
 
-    @abstractmethod
+    def _start(self, market: Market, zeros: Array) -> Any:
+        """The product that ``_checked`` returns must have this method and the next two."""
+        raise NotImplementedError
+
     def _observe(self, market: Market, state: Any, leg: Leg, index: Array) -> Any:
         """The state at date ``index``, given the leg since the date before."""
+        raise NotImplementedError
 
-    @abstractmethod
     def _payoff(self, market: Market, state: Any, records: Any) -> Array:
-        """Samples, on the last axis, whose mean plus ``_offset`` is the undiscounted price."""
+        """Undiscounted samples less the known offset, with paths on the last axis."""
+        raise NotImplementedError
 
-    def _offset(self, market: Market) -> Array | float:
-        """The mean of any control that ``_payoff`` subtracts, computed once for all blocks."""
-        return 0.0
+    def _samples(self, market: Market, state: Any, records: Any) -> tuple[Array, ...]:
+        """The payoff, then each control. A product with controls writes this in its place."""
+        return (self._payoff(market, state, records),)
+
+    def _known(self, market: Market) -> Known:
+        return Known()
 
     def _record(self, state: Any) -> Any:
-        """What ``_payoff`` needs from every date. Only a payoff on whole paths needs any."""
+        """What ``_samples`` needs from every date. Most products need nothing."""
         return None
+
+
+def listed(product: Any) -> Sequence[Product]:
+    products = product if isinstance(product, list | tuple) else [product]
+    if not products or not all(isinstance(item, Product) for item in products):
+        raise ValueError(f"product must be a product such as European, or a list, got {product!r}")
+    return products

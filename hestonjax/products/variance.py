@@ -6,8 +6,9 @@ from typing import Any, Self
 import jax.numpy as jnp
 from jax import Array
 
+from hestonjax.guards import Smoothness
 from hestonjax.products.gaussian import across_paths
-from hestonjax.products.product import KINDS, Market, Product
+from hestonjax.products.product import KINDS, Known, Market, Product
 from hestonjax.records import STATIC, pytree
 from hestonjax.validation import NON_NEGATIVE, Checks, one_of, peek
 from hestonjax.walk import Leg
@@ -33,6 +34,9 @@ class _OnVariance(Product):
 
     def _square(self, leg: Leg) -> Array:
         return (leg.drift + leg.noise) ** 2
+
+    def _known(self, market: Market) -> Known:
+        return Known(magnitude=market.mean_integrals[-1] / self.dates[-1])
 
     def _excess(self, total: Array) -> Array:
         strike, realized = across_paths(self.strike, total / self.dates[-1])
@@ -63,7 +67,7 @@ class VarianceOption(_OnVariance):
 
     kind: str = field(default="call", metadata=STATIC)
 
-    _kinked = True
+    _smoothness = Smoothness.KINK
 
     def _checked(self, checks: Checks) -> Self:
         one_of("kind", self.kind, KINDS)

@@ -7,6 +7,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+from hestonjax.tangents import with_derivative
 
 _MANTISSA_BITS = 23
 _ONE_BITS = 0x3F800000
@@ -29,15 +33,11 @@ def is_double(x: Array) -> bool:
     return x.dtype == jnp.float64
 
 
-@jax.custom_jvp
-@jax.jit
+@with_derivative(lambda _, x, dx: dx[0] / x[0])
 def fast_log(x: Array) -> Array:
     """log x, for positive x within float32's range."""
     exponent, scale = _split_exponent(_bits(x), x.dtype)
     return _log_from_parts(exponent, (x * scale - 1) / (x * scale + 1))
-
-
-fast_log.defjvps(lambda tangent, _, x: tangent / x)
 
 
 @jax.jit
@@ -98,12 +98,17 @@ def materialize(values: Any) -> Any:
     slower, and it drops optimization barriers before it does so. It never copies a division. So
     divide by ones that a barrier hides until then; the division is folded away afterwards.
     """
-    return jax.tree.map(_divide_by_one, values) if jax.default_backend() == "cpu" else values
+    return jax.tree.map(_materialize.bind, values)
 
 
-@jax.custom_jvp
 def _divide_by_one(x: Array) -> Array:
     return lax.div(x, lax.optimization_barrier(jnp.ones(x.shape, x.dtype)))
 
 
-_divide_by_one.defjvps(lambda tangent, _, x: tangent)
+_materialize = Primitive("hestonjax_materialize")
+_materialize.def_impl(lambda x: x)
+_materialize.def_abstract_eval(lambda x: x)
+mlir.register_lowering(_materialize, lambda _, x: [x])
+mlir.register_lowering(_materialize, mlir.lower_fun(_divide_by_one, False), platform="cpu")
+ad.defjvp(_materialize, lambda tangent, _: tangent)
+batching.defvectorized(_materialize)

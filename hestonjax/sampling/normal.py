@@ -8,7 +8,6 @@ import math
 import statistics
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -16,6 +15,7 @@ from numpy.polynomial import Chebyshev, chebyshev
 
 from hestonjax.sampling.elementary import horner, is_double, materialize
 from hestonjax.sampling.surface import LARGEST_SCORE, score
+from hestonjax.tangents import with_derivative
 
 _ROOT_TWO_PI = math.sqrt(2 * math.pi)
 # Both smooth factors below are nearly polynomial in 1 / (x + _OFFSET).
@@ -23,8 +23,7 @@ _OFFSET = 6.0
 _LARGEST_DEVIATE = 36.0
 
 
-@jax.custom_jvp
-@jax.jit
+@with_derivative(lambda _, z, dz: jnp.exp(-z[0] * z[0] / 2) * (1 / _ROOT_TWO_PI) * dz[0])
 def normal_cdf(z: Array) -> Array:
     """The lower tail keeps its relative accuracy."""
     ratio = _approximate(_tail_ratio, jnp.abs(z), _LARGEST_DEVIATE, 22 if is_double(z) else 10)
@@ -32,19 +31,12 @@ def normal_cdf(z: Array) -> Array:
     return materialize(jnp.where(z < 0, tail, 1 - tail))
 
 
-normal_cdf.defjvps(lambda tangent, _, z: jnp.exp(-z * z / 2) * (1 / _ROOT_TWO_PI) * tangent)
-
-
-@jax.custom_jvp
-@jax.jit
+# In both tails u falls as the signed tail probability rises.
+@with_derivative(lambda z, _, du: -_ROOT_TWO_PI * jnp.exp(z * z / 2) * du[0])
 def normal_quantile(uniform: Array) -> Array:
     t = score(uniform)
     ratio = _approximate(_quantile_ratio, jnp.abs(t), LARGEST_SCORE, 36 if is_double(t) else 18)
     return materialize(t * ratio)
-
-
-# In both tails u falls as the signed tail probability rises.
-normal_quantile.defjvps(lambda tangent, z, _: -_ROOT_TWO_PI * jnp.exp(z * z / 2) * tangent)
 
 
 def _tail_ratio(z: float) -> float:

@@ -117,7 +117,7 @@ class Surface(NamedTuple):
             for count in patches.shape[::2]
         )
         square = einsum("ianq,jcq->ianjc", einsum("iap,pnq->ianq", in_s, patches), in_t)
-        places = np.arange(square.size, dtype=np.int32)
+        places: Any = np.arange(square.size, dtype=np.int32)
         places = places.reshape(size, self.cuts, rows, -1, size, self.cuts)
         places = places.transpose(0, 4, 2, 1, 3, 5).reshape(size, size, -1)
         terms = np.concatenate([places[i, : size - i, :1] for i in range(size)])

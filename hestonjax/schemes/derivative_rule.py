@@ -45,13 +45,13 @@ def exact_transition(
     # the floor on tau, so its derivative there is the one just above.
     log_tau = 2 * jnp.log(jnp.where(step.sigma > 0, step.sigma, 1)) + jnp.log(step.dt)
     inputs = (variance, scales.theta, scales.b, log_tau)
-    end = with_tangent(_rule, end, inputs, (fixed_scales.tau, drawn, end))
+    end = with_tangent(_rule, end, inputs, (fixed_scales.tau, drawn))
     return Transition(end.variance, step.dt * end.average, step.rho * jnp.sqrt(step.dt) * end.noise)
 
 
-def _rule(inputs: tuple, extras: tuple[Array, Draw, Outcome], tangents: tuple) -> Outcome:
+def _rule(end: Outcome, inputs: tuple, extras: tuple[Array, Draw], tangents: tuple) -> Outcome:
     variance, theta, b, _ = refuse_derivative(inputs, _SECOND_ORDER)
-    tau, drawn, end = extras
+    tau, drawn = extras
     # With the Jacobian formed once, reverse mode stores 12 numbers a step and no more.
     tangent_of = functools.partial(_tangent, Scales(theta, b, tau), variance, drawn, end)
     jacobian = materialize(jax.vmap(tangent_of)(*jnp.eye(len(inputs), dtype=tau.dtype)))

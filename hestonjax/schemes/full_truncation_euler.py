@@ -1,12 +1,12 @@
 """The full-truncation Euler scheme of Lord, Koekkoek and van Dijk (2010)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
+from hestonjax.records import STATIC, pytree
 from hestonjax.sampling.elementary import materialize
 from hestonjax.sampling.normal import normal_quantile
 from hestonjax.sampling.uniforms import Stream
@@ -14,7 +14,7 @@ from hestonjax.schemes.step import Step, Transition
 from hestonjax.schemes.time_stepping import Discretised
 
 
-@jax.tree_util.register_static
+@pytree
 @dataclass(frozen=True)
 class FullTruncationEuler(Discretised):
     """For comparison: the cheapest substep and the largest bias, which falls at best like dt.
@@ -22,7 +22,7 @@ class FullTruncationEuler(Discretised):
     Its state can be negative. Paths report the positive part, which is all the dynamics use.
     """
 
-    steps_per_year: int = 252
+    steps_per_year: int = field(default=252, metadata=STATIC)
 
     def _advance(self, prepared: Any, stream: Stream, step: Step, variance: Array) -> Transition:
         return self._in_substeps(_substep, stream, step, variance)

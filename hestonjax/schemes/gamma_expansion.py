@@ -1,13 +1,14 @@
 """The gamma expansion of Glasserman and Kim (2011)."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from hestonjax.records import STATIC, pytree
 from hestonjax.sampling.elementary import safe_ratio
 from hestonjax.sampling.quantiles import gamma_quantile, poisson_quantile
 from hestonjax.sampling.tilted import P_FAMILY, X_FAMILY
@@ -21,7 +22,7 @@ from hestonjax.validation import Checks, whole_number
 _MOST_TERMS = 10_000
 
 
-@jax.tree_util.register_static
+@pytree
 @dataclass(frozen=True)
 class GammaExpansion:
     """For comparison: ``terms`` terms of an infinite gamma series, and a moment-matched tail.
@@ -31,7 +32,7 @@ class GammaExpansion:
     Poisson and one gamma look-up. The bias starts at the third moment.
     """
 
-    terms: int = 8
+    terms: int = field(default=8, metadata=STATIC)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "terms", whole_number("terms", self.terms, 0, _MOST_TERMS))

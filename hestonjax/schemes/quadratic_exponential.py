@@ -1,12 +1,12 @@
 """The quadratic-exponential scheme of Andersen (2008), with its martingale correction."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
+from hestonjax.records import STATIC, pytree
 from hestonjax.sampling.elementary import fast_log, log1p_ratio, materialize, safe_ratio
 from hestonjax.sampling.normal import normal_quantile
 from hestonjax.sampling.uniforms import Stream, as_probability
@@ -17,7 +17,7 @@ _CRITICAL_PSI = 1.5
 _SMALLEST_SIGMA = 1e-12
 
 
-@jax.tree_util.register_static
+@pytree
 @dataclass(frozen=True)
 class QuadraticExponential(Discretised):
     """For comparison: the usual market choice, with a small bias at a few substeps a year.
@@ -27,7 +27,7 @@ class QuadraticExponential(Discretised):
     ``steps_per_year`` cure it.
     """
 
-    steps_per_year: int = 32
+    steps_per_year: int = field(default=32, metadata=STATIC)
 
     def _advance(self, prepared: Any, stream: Stream, step: Step, variance: Array) -> Transition:
         return self._in_substeps(_substep, stream, step, variance)

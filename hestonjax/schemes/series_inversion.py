@@ -1,13 +1,13 @@
 """The scheme of Malham, Shen and Wiese (2021)."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from hestonjax.records import STATIC, pytree
 from hestonjax.sampling.poisson import poisson
 from hestonjax.sampling.quantiles import matched_gamma
 from hestonjax.sampling.tilted import P_FAMILY, X_FAMILY, Family
@@ -27,7 +27,7 @@ _MOST_LEVELS = 20
 _FRACTION, _WHOLE = -2, -1
 
 
-@jax.tree_util.register_static
+@pytree
 @dataclass(frozen=True)
 class SeriesInversion:
     """The paper's scheme: a dyadic series, direct inversion for S^P, and acceptance-rejection.
@@ -41,7 +41,7 @@ class SeriesInversion:
     scheme to reproduce the paper or to cross-check ``TiltedInversion``, which is faster.
     """
 
-    levels: int = 5
+    levels: int = field(default=5, metadata=STATIC)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "levels", whole_number("levels", self.levels, 0, _MOST_LEVELS))

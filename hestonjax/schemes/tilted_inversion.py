@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from hestonjax.records import pytree
 from hestonjax.sampling.quantiles import poisson_quantile
 from hestonjax.sampling.surface import beta_of, score
 from hestonjax.sampling.tilted import P_FAMILY, X_FAMILY
@@ -23,7 +24,7 @@ class _Contracted(NamedTuple):
     p_cells: Array
 
 
-@jax.tree_util.register_static
+@pytree
 @dataclass(frozen=True)
 class TiltedInversion:
     """The default scheme: a step is a loop-free function of five uniforms.

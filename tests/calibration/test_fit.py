@@ -117,6 +117,20 @@ def test_derivatives_match_refitting_under_jit():
     assert np.isnan(slope(0.0, -base)[:4]).all()
 
 
+@pytest.mark.slow
+def test_second_derivatives_inside_a_loop():
+    """JAX 0.10 drops its own custom rules when it reverses a scan."""
+    smile = np.array([[0.29, 0.20, 0.16], [0.26, 0.20, 0.17], [0.25, 0.21, 0.18]])
+    terms = {"spot": 100.0, "strike": [80.0, 100.0, 120.0], "maturity": [[0.25], [1.0], [2.0]]}
+
+    def sigma(first):
+        quotes = hj.Quotes(implied_vol=jax.numpy.asarray(smile).at[0, 0].set(first), **terms)
+        return hj.calibrate(quotes).model.sigma
+
+    found = jax.grad(jax.grad(lambda first: jax.lax.map(sigma, first[None])[0]))(np.float64(0.29))
+    assert found == pytest.approx(221.4, abs=0.1)
+
+
 @pytest.mark.core
 @pytest.mark.parametrize(
     ("change", "options", "message"),

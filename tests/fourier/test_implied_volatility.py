@@ -70,3 +70,13 @@ def test_it_undoes_black_scholes_to_second_order():
 def test_bad_terms_raise(change, message):
     with pytest.raises(ValueError, match=message):
         hj.implied_volatility([10, 11], **{**TERMS, "strike": 100, **change})
+
+
+@pytest.mark.core
+def test_second_derivatives_inside_a_loop():
+    def volatility(price):
+        return hj.implied_volatility(price, spot=100.0, strike=110.0, maturity=1.0)
+
+    found = jax.grad(jax.grad(lambda price: jax.lax.map(volatility, price[None])[0]))(np.float64(2))
+    difference = (volatility(2.001) - 2 * volatility(2.0) + volatility(1.999)) / 1e-6
+    assert found == pytest.approx(float(difference), rel=1e-4)

@@ -106,3 +106,30 @@ def test_discrete_variance_at_kappa_zero():
     square += ((v * time) ** 2 + sigma**2 * v * time**3 / 3) / 4
     found = hj.fourier_price(model, hj.VarianceSwap(strike=0, dates=[time]))
     assert found == pytest.approx(np.exp(-rate * time) * square / time, rel=1e-13)
+
+
+@pytest.mark.core
+def test_derivatives_at_tied_times():
+    def model_at(theta_end, sigma_end, rate_end):
+        def curve(end, values):
+            return hj.Piecewise(ends=jax.numpy.array([end, 2.0]), values=values)
+
+        theta, sigma = curve(theta_end, [0.04, 0.09]), curve(sigma_end, [0.3, 0.9])
+        rate = curve(rate_end, [0.01, 0.05])
+        return hj.Heston(spot=100, v0=0.04, kappa=2, theta=theta, sigma=sigma, rho=-0.7, rate=rate)
+
+    def call(ends):
+        return hj.fourier_price(model_at(*ends), hj.European(strike=100, maturity=2))
+
+    found = jax.jacfwd(call)(np.ones(3))
+    differences = [(call(1 + step) - call(1 - step)) / 2e-6 for step in 1e-6 * np.eye(3)]
+    np.testing.assert_allclose(found, differences, rtol=1e-5)
+    np.testing.assert_allclose(found[:2], [-2.145, 0.558], atol=1e-3)
+
+    def forward_start(reset):
+        option = hj.ForwardStart(moneyness=1, reset=reset, maturity=2)
+        return hj.fourier_price(model_at(1, 1, 1), option)
+
+    from_the_left = (forward_start(1.0) - forward_start(1 - 1e-7)) / 1e-7
+    assert jax.jacfwd(forward_start)(1.0) == pytest.approx(float(from_the_left), rel=1e-5)
+    assert from_the_left == pytest.approx(-3.447, abs=1e-3)

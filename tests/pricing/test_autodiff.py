@@ -223,3 +223,41 @@ def test_memory_does_not_grow_with_the_paths_in_reverse_mode():
         return gradient.lower((MODEL, puts)).compile().memory_analysis().temp_size_in_bytes
 
     assert temporary_bytes(2**28) < 1.05 * temporary_bytes(2**17)
+
+
+@pytest.mark.core
+def test_dates_that_tie_across_a_list_have_their_own_derivatives():
+    model = hj.Heston(spot=100.0, v0=0.04, kappa=2.0, theta=0.04, sigma=0.3, rho=-0.7)
+
+    @jax.jacfwd
+    def slopes(maturities):
+        calls = [hj.European(strike=100.0, maturity=maturity) for maturity in maturities]
+        return jnp.stack([estimate.value for estimate in hj.price(KEY, model, calls, 2**17)])
+
+    truth = references.difference(lambda t: references.european(model, 100, t), 0.3)
+    assert truth == pytest.approx(6.84, abs=0.005)
+    for other in (0.1 * 3, 0.3, 0.3 + 1e-9):
+        np.testing.assert_allclose(slopes(np.array([other, 0.3])), truth * np.eye(2), rtol=0.01)
+
+
+def test_dates_that_all_but_meet_a_breakpoint_or_each_other_are_refused():
+    curved = dataclasses.replace(MODEL, rate=hj.Piecewise(ends=[0.3, 1.0], values=[0.0, 0.1]))
+    for model, times in [(curved, [0.1 * 3]), (curved, [0.3 - 1e-9, 1]), (MODEL, [0.3, 0.1 * 3])]:
+        with pytest.raises(ValueError, match="no derivative in a date"):
+            jax.grad(lambda t, m=model: hj.simulate(KEY, m, t, 8).spot.sum())(np.array(times))
+
+
+@pytest.mark.core
+def test_greeks_refuse_what_price_refuses():
+    def result(strike, model=MODEL):
+        option = hj.VarianceOption(strike=strike, dates=[1.0], monitoring="continuous")
+        return hj.greeks(KEY, model, option, 64)
+
+    def trace(function, at):
+        return jax.eval_shape(jax.grad(function), at)
+
+    with pytest.raises(ValueError, match="miss its kink"):
+        trace(lambda strike: result(strike).d_v0.value, 0.04)
+    assert trace(lambda strike: result(strike).price.value, 0.04).shape == ()
+    with pytest.raises(ValueError, match="miss its kink"):
+        trace(jax.grad(lambda strike: result(strike).price.value), 0.04)

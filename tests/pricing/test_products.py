@@ -89,8 +89,10 @@ def test_barriers(name, book, paths):
 
 
 def test_in_plus_out_is_the_vanilla(book):
-    total = book["up-and-in call"].value + book["up-and-out call"].value
-    np.testing.assert_allclose(total, book["call"].value, rtol=1e-12)
+    """A knock-in has an estimator of its own, so that a rare knock does not cost it its digits."""
+    parts = np.array([book["up-and-in call"], book["up-and-out call"]]).sum(axis=0)
+    calls = [references.european(MODEL, strike, 1, "call") for strike in STRIKES]
+    assert_estimate(parts, calls, 0.13)
 
 
 def test_touching_counts_as_crossing(book):

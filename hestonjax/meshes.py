@@ -1,0 +1,44 @@
+"""The part of a value's type that comes from the caller's mesh or ``shard_map``."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+from jax import lax
+from jax.sharding import AbstractMesh, AxisType, NamedSharding, PartitionSpec
+
+
+def mesh_of(*values: Any) -> AbstractMesh:
+    """The mesh that is set, or else one that a value lies on. It may be empty."""
+    meshes = [jax.sharding.get_abstract_mesh(), *(jax.typeof(x).sharding.mesh for x in values)]
+    return next((mesh for mesh in meshes if not mesh.empty), meshes[0])
+
+
+def without_mesh() -> Any:
+    return jax.sharding.use_abstract_mesh(AbstractMesh((), ()))
+
+
+def plain_type(typed: Any) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(typed.shape, typed.dtype)
+
+
+def varying_together(values: Sequence[Any]) -> list[Any]:
+    """Inside ``shard_map``, mark each value as varying over every axis that any does."""
+    varying = [jax.typeof(x).manual_axis_type.varying for x in values]
+    every = frozenset().union(*varying)
+    return [
+        x if own == every else lax.pcast(x, tuple(every - own), to="varying")
+        for x, own in zip(values, varying, strict=True)
+    ]
+
+
+def gathered(array: Any) -> Any:
+    """Whole on each device. An axis that ``vmap`` hides stays sharded."""
+    sharding = jax.typeof(array).sharding
+    if not any(sharding.spec):
+        return array
+    return jax.sharding.reshard(array, NamedSharding(sharding.mesh, PartitionSpec()))
+
+
+def left_to_the_compiler(mesh: AbstractMesh) -> AbstractMesh:
+    return mesh.update_axis_types(dict.fromkeys(mesh.axis_names, AxisType.Auto))

@@ -1,0 +1,128 @@
+"""From sums to a mean and its standard error, with the controls' multiples fitted on the way.
+
+The columns of the sums are independent, and each takes its multiples from a regression on all the
+others. So the mean has no bias at any number of paths.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from hestonjax.pricing.averaging import Sums
+from hestonjax.products.product import Control, Known
+from hestonjax.sampling.elementary import is_double, materialize, safe_ratio, safe_sqrt
+
+# What finite precision can move a mean by: a few roundings of its terms, and the tables' error as
+# a share of the samples' deviation. By precision: (float32, float64).
+_ROUNDINGS = 2.0
+_TABLE_ERROR = (1e-6, 1e-10)
+
+
+class Estimate(NamedTuple):
+    """A Monte Carlo mean and its standard error."""
+
+    value: Array
+    stderr: Array
+
+
+def with_guesses(samples: Sequence[Array], known: Known) -> tuple[Array, ...]:
+    """Apply the controls' first guesses path by path, so that little cancels in the sums.
+
+    In this module every array starts with an axis of quantities: the price, then its derivatives.
+    """
+    payoff, *controls = samples
+    for control, sample in zip(known.controls, controls, strict=True):
+        payoff = payoff + control.guess * sample
+    return payoff, *controls
+
+
+def aligned(known: Known, rank: int) -> Known:
+    """With the rank of the samples. The amounts of money have their first axis already."""
+
+    def widen(x: Any, kept: int = 0) -> Array:
+        x = jnp.asarray(x, float)
+        return jnp.expand_dims(x, (*range(kept, kept + rank - 1 - x.ndim), -1))
+
+    rest = jax.tree.map(widen, known.with_amounts([None] * len(known.amounts)))
+    return rest.with_amounts([widen(amount, 1) for amount in known.amounts])
+
+
+def estimate(sums: Sums, known: Known, counts: Array, by_replicate: bool) -> Estimate:
+    """With ``by_replicate`` only the columns are independent, and not the paths within them."""
+    controls = known.controls
+    counts = jnp.broadcast_to(counts, (1,) * (sums.first[0].ndim - 1) + counts.shape)
+    n_samples = _total(counts)
+    variances = [_covariance(sums, i, i, n_samples, _total) for i in range(len(sums.first))]
+    if by_replicate:
+        means = [total / counts for total in sums.first]
+        sums = Sums(sums.pivots, means, {(i, j): means[i] * means[j] for i, j in sums.second})
+        counts = jnp.ones_like(counts)
+    n_draws = _total(counts)
+
+    price_sums = lax.stop_gradient(jax.tree.map(lambda x: x[:1], sums))
+    slopes = materialize(_slopes(price_sums, controls, counts))
+    sums = sums.about([sums.pivots[0], *(control.mean for control in controls)], counts)
+    weights = [1.0, *slopes]
+    mean = _total(sum(w * total for w, total in zip(weights, sums.first, strict=True))) / n_draws
+    squares = sum((1 + (i < j)) * weights[i] * weights[j] * x for (i, j), x in sums.second.items())
+    variance = (_total(squares) / n_draws - mean * mean) / (n_draws - 1)
+    variance = jnp.where(n_draws > 1, jnp.maximum(variance, 0), jnp.nan)
+
+    value = sums.pivots[0] + mean + known.offset
+    magnitude = jnp.abs(sums.pivots[0] + mean) + jnp.abs(known.offset) + jnp.abs(known.magnitude)
+    for k, (control, slope) in enumerate(zip(controls, slopes, strict=True), start=1):
+        value -= control.guess * control.mean
+        multiple = control.guess + slope.mean(axis=-1, keepdims=True)
+        magnitude += jnp.abs(multiple * control.mean)
+        if control.exposure is not None:
+            missed = _total(sums.first[k][:1]) / n_draws
+            share = safe_ratio(missed, control.mean[:1] + missed)
+            variance += (control.exposure * share * (sums.pivots[0] + mean)) ** 2
+        # A control can leave only rare paths to matter. Allow for one that the run lacks.
+        variance += ((multiple - control.plain) / n_samples) ** 2 * variances[k]
+    variance += (known.rare / n_samples) ** 2
+    variance += (_ROUNDINGS * jnp.finfo(value.dtype).eps * magnitude) ** 2
+    variance += _TABLE_ERROR[is_double(value)] ** 2 * variances[0]
+    return Estimate(value[..., 0], safe_sqrt(variance)[..., 0])
+
+
+def _total(columns: Any) -> Array:
+    return columns.sum(axis=-1, keepdims=True)
+
+
+def _others(columns: Array) -> Array:
+    return _total(columns) - columns
+
+
+def _covariance(sums: Sums, i: int, j: int, count: Array, over: Any) -> Array:
+    first, second = (safe_ratio(over(sums.first[k]), count) for k in (i, j))
+    covariance = safe_ratio(over(sums.second[i, j]), count) - first * second
+    return jnp.maximum(covariance, 0) if i == j else covariance
+
+
+def _slopes(sums: Sums, controls: Sequence[Control], counts: Array) -> list[Array]:
+    """For each column, the changes to the guesses that least squares on the others gives."""
+    size, eps = len(controls), float(jnp.finfo(counts.dtype).eps)
+    matrix = {pair: _covariance(sums, *pair, _others(counts), _others) for pair in sums.second}
+    for k in range(1, size + 1):
+        # A control that hardly varies says nothing, and keeps its guess.
+        matrix[k, k] *= 1 + 100 * eps
+        matrix[k, k] += eps**0.5 * matrix[0, 0] + (100 * eps * sums.pivots[k]) ** 2
+    ranges = [
+        (control.lowest - control.guess, control.highest - control.guess) for control in controls
+    ]
+
+    def best(k: int, pull: Array) -> Array:
+        return jnp.clip(safe_ratio(-pull, matrix[k, k]), *ranges[k - 1])
+
+    if size < 2:
+        return [best(1, matrix[0, 1])] if size else []
+    assert size == 2, "no product has more controls"
+    # Solve both equations. Then each slope answers the other in turn, since either may be clipped.
+    factor = safe_ratio(matrix[1, 2], matrix[1, 1])
+    second = safe_ratio(factor * matrix[0, 1] - matrix[0, 2], matrix[2, 2] - factor * matrix[1, 2])
+    first = best(1, matrix[0, 1] + matrix[1, 2] * jnp.clip(second, *ranges[1]))
+    return [first, best(2, matrix[0, 2] + matrix[1, 2] * first)]

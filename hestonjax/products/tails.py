@@ -1,0 +1,58 @@
+"""Whether a run has paths enough to see the variance of a sample that grows like the spot.
+
+If it has not, the sample's mean is too low in most runs and its standard error does not show it.
+The answers only choose among unbiased estimators, so they may be rough.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from hestonjax.timeline import Timeline
+
+
+class Tails(NamedTuple):
+    """The integrals of these terms from time 0 to each date, and the run's highest normal score."""
+
+    time: Array
+    kappa: Array
+    inflow: Array
+    leverage: Array
+    sigma_squared: Array
+    rho_squared: Array
+    v0: Array
+    reach: Array
+
+    @classmethod
+    def of(cls, timeline: Timeline, v0: Array, n_paths: Array | float) -> "Tails":
+        kappa, theta, sigma, rho, dt = timeline.steps
+        terms = jnp.stack([jnp.ones_like(dt), kappa, kappa * theta, rho * sigma, sigma**2, rho**2])
+        reach = jnp.sqrt(2 * jnp.log(jnp.asarray(n_paths, dt.dtype))) - 0.6
+        return lax.stop_gradient(cls._make([*jnp.cumsum(terms * dt[None], axis=1), v0, reach]))
+
+    def at(self, positions: Array) -> "Tails":
+        return jax.tree.map(lambda field: field[positions] if field.ndim else field, self)
+
+    def spread(self, date: int = -1, exposure: Array | float = 1.0, whole: bool = False) -> Array:
+        """log(E[X^2] / E[X]^2), where X is the forward given the variance path, or the ``whole``
+        spot. X takes the share ``exposure`` of the spot's noise.
+
+        It is kappa theta int D + D v0, where D' = sigma^2 D^2 / 2 - pull D + source (Andersen and
+        Piterbarg 2007), here at the mean parameters and by the midpoint rule.
+        """
+        pull = self.kappa[date] - 2 * exposure * self.leverage[date]
+        source = exposure**2 * (self.time if whole else self.rho_squared)[date]
+        share = jnp.array([0.5, 1.0], pull.dtype)
+        square = (pull**2 - 2 * self.sigma_squared[date] * source) * (share / 2) ** 2
+        angle = jnp.sqrt(jnp.maximum(jnp.abs(square), 1e-12))
+        room = angle / jnp.where(square > 0, jnp.tanh(angle), jnp.tan(angle)) + pull * share / 2
+        halfway, end = source * share / room
+        finite = (room[1] > 0) & (square[1] > -(jnp.pi**2))
+        return jnp.where(finite, self.inflow[date] * halfway + self.v0 * end, jnp.inf)
+
+    def trust(self, spread: Array) -> Array:
+        """From 1 to 0. A lognormal's second moment comes from scores near 2 sqrt(spread)."""
+        margin = self.reach - 2 * jnp.sqrt(jnp.maximum(spread, 0))
+        return jnp.where(margin > 0, jnp.minimum(margin * 2, 1), 0)
