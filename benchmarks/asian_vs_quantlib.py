@@ -17,7 +17,8 @@ import QuantLib as ql
 
 import hestonjax as hj
 from benchmarks.harness import best_time, first_call_time, print_table, use_all_cores
-from hestonjax.cases import ASIAN_CASE
+from benchmarks.quantlib import TODAY, heston_process
+from hestonjax.models.cases import ASIAN_CASE
 
 TARGET = 0.005
 STRIKE, FIXINGS = 100.0, [1, 2, 3, 4]
@@ -27,15 +28,7 @@ REFERENCE_PATHS, SOBOL_PATHS, KEYS = 2**22, 2**13, 16
 
 def quantlib_price(steps_per_year: int, samples: int) -> tuple[float, float]:
     """By its default scheme, the quadratic-exponential with martingale correction."""
-    model, today = ASIAN_CASE.model, ql.Date(1, 1, 2001)
-    ql.Settings.instance().evaluationDate = today
-    curves = (
-        ql.YieldTermStructureHandle(ql.FlatForward(today, rate, ql.Actual365Fixed()))
-        for rate in (model.rate, model.dividend)
-    )
-    parameters = (model.v0, model.kappa, model.theta, model.sigma, model.rho)
-    process = ql.HestonProcess(*curves, ql.makeQuoteHandle(model.spot), *parameters)
-    dates = [today + 365 * years for years in FIXINGS]
+    process, dates = heston_process(ASIAN_CASE.model), [TODAY + 365 * years for years in FIXINGS]
     payoff, exercise = ql.PlainVanillaPayoff(ql.Option.Call, STRIKE), ql.EuropeanExercise(dates[-1])
     option = ql.DiscreteAveragingAsianOption(ql.Average.Arithmetic, 0.0, 0, dates, payoff, exercise)
     option.setPricingEngine(

@@ -13,6 +13,7 @@ import QuantLib as ql
 
 import hestonjax as hj
 from benchmarks.harness import best_times, first_call_time, print_table, use_all_cores
+from benchmarks.quantlib import TODAY, heston_process
 from hestonjax.calibration.search_box import FITTED
 
 POINTS_SQUARED = 1e4
@@ -31,8 +32,7 @@ def random_starts(count: int) -> list[dict[str, float]]:
 
 def quantlib_fit(quotes: hj.Quotes) -> Callable[[], float]:
     """With that test's settings: 64 Gauss-Laguerre nodes and tolerances of 1e-8."""
-    today, basis = ql.Date(5, 7, 2002), ql.Actual365Fixed()
-    ql.Settings.instance().evaluationDate = today
+    today, basis = TODAY, ql.Actual365Fixed()
     days = np.rint(np.asarray(quotes.maturity) * 365).astype(int)
     distinct, first = np.unique(days, return_index=True)
 
@@ -42,7 +42,7 @@ def quantlib_fit(quotes: hj.Quotes) -> Callable[[], float]:
         return ql.YieldTermStructureHandle(ql.ZeroCurve(dates, [rates[0], *rates], basis))
 
     spot, curves = float(quotes.spot), (curve(quotes.rate), curve(quotes.dividend))
-    process = ql.HestonProcess(*curves, ql.makeQuoteHandle(spot), *QUANTLIB_START.values())
+    process = heston_process(hj.Heston(spot=spot, **QUANTLIB_START), curves=curves)
     model = ql.HestonModel(process)
     start, engine = ql.Array(list(model.params())), ql.AnalyticHestonEngine(model, 64)
     helpers = []

@@ -17,8 +17,8 @@ import numpy as np
 
 import hestonjax as hj
 from benchmarks.harness import print_table
-from hestonjax.admission import SAMPLINGS
 from hestonjax.pricing.fourier import has_fourier_price
+from hestonjax.simulation.request import SAMPLINGS
 
 SCORES = np.array([-2.0, -1.0, 0.0, 1.0, 2.0])
 # No error bar can be honest about an event that a run hardly ever sees.
@@ -27,7 +27,8 @@ FEWEST_PATHS = 50
 
 class Trial(NamedTuple):
     """One product and strike. ``miss`` is the root mean square error in standard errors, and
-    ``noise`` is our standard error over the plain one, or NaN where that one is dishonest."""
+    ``noise`` is our standard error over the plain payoff's error, or NaN if its bar is dishonest.
+    """
 
     product: str
     miss: float
@@ -125,9 +126,8 @@ def sweep(n_models: int, n_keys: int, n_paths: int, sampling: str) -> Iterator[T
                 truth = np.broadcast_to(hj.fourier_price(model, product), (1, 5))
             miss = _root_mean_square((values - truth) / errors)
             is_honest = _root_mean_square((plain_values - truth) / plain_errors) < 1.5
-            noise = np.where(
-                is_honest, _root_mean_square(errors) / _root_mean_square(plain_errors), np.nan
-            )
+            plain_noise = np.maximum(*map(_root_mean_square, (plain_errors, plain_values - truth)))
+            noise = np.where(is_honest, _root_mean_square(errors) / plain_noise, np.nan)
             rarest = paying[place]
             if isinstance(product, hj.Digital | hj.Barrier | hj.DoubleNoTouch):
                 rarest = np.minimum(rarest, n_paths - rarest)

@@ -11,7 +11,7 @@ import numpy as np
 
 import hestonjax as hj
 from benchmarks.harness import print_table, use_all_cores
-from hestonjax.cases import ASIAN_CASE, BARRIER_CASE, CASES
+from hestonjax.models.cases import ASIAN_CASE, BARRIER_CASE, CASES
 from tests import references
 
 distances: list[float] = []

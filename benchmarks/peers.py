@@ -5,7 +5,8 @@ from collections.abc import Callable
 import pyfeng
 import QuantLib as ql
 
-from hestonjax.cases import Case
+from benchmarks.quantlib import european_call, heston_process
+from hestonjax.models.cases import Case
 
 
 def pyfeng_call(case: Case, n_paths: int) -> Callable[[], float]:
@@ -28,18 +29,7 @@ def pyfeng_call(case: Case, n_paths: int) -> Callable[[], float]:
 
 def quantlib_call(case: Case, n_paths: int, steps: int) -> Callable[[], float]:
     """Its quadratic-exponential scheme, with the martingale correction."""
-    model, today = case.model, ql.Settings.instance().evaluationDate
-    rate, dividend = (
-        ql.YieldTermStructureHandle(ql.FlatForward(today, level, ql.Actual365Fixed()))
-        for level in (model.rate, model.dividend)
-    )
-    process = ql.HestonProcess(
-        *(rate, dividend, ql.makeQuoteHandle(model.spot)),
-        *(model.v0, model.kappa, model.theta, model.sigma, model.rho),
-        ql.HestonProcess.QuadraticExponentialMartingale,
-    )
-    exercise = ql.EuropeanExercise(today + round(365 * case.maturity))
-    option = ql.VanillaOption(ql.PlainVanillaPayoff(ql.Option.Call, 100.0), exercise)
+    process, option = heston_process(case.model), european_call(100.0, case.maturity)
 
     def value() -> float:
         option.setPricingEngine(

@@ -7,7 +7,7 @@ function has a closed form, and Fourier inversion gives the price that it conver
 import numpy as np
 
 from benchmarks.harness import print_table
-from hestonjax.cases import CASES, Case
+from hestonjax.models.cases import CASES, Case
 from tablegen.law import Law, exponents, tilted_mean
 from tests.references import lewis_put
 

@@ -13,7 +13,7 @@ import numpy as np
 import hestonjax as hj
 from benchmarks import peers
 from benchmarks.harness import best_times, first_call_time, print_table, use_all_cores
-from hestonjax.cases import CASES, Case
+from hestonjax.models.cases import CASES, Case
 
 PATHS = 2**20
 DAILY_PATHS = 2**16

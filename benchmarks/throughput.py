@@ -8,7 +8,7 @@ import jax
 
 import hestonjax as hj
 from benchmarks.harness import best_time, print_table, use_all_cores
-from hestonjax.cases import CASES
+from hestonjax.models.cases import CASES
 
 SCHEMES = [
     hj.TiltedInversion(),

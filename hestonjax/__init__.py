@@ -1,12 +1,12 @@
 """Exact, differentiable simulation of the Heston model in JAX."""
 
-from hestonjax.bridge import sample_integrated_variance
+from hestonjax import old_paths as _old_paths
 from hestonjax.calibration.fit import Calibration, calibrate
-from hestonjax.calibration.model_file import load_model, save_model
-from hestonjax.calibration.quote_files import read_quotes
 from hestonjax.calibration.quotes import Quotes
-from hestonjax.model import Heston, Piecewise
-from hestonjax.paths import Paths
+from hestonjax.io.model_file import load_model, save_model
+from hestonjax.io.quote_files import read_quotes
+from hestonjax.models.heston import Heston
+from hestonjax.models.parameters import Piecewise
 from hestonjax.pricing.estimate import Estimate
 from hestonjax.pricing.fourier import fourier_price
 from hestonjax.pricing.greeks import Greeks, greeks
@@ -17,13 +17,17 @@ from hestonjax.products.barrier import Barrier, DoubleNoTouch
 from hestonjax.products.european import Digital, European, ForwardStart
 from hestonjax.products.path_payoff import PathPayoff
 from hestonjax.products.variance import VarianceOption, VarianceSwap
-from hestonjax.records import exportable as _exportable
 from hestonjax.schemes.full_truncation_euler import FullTruncationEuler
 from hestonjax.schemes.gamma_expansion import GammaExpansion
 from hestonjax.schemes.quadratic_exponential import QuadraticExponential
 from hestonjax.schemes.series_inversion import SeriesInversion
 from hestonjax.schemes.tilted_inversion import TiltedInversion
-from hestonjax.simulation import simulate
+from hestonjax.simulation.bridge import sample_integrated_variance
+from hestonjax.simulation.paths import Paths
+from hestonjax.simulation.whole_paths import simulate
+from hestonjax.support.records import publish as _publish
+
+__version__ = "0.2.0"
 
 __all__ = [
     "Asian",
@@ -61,4 +65,5 @@ __all__ = [
 
 for _name in __all__:
     if isinstance(_public := globals()[_name], type):
-        _exportable(_public)
+        _publish(_public)
+_old_paths.install()

@@ -1,1 +1,1 @@
-"""Generates the coefficient tables that ship in ``hestonjax/tables``."""
+"""Generates the coefficient tables that ship in ``hestonjax/sampling/tables``."""

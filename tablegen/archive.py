@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from hestonjax.files import replacing
+from hestonjax.io.safe_writes import replacing
 
-SHIPPED = Path(__file__).resolve().parent.parent / "hestonjax" / "tables"
+SHIPPED = Path(__file__).resolve().parent.parent / "hestonjax" / "sampling" / "tables"
 
 
 def write(path: Path, arrays: Mapping[str, Any]) -> None:

@@ -1,4 +1,4 @@
-"""Builds and checks hestonjax/tables/sums.npz, the quantile tables of S^P.
+"""Builds and checks hestonjax/sampling/tables/sums.npz, the quantile tables of S^P.
 
 docs/tables.md describes the arrays.
 """

@@ -6,7 +6,7 @@ import jax
 import pytest
 
 import hestonjax as hj
-from hestonjax.cases import CASES
+from hestonjax.models.cases import CASES
 
 ASIAN = hj.Asian(strike=100.0, fixings=[0.5, 1.0])
 

@@ -1,48 +1,32 @@
 import ast
+import dataclasses
+import importlib
+import pickle
+import pkgutil
 import re
 from pathlib import Path
 
+import jax
+import numpy as np
 import pytest
 
 import hestonjax as hj
+from hestonjax import old_paths
+from hestonjax.models.cases import CASES
+from hestonjax.models.heston import checked_model
+from hestonjax.models.parameters import parameter
+from hestonjax.models.timeline import build_timeline
+from hestonjax.support.checks import POSITIVE, Checks
+from hestonjax.support.records import pytree
 
 pytestmark = pytest.mark.core
 
 PACKAGE = Path(hj.__file__).parent
 # From the top down. A layer may import only the layers after it.
-LAYERS = [
-    "__main__",
-    "cli",
-    "__init__",
-    "calibration",
-    "pricing",
-    "products",
-    "bridge",
-    "simulation",
-    "admission",
-    "blocks",
-    "guards",
-    "paths",
-    "walk",
-    "fourier",
-    "timeline",
-    "schemes",
-    "cases",
-    "model",
-    "closures",
-    "fingerprints",
-    "refusal",
-    "validation",
-    "sampling",
-    "sealing",
-    "programs",
-    "tangents",
-    "meshes",
-    "tables",
-    "records",
-    "progress",
-    "files",
-]
+LAYERS = """
+    __main__ cli __init__ io calibration pricing products simulation fourier schemes models sampling
+    autodiff support old_paths
+""".split()  # noqa: SIM905
 
 
 def imports(path):
@@ -57,11 +41,41 @@ def test_imports_point_one_way():
     for path in PACKAGE.rglob("*.py"):
         layer = Path(path.relative_to(PACKAGE).parts[0]).stem
         for name in imports(path):
-            top, second = [*name.split("."), "__init__"][:2]
+            top, second = [*name.replace("__version__", "__init__").split("."), "__init__"][:2]
             assert top not in ("tablegen", "mpmath", "tests", "benchmarks"), (path, name)
             assert (top, second) != ("jax", "_src"), (path, name)
             if top == "hestonjax":
                 assert LAYERS.index(second) >= LAYERS.index(layer), (path, name)
+
+
+def test_old_module_paths_lead_to_the_same_objects():
+    for old in old_paths._MOVED:
+        importlib.import_module(f"hestonjax.{old}")
+    for name in [
+        "model.Piecewise",
+        "pricing.averaging.Estimate",
+        "paths.Paths",
+        "simulation.simulate",
+    ]:
+        assert pkgutil.resolve_name(f"hestonjax.{name}") is getattr(hj, name.rpartition(".")[2])
+
+
+def test_public_classes_pickle_under_their_public_names():
+    for name in hj.__all__:
+        if isinstance(cls := getattr(hj, name), type):
+            assert pickle.dumps(cls, 0).startswith(f"chestonjax\n{name}\n".encode())
+
+
+def test_a_model_with_more_fields_is_checked_and_walked_with_no_other_change():
+    @pytree
+    @dataclasses.dataclass(frozen=True, kw_only=True)
+    class Extended(hj.Heston):
+        extra: float = parameter(POSITIVE)
+
+    model = Extended(**vars(CASES[1].model), extra=hj.Piecewise(ends=[1, 2], values=[1, 2]))
+    assert len(build_timeline(checked_model(model, Checks()), [np.array([3.0])]).steps.dt) == 2
+    with pytest.raises(ValueError, match="extra must be finite and > 0"):
+        hj.simulate(jax.random.key(0), dataclasses.replace(model, extra=0), [1], 1)
 
 
 def test_no_rule_is_one_that_a_scan_can_drop():

@@ -9,7 +9,7 @@ import numpy as np
 import hestonjax as hj
 from benchmarks.harness import print_table
 from benchmarks.paper.study import Study, panels
-from hestonjax.cases import CASES, Case
+from hestonjax.models.cases import CASES, Case
 from tests.references import bridge_moments
 
 ENDS = {1: (0.04, 4.0, 4e-6), 4: (0.010201, 0.0025, 0.05)}

@@ -12,7 +12,7 @@ import hestonjax as hj
 from benchmarks import series_bias
 from benchmarks.harness import print_table
 from benchmarks.paper.study import Study, panels
-from hestonjax.cases import ASIAN_CASE, BARRIER_CASE, CASES
+from hestonjax.models.cases import ASIAN_CASE, BARRIER_CASE, CASES
 from tests import references
 
 

@@ -1,1 +1,1 @@
-"""From market quotes to a fitted model."""
+"""Quotes, and the fit to them."""

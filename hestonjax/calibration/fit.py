@@ -2,13 +2,14 @@
 
 import functools
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.typing import ArrayLike
 
+from hestonjax.autodiff.sealing import call_kernel
+from hestonjax.autodiff.tangents import with_tangent
 from hestonjax.calibration.least_squares import Minimum, minimize, solve_positive
 from hestonjax.calibration.quotes import Quotes
 from hestonjax.calibration.search_box import (
@@ -28,11 +29,10 @@ from hestonjax.calibration.surface import (
     surface_of,
 )
 from hestonjax.fourier.inversion import elementwise
-from hestonjax.model import Heston
-from hestonjax.sampling.elementary import is_double
-from hestonjax.sealing import call_kernel
-from hestonjax.tangents import with_tangent
-from hestonjax.validation import Checks, nan_unless, peek, whole_number
+from hestonjax.models.heston import Heston
+from hestonjax.support.annotations import Checked, Numbers, Scalar
+from hestonjax.support.checks import Checks, nan_unless, peek, whole_number
+from hestonjax.support.elementary import is_double
 
 
 class Calibration(NamedTuple):
@@ -51,10 +51,10 @@ class Calibration(NamedTuple):
 def calibrate(
     quotes: Quotes,
     *,
-    start: Heston | Mapping[str, ArrayLike] | None = None,
-    fixed: Mapping[str, ArrayLike] | None = None,
-    bounds: Mapping[str, Any] | None = None,
-    weights: ArrayLike | None = None,
+    start: Heston | Mapping[str, Scalar] | None = None,
+    fixed: Mapping[str, Scalar] | None = None,
+    bounds: Mapping[str, Numbers] | None = None,
+    weights: Numbers | None = None,
     n_starts: int = 1,
 ) -> Calibration:
     """Fit v0, kappa, theta, sigma and rho by least squares. The Feller condition is not imposed.
@@ -93,7 +93,7 @@ def _check_count(quotes: Quotes, box: Box, checks: Checks) -> None:
     )
 
 
-def _calibrate(argument: tuple[Quotes, Box, Array, Array]) -> tuple:
+def _calibrate(argument: tuple[Checked, Box, Array, Array]) -> tuple:
     quotes, box, n_starts, valid = argument
     surface = nan_unless(valid, surface_of(quotes))
     found, converged = _best_fit(*lax.stop_gradient((surface, box)), n_starts)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from hestonjax.sampling.elementary import is_double
+from hestonjax.support.elementary import is_double
 
 MOST_ITERATIONS = 300
 # In the caller's coordinates, which should make a move of 1 a large one.

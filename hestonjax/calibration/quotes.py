@@ -1,9 +1,9 @@
 """The record of market quotes."""
 
 from dataclasses import dataclass
-from typing import Any
 
-from hestonjax.records import pytree
+from hestonjax.support.annotations import Numbers, Scalar
+from hestonjax.support.records import pytree
 
 
 @pytree
@@ -16,11 +16,11 @@ class Quotes:
     ``row`` is each quote's line in the file that it came from.
     """
 
-    maturity: Any
-    strike: Any
-    implied_vol: Any
-    spot: Any
-    rate: Any = 0.0
-    dividend: Any = 0.0
-    weight: Any = 1.0
-    row: Any = None
+    maturity: Numbers
+    strike: Numbers
+    implied_vol: Numbers
+    spot: Scalar
+    rate: Numbers = 0.0
+    dividend: Numbers = 0.0
+    weight: Numbers = 1.0
+    row: Numbers | None = None

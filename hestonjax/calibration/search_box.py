@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array
 
 from hestonjax.calibration.surface import Surface
-from hestonjax.model import Heston
-from hestonjax.validation import CORRELATION, NON_NEGATIVE, Checks, namespace, peek
+from hestonjax.models.heston import Heston
+from hestonjax.support.checks import CORRELATION, NON_NEGATIVE, Checks, namespace, peek
 
 # At |rho| = 1 some strikes are worth exactly 0, and their volatilities give no direction.
 DEFAULT_BOUNDS = {

@@ -8,20 +8,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from hestonjax.autodiff.sealing import call_kernel
 from hestonjax.calibration.quotes import Quotes
 from hestonjax.fourier.inversion import log_share
 from hestonjax.fourier.transform import LogReturn
-from hestonjax.model import Piecewise
-from hestonjax.pricing.broadcasting import broadcast_shape
+from hestonjax.models.parameters import Piecewise
+from hestonjax.models.timeline import Step
 from hestonjax.pricing.implied_volatility import implied_deviation
-from hestonjax.schemes.step import Step
-from hestonjax.sealing import call_kernel
-from hestonjax.validation import (
+from hestonjax.support.annotations import Checked
+from hestonjax.support.checks import (
     FINITE,
     NON_NEGATIVE,
     POSITIVE,
     Checks,
     as_floats,
+    broadcast_shape,
     is_known,
     namespace,
     peek,
@@ -67,7 +68,7 @@ def checked_quotes(quotes: Quotes, weights: Any, checks: Checks) -> Quotes:
     return Quotes(spot=spot, **fields)
 
 
-def surface_of(quotes: Quotes) -> Surface:
+def surface_of(quotes: Checked) -> Surface:
     quoted = ~jnp.isnan(quotes.implied_vol)
     growth = (quotes.rate - quotes.dividend) * quotes.maturity
     fields = (
@@ -91,7 +92,7 @@ def model_volatility(
     return implied_deviation(share, distance) / jnp.sqrt(maturity)
 
 
-def forward_curve(name: str, given: Any, quotes: Quotes, checks: Checks) -> Any:
+def forward_curve(name: str, given: Any, quotes: Checked, checks: Checks) -> Any:
     """The constant or ``Piecewise`` forward rate that has the quotes' zero rates."""
     zero_rate, maturity = getattr(quotes, name).ravel(), quotes.maturity.ravel()
     if np.ndim(given) == 0 or (is_known(zero_rate) and np.all(zero_rate == zero_rate[0])):

@@ -10,9 +10,9 @@ import jax
 import numpy as np
 
 import hestonjax as hj
-from hestonjax.cases import CASES
-from hestonjax.model import PARAMETERS
-from hestonjax.validation import POSITIVE, Checks, whole_number
+from hestonjax.models.cases import CASES
+from hestonjax.models.parameters import parameter_names
+from hestonjax.support.checks import POSITIVE, Checks, whole_number
 
 PRODUCTS: dict[str, Any] = {
     "european": hj.European,
@@ -61,11 +61,12 @@ def key_from(options: Namespace) -> jax.Array:
 
 
 def model_from(options: Namespace) -> hj.Heston:
-    given = _given(options, PARAMETERS)
+    given = _given(options, parameter_names(hj.Heston))
     if options.case or options.model:
         base = CASES[options.case].model if options.case else hj.load_model(options.model)
         return dataclasses.replace(base, **given)
-    if missing := [f"--{name}" for name in PARAMETERS[:6] if name not in given]:
+    needed = (f.name for f in dataclasses.fields(hj.Heston) if f.default is dataclasses.MISSING)
+    if missing := [f"--{name}" for name in needed if name not in given]:
         raise ValueError(f"give --case, --model, or the missing parameters: {' '.join(missing)}")
     return hj.Heston(**given)
 

@@ -14,9 +14,10 @@ import numpy as np
 
 import hestonjax as hj
 from hestonjax.calibration.search_box import FITTED
-from hestonjax.cli import choices, path_files, plots
+from hestonjax.cli import choices, plots
 from hestonjax.cli.runtime import compute
-from hestonjax.files import check_writable, replacing
+from hestonjax.io import path_files
+from hestonjax.io.safe_writes import check_writable, replacing
 from hestonjax.pricing.fourier import has_fourier_price
 
 _DEFAULT_STEPS = 100
@@ -96,7 +97,7 @@ def calibrate(options: Namespace) -> None:
     _print_columns(parameters)
     print(
         f"errors in volatility points: sum of squares {1e4 * fit.sum_of_squares:.4g}, "
-        f"largest {100 * fit.residuals[worst]:.3g} (row {quotes.row[worst]})"
+        f"largest {100 * fit.residuals[worst]:.3g} (row {np.asarray(quotes.row)[worst]})"
     )
 
 

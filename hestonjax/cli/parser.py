@@ -2,18 +2,19 @@
 
 import argparse
 import re
-from importlib import metadata
 from pathlib import Path
 from typing import Any, NoReturn
 
-from hestonjax.admission import SAMPLINGS
-from hestonjax.calibration.date_cells import DATE_ORDERS
-from hestonjax.calibration.number_cells import DECIMAL_MARKS
-from hestonjax.calibration.quote_fields import UNITS
-from hestonjax.cases import CASES
+from hestonjax import __version__
 from hestonjax.cli.choices import PRODUCTS, SCHEMES, scheme_name
-from hestonjax.model import PARAMETERS
+from hestonjax.io.date_cells import DATE_ORDERS
+from hestonjax.io.number_cells import DECIMAL_MARKS
+from hestonjax.io.quote_fields import UNITS
+from hestonjax.models.cases import CASES
+from hestonjax.models.heston import Heston
+from hestonjax.models.parameters import parameter_names
 from hestonjax.products.product import KINDS
+from hestonjax.simulation.request import SAMPLINGS
 
 _MEANINGS = {
     "spot": "price today",
@@ -40,7 +41,9 @@ class _Parser(argparse.ArgumentParser):
 
 def build_parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="hestonjax", description="Exact simulation of the Heston model.")
-    parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
+    parser.add_argument(
+        "--version", action="version", default=None, version=f"hestonjax {__version__}"
+    )
     commands = parser.add_subparsers(dest="command", required=True)
     for name, purpose in [
         ("price", "price a product, with its standard error"),
@@ -55,12 +58,6 @@ def build_parser() -> argparse.ArgumentParser:
     _add_simulate(commands.add_parser("simulate", help="write paths to a file, or draw them"))
     _add_calibrate(commands.add_parser("calibrate", help="fit the model to a file of quotes"))
     return parser
-
-
-class _Version(argparse.Action):
-    def __call__(self, parser: argparse.ArgumentParser, *_: Any, **__: Any) -> None:
-        print(f"hestonjax {metadata.version('hestonjax')}")
-        parser.exit()
 
 
 def _whole(text: str) -> int:
@@ -80,7 +77,7 @@ def _add_model(command: argparse.ArgumentParser) -> None:
     source = group.add_mutually_exclusive_group()
     source.add_argument("--case", type=int, choices=CASES, help="a test case of the paper")
     source.add_argument("--model", type=Path, metavar="FILE", help="as written by calibrate")
-    for name in PARAMETERS:
+    for name in parameter_names(Heston):
         group.add_argument(f"--{name}", type=float, help=_MEANINGS[name])
 
 

@@ -11,7 +11,7 @@ from typing import Any
 import jax
 from tqdm import tqdm
 
-from hestonjax import progress
+from hestonjax.support import progress
 
 _QUIET_SECONDS = 1.0
 

@@ -6,8 +6,9 @@ XLA's own guard against every overflow and infinity, which makes them slow to co
 import jax.numpy as jnp
 from jax import Array, lax
 
-from hestonjax.sampling.elementary import horner, is_double, materialize
-from hestonjax.tangents import with_derivative
+from hestonjax.autodiff.tangents import with_derivative
+from hestonjax.support.elementary import horner, is_double
+from hestonjax.support.fusion import materialize
 
 
 def norm(z: Array) -> Array:

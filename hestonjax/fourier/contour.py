@@ -15,7 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from hestonjax.sampling.elementary import is_double, materialize
+from hestonjax.support.elementary import is_double
+from hestonjax.support.fusion import materialize
 
 Exponent = Callable[[Array], tuple[Array, Array]]
 """z -> log E[exp(z (X - log strike))], and whether it is infinite."""

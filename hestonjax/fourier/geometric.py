@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from hestonjax.fourier.inversion import elementwise, vanilla
 from hestonjax.fourier.transform import LogReturn, cumulant
-from hestonjax.timeline import Timeline
+from hestonjax.models.timeline import Timeline
 
 
 class GeometricAverage(NamedTuple):

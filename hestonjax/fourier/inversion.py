@@ -18,7 +18,8 @@ from jax import Array, lax
 from hestonjax.fourier.complex_functions import reciprocal
 from hestonjax.fourier.contour import choose_contour
 from hestonjax.fourier.transform import LogReturn, cumulant
-from hestonjax.sampling.elementary import is_double, materialize
+from hestonjax.support.elementary import is_double
+from hestonjax.support.fusion import materialize
 
 _BLOCK = 256
 # Below this exponent the price is 0 in any precision, and rounding could overflow the terms. Its

@@ -5,8 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from hestonjax.schemes.step import Step
-from hestonjax.timeline import Timeline
+from hestonjax.models.timeline import Step, Timeline
 
 _SQUARINGS = 48
 

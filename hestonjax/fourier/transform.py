@@ -17,8 +17,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from hestonjax.fourier.complex_functions import expm1, log1p_over, norm, reciprocal, sqrt
-from hestonjax.sampling.elementary import is_double, materialize
-from hestonjax.schemes.step import Step
+from hestonjax.models.timeline import Step
+from hestonjax.support.elementary import is_double
+from hestonjax.support.fusion import materialize
 
 
 class LogReturn(NamedTuple):

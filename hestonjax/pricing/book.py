@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from hestonjax.model import Heston
+from hestonjax.models.heston import Heston
+from hestonjax.models.timeline import Timeline, build_timeline
 from hestonjax.products.product import Known, Market, Product
 from hestonjax.products.tails import Tails
 from hestonjax.sampling.uniforms import Stream
 from hestonjax.schemes.step import Scheme
-from hestonjax.timeline import Timeline, build_timeline
-from hestonjax.walk import Leg, walk
+from hestonjax.simulation.walk import Leg, walk
 
 
 class Book(NamedTuple):

@@ -11,9 +11,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from hestonjax.pricing.averaging import Sums
+from hestonjax.pricing.sums import Sums
 from hestonjax.products.product import Control, Known
-from hestonjax.sampling.elementary import is_double, materialize, safe_ratio, safe_sqrt
+from hestonjax.support.elementary import is_double, safe_ratio, safe_sqrt
+from hestonjax.support.fusion import materialize
 
 # What finite precision can move a mean by: a few roundings of its terms, and the tables' error as
 # a share of the samples' deviation. By precision: (float32, float64).
@@ -80,7 +81,9 @@ def estimate(sums: Sums, known: Known, counts: Array, by_replicate: bool) -> Est
         if control.exposure is not None:
             missed = _total(sums.first[k][:1]) / n_draws
             share = safe_ratio(missed, control.mean[:1] + missed)
-            variance += (control.exposure * share * (sums.pivots[0] + mean)) ** 2
+            variance = jnp.maximum(
+                variance, (control.exposure * share * (sums.pivots[0] + mean)) ** 2
+            )
         # A control can leave only rare paths to matter. Allow for one that the run lacks.
         variance += ((multiple - control.plain) / n_samples) ** 2 * variances[k]
     variance += (known.rare / n_samples) ** 2

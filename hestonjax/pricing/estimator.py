@@ -8,16 +8,16 @@ from typing import Any, cast
 import jax
 from jax import Array
 
-from hestonjax.admission import Request
-from hestonjax.guards import guard_result
-from hestonjax.pricing.averaging import accumulate, column_counts
+from hestonjax.autodiff.sealing import call_estimator
 from hestonjax.pricing.book import Book, discounted_known, discounted_samples, open_book
 from hestonjax.pricing.estimate import Estimate, aligned, estimate, with_guesses
+from hestonjax.pricing.sums import accumulate, column_counts
 from hestonjax.products.product import Known, Product
 from hestonjax.sampling.uniforms import Stream
-from hestonjax.sealing import call_estimator
-from hestonjax.validation import nan_unless
-from hestonjax.walk import prepare
+from hestonjax.simulation.guards import guard_result
+from hestonjax.simulation.request import Request
+from hestonjax.simulation.walk import prepare
+from hestonjax.support.checks import nan_unless
 
 Quantities = Callable[[Callable[[Book], Any], Book, Request[Product]], Any]
 """Takes a function of a book that returns (arrays, extras), the book, and its request. Returns the

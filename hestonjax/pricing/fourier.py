@@ -2,28 +2,37 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, overload
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from hestonjax.autodiff.sealing import call_kernel
 from hestonjax.fourier.geometric import geometric_average
 from hestonjax.fourier.inversion import digital, elementwise, vanilla
 from hestonjax.fourier.squared_returns import mean_squared_returns
 from hestonjax.fourier.transform import LogReturn
-from hestonjax.model import Heston, checked_model
-from hestonjax.pricing.broadcasting import broadcast_shape
+from hestonjax.models.heston import Heston
+from hestonjax.models.timeline import Timeline, build_timeline
 from hestonjax.products.asian import Asian
 from hestonjax.products.european import Digital, European, ForwardStart
 from hestonjax.products.product import Product, listed
 from hestonjax.products.variance import VarianceSwap
-from hestonjax.sealing import call_kernel
-from hestonjax.timeline import Timeline, build_timeline
-from hestonjax.validation import NON_NEGATIVE, Checks, nan_unless
+from hestonjax.simulation.request import admit_without_paths
+from hestonjax.support.annotations import Checked
+from hestonjax.support.checks import NON_NEGATIVE, Checks, broadcast_shape, nan_unless
 
 
-def fourier_price(model: Heston, product: Product | Sequence[Product]) -> Any:
+@overload
+def fourier_price(model: Heston, product: Product) -> Array: ...
+
+
+@overload
+def fourier_price(model: Heston, product: Sequence[Product]) -> list[Array]: ...
+
+
+def fourier_price(model: Heston, product: Product | Sequence[Product]) -> Array | list[Array]:
     """The present value as an array, or a list of them for a list of products.
 
     The product is a ``European``, ``Digital``, ``ForwardStart``, geometric ``Asian`` or
@@ -32,9 +41,7 @@ def fourier_price(model: Heston, product: Product | Sequence[Product]) -> Any:
     """
     if isinstance(product, list | tuple):
         return [fourier_price(model, item) for item in product]
-    checks = Checks()
-    model, product = checked_model(model, checks), _checked(product, checks)
-    return call_kernel(_fourier_price, (model, product, checks.valid))
+    return call_kernel(_fourier_price, admit_without_paths(model, product, _checked))
 
 
 def has_fourier_price(product: Any) -> bool:
@@ -64,7 +71,7 @@ def _fourier_price(argument: tuple[Heston, Product, Array]) -> Array:
     return nan_unless(valid, _PRICERS[type(product)](model, product))
 
 
-def _at_maturity(model: Heston, product: European | Digital) -> Array:
+def _at_maturity(model: Checked, product: Checked) -> Array:
     def one(strike: Array, maturity: Array) -> Array:
         timeline = _timeline(model, maturity[None])
         forward = model.spot * jnp.exp(timeline.log_growth[-1])
@@ -80,7 +87,7 @@ def _at_maturity(model: Heston, product: European | Digital) -> Array:
     return elementwise(one, product.strike, product.maturity)
 
 
-def _forward_start(model: Heston, product: ForwardStart) -> Array:
+def _forward_start(model: Checked, product: Checked) -> Array:
     """With the spot at the reset as numeraire, it is an option on the later return."""
     timeline = _timeline(model, product._dates)
     reset, dt = timeline.positions[0][0], timeline.steps.dt
@@ -94,14 +101,14 @@ def _forward_start(model: Heston, product: ForwardStart) -> Array:
     return timeline.discount[-1] * model.spot * jnp.exp(timeline.log_growth[reset]) * option
 
 
-def _geometric_asian(model: Heston, product: Asian) -> Array:
+def _geometric_asian(model: Heston, product: Checked) -> Array:
     timeline = _timeline(model, product.fixings)
     spot, v0 = jnp.asarray(model.spot), jnp.asarray(model.v0)
     average = geometric_average(spot, v0, timeline, timeline.positions[0])
     return timeline.discount[-1] * average.option(product.strike, product.kind)
 
 
-def _variance_swap(model: Heston, product: VarianceSwap) -> Array:
+def _variance_swap(model: Heston, product: Checked) -> Array:
     timeline, v0 = _timeline(model, product.dates), jnp.asarray(model.v0)
     if product.monitoring == "continuous":
         total = timeline.mean_integral(v0)[-1]

@@ -2,21 +2,23 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, overload
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from hestonjax.admission import DEFAULT_SCHEME, Request, admit
-from hestonjax.blocks import Devices
-from hestonjax.guards import Smoothness
-from hestonjax.model import PARAMETERS, Heston, Piecewise
+from hestonjax.models.heston import Heston
+from hestonjax.models.parameters import Piecewise, parameter_names
 from hestonjax.pricing.book import Book, open_book
 from hestonjax.pricing.estimate import Estimate
 from hestonjax.pricing.estimator import run_estimator
 from hestonjax.products.product import Product, listed
 from hestonjax.schemes.step import Scheme
+from hestonjax.simulation.blocks import Devices
+from hestonjax.simulation.guards import Smoothness
+from hestonjax.simulation.request import DEFAULT_SCHEME, Request, admit
+from hestonjax.support.annotations import Sampling
 
 
 class Greeks(NamedTuple):
@@ -41,19 +43,44 @@ class Greeks(NamedTuple):
 
 
 # The parameters in their order, then the time that passes.
-_DIRECTIONS = len(PARAMETERS) + 1
+_PARAMETERS = parameter_names(Heston)
+_DIRECTIONS = len(_PARAMETERS) + 1
 _ORDERS = (0, *[1] * _DIRECTIONS, 2, 2)
+
+
+@overload
+def greeks(
+    key: Array,
+    model: Heston,
+    product: Product,
+    n_paths: float,
+    scheme: Scheme = ...,
+    sampling: Sampling = ...,
+    devices: Devices = ...,
+) -> Greeks: ...
+
+
+@overload
+def greeks(
+    key: Array,
+    model: Heston,
+    product: Sequence[Product],
+    n_paths: float,
+    scheme: Scheme = ...,
+    sampling: Sampling = ...,
+    devices: Devices = ...,
+) -> list[Greeks]: ...
 
 
 def greeks(
     key: Array,
     model: Heston,
     product: Product | Sequence[Product],
-    n_paths: int,
+    n_paths: float,
     scheme: Scheme = DEFAULT_SCHEME,
-    sampling: str = "pseudo",
+    sampling: Sampling = "pseudo",
     devices: Devices = None,
-) -> Any:
+) -> Greeks | list[Greeks]:
     """``Greeks`` on the paths that ``price`` uses, or a list of them for a list of products.
 
     The model must be inside its domain: kappa, theta and sigma above 0, and |rho| below 1.
@@ -98,13 +125,17 @@ def _sensitivities(function: Callable[[Book], Any], _: Book, request: Request[Pr
 def _shifted(
     model: Heston, products: tuple[Product, ...], shifts: Array
 ) -> tuple[Heston, tuple[Product, ...]]:
-    def aged(times: Array) -> Array:
+    def aged(times: Any) -> Array:
         return jnp.where(times > 0, times - shifts[-1], times)
 
-    def moved(parameter: Any, shift: Array) -> Any:
+    def moved(parameter: Any, shift: Array | float) -> Any:
         if isinstance(parameter, Piecewise):
-            return Piecewise(ends=aged(parameter.ends), values=parameter.values + shift)
+            return Piecewise(
+                ends=aged(parameter.ends), values=jnp.asarray(parameter.values) + shift
+            )
         return parameter + shift
 
-    fields = {name: moved(getattr(model, name), shifts[i]) for i, name in enumerate(PARAMETERS)}
-    return Heston(**fields), tuple(p._with_dates(aged(p._dates)) for p in products)
+    fields = {name: getattr(model, name) for name in parameter_names(model)}
+    by_name = dict(zip(_PARAMETERS, shifts, strict=False))
+    fields = {name: moved(value, by_name.get(name, 0.0)) for name, value in fields.items()}
+    return replace(model, **fields), tuple(p._with_dates(aged(p._dates)) for p in products)

@@ -14,14 +14,13 @@ import math
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike
 
-from hestonjax.pricing.broadcasting import broadcast_shape
+from hestonjax.autodiff.sealing import call_kernel
+from hestonjax.autodiff.tangents import with_derivative
 from hestonjax.products.product import KINDS
-from hestonjax.sampling.elementary import horner, is_double
-from hestonjax.sealing import call_kernel
-from hestonjax.tangents import with_derivative
-from hestonjax.validation import FINITE, POSITIVE, Checks, as_floats, one_of
+from hestonjax.support.annotations import Kind, Numbers
+from hestonjax.support.checks import FINITE, POSITIVE, Checks, as_floats, broadcast_shape, one_of
+from hestonjax.support.elementary import horner, is_double
 
 _LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 _MOST_ITERATIONS = 40
@@ -31,14 +30,14 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)
 
 
 def implied_volatility(
-    price: ArrayLike,
+    price: Numbers,
     *,
-    spot: ArrayLike,
-    strike: ArrayLike,
-    maturity: ArrayLike,
-    rate: ArrayLike = 0.0,
-    dividend: ArrayLike = 0.0,
-    kind: str = "call",
+    spot: Numbers,
+    strike: Numbers,
+    maturity: Numbers,
+    rate: Numbers = 0.0,
+    dividend: Numbers = 0.0,
+    kind: Kind = "call",
 ) -> Array:
     """The Black-Scholes volatility of a ``"call"`` or ``"put"``. The numbers broadcast.
 

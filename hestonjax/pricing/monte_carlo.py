@@ -1,29 +1,55 @@
 """``price``: the Monte Carlo estimate."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, overload
 
 import jax
 from jax import Array
 
-from hestonjax.admission import DEFAULT_SCHEME, Request, admit
-from hestonjax.blocks import Devices
-from hestonjax.model import Heston
+from hestonjax.models.heston import Heston
 from hestonjax.pricing.book import Book
+from hestonjax.pricing.estimate import Estimate
 from hestonjax.pricing.estimator import run_estimator
 from hestonjax.products.product import Product, listed
 from hestonjax.schemes.step import Scheme
+from hestonjax.simulation.blocks import Devices
+from hestonjax.simulation.request import DEFAULT_SCHEME, Request, admit
+from hestonjax.support.annotations import Sampling
+
+
+@overload
+def price(
+    key: Array,
+    model: Heston,
+    product: Product,
+    n_paths: float,
+    scheme: Scheme = ...,
+    sampling: Sampling = ...,
+    devices: Devices = ...,
+) -> Estimate: ...
+
+
+@overload
+def price(
+    key: Array,
+    model: Heston,
+    product: Sequence[Product],
+    n_paths: float,
+    scheme: Scheme = ...,
+    sampling: Sampling = ...,
+    devices: Devices = ...,
+) -> list[Estimate]: ...
 
 
 def price(
     key: Array,
     model: Heston,
     product: Product | Sequence[Product],
-    n_paths: int,
+    n_paths: float,
     scheme: Scheme = DEFAULT_SCHEME,
-    sampling: str = "pseudo",
+    sampling: Sampling = "pseudo",
     devices: Devices = None,
-) -> Any:
+) -> Estimate | list[Estimate]:
     """The present value as an ``Estimate``, shaped like the product's strikes.
 
     A list of products is priced on one set of paths and gives a list of estimates. ``sampling``

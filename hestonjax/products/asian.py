@@ -1,7 +1,7 @@
 """Options on the average of the spot."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple, Self
+from typing import Any, Literal, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,12 +17,12 @@ from hestonjax.products.gaussian import (
     standardize,
 )
 from hestonjax.products.product import KINDS, Control, Known, Market, Product
-from hestonjax.records import STATIC, pytree
-from hestonjax.sampling.elementary import safe_ratio
 from hestonjax.sampling.normal import normal_cdf
-from hestonjax.schemes.step import mean_decay
-from hestonjax.validation import NON_NEGATIVE, Checks, one_of
-from hestonjax.walk import Leg
+from hestonjax.simulation.walk import Leg
+from hestonjax.support.annotations import Checked, Kind, Numbers
+from hestonjax.support.checks import NON_NEGATIVE, Checks, one_of
+from hestonjax.support.elementary import mean_decay, safe_ratio
+from hestonjax.support.records import STATIC, pytree
 
 
 class _Running(NamedTuple):
@@ -43,10 +43,10 @@ class Asian(Product):
     ``price`` uses the geometric average as a control for the arithmetic one (Kemna and Vorst 1990).
     """
 
-    strike: Any
-    fixings: Any
-    kind: str = field(default="call", metadata=STATIC)
-    average: str = field(default="arithmetic", metadata=STATIC)
+    strike: Numbers
+    fixings: Numbers
+    kind: Kind = field(default="call", metadata=STATIC)
+    average: Literal["arithmetic", "geometric"] = field(default="arithmetic", metadata=STATIC)
 
     def _checked(self, checks: Checks) -> Self:
         one_of("kind", self.kind, KINDS)
@@ -58,7 +58,7 @@ class Asian(Product):
         )
 
     @property
-    def _dates(self) -> Array:
+    def _dates(self: Checked) -> Array:
         return self.fixings
 
     def _with_dates(self, dates: Array) -> Self:
@@ -68,7 +68,7 @@ class Asian(Product):
         geometric = self.average == "geometric"
         return Lognormal(zeros, zeros) if geometric else _Running(zeros, zeros, zeros, zeros)
 
-    def _observe(self, market: Market, state: Any, leg: Leg, index: Array) -> Any:
+    def _observe(self: Checked, market: Market, state: Any, leg: Leg, index: Array) -> Any:
         count = len(self.fixings)
         if self.average == "geometric":
             return state.plus(leg, (count - index).astype(leg.drift.dtype) / count)
@@ -81,7 +81,7 @@ class Asian(Product):
             jnp.where(first, leg.noise_variance, state.first_variance),
         )
 
-    def _samples(self, market: Market, state: Any, records: None) -> tuple[Array, ...]:
+    def _samples(self: Checked, market: Market, state: Any, records: None) -> tuple[Array, ...]:
         if self.average == "geometric":
             return _put_and_forward(self.strike, market.spot, state)
         count, starts_today = len(self.fixings), self.fixings[0] == 0
@@ -94,7 +94,7 @@ class Asian(Product):
         geometric_put, geometric_forward = _put_and_forward(self.strike, market.spot, geometric)
         return put, geometric_put, forward + today - geometric_forward
 
-    def _known(self, market: Market) -> Known:
+    def _known(self: Checked, market: Market) -> Known:
         geometric = geometric_average(market.spot, market.v0, market.timeline, market.positions)
         tails, count = market.tails, len(self.fixings)
         # The log of the average takes the noise of each leg by the share of fixings still to come.
@@ -127,7 +127,7 @@ class Asian(Product):
             (1 - trust) * self.strike,
         )
 
-    def _guess(self, market: Market, forward: Array) -> Array:
+    def _guess(self: Checked, market: Market, forward: Array) -> Array:
         """About the chance that the put pays on the paths where the two averages differ most.
 
         Leverage makes those the falling ones. The constants are a rough fit to regressions on

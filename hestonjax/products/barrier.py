@@ -7,13 +7,12 @@ and its derivatives are right, where a plain indicator would differentiate to ze
 
 from dataclasses import dataclass, field, replace
 from operator import itemgetter
-from typing import Any, NamedTuple, Self
+from typing import Any, Literal, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from hestonjax.guards import Smoothness
 from hestonjax.products.gaussian import (
     FAR,
     Lognormal,
@@ -25,11 +24,13 @@ from hestonjax.products.gaussian import (
 )
 from hestonjax.products.product import KINDS, Control, Known, Market, Product
 from hestonjax.products.survival import Masses, by_share, draw_inside, masses
-from hestonjax.records import STATIC, pytree
-from hestonjax.sampling.elementary import materialize
 from hestonjax.sampling.normal import normal_cdf
-from hestonjax.validation import NON_NEGATIVE, POSITIVE, Checks, one_of, peek
-from hestonjax.walk import Leg
+from hestonjax.simulation.guards import Smoothness
+from hestonjax.simulation.walk import Leg
+from hestonjax.support.annotations import Checked, Kind, Numbers, Scalar
+from hestonjax.support.checks import NON_NEGATIVE, POSITIVE, Checks, one_of, peek
+from hestonjax.support.fusion import materialize
+from hestonjax.support.records import STATIC, pytree
 
 
 class _Approach(NamedTuple):
@@ -53,9 +54,9 @@ class _Survivor(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class _Corridor(Product):
-    dates: Any
-    lower: Any = None
-    upper: Any = None
+    dates: Numbers
+    lower: Scalar | None = None
+    upper: Scalar | None = None
 
     _smoothness = Smoothness.SMOOTHED_JUMP
 
@@ -76,7 +77,7 @@ class _Corridor(Product):
             )
         return replace(self, dates=checks.increasing("dates", self.dates), lower=lower, upper=upper)
 
-    def _log_levels(self, market: Market) -> tuple[Array, Array]:
+    def _log_levels(self: Checked, market: Market) -> tuple[Array, Array]:
         far = jnp.full_like(market.spot, FAR)
         low = -far if self.lower is None else log_level(self.lower, market.spot)
         return low, far if self.upper is None else log_level(self.upper, market.spot)
@@ -114,9 +115,9 @@ class Barrier(_Corridor):
     Give ``lower``, ``upper`` or both. Touching counts as crossing. ``strike`` may be an array.
     """
 
-    strike: Any
-    kind: str = field(default="call", metadata=STATIC)
-    knock: str = field(default="out", metadata=STATIC)
+    strike: Numbers
+    kind: Kind = field(default="call", metadata=STATIC)
+    knock: Literal["out", "in"] = field(default="out", metadata=STATIC)
 
     def _checked(self, checks: Checks) -> Self:
         one_of("kind", self.kind, KINDS)
@@ -141,7 +142,9 @@ class Barrier(_Corridor):
     def _record(self, state: _Survivor) -> _Approach | None:
         return state.last if self.knock == "in" else None
 
-    def _samples(self, market: Market, state: _Survivor, records: Any) -> tuple[Array, ...]:
+    def _samples(
+        self: Checked, market: Market, state: _Survivor, records: Any
+    ) -> tuple[Array, ...]:
         """Each payoff comes in a bounded form, with a control that turns it into its own."""
         low, high = self._log_levels(market)
         last = state.last
@@ -158,7 +161,7 @@ class Barrier(_Corridor):
         forward = market.spot * jnp.exp(last.unconditioned.against(self.strike).log_growth)
         return bounded, self._knocked_in(market, records) - bounded, forward
 
-    def _known(self, market: Market) -> Known:
+    def _known(self: Checked, market: Market) -> Known:
         forward, tails = market.forwards[-1], market.tails
         trust = tails.trust(tails.spread(whole=True))
         out = forward * self._unbounded
@@ -173,7 +176,7 @@ class Barrier(_Corridor):
         )
         return Known(offset, controls, jnp.minimum(forward, self.strike))
 
-    def _paid_between(self, market: Market, last: _Approach, low: Any, high: Any) -> Array:
+    def _paid_between(self: Checked, market: Market, last: _Approach, low: Any, high: Any) -> Array:
         """The option's mean payoff over the last log returns from ``low`` to ``high``."""
         law, log_strike = (
             last.law.against(self.strike),
@@ -188,7 +191,7 @@ class Barrier(_Corridor):
         spread = share - strike * masses(low, high, law).inside
         return weight * (spread if self.kind == "call" else -spread)
 
-    def _knocked_in(self, market: Market, approaches: _Approach) -> Array:
+    def _knocked_in(self: Checked, market: Market, approaches: _Approach) -> Array:
         """The sum over the dates of the chance of a first knock there, times the option after it.
 
         By Jensen's inequality it is never noisier than the plain payoff. The vanilla less the

@@ -1,12 +1,11 @@
 """Payoffs on the spot at one date, and the forward start."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import Self
 
 import jax.numpy as jnp
 from jax import Array
 
-from hestonjax.guards import Smoothness
 from hestonjax.products.gaussian import (
     Lognormal,
     black,
@@ -16,17 +15,19 @@ from hestonjax.products.gaussian import (
     standardize,
 )
 from hestonjax.products.product import KINDS, Control, Known, Market, Product
-from hestonjax.records import STATIC, pytree
 from hestonjax.sampling.normal import normal_cdf
-from hestonjax.validation import NON_NEGATIVE, Checks, namespace, one_of, peek
-from hestonjax.walk import Leg
+from hestonjax.simulation.guards import Smoothness
+from hestonjax.simulation.walk import Leg
+from hestonjax.support.annotations import Checked, Kind, Numbers, Scalar
+from hestonjax.support.checks import NON_NEGATIVE, Checks, namespace, one_of, peek
+from hestonjax.support.records import STATIC, pytree
 
 
 @dataclass(frozen=True, kw_only=True)
 class _AtMaturity(Product):
-    strike: Any
-    maturity: Any
-    kind: str = field(default="call", metadata=STATIC)
+    strike: Numbers
+    maturity: Scalar
+    kind: Kind = field(default="call", metadata=STATIC)
 
     def _checked(self, checks: Checks) -> Self:
         one_of("kind", self.kind, KINDS)
@@ -37,7 +38,7 @@ class _AtMaturity(Product):
         )
 
     @property
-    def _dates(self) -> Array:
+    def _dates(self: Checked) -> Array:
         return self.maturity[None]
 
     def _with_dates(self, dates: Array) -> Self:
@@ -55,11 +56,13 @@ class _AtMaturity(Product):
 class European(_AtMaturity):
     """A ``"call"`` or ``"put"``. ``strike`` may be an array."""
 
-    def _samples(self, market: Market, state: Lognormal, records: None) -> tuple[Array, ...]:
+    def _samples(
+        self: Checked, market: Market, state: Lognormal, records: None
+    ) -> tuple[Array, ...]:
         forward = market.spot * jnp.exp(state.against(self.strike).log_growth)
         return black("put", self.strike, market.spot, state), forward
 
-    def _known(self, market: Market) -> Known:
+    def _known(self: Checked, market: Market) -> Known:
         forward, variance = market.forwards[-1], market.mean_integrals[-1]
         trust = market.tails.trust(market.tails.spread())
         control = forward_control(self.kind, forward, self.strike, variance, trust)
@@ -75,7 +78,7 @@ class Digital(_AtMaturity):
 
     _smoothness = Smoothness.SMOOTHED_JUMP
 
-    def _payoff(self, market: Market, state: Lognormal, records: None) -> Array:
+    def _payoff(self: Checked, market: Market, state: Lognormal, records: None) -> Array:
         law = state.against(self.strike)
         z = standardize(log_level(self.strike, market.spot)[..., None] - law.mean, law.variance)
         return normal_cdf(z if self.kind == "put" else -z)
@@ -86,10 +89,10 @@ class Digital(_AtMaturity):
 class ForwardStart(Product):
     """An option struck at ``moneyness`` (which may be an array) times the spot at ``reset``."""
 
-    moneyness: Any
-    reset: Any
-    maturity: Any
-    kind: str = field(default="call", metadata=STATIC)
+    moneyness: Numbers
+    reset: Scalar
+    maturity: Scalar
+    kind: Kind = field(default="call", metadata=STATIC)
 
     def _checked(self, checks: Checks) -> Self:
         one_of("kind", self.kind, KINDS)
@@ -103,7 +106,7 @@ class ForwardStart(Product):
         return replace(self, moneyness=moneyness, reset=reset, maturity=maturity)
 
     @property
-    def _dates(self) -> Array:
+    def _dates(self: Checked) -> Array:
         return namespace(self.reset, self.maturity).asarray([self.reset, self.maturity])
 
     def _with_dates(self, dates: Array) -> Self:
@@ -115,7 +118,7 @@ class ForwardStart(Product):
     def _observe(self, market: Market, state: tuple, leg: Leg, index: Array) -> tuple:
         return state[1], Lognormal(leg.drift, leg.noise_variance)
 
-    def _samples(self, market: Market, state: tuple, records: None) -> tuple[Array, ...]:
+    def _samples(self: Checked, market: Market, state: tuple, records: None) -> tuple[Array, ...]:
         """The two legs are independent given the variance path."""
         before, after = (law.against(self.moneyness) for law in state)
         at_reset = market.spot * jnp.exp(before.log_growth)
@@ -123,7 +126,7 @@ class ForwardStart(Product):
         put = black("put", self.moneyness, 1.0, state[1])
         return at_reset * put, at_reset * spread, at_reset
 
-    def _known(self, market: Market) -> Known:
+    def _known(self: Checked, market: Market) -> Known:
         """Even the put grows like the spot at the reset, so that tail can only be owned up to."""
         (at_reset, forward), tails = market.forwards, market.tails
         strike, variance = self.moneyness * at_reset, jnp.diff(market.mean_integrals)[0]

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from hestonjax.products.product import Control
-from hestonjax.sampling.elementary import materialize
 from hestonjax.sampling.normal import normal_cdf
-from hestonjax.walk import Leg
+from hestonjax.simulation.walk import Leg
+from hestonjax.support.fusion import materialize
 
 # The normal tail is 0 beyond this in either precision.
 _CERTAIN = 40.0

@@ -9,14 +9,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from hestonjax.closures import Operations, split
-from hestonjax.guards import Smoothness
-from hestonjax.meshes import gathered, plain_type
-from hestonjax.paths import Paths, Position
+from hestonjax.autodiff.closures import Operations, split
 from hestonjax.products.product import Market, Product
-from hestonjax.records import STATIC, WHOLE, pytree
-from hestonjax.validation import Checks
-from hestonjax.walk import Leg
+from hestonjax.simulation.guards import Smoothness
+from hestonjax.simulation.paths import Paths, Position
+from hestonjax.simulation.walk import Leg
+from hestonjax.support.annotations import Numbers
+from hestonjax.support.checks import Checks
+from hestonjax.support.meshes import gathered, plain_type
+from hestonjax.support.records import STATIC, WHOLE, pytree
 
 
 @pytree
@@ -31,7 +32,7 @@ class PathPayoff(Product):
     """
 
     payoff: Callable[..., Any] = field(metadata=STATIC)
-    dates: Any
+    dates: Numbers
     params: Any = field(default=None, metadata=WHOLE)
 
     def _checked(self, checks: Checks) -> "_TracedPayoff":

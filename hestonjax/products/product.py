@@ -3,18 +3,19 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self, get_args
 
 import jax
 from jax import Array
 
-from hestonjax.guards import Smoothness
+from hestonjax.models.timeline import Timeline
 from hestonjax.products.tails import Tails
-from hestonjax.timeline import Timeline
-from hestonjax.validation import Checks
-from hestonjax.walk import Leg
+from hestonjax.simulation.guards import Smoothness
+from hestonjax.simulation.walk import Leg
+from hestonjax.support.annotations import Kind
+from hestonjax.support.checks import Checks
 
-KINDS = ("call", "put")
+KINDS = get_args(Kind)
 
 
 class Market(NamedTuple):

@@ -6,9 +6,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from hestonjax.products.gaussian import Lognormal, standardize
-from hestonjax.sampling.elementary import materialize, safe_sqrt
 from hestonjax.sampling.normal import normal_cdf, normal_quantile
 from hestonjax.sampling.uniforms import as_probability
+from hestonjax.support.elementary import safe_sqrt
+from hestonjax.support.fusion import materialize
 
 _SMALLEST_TAIL = 2.0**-53
 

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from hestonjax.timeline import Timeline
+from hestonjax.models.timeline import Timeline
 
 
 class Tails(NamedTuple):

@@ -1,24 +1,25 @@
 """Swaps and options on annualised variance."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import Literal, Self
 
 import jax.numpy as jnp
 from jax import Array
 
-from hestonjax.guards import Smoothness
 from hestonjax.products.gaussian import across_paths
 from hestonjax.products.product import KINDS, Known, Market, Product
-from hestonjax.records import STATIC, pytree
-from hestonjax.validation import NON_NEGATIVE, Checks, one_of, peek
-from hestonjax.walk import Leg
+from hestonjax.simulation.guards import Smoothness
+from hestonjax.simulation.walk import Leg
+from hestonjax.support.annotations import Checked, Kind, Numbers
+from hestonjax.support.checks import NON_NEGATIVE, Checks, one_of, peek
+from hestonjax.support.records import STATIC, pytree
 
 
 @dataclass(frozen=True, kw_only=True)
 class _OnVariance(Product):
-    strike: Any
-    dates: Any
-    monitoring: str = field(default="discrete", metadata=STATIC)
+    strike: Numbers
+    dates: Numbers
+    monitoring: Literal["discrete", "continuous"] = field(default="discrete", metadata=STATIC)
 
     def _checked(self, checks: Checks) -> Self:
         one_of("monitoring", self.monitoring, ("discrete", "continuous"))
@@ -35,10 +36,10 @@ class _OnVariance(Product):
     def _square(self, leg: Leg) -> Array:
         return (leg.drift + leg.noise) ** 2
 
-    def _known(self, market: Market) -> Known:
+    def _known(self: Checked, market: Market) -> Known:
         return Known(magnitude=market.mean_integrals[-1] / self.dates[-1])
 
-    def _excess(self, total: Array) -> Array:
+    def _excess(self: Checked, total: Array) -> Array:
         strike, realized = across_paths(self.strike, total / self.dates[-1])
         return realized - strike
 
@@ -65,7 +66,7 @@ class VarianceSwap(_OnVariance):
 class VarianceOption(_OnVariance):
     """A call or put on the annualised variance of ``VarianceSwap``."""
 
-    kind: str = field(default="call", metadata=STATIC)
+    kind: Kind = field(default="call", metadata=STATIC)
 
     _smoothness = Smoothness.KINK
 

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from hestonjax.sampling.elementary import fast_log
+from hestonjax.sampling.logarithm import fast_log
 from hestonjax.sampling.poisson import MOST_ATTEMPTS, log_mass
 from hestonjax.sampling.quantiles import poisson_quantile
 from hestonjax.sampling.uniforms import Stream, as_probability

@@ -13,9 +13,10 @@ import numpy as np
 from jax import Array
 from numpy.polynomial import Chebyshev, chebyshev
 
-from hestonjax.sampling.elementary import horner, is_double, materialize
+from hestonjax.autodiff.tangents import with_derivative
 from hestonjax.sampling.surface import LARGEST_SCORE, score
-from hestonjax.tangents import with_derivative
+from hestonjax.support.elementary import horner, is_double
+from hestonjax.support.fusion import materialize
 
 _ROOT_TWO_PI = math.sqrt(2 * math.pi)
 # Both smooth factors below are nearly polynomial in 1 / (x + _OFFSET).

@@ -9,11 +9,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from hestonjax.sampling.elementary import fast_log, horner, log1p_ratio, materialize
+from hestonjax.sampling.logarithm import fast_log, log1p_ratio
 from hestonjax.sampling.quantiles import count_near
 from hestonjax.sampling.uniforms import Stream, as_probability
 from hestonjax.sampling.variate import Variate
 from hestonjax.sampling.worklist import run_until_done
+from hestonjax.support.elementary import horner
+from hestonjax.support.fusion import materialize
 
 _SMALLEST_REJECTION_MEAN = 10
 # Below that mean, a larger count has probability under 2^-53.

@@ -4,9 +4,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from hestonjax.sampling.elementary import exp_and_expm1, is_double, log1p_ratio, materialize
+from hestonjax.sampling.logarithm import log1p_ratio
 from hestonjax.sampling.surface import Surface, score
 from hestonjax.sampling.variate import Variate
+from hestonjax.support.elementary import exp_and_expm1, is_double
+from hestonjax.support.fusion import materialize
 
 # By precision: (float32, float64).
 POISSON = (Surface("poisson", 6, 4), Surface("poisson", 12, 6))

@@ -9,17 +9,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from hestonjax.sampling.elementary import (
-    exp_and_expm1,
-    fast_log,
-    log1p_ratio,
-    materialize,
-    safe_ratio,
-)
+from hestonjax.sampling.logarithm import fast_log, log1p_ratio
 from hestonjax.sampling.quantiles import GAMMA, minus_log_u
 from hestonjax.sampling.surface import LARGEST_SCORE, Surface, beta_of, score
 from hestonjax.sampling.tilted import Family
 from hestonjax.sampling.variate import Variate
+from hestonjax.support.elementary import exp_and_expm1, safe_ratio
+from hestonjax.support.fusion import materialize
 
 _SHIFT = Surface("shift", 4, 4)
 _BISECTIONS = 20

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hestonjax.records import pytree
-from hestonjax.sampling.elementary import materialize
 from hestonjax.sampling.uniforms import Slot, Stream, uniform_from_bits
+from hestonjax.support.fusion import materialize
+from hestonjax.support.records import pytree
 
 REPLICATES = 32
 # The limit of the direction numbers of Joe and Kuo (2008), which SciPy ships.

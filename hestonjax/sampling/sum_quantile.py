@@ -6,8 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from hestonjax import tables
-from hestonjax.sampling.elementary import fast_log, materialize
+from hestonjax.sampling import tables
+from hestonjax.sampling.logarithm import fast_log
+from hestonjax.support.fusion import materialize
 
 SMALLEST_EXPONENT = -5
 LARGEST_EXPONENT = 7

@@ -17,8 +17,9 @@ import numpy as np
 from jax import Array, lax
 from numpy.polynomial import chebyshev
 
-from hestonjax import tables
-from hestonjax.sampling.elementary import log1p_ratio, materialize
+from hestonjax.sampling import tables
+from hestonjax.sampling.logarithm import log1p_ratio
+from hestonjax.support.fusion import materialize
 
 # The score of a tail probability of 2^-53 is just below this.
 LARGEST_SCORE = 6.0

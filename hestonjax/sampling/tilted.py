@@ -13,9 +13,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from hestonjax.sampling.elementary import exp_and_expm1, horner, is_double
 from hestonjax.sampling.surface import Surface, beta_of
 from hestonjax.sampling.variate import Variate
+from hestonjax.support.elementary import exp_and_expm1, horner, is_double
 
 _SERIES_TERMS = 20
 

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hestonjax.sampling.elementary import materialize
 from hestonjax.sampling.sum_quantile import LARGEST_EXPONENT, SMALLEST_EXPONENT, sum_quantile
 from hestonjax.sampling.uniforms import Stream, as_probability
 from hestonjax.sampling.worklist import run_until_done
+from hestonjax.support.fusion import materialize
 
 QUANTA_PER_UNIT = 10**-SMALLEST_EXPONENT
 _LARGEST_COUNT = 2e9

@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from hestonjax.records import STATIC, pytree
-from hestonjax.sampling.elementary import materialize
+from hestonjax.support.fusion import materialize
+from hestonjax.support.records import STATIC, pytree
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = 0x1BD11BDA

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from hestonjax.sampling.elementary import materialize
+from hestonjax.support.fusion import materialize
 
 State = TypeVar("State")
 

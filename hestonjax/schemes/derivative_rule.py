@@ -18,15 +18,25 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from hestonjax.refusal import refuse_derivative
+from hestonjax.autodiff.refusal import refuse_derivative
+from hestonjax.autodiff.tangents import with_tangent
+from hestonjax.models.timeline import Step
 from hestonjax.sampling import slopes
-from hestonjax.sampling.elementary import materialize, safe_ratio
 from hestonjax.sampling.tilted import P_FAMILY, X_FAMILY, Family
 from hestonjax.sampling.uniforms import Stream
 from hestonjax.sampling.variate import Variate
-from hestonjax.schemes.exact_step import BridgeScheme, Draw, Outcome, Scales, draw, outcome
-from hestonjax.schemes.step import Step, Transition, mean_decay
-from hestonjax.tangents import with_tangent
+from hestonjax.schemes.exact_step import (
+    BridgeScheme,
+    Draw,
+    Outcome,
+    Scales,
+    deviations,
+    draw,
+    outcome,
+)
+from hestonjax.schemes.step import Transition
+from hestonjax.support.elementary import mean_decay, safe_ratio
+from hestonjax.support.fusion import materialize
 
 _SECOND_ORDER = (
     "second derivatives in v0, kappa, theta, sigma or the dates are not available from simulation: "
@@ -81,7 +91,7 @@ def _tangent(
 ) -> Outcome:
     """Tangents are those of c lam, c h, tau x and tau y, which all stay of order 1."""
     theta, b, tau = scales
-    c, share = scales.c, mean_decay(2 * b)
+    share = mean_decay(2 * b)
     d_log_c = d_log_tau + jax.jvp(mean_decay, (2 * b,), (2 * d_b,))[1] / share
     c_d_lam = jnp.exp(-2 * b) * (d_variance - variance * (2 * d_b + d_log_c))
     tau_d_h = b * d_theta + theta * (d_b - b * d_log_tau)
@@ -89,7 +99,7 @@ def _tangent(
 
     gamma_weight, shift_weight = materialize(poisson_weights(scales, variance, drawn))
     gamma_slope = slopes.gamma_slope(scales.h + drawn.eta.value, drawn.gamma, drawn.gamma_uniform)
-    end_deviation = c * (drawn.gamma.deviation + drawn.eta.deviation)
+    end_deviation, average_deviation = deviations(scales, drawn)
     d_end = end.variance * d_log_c + gamma_slope.value * c_d_h + (1 + gamma_weight) * c_d_lam
     d_end_deviation = (
         end_deviation * d_log_c + gamma_slope.deviation * c_d_h + gamma_weight * c_d_lam
@@ -126,9 +136,6 @@ def _tangent(
         + (shift_weight * shift + shift_excess) * d_mean_shift
         + (x_mean * d_end_deviation + end_deviation * d_x_mean) / 2
         + count_deviation * (p_mean * d_log_tau + d_p_mean)
-    )
-    average_deviation = (
-        x_mean / 2 * end_deviation + p_mean * count_deviation + tau * integral.total.deviation
     )
     d_bracket = d_end_deviation + 2 * b * d_average_deviation + 2 * average_deviation * d_b
     d_noise = d_bracket * (0.5 / jnp.sqrt(tau)) - end.noise / 2 * d_log_tau

@@ -11,12 +11,14 @@ from typing import Any, NamedTuple, Protocol, runtime_checkable
 import jax.numpy as jnp
 from jax import Array
 
-from hestonjax.sampling.elementary import is_double, materialize
+from hestonjax.models.timeline import Step
 from hestonjax.sampling.quantiles import gamma_quantile
 from hestonjax.sampling.tilted import P_FAMILY, X_FAMILY
 from hestonjax.sampling.uniforms import Slot, Stream
 from hestonjax.sampling.variate import Variate
-from hestonjax.schemes.step import Scheme, Step, mean_decay
+from hestonjax.schemes.step import Scheme
+from hestonjax.support.elementary import is_double, mean_decay
+from hestonjax.support.fusion import materialize
 
 
 class Scales(NamedTuple):
@@ -107,16 +109,21 @@ class Outcome(NamedTuple):
     noise: Array
 
 
+def deviations(scales: Scales, drawn: Draw) -> tuple[Array, Array]:
+    """How far the end variance and I / dt are from their means."""
+    _, b, tau = scales
+    end = scales.c * (drawn.gamma.deviation + drawn.eta.deviation)
+    given_end = 2 * P_FAMILY.mean(b) * drawn.eta.deviation + drawn.integral.total.deviation
+    return end, X_FAMILY.mean(b) / 2 * end + tau * given_end
+
+
 def outcome(scales: Scales, variance: Array, drawn: Draw) -> Outcome:
     """The noise is (v' - v - kappa theta dt + kappa I) / sigma, whose mean is 0.
 
     Its terms cancel as sigma goes to 0, so it is summed from deviations.
     """
     theta, b, tau = scales
-    end_deviation = scales.c * (drawn.gamma.deviation + drawn.eta.deviation)
-    average_deviation = X_FAMILY.mean(b) / 2 * end_deviation + tau * (
-        2 * P_FAMILY.mean(b) * drawn.eta.deviation + drawn.integral.total.deviation
-    )
+    end_deviation, average_deviation = deviations(scales, drawn)
     mean_end = variance * jnp.exp(-2 * b) - theta * jnp.expm1(-2 * b)
     mean_share = mean_decay(2 * b)
     mean_average = variance * mean_share + theta * (1 - mean_share)

@@ -6,12 +6,13 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from hestonjax.records import STATIC, pytree
-from hestonjax.sampling.elementary import materialize
+from hestonjax.models.timeline import Step
 from hestonjax.sampling.normal import normal_quantile
 from hestonjax.sampling.uniforms import Stream
-from hestonjax.schemes.step import Step, Transition
+from hestonjax.schemes.step import Transition
 from hestonjax.schemes.time_stepping import Discretised
+from hestonjax.support.fusion import materialize
+from hestonjax.support.records import STATIC, pytree
 
 
 @pytree

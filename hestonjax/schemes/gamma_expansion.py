@@ -8,16 +8,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from hestonjax.records import STATIC, pytree
-from hestonjax.sampling.elementary import safe_ratio
+from hestonjax.models.timeline import Step
 from hestonjax.sampling.quantiles import gamma_quantile, poisson_quantile
 from hestonjax.sampling.tilted import P_FAMILY, X_FAMILY
 from hestonjax.sampling.uniforms import Slot, Stream
 from hestonjax.sampling.variate import Variate
 from hestonjax.schemes.derivative_rule import exact_transition
 from hestonjax.schemes.exact_step import Integral, Scales, Shapes
-from hestonjax.schemes.step import Step, Transition
-from hestonjax.validation import Checks, whole_number
+from hestonjax.schemes.step import Transition
+from hestonjax.support.checks import Checks, whole_number
+from hestonjax.support.elementary import safe_ratio
+from hestonjax.support.records import STATIC, pytree
 
 _MOST_TERMS = 10_000
 

@@ -6,12 +6,15 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from hestonjax.records import STATIC, pytree
-from hestonjax.sampling.elementary import fast_log, log1p_ratio, materialize, safe_ratio
+from hestonjax.models.timeline import Step
+from hestonjax.sampling.logarithm import fast_log, log1p_ratio
 from hestonjax.sampling.normal import normal_quantile
 from hestonjax.sampling.uniforms import Stream, as_probability
-from hestonjax.schemes.step import Step, Transition, mean_decay
+from hestonjax.schemes.step import Transition
 from hestonjax.schemes.time_stepping import Discretised
+from hestonjax.support.elementary import mean_decay, safe_ratio
+from hestonjax.support.fusion import materialize
+from hestonjax.support.records import STATIC, pytree
 
 _CRITICAL_PSI = 1.5
 _SMALLEST_SIGMA = 1e-12

@@ -7,7 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from hestonjax.records import STATIC, pytree
+from hestonjax.models.timeline import Step
 from hestonjax.sampling.poisson import poisson
 from hestonjax.sampling.quantiles import matched_gamma
 from hestonjax.sampling.tilted import P_FAMILY, X_FAMILY, Family
@@ -16,8 +16,10 @@ from hestonjax.sampling.uniforms import Slot, Stream
 from hestonjax.sampling.variate import Variate
 from hestonjax.schemes.derivative_rule import exact_transition
 from hestonjax.schemes.exact_step import Integral, Scales, Shapes
-from hestonjax.schemes.step import Step, Transition, mean_decay
-from hestonjax.validation import Checks, namespace, whole_number
+from hestonjax.schemes.step import Transition
+from hestonjax.support.checks import Checks, namespace, whole_number
+from hestonjax.support.elementary import mean_decay
+from hestonjax.support.records import STATIC, pytree
 
 _MOST_WORK = 1e4
 _LARGEST_COUNT = 1e9

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from hestonjax.records import pytree
+from hestonjax.models.timeline import Step
 from hestonjax.sampling.quantiles import poisson_quantile
 from hestonjax.sampling.surface import beta_of, score
 from hestonjax.sampling.tilted import P_FAMILY, X_FAMILY
@@ -15,8 +15,9 @@ from hestonjax.sampling.uniforms import Slot, Stream
 from hestonjax.sampling.variate import Variate
 from hestonjax.schemes.derivative_rule import exact_transition
 from hestonjax.schemes.exact_step import Integral, Scales, Shapes
-from hestonjax.schemes.step import Step, Transition
-from hestonjax.validation import Checks
+from hestonjax.schemes.step import Transition
+from hestonjax.support.checks import Checks
+from hestonjax.support.records import pytree
 
 
 class _Contracted(NamedTuple):

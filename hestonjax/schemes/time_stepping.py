@@ -7,10 +7,11 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from hestonjax.refusal import refuse_derivative
+from hestonjax.autodiff.refusal import refuse_derivative
+from hestonjax.models.timeline import Step
 from hestonjax.sampling.uniforms import Slot, Stream
-from hestonjax.schemes.step import Step, Transition
-from hestonjax.validation import Checks, whole_number
+from hestonjax.schemes.step import Transition
+from hestonjax.support.checks import Checks, whole_number
 
 _MOST_SUBSTEPS = 10_000_000
 

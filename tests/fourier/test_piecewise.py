@@ -7,7 +7,7 @@ from scipy import integrate
 
 import hestonjax as hj
 from hestonjax.fourier.transform import LogReturn, cumulant
-from hestonjax.schemes.step import Step
+from hestonjax.models.timeline import Step
 from tests.references import assert_estimate, mean_of
 
 DATES = np.array([0.0, 0.5, 1.0, 1.5])

@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import hestonjax as hj
-from hestonjax.cases import ASIAN_CASE, BARRIER_CASE, CASES
+from hestonjax.models.cases import ASIAN_CASE, BARRIER_CASE, CASES
 from tests import references
 from tests.references import assert_estimate, mean_of
 

@@ -7,7 +7,7 @@ import pytest
 from scipy.stats import qmc
 
 import hestonjax as hj
-from hestonjax.cases import CASES
+from hestonjax.models.cases import CASES
 from hestonjax.sampling import sobol
 from hestonjax.sampling.uniforms import Slot, as_probability
 from tests import references

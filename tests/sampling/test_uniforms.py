@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from hestonjax.sampling.elementary import exp_and_expm1, fast_log, log1p_ratio
+from hestonjax.sampling.logarithm import fast_log, log1p_ratio
 from hestonjax.sampling.uniforms import Stream, as_probability, threefry, uniform_from_bits
+from hestonjax.support.elementary import exp_and_expm1
 
 pytestmark = pytest.mark.core
 

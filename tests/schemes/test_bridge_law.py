@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import hestonjax as hj
-from hestonjax.cases import CASES
+from hestonjax.models.cases import CASES
 from hestonjax.sampling import tilted_sum
 from tests.references import assert_estimate, bridge_moments, bridge_transform, mean_of
 

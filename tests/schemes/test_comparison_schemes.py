@@ -6,7 +6,8 @@ import pytest
 import QuantLib as ql
 
 import hestonjax as hj
-from hestonjax.cases import CASES
+from benchmarks.quantlib import european_call, heston_process
+from hestonjax.models.cases import CASES
 from tests import references
 from tests.references import assert_estimate, mean_of
 
@@ -25,12 +26,7 @@ AT_THE_MONEY = hj.European(strike=100, maturity=10)
 )
 def test_yearly_steps_have_the_bias_of_quantlibs(scheme, theirs):
     model = CASES[1].model
-    today = ql.Settings.instance().evaluationDate
-    curve = ql.YieldTermStructureHandle(ql.FlatForward(today, 0.0, ql.Actual365Fixed()))
-    parameters = (model.v0, model.kappa, model.theta, model.sigma, model.rho)
-    process = ql.HestonProcess(curve, curve, ql.makeQuoteHandle(100.0), *parameters, theirs)
-    payoff = ql.PlainVanillaPayoff(ql.Option.Call, 100)
-    option = ql.VanillaOption(payoff, ql.EuropeanExercise(today + 3650))
+    process, option = heston_process(model, theirs), european_call(100, 10)
     engine = ql.MCEuropeanHestonEngine(process, "pr", timeSteps=10, requiredSamples=400_000, seed=1)
     option.setPricingEngine(engine)
     estimate = hj.price(KEY, model, AT_THE_MONEY, PATHS, scheme)

@@ -1,0 +1,1 @@
+"""Attaching a derivative rule, refusing a derivative, and sealing a kernel."""

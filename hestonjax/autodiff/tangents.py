@@ -1,0 +1,104 @@
+"""Attaches a tangent rule to values that are already computed.
+
+JAX's own custom rules cannot do this job. When JAX 0.10 differentiates a scan in reverse, it drops
+those inside, so a second derivative would silently be plain autodiff. A primitive stays.
+"""
+
+import contextlib
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar, cast
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+from hestonjax.support.meshes import varying_together
+
+Rule = Callable[[Any, Any, Any, Any], Any]
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+_attach = Primitive("hestonjax_with_tangent")
+_attach.multiple_results = True
+
+
+def with_tangent(rule: Rule, values: Any, inputs: Any, extras: Any = ()) -> Any:
+    """Return ``values``, with the tangent ``rule(values, inputs, extras, tangents of the inputs)``.
+
+    The rule must be linear in the tangents, and runs only if an input is being differentiated.
+    """
+    outputs, output_tree = jax.tree.flatten(values)
+    moving, input_tree = jax.tree.flatten(inputs)
+    fixed, extra_tree = jax.tree.flatten(extras)
+
+    def flat_rule(*leaves: list) -> list:
+        trees = (output_tree, input_tree, extra_tree, input_tree)
+        with usual_promotion():
+            return jax.tree.leaves(rule(*map(jax.tree.unflatten, trees, leaves)))
+
+    operands = varying_together([jnp.asarray(x) for x in (*outputs, *moving, *fixed)])
+    results = _attach.bind(*operands, rule=flat_rule, counts=(len(outputs), len(moving)))
+    return jax.tree.unflatten(output_tree, results)
+
+
+def with_derivative(tangent: Callable[[Any, Any, Any], Any]) -> Callable[[_Function], _Function]:
+    """Give a function the derivative ``tangent(its result, its arguments, their tangents)``."""
+
+    def rule(result: Any, arguments: Any, _: Any, tangents: Any) -> Any:
+        return tangent(result, arguments, tangents)
+
+    def decorate(function: _Function) -> _Function:
+        @jax.jit
+        @functools.wraps(function)
+        def decorated(*arguments: Any) -> Any:
+            return with_tangent(rule, function(*lax.stop_gradient(arguments)), arguments)
+
+        return cast(_Function, decorated)
+
+    return decorate
+
+
+@contextlib.contextmanager
+def usual_promotion() -> Iterator[None]:
+    """The caller may have asked for strict promotion, and our transforms mix real and complex."""
+    with jax.numpy_dtype_promotion("standard"):
+        yield
+
+
+def zero_tangent(value: Any) -> ad.Zero:
+    return ad.Zero(jax.typeof(value).to_tangent_aval())
+
+
+def _split(operands: Any, counts: tuple[int, int]) -> tuple[list, list, list]:
+    first, second = counts[0], sum(counts)
+    return list(operands[:first]), list(operands[first:second]), list(operands[second:])
+
+
+def _values(*operands: Any, rule: Callable, counts: tuple[int, int]) -> list:
+    return _split(operands, counts)[0]
+
+
+def _jvp(primals: Any, tangents: Any, *, rule: Callable, counts: tuple[int, int]) -> tuple:
+    values = _attach.bind(*primals, rule=rule, counts=counts)
+    moves = _split(tangents, counts)[1]
+    if all(isinstance(move, ad.Zero) for move in moves):
+        return values, [zero_tangent(value) for value in values]
+    moves = [ad.instantiate_zeros(move) for move in moves]
+    return values, rule(values, *_split(primals, counts)[1:], moves)
+
+
+def _batch(operands: Any, axes: Any, *, rule: Callable, counts: tuple[int, int]) -> tuple:
+    _, moving, fixed = _split(operands, counts)
+    _, moving_axes, fixed_axes = _split(axes, counts)
+    outputs = jax.vmap(lambda *operands: operands[: counts[0]], tuple(axes))(*operands)
+    batched = jax.vmap(rule, (0, moving_axes, fixed_axes, moving_axes))
+    return _attach.bind(*outputs, *moving, *fixed, rule=batched, counts=counts), [0] * len(outputs)
+
+
+_attach.def_impl(_values)
+_attach.def_abstract_eval(_values)
+mlir.register_lowering(_attach, lambda _, *operands, **settings: _values(*operands, **settings))
+ad.primitive_jvps[_attach] = _jvp
+batching.primitive_batchers[_attach] = _batch

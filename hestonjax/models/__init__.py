@@ -1,0 +1,1 @@
+"""Parameters and their domains, timelines, and the paper's cases."""

@@ -1,0 +1,34 @@
+"""The Heston model's parameters and their valid domain."""
+
+from dataclasses import dataclass
+
+from hestonjax.models.parameters import Piecewise, checked_parameters, parameter
+from hestonjax.support.annotations import Scalar
+from hestonjax.support.checks import CORRELATION, FINITE, NON_NEGATIVE, POSITIVE, Checks
+from hestonjax.support.records import pytree
+
+
+@pytree
+@dataclass(frozen=True, kw_only=True)
+class Heston:
+    """dS / S = (rate - dividend) dt + sqrt(v) dB,  dv = kappa (theta - v) dt + sigma sqrt(v) dW.
+
+    ``rho`` is the correlation of B and W. Rates are continuous and times are in years. Valid are
+    spot > 0; v0, kappa, theta, sigma >= 0; |rho| <= 1. The Feller condition is not required.
+    Fields are scalars, or ``Piecewise`` from ``kappa`` on. Batch models with ``jax.vmap``.
+    """
+
+    spot: Scalar = parameter(POSITIVE, may_change=False)
+    v0: Scalar = parameter(NON_NEGATIVE, may_change=False)
+    kappa: Scalar | Piecewise = parameter(NON_NEGATIVE)
+    theta: Scalar | Piecewise = parameter(NON_NEGATIVE)
+    sigma: Scalar | Piecewise = parameter(NON_NEGATIVE)
+    rho: Scalar | Piecewise = parameter(CORRELATION)
+    rate: Scalar | Piecewise = parameter(FINITE, default=0.0)
+    dividend: Scalar | Piecewise = parameter(FINITE, default=0.0)
+
+
+def checked_model(model: Heston, checks: Checks) -> Heston:
+    if not isinstance(model, Heston):
+        raise ValueError(f"model must be a Heston, got {model!r}")
+    return checked_parameters(model, checks)

@@ -1,0 +1,69 @@
+"""What every model shares. A model is a dataclass whose fields each describe one parameter."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+from hestonjax.support.annotations import Checked, Numbers
+from hestonjax.support.checks import POSITIVE, Checks, Range
+from hestonjax.support.records import pytree
+
+_Model = TypeVar("_Model")
+
+
+@pytree
+@dataclass(frozen=True, kw_only=True)
+class Piecewise:
+    """A parameter that is ``values[i]`` up to time ``ends[i]``, and keeps its last value after."""
+
+    ends: Numbers
+    values: Numbers
+
+
+def parameter(allowed: Range, may_change: bool = True, default: Any = dataclasses.MISSING) -> Any:
+    """A model's field. One that ``may_change`` in time can be a ``Piecewise``."""
+    return dataclasses.field(default=default, metadata={"range": allowed, "changes": may_change})
+
+
+def parameter_names(model: Any, changing_only: bool = False) -> tuple[str, ...]:
+    """In order, for a model or its class."""
+    fields = dataclasses.fields(model)
+    return tuple(f.name for f in fields if f.metadata["changes"] or not changing_only)
+
+
+def checked_parameters(model: _Model, checks: Checks) -> _Model:
+    """A copy whose numbers are arrays of the working precision."""
+    record: Any = model
+    fields = dataclasses.fields(record)
+    return type(model)(**{f.name: _checked(f, getattr(model, f.name), checks) for f in fields})
+
+
+def _checked(field: dataclasses.Field, value: Any, checks: Checks) -> Any:
+    name, allowed = field.name, field.metadata["range"]
+    if not (isinstance(value, Piecewise) and field.metadata["changes"]):
+        return checks.number(name, value, allowed, ndim=0)
+    ends = checks.increasing(f"{name}.ends", value.ends, POSITIVE)
+    values = checks.number(f"{name}.values", value.values, allowed, ndim=1)
+    if len(ends) != len(values):
+        raise ValueError(f"{name} needs one value for each end, got {len(values)} and {len(ends)}")
+    return Piecewise(ends=ends, values=values)
+
+
+def values_of(parameter: Any) -> Any:
+    """The value, or all the values of a ``Piecewise``."""
+    return parameter.values if isinstance(parameter, Piecewise) else parameter
+
+
+def curves(model: Any) -> dict[str, Checked]:
+    values = {name: getattr(model, name) for name in parameter_names(model)}
+    return {name: value for name, value in values.items() if isinstance(value, Piecewise)}
+
+
+def changing(model: Any) -> dict[str, Checked]:
+    """The parameters that have more than one piece."""
+    return {name: curve for name, curve in curves(model).items() if len(curve.ends) > 1}
+
+
+def breakpoints(model: Any) -> list[Any]:
+    """For each parameter that changes, the times at which it does."""
+    return [curve.ends[:-1] for curve in changing(model).values()]

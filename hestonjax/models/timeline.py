@@ -1,0 +1,86 @@
+"""Turns dates and a model into steps of constant parameters."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from hestonjax.models.heston import Heston
+from hestonjax.models.parameters import breakpoints, changing, values_of
+from hestonjax.support.checks import namespace
+from hestonjax.support.elementary import mean_decay
+
+
+class Step(NamedTuple):
+    """The parameters that hold over a step of length ``dt``."""
+
+    kappa: Array
+    theta: Array
+    sigma: Array
+    rho: Array
+    dt: Array
+
+
+class Timeline(NamedTuple):
+    """One entry for each date and each breakpoint of the model, in order.
+
+    Coincident times, and breakpoints after the last date, give steps of length 0. Among tied times
+    the dates come first, and then the breakpoints in the order of the model's fields.
+    ``positions[j][i]`` is the step that ends at date i of schedule j.
+    """
+
+    steps: Step
+    rate: Array
+    dividend: Array
+    positions: tuple[Array, ...]
+
+    @property
+    def log_growth(self) -> Array:
+        """log(forward / spot) at the end of each step."""
+        return jnp.cumsum((self.rate - self.dividend) * self.steps.dt)
+
+    @property
+    def discount(self) -> Array:
+        return jnp.exp(-jnp.cumsum(self.rate * self.steps.dt))
+
+    def mean_integral(self, v0: Array) -> Array:
+        """The mean integrated variance from time 0 to the end of each step."""
+
+        def advance(variance: Array, step: Step) -> tuple[Array, Array]:
+            gap, reversion = variance - step.theta, step.kappa * step.dt
+            integral = step.dt * (step.theta + gap * mean_decay(reversion))
+            return step.theta + gap * jnp.exp(-reversion), integral
+
+        return jnp.cumsum(lax.scan(advance, v0, self.steps)[1])
+
+
+def build_timeline(model: Heston, schedules: Sequence[Array]) -> Timeline:
+    """Works in NumPy on known values, so that argument checks can use it too."""
+    xp = namespace(*jax.tree.leaves((model, schedules)))
+    curves = changing(model)
+    every_time = [*schedules, *breakpoints(model)]
+    times = xp.concatenate(every_time)
+    places = steps = np.arange(len(times), dtype=np.int32)
+    if len(every_time) > 1:
+        order = xp.argsort(times, stable=True)
+        times, places = times[order], xp.argsort(order).astype(np.int32)
+    positions = xp.split(places, np.cumsum([len(part) for part in every_time[:-1]]))
+    changes = dict(zip(curves, positions[len(schedules) :], strict=True))
+    starts = xp.concatenate([xp.zeros(1, times.dtype), times[:-1]])
+    horizon = xp.max(xp.stack([dates[-1] for dates in schedules]))
+    dt = xp.where(starts >= horizon, 0, times - starts)
+
+    def on_steps(name: str) -> Array:
+        if name not in curves:
+            return xp.broadcast_to(values_of(getattr(model, name)), dt.shape)
+        # By place and not by time, or a step between tied times would get the wrong derivative.
+        passed = (steps[:, None] > changes[name][None, :]).sum(axis=1)
+        return xp.asarray(curves[name].values)[passed]
+
+    parameters = Step._make([*map(on_steps, Step._fields[:-1]), dt])
+    return Timeline(
+        parameters, on_steps("rate"), on_steps("dividend"), tuple(positions[: len(schedules)])
+    )

@@ -1,0 +1,129 @@
+"""Sums of samples and of their products over any number of paths, in fixed memory."""
+
+import functools
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from hestonjax.sampling.sobol import REPLICATES, SobolStream, directions
+from hestonjax.sampling.uniforms import Stream, fold_key
+from hestonjax.simulation.blocks import ALIGNMENT
+from hestonjax.simulation.request import Request
+from hestonjax.support.fusion import materialize
+
+
+class Sums(NamedTuple):
+    """Sums about ``pivots``, in a last axis with a column for each path number modulo REPLICATES.
+
+    ``second[i, j]`` is for the product of samples i and j >= i. The pivots start as the means of
+    a few paths. Sums about them stay small, so float32 loses nothing.
+    """
+
+    pivots: list[Array]
+    first: list[Array]
+    second: dict[tuple[int, int], Array]
+
+    def about(self, pivots: Sequence[Array], counts: Array) -> "Sums":
+        """The same sums about other pivots. ``counts`` has the number of samples in each."""
+        shifts = [old - new for old, new in zip(self.pivots, pivots, strict=True)]
+        first = [total + counts * shift for total, shift in zip(self.first, shifts, strict=True)]
+        second = {
+            (i, j): total + shifts[i] * first[j] + shifts[j] * self.first[i]
+            for (i, j), total in self.second.items()
+        }
+        return Sums(list(pivots), first, second)
+
+
+def accumulate(
+    sample: Callable[[Any, Stream], list[tuple[Array, ...]]],
+    inputs: Any,
+    request: Request,
+    n_steps: int,
+) -> list[Sums]:
+    """For each tuple of ``sample(inputs, stream)``, whose arrays share a rank and end in paths."""
+    layout = request.layout
+    # One trace serves both the shapes and the loop.
+    sample = jax.jit(sample, inline=True)
+
+    def stream(words: Array, block: Array) -> Stream:
+        key, paths = fold_key(words), layout.paths_of(block)
+        if request.sampling == "sobol":
+            return SobolStream(key, paths, directions=directions(n_steps, layout.n_paths))
+        return Stream(key, paths, antithetic=request.sampling == "antithetic")
+
+    def on_device(blocks: Array, inputs: Any, words: Array) -> list[Sums]:
+        # Reverse mode redoes a block rather than store every block's terms.
+        @functools.partial(jax.checkpoint, prevent_cse=False)
+        def block_sums(block: Array, pivots: list[list[Array]]) -> list[Sums]:
+            samples, real = sample(inputs, stream(words, block)), layout.is_real(block)
+            if request.sampling == "antithetic":
+                samples = jax.tree.map(lambda x: (x[..., ::2] + x[..., 1::2]) / 2, samples)
+                real = real[::2]
+            pairs = zip(samples, pivots, strict=True)
+            return [_sum(terms, real, block == blocks[0], old) for terms, old in pairs]
+
+        def add_block(totals: list[Sums], block: Array) -> tuple[list[Sums], None]:
+            layout.report_block()
+            sums = block_sums(block, [total.pivots for total in totals])
+            return [
+                Sums(new.pivots, *jax.tree.map(jnp.add, old[1:], new[1:]))
+                for old, new in zip(totals, sums, strict=True)
+            ], None
+
+        shapes = sample.eval_shape(inputs, stream(words, blocks[0]))
+        return lax.scan(add_block, [_no_sums(terms) for terms in shapes], blocks)[0]
+
+    counts = _column_counts(request)
+    return [_merge(sums, counts) for sums in layout.map_devices(on_device, inputs, request.words)]
+
+
+def column_counts(request: Request) -> Array:
+    return _column_counts(request).sum(axis=0)
+
+
+def _pairs(count: int) -> list[tuple[int, int]]:
+    return list(itertools.combinations_with_replacement(range(count), 2))
+
+
+def _no_sums(terms: Sequence[Any]) -> Sums:
+    first = [jnp.zeros((*x.shape[:-1], REPLICATES), x.dtype) for x in terms]
+    second = {(i, j): first[i] + first[j] for i, j in _pairs(len(terms))}
+    return Sums([x[..., :1] for x in first], first, second)
+
+
+def _sum(terms: Sequence[Array], real: Array, is_first: Array, pivots: list[Array]) -> Sums:
+    terms = materialize(terms)
+    fresh = [x[..., : ALIGNMENT // 2].mean(axis=-1, keepdims=True) for x in terms]
+    pivots = lax.stop_gradient([jnp.where(is_first, *p) for p in zip(fresh, pivots, strict=True)])
+    rows = [
+        jnp.where(jnp.broadcast_to(real, x.shape), x - pivot, 0).reshape(
+            *x.shape[:-1], -1, REPLICATES
+        )
+        for x, pivot in zip(terms, pivots, strict=True)
+    ]
+    second = {(i, j): (rows[i] * rows[j]).sum(axis=-2) for i, j in _pairs(len(rows))}
+    return Sums(pivots, [x.sum(axis=-2) for x in rows], second)
+
+
+def _merge(sums: Sums, counts: Array) -> Sums:
+    """Add up the devices, which are the first axis, about the first one's pivots."""
+    if len(counts) > 1:
+        counts = jnp.expand_dims(counts, tuple(range(1, sums.first[0].ndim - 1)))
+        sums = sums.about([pivot[:1] for pivot in sums.pivots], counts)
+    return jax.tree.map(lambda x: x.sum(axis=0), sums)
+
+
+def _column_counts(request: Request) -> Array:
+    """How many samples each device adds to each column."""
+    layout, paths_per_sample = request.layout, 2 if request.sampling == "antithetic" else 1
+    share = layout.blocks * layout.size
+    starts = share * np.arange(layout.n_devices, dtype=np.int64)
+    samples = np.clip(layout.n_paths - starts, 0, share) // paths_per_sample
+    return jnp.asarray(
+        (samples[:, None] + REPLICATES - 1 - np.arange(REPLICATES)) // REPLICATES, float
+    )

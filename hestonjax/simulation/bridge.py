@@ -1,0 +1,122 @@
+"""``sample_integrated_variance``: the integral of the variance given both ends of a step."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from hestonjax.autodiff.refusal import refuse_derivative
+from hestonjax.autodiff.sealing import call_kernel
+from hestonjax.models.heston import Heston, checked_model
+from hestonjax.models.parameters import Piecewise
+from hestonjax.models.timeline import Step
+from hestonjax.sampling.bessel import bessel
+from hestonjax.sampling.tilted import P_FAMILY, X_FAMILY
+from hestonjax.sampling.uniforms import Slot, Stream, fold_key
+from hestonjax.schemes.exact_step import BridgeScheme, Scales
+from hestonjax.schemes.step import Scheme
+from hestonjax.simulation.blocks import plan
+from hestonjax.simulation.request import DEFAULT_SCHEME, check_scheme_type
+from hestonjax.support.annotations import Numbers
+from hestonjax.support.checks import NON_NEGATIVE, Checks, key_words, namespace, nan_unless, peek
+from hestonjax.support.elementary import mean_decay
+
+_MOST_SAMPLES = 2**28
+_WINDOW_FOR_MIXED_STEPS = 1024
+_NO_DERIVATIVE = (
+    "sample_integrated_variance has no derivative, since it conditions on the end variance: "
+    "differentiate simulate(...).integrated_variance instead"
+)
+
+
+def sample_integrated_variance(
+    key: Array,
+    model: Heston,
+    v_start: Numbers,
+    v_end: Numbers,
+    dt: Numbers,
+    scheme: Scheme = DEFAULT_SCHEME,
+) -> Array:
+    """Independent draws of the integral of v over a step, in the arguments' broadcast shape.
+
+    It uses the model's kappa, theta and sigma, which must be constant. Each distinct value of
+    ``dt`` costs about a millisecond of set-up.
+    """
+    checks = Checks()
+    words, model = key_words(key), checked_model(model, checks)
+    check_scheme_type(scheme)
+    if not isinstance(scheme, BridgeScheme):
+        raise ValueError(
+            "scheme must be TiltedInversion, SeriesInversion or GammaExpansion to condition on "
+            f"v_end, got {scheme!r}"
+        )
+    for name in ("kappa", "theta", "sigma"):
+        if isinstance(getattr(model, name), Piecewise):
+            raise ValueError(
+                f"{name} must be constant in sample_integrated_variance, got Piecewise"
+            )
+    start, end, length = (
+        checks.number(name, value, NON_NEGATIVE)
+        for name, value in (("v_start", v_start), ("v_end", v_end), ("dt", dt))
+    )
+    shape = _broadcast_shape(start, end, length)
+    if not math.prod(shape):
+        return jnp.zeros(shape, length.dtype)
+    step = Step._make([model.kappa, model.theta, model.sigma, model.rho, length])
+    seen = jax.tree.map(peek, (step, start, end))
+    xp = namespace(*jax.tree.leaves(seen))
+    scheme._check(checks, seen[0], xp.maximum((seen[1] + seen[2]) / 2, seen[0].theta))
+    inputs = refuse_derivative((step, start, end), _NO_DERIVATIVE)
+    return call_kernel(_sample, (words, *inputs, checks.valid, scheme))
+
+
+def _broadcast_shape(*arrays: Array) -> tuple[int, ...]:
+    shapes = [array.shape for array in arrays]
+    try:
+        shape = jnp.broadcast_shapes(*shapes)
+    except ValueError:
+        raise ValueError(f"v_start, v_end and dt must broadcast together, got {shapes}") from None
+    if math.prod(shape) > _MOST_SAMPLES:
+        raise ValueError(f"the limit is {_MOST_SAMPLES} samples a call, got shape {shape}")
+    return shape
+
+
+def _sample(argument: tuple[Array, Step, Array, Array, Array, BridgeScheme]) -> Array:
+    """Goes through the samples in order of dt, a window of equal dt at a time."""
+    words, step, v_start, v_end, valid, scheme = argument
+    step, v_start, v_end = nan_unless(valid, (step, v_start, v_end))
+    shape = jnp.broadcast_shapes(v_start.shape, v_end.shape, step.dt.shape)
+    start, end, dt = (jnp.broadcast_to(x, shape).ravel() for x in (v_start, v_end, step.dt))
+    size, mixed = len(dt), step.dt.size > 1
+    width = min(size, _WINDOW_FOR_MIXED_STEPS if mixed else plan(size, None).size)
+    order = jnp.argsort(dt).astype(jnp.int32) if mixed else jnp.arange(size, dtype=jnp.int32)
+    prepared = scheme._prepare(step._replace(dt=dt[order[size // 2]]), is_only=not mixed)
+
+    def fill_window(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        done, result = carry
+        places = done + jnp.arange(width, dtype=jnp.int32)
+        lanes = order[jnp.minimum(places, size - 1)]
+        length = dt[lanes[0]]
+        alike = (places < size) & ~(dt[lanes] > length)
+        ends = (jnp.where(alike, v[lanes], 0) for v in (start, end))
+        stream = Stream(fold_key(words), lanes.astype(jnp.uint32))
+        values = _draw(scheme, prepared, stream, step._replace(dt=length), *ends)
+        result = result.at[jnp.where(alike, lanes, size)].set(values, mode="drop")
+        return done + alike.sum(dtype=jnp.int32), result
+
+    begin = (jnp.int32(0), jnp.zeros_like(dt))
+    result = lax.while_loop(lambda carry: carry[0] < size, fill_window, begin)[1]
+    return nan_unless(valid, result.reshape(shape))
+
+
+def _draw(
+    scheme: BridgeScheme, prepared: object, stream: Stream, step: Step, start: Array, end: Array
+) -> Array:
+    scales = Scales.of(step)
+    b_over_sinh = jnp.exp(-scales.b) / mean_decay(2 * scales.b)
+    argument = jnp.sqrt(start) * jnp.sqrt(end) / scales.tau * b_over_sinh
+    shapes = scales.shapes(start, end, bessel(stream.fork(Slot.COUNT), scales.h, argument))
+    y = scheme._integral(prepared, stream, scales, shapes).total.value
+    mean = shapes.x * X_FAMILY.mean(scales.b) + shapes.P * P_FAMILY.mean(scales.b)
+    return step.dt * (scales.tau * jnp.where(scales.noiseless, mean, y))

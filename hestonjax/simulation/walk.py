@@ -1,0 +1,100 @@
+"""Advances a block of paths along a timeline, and turns variance steps into log returns."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from hestonjax.models.timeline import Step, Timeline
+from hestonjax.sampling.normal import normal_quantile
+from hestonjax.sampling.uniforms import Slot, Stream
+from hestonjax.schemes.step import Scheme, Transition
+from hestonjax.support.elementary import safe_sqrt
+from hestonjax.support.fusion import materialize
+
+# Beyond this many steps, reverse mode redoes each step rather than store all its terms.
+_MOST_STORED_STEPS = 64
+
+
+class Leg(NamedTuple):
+    """A stretch of each path. Given the variance path, its log return is Gaussian.
+
+    The log return is ``drift + noise``, where the noise has variance ``noise_variance``.
+    ``uniform`` is the one behind the last step's noise, for a product that draws its own.
+    """
+
+    drift: Array
+    noise_variance: Array
+    noise: Array
+    integral: Array
+    variance: Array
+    uniform: Array
+
+    def then(self, later: "Leg", moved: Array) -> "Leg":
+        sums = (first + second for first, second in zip(self[:4], later[:4], strict=True))
+        drift, noise_variance, noise, integral = sums
+        uniform = jnp.where(moved, later.uniform, self.uniform)
+        return Leg(drift, noise_variance, noise, integral, later.variance, uniform)
+
+
+def prepare(scheme: Scheme, timeline: Timeline) -> Any:
+    """The scheme's shared work, for the step of median reversion."""
+    steps = lax.stop_gradient(timeline.steps)
+    moving = steps.dt > 0
+    order = jnp.argsort(jnp.where(moving, steps.kappa * steps.dt, jnp.inf))
+    typical = jax.tree.map(lambda field: field[order[moving.sum() // 2]], steps)
+    return scheme._prepare(typical, is_only=len(order) == 1)
+
+
+def walk(
+    scheme: Scheme,
+    prepared: Any,
+    stream: Stream,
+    timeline: Timeline,
+    v0: Array,
+    observe: Callable[[Any, Leg, Array], tuple[Any, Any]],
+    state: Any,
+) -> tuple[Any, Any]:
+    """Scan ``observe(state, leg, position of the step)``, which returns (state, record)."""
+    dt = timeline.steps.dt
+    # Steps of length 0 take no number, so that they leave the paths as they are.
+    numbers = jnp.cumsum(dt > 0, dtype=jnp.int32) - (dt > 0).astype(jnp.int32)
+    carries = (timeline.rate - timeline.dividend) * dt
+
+    def advance(carry: tuple[Array, Any], inputs: tuple) -> tuple[tuple[Array, Any], Any]:
+        variance, state = carry
+        step, growth, number, position = inputs
+        here = stream.at_step(number)
+        moved = _transition(scheme, prepared, here, step, variance)
+        noise_variance = (1 - step.rho) * (1 + step.rho) * moved.integral
+        uniform = here.uniform(Slot.SPOT)
+        leg = Leg(
+            drift=materialize(growth + moved.correlated - moved.integral / 2),
+            noise_variance=noise_variance,
+            noise=materialize(safe_sqrt(noise_variance) * normal_quantile(uniform)),
+            integral=moved.integral,
+            variance=jnp.where(moved.variance < 0, 0, moved.variance),
+            uniform=uniform,
+        )
+        state, record = observe(state, leg, position)
+        return (moved.variance, state), record
+
+    body = jax.checkpoint(advance, prevent_cse=False) if len(dt) > _MOST_STORED_STEPS else advance
+    inputs = (timeline.steps, carries, numbers, jnp.arange(len(dt), dtype=jnp.int32))
+    (_, state), records = lax.scan(body, (jnp.full(stream.paths.shape, v0), state), inputs)
+    return state, records
+
+
+def _transition(
+    scheme: Scheme, prepared: Any, stream: Stream, step: Step, variance: Array
+) -> Transition:
+    moving = step.dt > 0
+    # Under vmap both branches run, so the dropped one gets a harmless step.
+    safe = step._replace(dt=jnp.where(moving, step.dt, 1), sigma=jnp.where(moving, step.sigma, 0))
+    return lax.cond(
+        moving,
+        lambda: scheme._advance(prepared, stream, safe, variance),
+        lambda: Transition(variance, jnp.zeros_like(variance), jnp.zeros_like(variance)),
+    )

@@ -1,0 +1,103 @@
+"""``simulate``: whole paths."""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from hestonjax.autodiff.sealing import call_kernel
+from hestonjax.models.heston import Heston
+from hestonjax.models.timeline import Timeline, build_timeline
+from hestonjax.sampling.uniforms import Stream, fold_key
+from hestonjax.schemes.step import Scheme
+from hestonjax.simulation.blocks import Devices
+from hestonjax.simulation.paths import Paths, Position
+from hestonjax.simulation.request import DEFAULT_SCHEME, Request, admit
+from hestonjax.simulation.walk import Leg, prepare, walk
+from hestonjax.support.annotations import Numbers, Scalar
+from hestonjax.support.checks import Checks, as_floats, nan_unless
+from hestonjax.support.records import pytree
+
+LARGEST_OUTPUT_BYTES = 8 * 2**30
+
+
+def simulate(
+    key: Array,
+    model: Heston,
+    times: Numbers,
+    n_paths: float,
+    scheme: Scheme = DEFAULT_SCHEME,
+    first_path: Scalar = 0,
+    devices: Devices = None,
+) -> Paths:
+    """Paths ``first_path`` to ``first_path + n_paths - 1`` at the increasing ``times``.
+
+    A path depends on the key, its number, the model, the times, the scheme and the precision,
+    and not on ``n_paths`` or ``devices``. Any continuous function of the result can be
+    differentiated once in the model and the times. The result may take at most 8 GiB.
+    """
+    schedule = _Schedule(as_floats("times", times))
+    request = admit(
+        key, model, [schedule], n_paths, scheme, devices, first_path=first_path, stored=True
+    )
+    check_output_size(request.layout.n_paths, len(schedule.times), schedule.times.dtype.itemsize)
+    return Paths(jnp.asarray(schedule.times), *call_kernel(_simulate, request))
+
+
+def check_output_size(n_paths: int, n_times: int, itemsize: int) -> None:
+    size = 3 * n_paths * n_times * itemsize
+    if size > LARGEST_OUTPUT_BYTES:
+        raise ValueError(
+            f"n_paths = {n_paths} at {n_times} times needs {size / 2**30:.3g} GiB, and the limit "
+            f"is {LARGEST_OUTPUT_BYTES // 2**30} GiB: simulate in parts with first_path"
+        )
+
+
+@pytree
+@dataclass(frozen=True)
+class _Schedule:
+    times: Array
+
+    _size = 1
+
+    def _checked(self, checks: Checks) -> "_Schedule":
+        return _Schedule(checks.increasing("times", self.times))
+
+    @property
+    def _dates(self) -> Array:
+        return self.times
+
+    def _with_dates(self, dates: Array) -> "_Schedule":
+        return _Schedule(dates)
+
+
+def _simulate(request: Request[_Schedule]) -> tuple[Array, ...]:
+    request = request.defused()
+    words, first_path, valid = request.words, request.first_path, request.valid
+    scheme, layout, times = request.scheme, request.layout, request.contracts[0].times
+    model = request.model
+    timeline = build_timeline(model, [times])
+
+    def run(
+        blocks: Array, words: Array, first_path: Array, timeline: Timeline, spot: Array, v0: Array
+    ) -> tuple[Array, ...]:
+        prepared = prepare(scheme, timeline)
+        (positions,) = timeline.positions
+
+        def record(position: Position, leg: Leg, _: Array) -> tuple[Position, Position]:
+            return (position.after(leg),) * 2
+
+        def one_block(block: Array) -> tuple[Array, ...]:
+            layout.report_block()
+            stream = Stream(fold_key(words), first_path + layout.paths_of(block))
+            start = Position.at_start(jnp.zeros(layout.size, spot.dtype))
+            _, visited = walk(scheme, prepared, stream, timeline, v0, record, start)
+            if len(positions) < len(timeline.steps.dt):
+                visited = jax.tree.map(lambda field: field[positions], visited)
+            return visited.as_paths(times, spot)[1:]
+
+        return lax.map(one_block, blocks)
+
+    arrays = layout.map_devices(run, words, first_path, timeline, model.spot, model.v0)
+    return nan_unless(valid, tuple(x.reshape(-1, len(times))[: layout.n_paths] for x in arrays))

@@ -1,0 +1,1 @@
+"""Argument checks, pytrees, meshes, progress and elementary functions."""

@@ -1,0 +1,87 @@
+"""Frozen dataclasses as pytrees, which ``jax.export`` can serialise."""
+
+import dataclasses
+import json
+import sys
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+_Class = TypeVar("_Class", bound=type)
+
+STATIC = {"static": True}
+"""Marks a field that is configuration, and not data."""
+WHOLE = {"whole": True}
+"""Marks a field that is a pytree in its own right, so that a list in it stays a list."""
+
+
+def pytree(cls: _Class) -> _Class:
+    """Register a dataclass.
+
+    ``register_dataclass`` would give two classes with the same fields equal treedefs, so that
+    they could share a compiled function. Here the class is part of the treedef.
+    """
+    fields = dataclasses.fields(cls)
+    static = [field.name for field in fields if field.metadata == STATIC]
+    data = [field.name for field in fields if field.metadata != STATIC]
+    whole = {field.name for field in fields if field.metadata == WHOLE}
+
+    def flatten(record: Any) -> tuple[list, tuple]:
+        values = ((name, getattr(record, name)) for name in data)
+        children = [
+            (jax.tree_util.GetAttrKey(name), value if name in whole else _one_leaf(value))
+            for name, value in values
+        ]
+        return children, (cls, *(getattr(record, name) for name in static))
+
+    def unflatten(settings: tuple, children: Any) -> Any:
+        record = object.__new__(settings[0])
+        vars(record).update(zip(static + data, (*settings[1:], *children), strict=True))
+        return record
+
+    jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+    return cls
+
+
+def publish(cls: type) -> None:
+    """Have pickle and ``jax.export`` store a record under its public name, which never moves."""
+    cls.__module__ = "hestonjax"
+    name = f"hestonjax.{cls.__name__}"
+    if issubclass(cls, tuple):
+        jax.export.register_namedtuple_serialization(cls, serialized_name=name)
+        return
+    jax.export.register_pytree_node_serialization(
+        cls,
+        serialized_name=name,
+        serialize_auxdata=lambda settings: json.dumps(settings[1:], default=_name_of).encode(),
+        deserialize_auxdata=lambda text: (cls, *json.loads(text, object_hook=_named)),
+    )
+
+
+def _name_of(function: Any) -> dict[str, str]:
+    name = {part: getattr(function, f"__{part}__", "") for part in ("module", "qualname")}
+    if _find(**name) is not function:
+        raise ValueError(
+            f"only a payoff defined at the top of a module can be serialised, got {function!r}: "
+            "build the PathPayoff inside the exported function, and pass in its params"
+        )
+    return name
+
+
+def _named(name: dict[str, str]) -> Any:
+    if (function := _find(**name)) is None:
+        raise ValueError(f"import the payoff {name['module']}.{name['qualname']} first")
+    return function
+
+
+def _find(module: str, qualname: str) -> Any:
+    """Among the modules already loaded, because reading a file must not import code."""
+    return getattr(sys.modules.get(module), qualname, None)
+
+
+def _one_leaf(value: Any) -> Any:
+    """A list of 252 dates would otherwise be 252 arguments to compile for."""
+    if isinstance(value, list | tuple | range) and all(isinstance(x, int | float) for x in value):
+        return np.asarray(value, float)
+    return value

@@ -1,0 +1,213 @@
+import json
+import os
+import signal
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+
+import hestonjax as hj
+from hestonjax.cli import choices, main, runtime
+from hestonjax.cli.parser import build_parser
+from hestonjax.io import path_files
+from hestonjax.models.cases import CASES
+from tests import references
+from tests.references import assert_estimate
+
+FLAGS = "--spot 100 --v0 0.010201 --kappa 6.21 --theta 0.019 --sigma 0.61 --rho -7e-1 --rate 0.0319"
+
+
+@pytest.fixture
+def run(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+    def command(line, code=0):
+        assert main(line.split()) == code
+        captured = capsys.readouterr()
+        return captured.err if code else captured.out
+
+    return command
+
+
+@pytest.mark.core
+def test_price_from_a_case_or_from_flags(run):
+    result = json.loads(run("price --case 4 --json"))
+    assert result["paths"] == 1_000_000
+    assert_estimate((result["value"], result["stderr"]), references.CASE_CALLS[4], 0.003)
+    assert result["fourier"] == pytest.approx(references.CASE_CALLS[4], abs=1e-5)
+    assert json.loads(run(f"price {FLAGS} --maturity 1 --json")) == result
+    assert json.loads(run("price --case 4 --seed 1 --json"))["value"] != result["value"]
+    _, header, row = run("price --case 4").splitlines()
+    assert header.split() == ["strike", "price", "stderr", "fourier"]
+    assert float(row.split()[1]) == pytest.approx(result["value"])
+
+
+def test_greeks_are_printed_for_each_strike(run):
+    line = "greeks --case 4 --strike 90 110 --kind put --paths 2e4"
+    result = json.loads(run(f"{line} --json"))
+    rows = [row.split() for row in run(line).splitlines()[2:]]
+    assert len(rows) == 2 * len(hj.Greeks._fields)
+    for strike, name, value, _ in rows:
+        assert float(value) == pytest.approx(result[name]["value"][strike == "110"])
+    assert -1 < result["d_spot"]["value"][1] < result["d_spot"]["value"][0] < 0
+
+
+@pytest.mark.parametrize(
+    ("flags", "product"),
+    [
+        ("digital --kind put", hj.Digital(strike=100, maturity=1, kind="put")),
+        (
+            "asian --steps 2 --average geometric",
+            hj.Asian(strike=100, fixings=[0.5, 1], average="geometric"),
+        ),
+        (
+            "barrier --dates 1 2 --upper 120 --knock in",
+            hj.Barrier(strike=100, dates=[1, 2], upper=120, knock="in"),
+        ),
+        (
+            "double-no-touch --steps 1 --lower 9 --upper 11",
+            hj.DoubleNoTouch(lower=9, upper=11, dates=[1]),
+        ),
+        (
+            "forward-start --reset 0.5 --moneyness 1 2",
+            hj.ForwardStart(moneyness=[1, 2], reset=0.5, maturity=1),
+        ),
+        (
+            "variance-swap --monitoring continuous",
+            hj.VarianceSwap(strike=0, dates=[1], monitoring="continuous"),
+        ),
+        ("variance-option --strike 0.04 --steps 2", hj.VarianceOption(strike=0.04, dates=[0.5, 1])),
+    ],
+)
+def test_flags_reach_every_product(flags, product):
+    options = build_parser().parse_args(f"price --case 4 --product {flags}".split())
+    built = choices.product_from(options, CASES[4].model)
+    assert jax.tree.all(jax.tree.map(np.array_equal, built, product))
+
+
+@pytest.mark.core
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("", "required: command"),
+        ("price", "missing parameters: --spot --v0"),
+        ("price --case 5", "invalid choice"),
+        ("price --case 1 --rho -2", "rho must be between -1 and 1, got -2"),
+        ("price --case 1 --paths 1.5", "must be a whole number"),
+        ("price --case 1 --paths 1", "at least 2"),
+        ("price --case 1 --seed -1", "--seed must be a whole number from 0"),
+        ("price --case 1 --levels 2", "--levels does not apply to --scheme tilted"),
+        ("price --case 1 --upper 120", "--upper does not apply to --product european"),
+        ("price --case 1 --product asian", "needs --dates"),
+        ("price --case 1 --product forward-start", "needs --reset"),
+        ("price --case 1 --scheme SeriesInversion --sigma 1e-5", "work limit"),
+        ("price --model missing.json --maturity 1", "missing.json"),
+        (f"price {FLAGS}", "give --maturity"),
+        ("greeks --case 1 --sigma 0", "no derivative in sigma"),
+        ("simulate --case 1", "give --out"),
+        ("simulate --case 1 --out paths.txt", "must end in .npz or .csv"),
+        ("simulate --case 1 --out nowhere/paths.csv", "does not exist"),
+        ("simulate --case 1 --out paths.csv --paths 1e9", "the limit is 8 GiB"),
+    ],
+)
+def test_bad_input_gets_one_line_and_exit_code_two(line, message, run, tmp_path):
+    (printed,) = run(line, code=2).splitlines()
+    assert message in printed
+    assert not list(tmp_path.iterdir())
+
+
+SIMULATE = "simulate --case 4 --steps 3 --paths 500 --first-path 7 --seed 2"
+
+
+def test_simulate_writes_the_librarys_paths(run, tmp_path):
+    run(f"{SIMULATE} --out paths.npz --plot fan.png")
+    run(f"{SIMULATE} --out paths.csv")
+    expected = hj.simulate(
+        jax.random.key(2), CASES[4].model, np.linspace(0, 1, 4), 500, first_path=7, devices=4
+    )
+    table = np.genfromtxt(tmp_path / "paths.csv", delimiter=",", names=True).reshape(500, 4)
+    with np.load(tmp_path / "paths.npz") as stored:
+        for name in hj.Paths._fields[1:]:
+            np.testing.assert_array_equal(stored[name], getattr(expected, name))
+            np.testing.assert_array_equal(table[name], stored[name])
+        np.testing.assert_array_equal(table["time"][0], stored["times"])
+    assert table["path"][:, 0].tolist() == list(range(7, 507))
+    assert (tmp_path / "fan.png").read_bytes().startswith(b"\x89PNG")
+
+
+def fill_the_disk():
+    raise OSError("No space left on device")
+
+
+@pytest.fixture
+def on_interrupt():
+    """Sets the handler of SIGINT, which starts out ignored if pytest is in the background."""
+    before = signal.getsignal(signal.SIGINT)
+    yield lambda handler: signal.signal(signal.SIGINT, handler)
+    signal.signal(signal.SIGINT, before)
+
+
+def test_an_ignored_interrupt_stays_ignored(on_interrupt):
+    on_interrupt(signal.SIG_IGN)
+    assert runtime.compute(lambda: signal.getsignal(signal.SIGINT) == signal.SIG_IGN)
+
+
+@pytest.mark.parametrize(
+    ("mishap", "code"),
+    [
+        (fill_the_disk, 1),
+        (lambda: signal.raise_signal(signal.SIGINT), 130),
+        (lambda: signal.raise_signal(signal.SIGTERM), 130),
+    ],
+)
+def test_a_broken_write_leaves_the_old_file_and_nothing_else(
+    mishap, code, run, tmp_path, monkeypatch, on_interrupt
+):
+    on_interrupt(signal.default_int_handler)
+
+    def write_half(paths, first_path, target, suffix):
+        target.write_text("half")
+        mishap()
+
+    monkeypatch.setattr(path_files, "write_paths", write_half)
+    (tmp_path / "paths.csv").write_text("old")
+    run(f"{SIMULATE} --out paths.csv", code)
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+def test_a_terminal_gets_a_progress_bar(monkeypatch, capsys):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    monkeypatch.setattr(runtime, "_QUIET_SECONDS", 0)
+    assert main(["price", "--case", "4", "--json"]) == 0
+    captured = capsys.readouterr()
+    assert "%|" in captured.err
+    assert json.loads(captured.out)["stderr"] < 0.003
+
+
+def test_the_command_uses_every_core():
+    program = "import jax, hestonjax.cli as c; c.main(['price']); print(jax.device_count('cpu'))"
+    printed = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True).stdout
+    assert int(printed) == (
+        len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count()
+    )
+
+
+def test_from_quotes_to_a_price(run, tmp_path):
+    model = CASES[4].model
+    rows = [
+        f"{maturity};{strike};{references.european(model, strike, maturity, 'call'):.12f};call"
+        for maturity in (0.25, 1, 2)
+        for strike in (90, 100, 110)
+    ]
+    (tmp_path / "quotes.csv").write_text("\n".join(["T;Strike;Price;Type", *rows, "1;80;1;call"]))
+    assert "pass --spot" in run("calibrate quotes.csv", code=2)
+    line = "calibrate quotes.csv --spot 100 --rate 0.0319"
+    assert "9 of 10 quotes, converged" in run(f"{line} --out model.json --plot fit.svg")
+    assert hj.load_model(tmp_path / "model.json").kappa == pytest.approx(model.kappa, rel=1e-5)
+    assert "<svg" in (tmp_path / "fit.svg").read_text()
+    held = json.loads(run(f"{line} --fix kappa=3 --json"))
+    assert (held["model"]["kappa"], held["residuals"][-1]) == (3, None)
+    result = json.loads(run("price --model model.json --maturity 1 --json"))
+    assert_estimate((result["value"], result["stderr"]), references.CASE_CALLS[4], 0.003)
