@@ -17,6 +17,13 @@ def use_all_cores() -> None:
     print(f"{len(devices)} x {devices[0].device_kind}, JAX {jax.__version__}, {platform.machine()}")
 
 
+def use_one_core() -> None:
+    """Turn on float64, and pin this process and its children to one core. It needs Linux."""
+    os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
+    jax.config.update("jax_enable_x64", True)
+    print(f"One core, JAX {jax.__version__}, {platform.machine()}")
+
+
 def first_call_time(function: Callable[[], Any]) -> float:
     start = time.perf_counter()
     jax.block_until_ready(function())

@@ -2,9 +2,13 @@
 
 from collections.abc import Callable
 
+import numpy as np
 import pyfeng
 import QuantLib as ql
+import stochastic_rs
+from financepy.models import heston
 
+import hestonjax as hj
 from benchmarks.quantlib import european_call, heston_process
 from hestonjax.models.cases import Case
 
@@ -40,3 +44,19 @@ def quantlib_call(case: Case, n_paths: int, steps: int) -> Callable[[], float]:
         return option.NPV()
 
     return value
+
+
+def financepy_paths(model: hj.Heston, n_paths: int, steps: int) -> Callable[[], np.ndarray]:
+    """A year of spots by its compiled quadratic-exponential scheme."""
+    terms = (model.spot, model.rate, model.dividend, model.v0, model.kappa, model.theta)
+    scheme = heston.HestonNumericalSchemeTypes.QUADEXP.value
+    return lambda: heston.get_paths(
+        *terms, model.sigma, model.rho, 1.0, 1 / steps, n_paths, 1, scheme
+    )
+
+
+def euler_paths(model: hj.Heston, n_paths: int, steps: int) -> Callable[[], np.ndarray]:
+    """A year of spots by the plain Euler scheme of stochastic-rs."""
+    terms = (model.kappa, model.theta, model.sigma, model.rho, model.rate - model.dividend)
+    process = stochastic_rs.PyHeston(*terms, steps + 1, s0=model.spot, v0=model.v0, t=1.0)
+    return lambda: process.sample_par(n_paths)[0]

@@ -5,7 +5,8 @@ import os
 import sys
 from pathlib import Path
 
-from tablegen import archive, sum_tables, surface_errors, surface_tables
+from tablegen import archive, cells, sum_tables, surface_errors, surface_tables
+from tablegen.cell_tables import RECIPES
 from tablegen.runner import Runner
 from tablegen.surfaces import SURFACES
 
@@ -17,6 +18,7 @@ def main(arguments: list[str] | None = None) -> int:
     parser = argparse.ArgumentParser(prog="python -m tablegen", description=__doc__)
     parser.add_argument("tables", nargs="*", help=f"any of {', '.join(_TABLES)} (default: all)")
     parser.add_argument("--check", action="store_true", help="measure the shipped tables' errors")
+    parser.add_argument("--recut", action="store_true", help="cut cells from the stored patches")
     parser.add_argument("--workers", type=int, default=os.cpu_count(), help="default: all cores")
     parser.add_argument(
         "--cache",
@@ -34,19 +36,21 @@ def main(arguments: list[str] | None = None) -> int:
     if options.check:
         return 0 if all([_check(name, runner) for name in names]) else 1
     for name in names:
-        _rebuild(name, runner)
+        _rebuild(name, runner, refit=not options.recut)
     return 0
 
 
-def _rebuild(name: str, runner: Runner) -> None:
-    path = archive.SHIPPED / f"{name}.npz"
+def _rebuild(name: str, runner: Runner, refit: bool) -> None:
     if name == "sums":
-        archive.write(path, sum_tables.build(runner))
+        archive.write(archive.SHIPPED / "sums.npz", sum_tables.build(runner))
         return
-    arrays = surface_tables.build(name, runner)
-    # The error is that of the look-up, which reads the file.
-    archive.write(path, arrays)
-    archive.write(path, {**arrays, "error": surface_errors.measure(name, _POINTS, seed=0)})
+    if refit:
+        archive.write(archive.FITTED / f"{name}.npz", surface_tables.build(name, runner))
+    recipes = {table: recipe for table, recipe in RECIPES.items() if recipe.surface == name}
+    for table, arrays in zip(
+        recipes, runner.map(cells.build, list(recipes.values()), name), strict=True
+    ):
+        archive.write(archive.SHIPPED / f"{table}.npz", arrays)
 
 
 def _check(name: str, runner: Runner) -> bool:

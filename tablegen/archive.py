@@ -10,6 +10,7 @@ import numpy as np
 from hestonjax.io.safe_writes import replacing
 
 SHIPPED = Path(__file__).resolve().parent.parent / "hestonjax" / "sampling" / "tables"
+FITTED = Path(__file__).resolve().parent / "fitted"
 
 
 def write(path: Path, arrays: Mapping[str, Any]) -> None:

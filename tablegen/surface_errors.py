@@ -16,7 +16,7 @@ from tablegen.law import Law
 from tablegen.surfaces import SURFACES, exact_mean, exact_u, signed_tail
 
 # The shift is no quantile: its bound is on the relative error, weighted as derivatives weight it.
-BOUNDS = {"poisson": 1e-9, "gamma": 1e-9, "tilted_p": 1e-9, "tilted_x": 1e-9, "shift": 1e-3}
+BOUNDS = {"poisson": 1e-10, "gamma": 1e-10, "tilted_p": 1e-10, "tilted_x": 1e-10, "shift": 1e-3}
 _POINTS_PER_TILT = 10
 
 
@@ -67,7 +67,7 @@ def _gamma(shape: Any, uniform: Any, b: Any) -> list:
 
 def _tilted(is_x: bool) -> Any:
     family = X_FAMILY if is_x else P_FAMILY
-    look_up = jax.jit(lambda shape, b, u: family.quantile(family.cells(b), shape, b, score(u)))
+    look_up = jax.jit(lambda shape, b, u: family.quantile(shape, b, score(u)))
 
     def errors(size: Any, uniform: Any, b: Any) -> list:
         """Large shapes are measured on the deviation, which keeps its digits."""

@@ -11,36 +11,64 @@ from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 Places = tuple[int, ...]
 
+# On a CPU, members with few lanes run side by side, up to about this many lanes in all.
+_LANES_TOGETHER = 1024
+# A member with paths of its own holds about this many values for each.
+_VALUES_IN_A_STEP = 16
+
+
+@dataclass(frozen=True)
+class Kernel:
+    """A function of one pytree, and how to transform it. Selectors pick parts of that pytree."""
+
+    function: Callable[[Any], Any]
+    forward_first: bool = False
+    """Whether it is a long run with few results, all of them floating."""
+    drivers: Callable[[Any], Any] | None = None
+    """Selects what the costly part depends on. Members that differ elsewhere share that part."""
+    narrow: Callable[[Any, int], Any] | None = None
+    """Adapts the pytree to a batch that holds so many times the values."""
+    detour: "Kernel | None" = None
+    """Has the same mean, and supplies the derivatives in what ``detoured`` selects."""
+    detoured: Callable[[Any], Any] | None = None
+
 
 @dataclass(frozen=True)
 class Call:
-    """``function`` of the pytree that has this ``structure``.
+    """A kernel on the pytree that has this ``structure``, with so many ``lanes`` in flight."""
 
-    Derivatives in the operands at ``detoured`` are those of ``detour``, which has the same mean.
-    """
-
-    function: Callable[[Any], Any]
+    kernel: Kernel
     structure: Any
     double: bool
-    forward_first: bool = False
-    detour: Callable[[Any], Any] | None = None
-    detoured: Places = ()
+    lanes: int
+    on_cpu: bool
+    width: int = 1
 
     def run(self, operands: Sequence[Array]) -> Any:
-        return self.function(jax.tree.unflatten(self.structure, operands))
+        argument = jax.tree.unflatten(self.structure, operands)
+        if self.kernel.narrow is not None:
+            argument = self.kernel.narrow(argument, self.width)
+        return self.kernel.function(argument)
 
     @property
     def call(self) -> "Call":
         return self
 
-    def detouring(self) -> Self:
-        assert self.detour is not None
-        return replace(self, function=self.detour, detour=None, detoured=())
+    def changed(self, **changes: Any) -> Self:
+        return replace(self, **changes)
+
+    def places(self, select: Callable[[Any], Any] | None) -> set[int]:
+        """The places among the operands of what ``select`` picks."""
+        if select is None:
+            return set()
+        numbered = jax.tree.unflatten(self.structure, np.arange(self.structure.num_leaves)[:, None])
+        return {int(place) for leaf in jax.tree.leaves(select(numbered)) for place in leaf.ravel()}
 
 
 @dataclass(frozen=True)
@@ -51,8 +79,9 @@ class _Derived:
     def call(self) -> Call:
         return self.inner.call
 
-    def detouring(self) -> Self:
-        return replace(self, inner=self.inner.detouring())
+    def changed(self, **changes: Any) -> Self:
+        """The same transformations of a changed ``Call``."""
+        return replace(self, inner=self.inner.changed(**changes))
 
 
 @dataclass(frozen=True)
@@ -60,9 +89,28 @@ class Mapped(_Derived):
     """Over the first axis of the operands whose entry in ``axes`` is 0 and not None."""
 
     axes: tuple[int | None, ...]
+    sharded: bool
 
     def run(self, operands: Sequence[Array]) -> list[Array]:
-        return jax.vmap(functools.partial(_flat, self.inner), self.axes)(*operands)
+        call, batched = self.call, tuple(at for at, axis in enumerate(self.axes) if axis == 0)
+        size, drives = len(operands[batched[0]]), call.places(call.kernel.drivers) & set(batched)
+
+        def member(values: Sequence[Array], width: int = 1) -> list[Array]:
+            width = call.width * width if call.kernel.narrow else 1
+            return _flat(self.inner.changed(width=width), *_with(operands, batched, values))
+
+        members = [operands[at] for at in batched]
+        if not (drives and call.on_cpu and size) or self.sharded:
+            width = max(size, 1) * (_VALUES_IN_A_STEP if drives else 1)
+            return jax.vmap(functools.partial(member, width=width))(members)
+        # A CPU is fastest with one member's work in its cache at a time.
+        together = min(size, _LANES_TOGETHER // call.lanes)
+        if together < 4:
+            return lax.map(member, members)
+        # Padding, where a batch_size would compile the remainder a second time.
+        order = np.minimum(np.arange(size + -size % together, dtype=np.int32), size - 1)
+        results = lax.map(jax.vmap(member), [x[order.reshape(-1, together)] for x in members])
+        return [x.reshape(len(order), *x.shape[2:])[:size] for x in results]
 
 
 @dataclass(frozen=True)
@@ -73,12 +121,8 @@ class Jacobian(_Derived):
 
     def run(self, operands: Sequence[Array]) -> list[Array]:
         start, unravel = ravel_pytree([operands[place] for place in self.moving])
-
-        def moved(point: Array) -> tuple[list[Array], list[Array]]:
-            results = _flat(self.inner, *_with(operands, self.moving, unravel(point)))
-            return floating(results), results
-
-        derivatives, results = jax.jacfwd(moved, has_aux=True)(start)
+        moved = functools.partial(_moved, self.inner, operands, self.moving)
+        derivatives, results = jax.jacfwd(lambda point: moved(unravel(point)), has_aux=True)(start)
         return [*results, *derivatives]
 
 
@@ -90,9 +134,7 @@ class Tangent(_Derived):
 
     def run(self, operands: Sequence[Array]) -> list[Array]:
         primals, tangents = operands[: -len(self.moving)], operands[-len(self.moving) :]
-        start = [primals[place] for place in self.moving]
-        moved = functools.partial(_floating_results, self.inner, primals, self.moving)
-        return jax.jvp(moved, (start,), (list(tangents),))[1]
+        return push_forward(self.inner, primals, self.moving, list(tangents))[1]
 
 
 @dataclass(frozen=True)
@@ -106,7 +148,7 @@ class Pullback(_Derived):
         primals, cotangents = operands[: -len(self.pulled)], operands[-len(self.pulled) :]
 
         def moved(values: list[Array]) -> list[Array]:
-            results = _floating_results(self.inner, primals, self.moving, values)
+            results, _ = _moved(self.inner, primals, self.moving, values)
             return [results[place] for place in self.pulled]
 
         pull = jax.vjp(moved, [primals[place] for place in self.moving])[1]
@@ -125,18 +167,26 @@ def is_floating(x: Any) -> bool:
     return jnp.issubdtype(x.dtype, jnp.inexact)
 
 
-def floating(results: Sequence[Array]) -> list[Array]:
-    return [x for x in results if is_floating(x)]
+def push_forward(
+    program: Program, operands: Sequence[Array], moving: Places, tangents: list[Array]
+) -> tuple[list[Array], list[Array]]:
+    """The results, and the tangents of the floating ones."""
+    moved = functools.partial(_moved, program, operands, moving)
+    start = [operands[place] for place in moving]
+    _, changes, results = jax.jvp(moved, (start,), (tangents,), has_aux=True)
+    return results, changes
 
 
 def _flat(program: Program, *operands: Array) -> list[Array]:
     return jax.tree.leaves(run(program, *operands))
 
 
-def _floating_results(
+def _moved(
     program: Program, operands: Sequence[Array], places: Places, values: Sequence[Array]
-) -> list[Array]:
-    return floating(_flat(program, *_with(operands, places, values)))
+) -> tuple[list[Array], list[Array]]:
+    """With ``values`` at these places: the floating results, and then all of them."""
+    results = _flat(program, *_with(operands, places, values))
+    return [x for x in results if is_floating(x)], results
 
 
 def _with(operands: Sequence[Array], places: Places, values: Sequence[Array]) -> list[Array]:

@@ -19,50 +19,47 @@ from jax.interpreters import ad, batching, mlir
 from jax.sharding import NamedSharding, PartitionSpec
 
 from hestonjax.autodiff import programs
-from hestonjax.autodiff.programs import Call, Jacobian, Mapped, Program, Pullback, Tangent
+from hestonjax.autodiff.programs import Call, Jacobian, Kernel, Mapped, Program, Pullback, Tangent
 from hestonjax.autodiff.tangents import usual_promotion, zero_tangent
 from hestonjax.support import meshes
 
 # Reverse mode runs each block twice and stores every step's terms. For a model's eight parameters,
 # carrying eight tangents along one pass is about twice as fast, and compiles sooner.
-_MOST_FORWARD_DIRECTIONS = 16
+MOST_FORWARD_DIRECTIONS = 16
+
+Runner = Callable[[Any, Call, list], Any]
+"""Takes a jitted function, its one static argument, and the rest. Returns the result."""
+_runners: list[Runner] = [lambda function, call, operands: function(call, *operands)]
 
 _sealed = Primitive("hestonjax_kernel")
 _sealed.multiple_results = True
 
 
-def call_kernel(function: Callable[[Any], Any], argument: Any) -> Any:
-    """``function(argument)``, compiled. Only a mesh calls for the seal, which costs a pass."""
+def call_kernel(kernel: Kernel, argument: Any, lanes: int = 1) -> Any:
+    """``kernel.function(argument)``, compiled. It works on so many ``lanes`` at a time."""
     operands, structure = jax.tree.flatten(argument)
-    call = Call(function, structure, _is_double())
-    if not meshes.mesh_of(*operands).empty:
-        return _jitted_bind(call, *operands)
-    with usual_promotion():
-        return programs.run(call, *operands)
+    double, on_cpu = jnp.result_type(float) == jnp.float64, jax.default_backend() == "cpu"
+    return _runners[-1](_jitted_bind, Call(kernel, structure, double, lanes, on_cpu), operands)
 
 
-def call_estimator(
-    function: Callable[[Any], Any],
-    argument: Any,
-    detour: Callable[[Any], Any] | None = None,
-    detoured: Sequence[bool] = (),
-) -> Any:
-    """The same for a long run with few results. ``detoured`` marks leaves, as ``Call`` says."""
-    operands, structure = jax.tree.flatten(argument)
-    places = tuple(place for place, marked in enumerate(detoured) if marked)
-    call = Call(function, structure, _is_double(), True, detour, places)
-    return _jitted_bind(call, *operands)
+@contextlib.contextmanager
+def running_with(runner: Runner) -> Iterator[None]:
+    """Lets the command line keep compiled programs. It must make no traced call meanwhile."""
+    _runners.append(runner)
+    try:
+        yield
+    finally:
+        _runners.remove(runner)
 
 
-def _is_double() -> bool:
-    return jnp.result_type(float) == jnp.float64
+def _trace(program: Program, types: Sequence[Any]) -> tuple[Any, Any]:
+    with _plain_setting(program):
+        run = functools.partial(programs.run, program)
+        return jax.make_jaxpr(run, return_shape=True)(*map(meshes.plain_type, types))
 
 
 def _bind(program: Program, *operands: Any) -> Any:
-    types = [meshes.plain_type(jax.typeof(x)) for x in operands]
-    with _plain_setting(program):
-        run = functools.partial(programs.run, program)
-        jaxpr, shapes = jax.make_jaxpr(run, return_shape=True)(*types)
+    jaxpr, shapes = _trace(program, [jax.typeof(x) for x in operands])
     results = _sealed.bind(*meshes.varying_together(operands), program=program, jaxpr=jaxpr)
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
@@ -86,6 +83,9 @@ def _evaluate(*operands: Any, program: Program, jaxpr: Any) -> list:
 
 
 def _lower(context: Any, *operands: Any, program: Program, jaxpr: Any) -> Any:
+    on_cpu = set(context.platforms or context.module_context.platforms) == {"cpu"}
+    if isinstance(program, Mapped) and on_cpu != program.call.on_cpu:
+        jaxpr, _ = _trace(program.changed(on_cpu=on_cpu), jaxpr.in_avals)
     plain = context.replace(avals_in=jaxpr.in_avals, avals_out=jaxpr.out_avals)
     with _plain_setting(program):
         return mlir.lower_fun(jaxpr_as_fun(jaxpr))(plain, *operands)
@@ -110,7 +110,9 @@ def _types(*operands: Any, program: Program, jaxpr: Any) -> tuple[list, Any]:
 def _batch(operands: Any, axes: Any, *, program: Program, jaxpr: Any) -> tuple[list, list]:
     pairs = zip(operands, axes, strict=True)
     operands = [x if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in pairs]
-    results = _results(Mapped(program, tuple(axis and 0 for axis in axes)), *operands)
+    mesh = meshes.mesh_of(*operands)
+    sharded = len(mesh.manual_axes) < len(mesh.axis_names)
+    results = _results(Mapped(program, tuple(axis and 0 for axis in axes), sharded), *operands)
     return results, [0] * len(results)
 
 
@@ -130,14 +132,18 @@ def _differentiate(program: Program, primals: list, moves: dict[int, Array]) -> 
     if isinstance(program, Mapped):
         axes = list(program.axes), {place: program.axes[place] for place in moves}
         return jax.vmap(functools.partial(_differentiate, program.inner), axes)(primals, moves)
-    if moves.keys() & program.call.detoured:
-        return _results(program, *primals), _differentiate(program.detouring(), primals, moves)[1]
-    moving = tuple(moves)
+    kernel, moving = program.call.kernel, tuple(moves)
+    if moves.keys() & program.call.places(kernel.detoured):
+        detour = program.changed(kernel=kernel.detour)
+        return _results(program, *primals), _differentiate(detour, primals, moves)[1]
+    if not kernel.forward_first and meshes.mesh_of(*primals, *moves.values()).empty:
+        # Off a mesh JAX can do it in the open, which saves a pass.
+        with _plain_setting(program):
+            return programs.push_forward(program, primals, moving, list(moves.values()))
     directions = sum(move.size for move in moves.values())
-    if not program.call.forward_first or directions > _MOST_FORWARD_DIRECTIONS:
+    if not kernel.forward_first or directions > MOST_FORWARD_DIRECTIONS:
         changes = _results(Tangent(program, moving), *primals, *moves.values())
         return _results(program, *primals), changes
-    # An estimator's results are all floating.
     both = _results(Jacobian(program, moving), *primals)
     direction, count = ravel_pytree(list(moves.values()))[0], len(both) // 2
     changes = [(rows * jnp.broadcast_to(direction, rows.shape)).sum(-1) for rows in both[count:]]

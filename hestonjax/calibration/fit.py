@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from hestonjax.autodiff.programs import Kernel
 from hestonjax.autodiff.sealing import call_kernel
 from hestonjax.autodiff.tangents import with_tangent
 from hestonjax.calibration.least_squares import Minimum, minimize, solve_positive
@@ -76,7 +77,7 @@ def calibrate(
         name: forward_curve(name, getattr(quotes, name), checked, checks)
         for name in ("rate", "dividend")
     }
-    parameters, *outcome = call_kernel(_calibrate, (checked, box, n_starts, checks.valid))
+    parameters, *outcome = call_kernel(Kernel(_calibrate), (checked, box, n_starts, checks.valid))
     return Calibration(Heston(spot=checked.spot, **parameters, **curves), *outcome)
 
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from hestonjax.autodiff.programs import Kernel
 from hestonjax.autodiff.sealing import call_kernel
 from hestonjax.calibration.quotes import Quotes
 from hestonjax.fourier.inversion import log_share
@@ -104,7 +105,9 @@ def forward_curve(name: str, given: Any, quotes: Checked, checks: Checks) -> Any
         distinct = np.unique(times, return_index=True, return_inverse=True)[1:]
     argument = (maturity, zero_rate, distinct)
     known = is_known(maturity) and is_known(zero_rate)
-    curve, expected = _curve_through(argument) if known else call_kernel(_curve_through, argument)
+    curve, expected = (
+        _curve_through(argument) if known else call_kernel(Kernel(_curve_through), argument)
+    )
     if distinct and is_known(rates):
         expected = rates[distinct[0][distinct[1]]]
     agrees = abs(rates - expected) <= _RATE_TOLERANCE

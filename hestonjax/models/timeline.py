@@ -29,7 +29,7 @@ class Timeline(NamedTuple):
 
     Coincident times, and breakpoints after the last date, give steps of length 0. Among tied times
     the dates come first, and then the breakpoints in the order of the model's fields.
-    ``positions[j][i]`` is the step that ends at date i of schedule j.
+    ``positions[j]`` has the step that ends at each date of schedule j, which may be a stack.
     """
 
     steps: Step
@@ -61,16 +61,16 @@ def build_timeline(model: Heston, schedules: Sequence[Array]) -> Timeline:
     """Works in NumPy on known values, so that argument checks can use it too."""
     xp = namespace(*jax.tree.leaves((model, schedules)))
     curves = changing(model)
-    every_time = [*schedules, *breakpoints(model)]
+    every_time = [*(dates.ravel() for dates in schedules), *breakpoints(model)]
     times = xp.concatenate(every_time)
     places = steps = np.arange(len(times), dtype=np.int32)
-    if len(every_time) > 1:
+    if len(every_time) > 1 or schedules[0].ndim > 1:
         order = xp.argsort(times, stable=True)
         times, places = times[order], xp.argsort(order).astype(np.int32)
     positions = xp.split(places, np.cumsum([len(part) for part in every_time[:-1]]))
     changes = dict(zip(curves, positions[len(schedules) :], strict=True))
     starts = xp.concatenate([xp.zeros(1, times.dtype), times[:-1]])
-    horizon = xp.max(xp.stack([dates[-1] for dates in schedules]))
+    horizon = xp.max(xp.stack([dates[..., -1].max() for dates in schedules]))
     dt = xp.where(starts >= horizon, 0, times - starts)
 
     def on_steps(name: str) -> Array:
@@ -81,6 +81,7 @@ def build_timeline(model: Heston, schedules: Sequence[Array]) -> Timeline:
         return xp.asarray(curves[name].values)[passed]
 
     parameters = Step._make([*map(on_steps, Step._fields[:-1]), dt])
-    return Timeline(
-        parameters, on_steps("rate"), on_steps("dividend"), tuple(positions[: len(schedules)])
+    at_dates = tuple(
+        at.reshape(dates.shape) for at, dates in zip(positions, schedules, strict=False)
     )
+    return Timeline(parameters, on_steps("rate"), on_steps("dividend"), at_dates)

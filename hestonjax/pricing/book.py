@@ -1,5 +1,6 @@
 """Runs several products along one set of paths, and gives each path's discounted payoffs."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -8,87 +9,72 @@ from jax import Array, lax
 
 from hestonjax.models.heston import Heston
 from hestonjax.models.timeline import Timeline, build_timeline
+from hestonjax.pricing.stacks import Holding, each
 from hestonjax.products.product import Known, Market, Product
-from hestonjax.products.tails import Tails
 from hestonjax.sampling.uniforms import Stream
 from hestonjax.schemes.step import Scheme
-from hestonjax.simulation.walk import Leg, walk
+from hestonjax.simulation.walk import Leg, scan_steps, walk
 
 
 class Book(NamedTuple):
     """Products with everything about them that does not depend on the paths."""
 
-    products: tuple[Product, ...]
+    holdings: tuple[Holding, ...]
     markets: tuple[Market, ...]
-
-    @property
-    def timeline(self) -> Timeline:
-        return self.markets[0].timeline
+    timeline: Timeline
+    v0: Array
 
 
-def open_book(model: Heston, products: tuple[Product, ...], n_paths: int) -> Book:
-    timeline = build_timeline(model, [product._dates for product in products])
-    spot, v0 = jnp.asarray(model.spot), jnp.asarray(model.v0)
-    forwards, mean_integrals = spot * jnp.exp(timeline.log_growth), timeline.mean_integral(v0)
-    tails = Tails.of(timeline, v0, float(n_paths))
-    markets = tuple(
-        Market(spot, v0, timeline, at, forwards[at], mean_integrals[at], tails.at(at))
-        for at in timeline.positions
-    )
-    return Book(products, markets)
+def open_book(model: Heston, holdings: tuple[Holding, ...], n_paths: Array) -> Book:
+    markets = (each(h, lambda product: Market.of(model, product._dates, n_paths)) for h in holdings)
+    timeline = build_timeline(model, [holding._dates for holding in holdings])
+    return Book(holdings, tuple(markets), timeline, jnp.asarray(model.v0))
 
 
 def discounted_known(book: Book) -> tuple[list[list[Array]], list[Known]]:
-    """Each product's amounts, and the rest, which needs no derivative: any multiple is unbiased."""
-    known = [product._known(market) for product, market in zip(*book, strict=True)]
-    pairs = zip(known, book.markets, strict=True)
-    return [[m.discount * x for x in k.amounts] for k, m in pairs], lax.stop_gradient(known)
+    """Each holding's amounts, and the rest, which needs no derivative: any multiple is unbiased."""
+
+    def parts(product: Product, market: Market) -> tuple[list[Array], Known]:
+        known = product._known(market)
+        return [market.discount * amount for amount in known.amounts], lax.stop_gradient(known)
+
+    both = [each(h, parts, market) for h, market in zip(book.holdings, book.markets, strict=True)]
+    return [amounts for amounts, _ in both], [known for _, known in both]
 
 
-def discounted_samples(
-    book: Book, scheme: Scheme, prepared: Any, stream: Stream
-) -> list[tuple[Array, ...]]:
-    timeline, v0 = book.timeline, book.markets[0].v0
-    zeros = jnp.zeros(stream.paths.shape, v0.dtype)
-    holdings = list(zip(book.products, book.markets, strict=True))
-    every_step_is_a_date = len(timeline.steps.dt) == len(timeline.positions[0])
-    empty = None if every_step_is_a_date else Leg(zeros, zeros, zeros, zeros, zeros, zeros + 0.5)
+def discounted_samples(book: Book, scheme: Scheme, stream: Stream) -> list[tuple[Array, ...]]:
+    timeline, zeros = book.timeline, jnp.zeros(stream.paths.shape, book.v0.dtype)
+    along = functools.partial(walk, scheme, stream, timeline, book.v0)
+    first = book.holdings[0]
+    if isinstance(first, Product) and len(timeline.steps.dt) == len(first._dates):
+        # Every step ends at a date of the one product, so nothing need be kept.
+        return [_samples(first, book.markets[0], zeros, along)]
 
-    def observe(states: list, leg: Leg, position: Array) -> tuple[list, list]:
-        states = [
-            _observe(product, market, state, pending, leg, position, empty)
-            for (product, market), (state, pending) in zip(holdings, states, strict=True)
-        ]
-        return states, [
-            p._record(state) for p, (state, _) in zip(book.products, states, strict=True)
-        ]
+    def add(total: Leg, leg: Leg, position: Array) -> tuple[Leg, Leg]:
+        return (total.then(leg, timeline.steps.dt[position] > 0),) * 2
 
-    start = [(product._start(market, zeros), empty) for product, market in holdings]
-    states, records = walk(scheme, prepared, stream, timeline, v0, observe, start)
-    payoffs = []
-    for (product, market), (state, _), record in zip(holdings, states, records, strict=True):
-        if not every_step_is_a_date:
-            record = jax.tree.map(lambda field, at=market.positions: field[at], record)
-        payoffs.append(tuple(market.discount * x for x in product._samples(market, state, record)))
-    return payoffs
+    # From running totals each product reads its own dates alone, so the work is linear in the book.
+    _, totals = along(add, Leg(zeros, zeros, zeros, zeros, zeros, zeros + 0.5))
+
+    def samples(product: Product, market: Market, positions: Array) -> tuple[Array, ...]:
+        legs = jax.tree.map(lambda field: field[positions], totals).between()
+        inputs = (legs, jnp.arange(len(positions), dtype=jnp.int32))
+
+        def along_own(observe: Any, start: Any) -> tuple[Any, Any]:
+            return scan_steps(lambda state, at: observe(state, *at), start, inputs)
+
+        return _samples(product, market, zeros, along_own)
+
+    holdings = zip(book.holdings, book.markets, timeline.positions, strict=True)
+    return [each(holding, samples, market, positions) for holding, market, positions in holdings]
 
 
-def _observe(
-    product: Product,
-    market: Market,
-    state: Any,
-    pending: Leg | None,
-    leg: Leg,
-    position: Array,
-    empty: Leg | None,
-) -> tuple[Any, Leg | None]:
-    """Gather steps into ``pending`` until one ends at a date of this product."""
-    if pending is None:
-        return product._observe(market, state, leg, position), None
-    gathered = pending.then(leg, market.timeline.steps.dt[position] > 0)
-    index = jnp.sum(market.positions[:-1] < position, dtype=jnp.int32)
-    return lax.cond(
-        market.positions[index] == position,
-        lambda: (product._observe(market, state, gathered, index), empty),
-        lambda: (state, gathered),
-    )
+def _samples(product: Product, market: Market, zeros: Array, along: Any) -> tuple[Array, ...]:
+    """``along(observe, start)`` scans the legs between the product's dates."""
+
+    def observe(state: Any, leg: Leg, index: Array) -> tuple[Any, Any]:
+        state = product._observe(market, state, leg, index)
+        return state, product._record(state)
+
+    state, records = along(observe, product._start(market, zeros))
+    return tuple(market.discount * x for x in product._samples(market, state, records))

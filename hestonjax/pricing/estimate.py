@@ -40,15 +40,16 @@ def with_guesses(samples: Sequence[Array], known: Known) -> tuple[Array, ...]:
     return payoff, *controls
 
 
-def aligned(known: Known, rank: int) -> Known:
-    """With the rank of the samples. The amounts of money have their first axis already."""
+def aligned(known: Known, rank: int, is_stack: bool) -> Known:
+    """With the rank of the samples. The amounts have their axis of quantities already."""
 
-    def widen(x: Any, kept: int = 0) -> Array:
-        x = jnp.asarray(x, float)
+    def widen(x: Array) -> Array:
+        kept = 1 + is_stack
         return jnp.expand_dims(x, (*range(kept, kept + rank - 1 - x.ndim), -1))
 
-    rest = jax.tree.map(widen, known.with_amounts([None] * len(known.amounts)))
-    return rest.with_amounts([widen(amount, 1) for amount in known.amounts])
+    rest = known.with_amounts([None] * len(known.amounts))
+    rest = jax.tree.map(lambda x: widen(jnp.asarray(x, float)[None]), rest)
+    return rest.with_amounts([widen(amount) for amount in known.amounts])
 
 
 def estimate(sums: Sums, known: Known, counts: Array, by_replicate: bool) -> Estimate:

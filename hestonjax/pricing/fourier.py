@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from hestonjax.autodiff.programs import Kernel
 from hestonjax.autodiff.sealing import call_kernel
 from hestonjax.fourier.geometric import geometric_average
 from hestonjax.fourier.inversion import digital, elementwise, vanilla
@@ -21,7 +22,7 @@ from hestonjax.products.product import Product, listed
 from hestonjax.products.variance import VarianceSwap
 from hestonjax.simulation.request import admit_without_paths
 from hestonjax.support.annotations import Checked
-from hestonjax.support.checks import NON_NEGATIVE, Checks, broadcast_shape, nan_unless
+from hestonjax.support.checks import Checks, nan_unless
 
 
 @overload
@@ -41,7 +42,7 @@ def fourier_price(model: Heston, product: Product | Sequence[Product]) -> Array 
     """
     if isinstance(product, list | tuple):
         return [fourier_price(model, item) for item in product]
-    return call_kernel(_fourier_price, admit_without_paths(model, product, _checked))
+    return call_kernel(Kernel(_fourier_price), admit_without_paths(model, product, _checked))
 
 
 def has_fourier_price(product: Any) -> bool:
@@ -51,11 +52,6 @@ def has_fourier_price(product: Any) -> bool:
 
 
 def _checked(product: Any, checks: Checks) -> Product:
-    if isinstance(product, European | Digital):
-        maturity = checks.number("maturity", product.maturity, NON_NEGATIVE)
-        product = replace(replace(product, maturity=0)._checked(checks), maturity=maturity)
-        broadcast_shape({"strike": product.strike, "maturity": maturity})
-        return product
     (product,) = listed(product)
     if not has_fourier_price(product):
         name = "arithmetic Asian" if isinstance(product, Asian) else type(product).__name__

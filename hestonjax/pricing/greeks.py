@@ -12,7 +12,8 @@ from hestonjax.models.heston import Heston
 from hestonjax.models.parameters import Piecewise, parameter_names
 from hestonjax.pricing.book import Book, open_book
 from hestonjax.pricing.estimate import Estimate
-from hestonjax.pricing.estimator import run_estimator
+from hestonjax.pricing.estimator import Estimator
+from hestonjax.pricing.stacks import Holding, Stack, each
 from hestonjax.products.product import Product, listed
 from hestonjax.schemes.step import Scheme
 from hestonjax.simulation.blocks import Devices
@@ -45,7 +46,6 @@ class Greeks(NamedTuple):
 # The parameters in their order, then the time that passes.
 _PARAMETERS = parameter_names(Heston)
 _DIRECTIONS = len(_PARAMETERS) + 1
-_ORDERS = (0, *[1] * _DIRECTIONS, 2, 2)
 
 
 @overload
@@ -86,9 +86,9 @@ def greeks(
     The model must be inside its domain: kappa, theta and sigma above 0, and |rho| below 1.
     """
     request = admit(
-        key, model, listed(product), n_paths, scheme, devices, sampling, derivatives=_DIRECTIONS
+        key, model, listed(product), n_paths, scheme, devices, sampling, differentiates=True
     )
-    estimates = run_estimator(_sensitivities, request, _ORDERS)
+    estimates = _ESTIMATOR(request)
     results = [
         Greeks(*(fields[:-2] if item._smoothness is Smoothness.UNKNOWN else fields))
         for item, fields in zip(request.contracts, estimates, strict=True)
@@ -96,7 +96,7 @@ def greeks(
     return results[0] if isinstance(product, Product) else results
 
 
-def _sensitivities(function: Callable[[Book], Any], _: Book, request: Request[Product]) -> Any:
+def _sensitivities(function: Callable[[Book], Any], _: Book, request: Request) -> Any:
     """Each value and its derivatives, in the order of ``Greeks``."""
     one = jnp.ones_like(request.model.spot)
 
@@ -104,7 +104,7 @@ def _sensitivities(function: Callable[[Book], Any], _: Book, request: Request[Pr
         moved, aged = _shifted(request.model, request.contracts, shifts)
 
         def at(spot: Array) -> Any:
-            return function(open_book(replace(moved, spot=spot), aged, request.layout.n_paths))
+            return function(open_book(replace(moved, spot=spot), aged, request.n_paths))
 
         # The inner derivative moves the spot alone, so the sampler is differentiated only once.
         values, deltas, extras = jax.jvp(at, (moved.spot,), (one,), has_aux=True)
@@ -123,10 +123,14 @@ def _sensitivities(function: Callable[[Book], Any], _: Book, request: Request[Pr
 
 
 def _shifted(
-    model: Heston, products: tuple[Product, ...], shifts: Array
-) -> tuple[Heston, tuple[Product, ...]]:
+    model: Heston, holdings: tuple[Holding, ...], shifts: Array
+) -> tuple[Heston, tuple[Holding, ...]]:
     def aged(times: Any) -> Array:
         return jnp.where(times > 0, times - shifts[-1], times)
+
+    def older(holding: Holding) -> Holding:
+        product = each(holding, lambda product: product._with_dates(aged(product._dates)))
+        return Stack(product) if isinstance(holding, Stack) else product
 
     def moved(parameter: Any, shift: Array | float) -> Any:
         if isinstance(parameter, Piecewise):
@@ -138,4 +142,7 @@ def _shifted(
     fields = {name: getattr(model, name) for name in parameter_names(model)}
     by_name = dict(zip(_PARAMETERS, shifts, strict=False))
     fields = {name: moved(value, by_name.get(name, 0.0)) for name, value in fields.items()}
-    return replace(model, **fields), tuple(p._with_dates(aged(p._dates)) for p in products)
+    return replace(model, **fields), tuple(map(older, holdings))
+
+
+_ESTIMATOR = Estimator(_sensitivities, orders=(0, *[1] * _DIRECTIONS, 2, 2))

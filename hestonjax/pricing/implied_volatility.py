@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from hestonjax.autodiff.programs import Kernel
 from hestonjax.autodiff.sealing import call_kernel
 from hestonjax.autodiff.tangents import with_derivative
 from hestonjax.products.product import KINDS
@@ -56,7 +57,7 @@ def implied_volatility(
         "dividend": checks.number("dividend", dividend, FINITE),
     }
     broadcast_shape(numbers)
-    return call_kernel(_implied_volatility, (tuple(numbers.values()), kind == "call"))
+    return call_kernel(Kernel(_implied_volatility), (tuple(numbers.values()), kind == "call"))
 
 
 def _implied_volatility(argument: tuple[tuple[Array, ...], Array]) -> Array:

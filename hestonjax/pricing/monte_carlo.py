@@ -9,7 +9,7 @@ from jax import Array
 from hestonjax.models.heston import Heston
 from hestonjax.pricing.book import Book
 from hestonjax.pricing.estimate import Estimate
-from hestonjax.pricing.estimator import run_estimator
+from hestonjax.pricing.estimator import Estimator
 from hestonjax.products.product import Product, listed
 from hestonjax.schemes.step import Scheme
 from hestonjax.simulation.blocks import Devices
@@ -60,10 +60,13 @@ def price(
     once in everything, and most products again in spot, rho, rates and their own terms.
     """
     request = admit(key, model, listed(product), n_paths, scheme, devices, sampling)
-    estimates = [quantities[0] for quantities in run_estimator(_value_alone, request)]
+    estimates = [quantities[0] for quantities in _ESTIMATOR(request)]
     return estimates[0] if isinstance(product, Product) else estimates
 
 
 def _value_alone(function: Callable[[Book], Any], book: Book, request: Request) -> Any:
     values, extras = function(book)
     return jax.tree.map(lambda value: value[None], values), extras
+
+
+_ESTIMATOR = Estimator(_value_alone, orders=(0,))

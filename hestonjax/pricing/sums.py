@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from hestonjax.sampling.sobol import REPLICATES, SobolStream, directions
 from hestonjax.sampling.uniforms import Stream, fold_key
-from hestonjax.simulation.blocks import ALIGNMENT
+from hestonjax.simulation.blocks import SMALLEST_BLOCK
 from hestonjax.simulation.request import Request
 from hestonjax.support.fusion import materialize
 
@@ -44,46 +44,51 @@ def accumulate(
     inputs: Any,
     request: Request,
     n_steps: int,
-) -> list[Sums]:
-    """For each tuple of ``sample(inputs, stream)``, whose arrays share a rank and end in paths."""
-    layout = request.layout
+) -> tuple[list[Sums], Array]:
+    """The sums for each tuple of ``sample(inputs, stream)``, and the samples in each column.
+
+    A tuple's arrays share a rank, and end in an axis of paths.
+    """
+    layout, per_sample = request.layout, 2 if request.sampling == "antithetic" else 1
     # One trace serves both the shapes and the loop.
     sample = jax.jit(sample, inline=True)
 
-    def stream(words: Array, block: Array) -> Stream:
-        key, paths = fold_key(words), layout.paths_of(block)
-        if request.sampling == "sobol":
-            return SobolStream(key, paths, directions=directions(n_steps, layout.n_paths))
-        return Stream(key, paths, antithetic=request.sampling == "antithetic")
+    def on_device(device: Array, inputs: Any, request: Request) -> tuple[list[Sums], Array]:
+        blocks = layout.blocks_per_device(request.last_path)
 
-    def on_device(blocks: Array, inputs: Any, words: Array) -> list[Sums]:
         # Reverse mode redoes a block rather than store every block's terms.
         @functools.partial(jax.checkpoint, prevent_cse=False)
-        def block_sums(block: Array, pivots: list[list[Array]]) -> list[Sums]:
-            samples, real = sample(inputs, stream(words, block)), layout.is_real(block)
-            if request.sampling == "antithetic":
+        def block_sums(block: Array, count: Array, is_first: Array, pivots: list) -> list[Sums]:
+            samples = sample(inputs, _stream(request, block, n_steps))
+            if per_sample == 2:
                 samples = jax.tree.map(lambda x: (x[..., ::2] + x[..., 1::2]) / 2, samples)
-                real = real[::2]
-            pairs = zip(samples, pivots, strict=True)
-            return [_sum(terms, real, block == blocks[0], old) for terms, old in pairs]
+            real = jnp.arange(layout.size // per_sample, dtype=jnp.uint32) < count
+            return [_sum(x, real, is_first, old) for x, old in zip(samples, pivots, strict=True)]
 
-        def add_block(totals: list[Sums], block: Array) -> tuple[list[Sums], None]:
-            layout.report_block()
-            sums = block_sums(block, [total.pivots for total in totals])
+        def add_block(number: Array, carry: tuple[list[Sums], Array]) -> tuple[list[Sums], Array]:
+            layout.report_block(blocks)
+            (totals, counts), block = carry, device * blocks + number.astype(jnp.uint32)
+            count = layout.real_paths(block, request.last_path) // per_sample
+            sums = block_sums(block, count, number == 0, [total.pivots for total in totals])
             return [
                 Sums(new.pivots, *jax.tree.map(jnp.add, old[1:], new[1:]))
                 for old, new in zip(totals, sums, strict=True)
-            ], None
+            ], counts + (count + np.arange(REPLICATES, dtype=np.uint32)[::-1]) // REPLICATES
 
-        shapes = sample.eval_shape(inputs, stream(words, blocks[0]))
-        return lax.scan(add_block, [_no_sums(terms) for terms in shapes], blocks)[0]
+        shapes = sample.eval_shape(inputs, _stream(request, device, n_steps))
+        start = [_no_sums(terms) for terms in shapes], jnp.zeros(REPLICATES, jnp.uint32)
+        return lax.fori_loop(0 * blocks, blocks, add_block, start)
 
-    counts = _column_counts(request)
-    return [_merge(sums, counts) for sums in layout.map_devices(on_device, inputs, request.words)]
+    totals, counts = layout.map_devices(on_device, inputs, request)
+    counts = counts.astype(float)
+    return [_merge(sums, counts) for sums in totals], counts.sum(axis=0)
 
 
-def column_counts(request: Request) -> Array:
-    return _column_counts(request).sum(axis=0)
+def _stream(request: Request, block: Array, n_steps: int) -> Stream:
+    key, paths = fold_key(request.words), request.layout.paths_of(block)
+    if request.sampling == "sobol":
+        return SobolStream(key, paths, directions=directions(request.sobol_numbers, n_steps))
+    return Stream(key, paths, antithetic=request.sampling == "antithetic")
 
 
 def _pairs(count: int) -> list[tuple[int, int]]:
@@ -98,7 +103,7 @@ def _no_sums(terms: Sequence[Any]) -> Sums:
 
 def _sum(terms: Sequence[Array], real: Array, is_first: Array, pivots: list[Array]) -> Sums:
     terms = materialize(terms)
-    fresh = [x[..., : ALIGNMENT // 2].mean(axis=-1, keepdims=True) for x in terms]
+    fresh = [x[..., : SMALLEST_BLOCK // 2].mean(axis=-1, keepdims=True) for x in terms]
     pivots = lax.stop_gradient([jnp.where(is_first, *p) for p in zip(fresh, pivots, strict=True)])
     rows = [
         jnp.where(jnp.broadcast_to(real, x.shape), x - pivot, 0).reshape(
@@ -116,14 +121,3 @@ def _merge(sums: Sums, counts: Array) -> Sums:
         counts = jnp.expand_dims(counts, tuple(range(1, sums.first[0].ndim - 1)))
         sums = sums.about([pivot[:1] for pivot in sums.pivots], counts)
     return jax.tree.map(lambda x: x.sum(axis=0), sums)
-
-
-def _column_counts(request: Request) -> Array:
-    """How many samples each device adds to each column."""
-    layout, paths_per_sample = request.layout, 2 if request.sampling == "antithetic" else 1
-    share = layout.blocks * layout.size
-    starts = share * np.arange(layout.n_devices, dtype=np.int64)
-    samples = np.clip(layout.n_paths - starts, 0, share) // paths_per_sample
-    return jnp.asarray(
-        (samples[:, None] + REPLICATES - 1 - np.arange(REPLICATES)) // REPLICATES, float
-    )

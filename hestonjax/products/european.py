@@ -1,9 +1,12 @@
 """Payoffs on the spot at one date, and the forward start."""
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Self
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from hestonjax.products.gaussian import (
@@ -19,30 +22,49 @@ from hestonjax.sampling.normal import normal_cdf
 from hestonjax.simulation.guards import Smoothness
 from hestonjax.simulation.walk import Leg
 from hestonjax.support.annotations import Checked, Kind, Numbers, Scalar
-from hestonjax.support.checks import NON_NEGATIVE, Checks, namespace, one_of, peek
+from hestonjax.support.checks import NON_NEGATIVE, Checks, broadcast_shape, namespace, one_of, peek
 from hestonjax.support.records import STATIC, pytree
 
 
 @dataclass(frozen=True, kw_only=True)
 class _AtMaturity(Product):
     strike: Numbers
-    maturity: Scalar
+    maturity: Numbers
     kind: Kind = field(default="call", metadata=STATIC)
 
     def _checked(self, checks: Checks) -> Self:
         one_of("kind", self.kind, KINDS)
-        return replace(
-            self,
-            strike=checks.number("strike", self.strike, NON_NEGATIVE),
-            maturity=checks.number("maturity", self.maturity, NON_NEGATIVE, ndim=0),
-        )
+        terms = {
+            name: checks.number(name, getattr(self, name), NON_NEGATIVE)
+            for name in ("strike", "maturity")
+        }
+        broadcast_shape(terms)
+        return replace(self, strike=terms["strike"], maturity=terms["maturity"])
 
     @property
     def _dates(self: Checked) -> Array:
-        return self.maturity[None]
+        return self.maturity[..., None]
 
     def _with_dates(self, dates: Array) -> Self:
-        return replace(self, maturity=dates[0])
+        return replace(self, maturity=dates[..., 0])
+
+    @property
+    def _size(self: Checked) -> int:
+        return math.prod(np.broadcast_shapes(self.strike.shape, self.maturity.shape)) + 1
+
+    def _members(self: Checked) -> tuple[Self, Callable[[Array], Array]] | None:
+        """One for each maturity, with the strikes that meet it."""
+        if not self.maturity.ndim:
+            return None
+        shape = np.broadcast_shapes(self.strike.shape, self.maturity.shape)
+        sizes = (1,) * (len(shape) - self.maturity.ndim) + self.maturity.shape
+        order = sorted(range(len(shape)), key=lambda axis: sizes[axis] == 1)
+        strikes = namespace(self.strike).broadcast_to(self.strike, shape).transpose(order)
+        each = math.prod(size for size, own in zip(shape, sizes, strict=True) if own == 1)
+        members = replace(
+            self, strike=strikes.reshape(self.maturity.size, each), maturity=self.maturity.ravel()
+        )
+        return members, lambda result: result.reshape(strikes.shape).transpose(np.argsort(order))
 
     def _start(self, market: Market, zeros: Array) -> Lognormal:
         return Lognormal(zeros, zeros)
@@ -54,7 +76,7 @@ class _AtMaturity(Product):
 @pytree
 @dataclass(frozen=True, kw_only=True)
 class European(_AtMaturity):
-    """A ``"call"`` or ``"put"``. ``strike`` may be an array."""
+    """A ``"call"`` or ``"put"``. ``strike`` and ``maturity`` may be arrays that broadcast."""
 
     def _samples(
         self: Checked, market: Market, state: Lognormal, records: None

@@ -1,18 +1,19 @@
 """What the estimator asks of a product."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, ClassVar, NamedTuple, Self, get_args
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
-from hestonjax.models.timeline import Timeline
+from hestonjax.models.timeline import Timeline, build_timeline
 from hestonjax.products.tails import Tails
 from hestonjax.simulation.guards import Smoothness
 from hestonjax.simulation.walk import Leg
-from hestonjax.support.annotations import Kind
+from hestonjax.support.annotations import Checked, Kind
 from hestonjax.support.checks import Checks
 
 KINDS = get_args(Kind)
@@ -27,11 +28,19 @@ class Market(NamedTuple):
     positions: Array
     forwards: Array
     mean_integrals: Array
+    discount: Array
     tails: Tails
 
-    @property
-    def discount(self) -> Array:
-        return self.timeline.discount[self.positions[-1]]
+    @classmethod
+    def of(cls, model: Checked, dates: Array, n_paths: Array) -> "Market":
+        timeline = build_timeline(model, [dates])
+        (at,), spot, v0 = timeline.positions, jnp.asarray(model.spot), jnp.asarray(model.v0)
+        forwards, integrals = (
+            spot * jnp.exp(timeline.log_growth[at]),
+            timeline.mean_integral(v0)[at],
+        )
+        tails = Tails.of(timeline, v0, n_paths).at(at)
+        return cls(spot, v0, timeline, at, forwards, integrals, timeline.discount[-1], tails)
 
 
 class Control(NamedTuple):
@@ -92,6 +101,10 @@ class Product(ABC):
     def _size(self) -> int:
         """Dates count as well as strikes, because reverse mode holds values for each."""
         return sum(leaf.size for leaf in jax.tree.leaves(self))
+
+    def _members(self) -> tuple[Self, Callable[[Array], Array]] | None:
+        """If it has many schedules: a stack of products with one each, and the way back."""
+        return None
 
     def _start(self, market: Market, zeros: Array) -> Any:
         """The product that ``_checked`` returns must have this method and the next two."""

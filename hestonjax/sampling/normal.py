@@ -14,7 +14,8 @@ from jax import Array
 from numpy.polynomial import Chebyshev, chebyshev
 
 from hestonjax.autodiff.tangents import with_derivative
-from hestonjax.sampling.surface import LARGEST_SCORE, score
+from hestonjax.sampling.cell_layout import LARGEST_SCORE
+from hestonjax.sampling.surface import score
 from hestonjax.support.elementary import horner, is_double
 from hestonjax.support.fusion import materialize
 

@@ -11,8 +11,8 @@ from hestonjax.support.elementary import exp_and_expm1, is_double
 from hestonjax.support.fusion import materialize
 
 # By precision: (float32, float64).
-POISSON = (Surface("poisson", 6, 4), Surface("poisson", 12, 6))
-GAMMA = (Surface("gamma", 8, 4), Surface("gamma", 12, 6))
+POISSON = (Surface("poisson_32"), Surface("poisson_64"))
+GAMMA = (Surface("gamma_32"), Surface("gamma_64"))
 
 
 @jax.jit
@@ -24,7 +24,7 @@ def poisson_offset(mean: Array, uniform: Array) -> Array:
     """a - mean, where Prob(Gamma(a) > mean) = u. The Poisson quantile is the whole part of a."""
     surface = POISSON[is_double(mean)]
     s = surface.coordinate(mean)
-    return surface.evaluate(surface.cells(), s, score(uniform)) / s
+    return surface.evaluate(s, score(uniform)) / s
 
 
 def count_near(mean: Array, offset: Array) -> Variate:
@@ -46,7 +46,7 @@ def gamma_in_logs(shape: Array, uniform: Array) -> tuple[Array, Array]:
     """A scale, which is the shape within the table, and the log of the quantile over it."""
     surface = GAMMA[is_double(shape)]
     s = surface.coordinate(shape)
-    tabulated = surface.evaluate(surface.cells(), s, score(uniform))
+    tabulated = surface.evaluate(s, score(uniform))
     log_ratio = materialize(s * tabulated - minus_log_u(uniform) / shape)
     return jnp.maximum(shape, surface.smallest_size), log_ratio
 

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from hestonjax.sampling.uniforms import Slot, Stream, uniform_from_bits
-from hestonjax.support.fusion import materialize
+from hestonjax.support.fusion import computed_apart, materialize
 from hestonjax.support.records import pytree
 
 REPLICATES = 32
@@ -22,28 +22,32 @@ DIMENSIONS = 21201
 MOST_STEPS = DIMENSIONS // len(Slot)
 
 _LEADING_SLOTS = 3
+_POINT_BITS = 27  # Of PATH_NUMBERS / REPLICATES.
 _BIT_SWAPS = ((1, 0x55555555), (2, 0x33333333), (4, 0x0F0F0F0F), (8, 0x00FF00FF), (16, 0x0000FFFF))
 
 
 @pytree
 @dataclass(frozen=True)
 class SobolStream(Stream):
-    """``directions`` is indexed by (step, slot, bit of the point's number)."""
+    """``directions`` is indexed by (step, slot, bit of the point's number).
+
+    The paths must be consecutive whole sets of replicates.
+    """
 
     directions: Any = field(kw_only=True)
 
     def uniform(self, slot: int) -> Array:
         directions = jnp.asarray(self.directions)[self.step, int(slot)]
-        point = self.paths // REPLICATES
-        bits = jnp.zeros_like(point)
-        for place in range(len(directions)):
-            bits ^= ((point >> place) & 1) * directions[place]
-        # Blocks hold whole sets of replicates, so the seeds repeat along them.
+        points = len(self.paths) // REPLICATES
+        numbers = self.paths[0] // REPLICATES + jnp.arange(points, dtype=jnp.uint32)
+        places = jnp.arange(len(directions), dtype=jnp.uint32)
+        chosen = ((numbers[:, None] >> places[None]) & 1) * directions[None]
+        bits = materialize(jnp.bitwise_xor.reduce(chosen, axis=1))
         replicates = jnp.arange(REPLICATES, dtype=jnp.uint32)
-        seeds = materialize(self.fork(slot)._bits(replicates, 0))
-        shift, factor = (jnp.tile(seed, len(point) // REPLICATES) for seed in seeds)
-        high = materialize(_reverse(_scramble(bits, shift, factor)))
-        return materialize(uniform_from_bits(high, self._bits(self.paths, slot)[0]))
+        shift, factor = materialize(self.fork(slot)._bits(replicates, 0))
+        # Fused into a flat loop, the scramble would not vectorise.
+        high = computed_apart(lambda: _reverse(_scramble(bits[:, None], shift[None], factor[None])))
+        return materialize(uniform_from_bits(high.ravel(), self._bits(self.paths, slot)[0]))
 
 
 def _scramble(bits: Array, shift: Array, factor: Array) -> Array:
@@ -66,14 +70,27 @@ def _reverse(bits: Any) -> Any:
     return bits
 
 
+def directions(numbers: Any, n_steps: int) -> Any:
+    """From ``direction_numbers``. The leading slots of all steps take the first dimensions."""
+    leading, trailing = (
+        numbers[: n_steps * _LEADING_SLOTS],
+        numbers[n_steps * _LEADING_SLOTS : n_steps * len(Slot)],
+    )
+    return jnp.hstack([part.reshape(n_steps, -1, _POINT_BITS) for part in (leading, trailing)])
+
+
+def direction_numbers(n_steps: int, n_paths: int) -> np.ndarray:
+    """Bit-reversed, by (dimension, bit). Bits that the run does not reach are left at 0."""
+    return _direction_numbers(n_steps, max(1, ((n_paths - 1) // REPLICATES).bit_length()))
+
+
 @functools.cache
-def directions(n_steps: int, n_paths: int) -> np.ndarray:
-    """Bit-reversed direction numbers. The leading slots of all steps take the first dimensions."""
+def _direction_numbers(n_steps: int, bits: int) -> np.ndarray:
     from scipy.stats import qmc  # Importing it takes most of a second.
 
     engine = qmc.Sobol(n_steps * len(Slot), scramble=False, bits=32)
     columns = []
-    for place in range(max(1, ((n_paths - 1) // REPLICATES).bit_length())):
+    for place in range(bits):
         # Points come in Gray-code order, so point 2^k differs from the last by direction k.
         skipped = 2**place - 1 - engine.num_generated
         if skipped >= 0:
@@ -81,6 +98,4 @@ def directions(n_steps: int, n_paths: int) -> np.ndarray:
         point = engine.random(1)
         columns.append((last * 2**32).astype(np.uint32) ^ (point * 2**32).astype(np.uint32))
         last = point
-    numbers = _reverse(np.concatenate(columns).T)
-    leading, trailing = np.split(numbers, [n_steps * _LEADING_SLOTS])
-    return np.hstack([part.reshape(n_steps, -1, len(columns)) for part in (leading, trailing)])
+    return np.pad(_reverse(np.concatenate(columns).T), [(0, 0), (0, _POINT_BITS - bits)])

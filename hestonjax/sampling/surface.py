@@ -1,28 +1,27 @@
 """Look-up in a tabulated function of (size, uniform) and, for the tilted families, of b.
 
-A table ships as a few high-degree Chebyshev patches in the coordinates (s, t, beta) that
-docs/tables.md describes. ``cut`` contracts the beta axis and cuts the patches into small cells of
-low total degree, so that a look-up is one short polynomial with gathered coefficients.
+A table is a set of cells in the coordinates (s, t, beta) that docs/tables.md describes. A look-up
+is one polynomial with gathered coefficients, and needs no set-up.
 """
 
 import functools
-import itertools
 import math
-from collections.abc import Mapping
-from typing import Any, Literal, NamedTuple
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from numpy.polynomial import chebyshev
 
 from hestonjax.sampling import tables
+from hestonjax.sampling.cell_layout import LARGEST_SCORE, STEPS_PER_UNIT, Cells, terms, unpacked
 from hestonjax.sampling.logarithm import log1p_ratio
-from hestonjax.support.fusion import materialize
+from hestonjax.support.fusion import gather, materialize
 
-# The score of a tail probability of 2^-53 is just below this.
-LARGEST_SCORE = 6.0
+# With this many lanes for each cell, it pays to sum over beta once for every cell.
+_LANES_TO_CONTRACT = 2
+_CELLS_AT_ONCE = 64
 
 
 @jax.jit
@@ -38,18 +37,7 @@ def beta_of(b: Array) -> Array:
 
 
 class Surface(NamedTuple):
-    """One way to read a table: ``cuts`` cells along each side of a patch, of total ``degree``.
-
-    ``terms`` keeps only the leading coefficients along (s, t, beta), for coarse readings.
-    With ``slope`` the reading is a derivative: of the value in beta, or of s times the value in
-    log size, divided by s.
-    """
-
     name: str
-    cuts: int
-    degree: int
-    terms: tuple[int | None, int | None, int | None] = (None, None, None)
-    slope: Literal["size", "beta"] | None = None
 
     @property
     def table(self) -> Mapping[str, np.ndarray]:
@@ -61,128 +49,99 @@ class Surface(NamedTuple):
 
     @property
     def smallest_size(self) -> float:
-        return self.pivot / math.expm1(self.table["s_edges"][-1] ** 2)
+        return self.pivot / math.expm1((self.table["s_ends"][-1, 1] / STEPS_PER_UNIT) ** 2)
 
     def coordinate(self, size: Array) -> Array:
         """The coordinate s. Sizes below the table's smallest read its edge."""
         size = jnp.maximum(size, self.smallest_size)
         return jnp.sqrt(log1p_ratio(jnp.full_like(size, self.pivot), size))
 
-    def cells(self, beta: Array | None = None) -> Array:
-        """Chebyshev coefficients, indexed by (term, cell)."""
-        dtype = jnp.result_type(float)
-        if beta is None:
-            return jnp.asarray(_fixed_cells(self, dtype))
-        patches = _patches(self, dtype)
-        lowest = float(self.table["smallest_beta"])
-        angle = jnp.arccos(jnp.clip(2 * (beta - lowest) / (1 - lowest) - 1, -1, 1))
-        basis = jnp.cos(np.arange(len(patches), dtype=dtype) * angle)
-        # Accelerators multiply matrices in reduced precision unless asked.
-        einsum = functools.partial(jnp.einsum, precision=lax.Precision.HIGHEST)
-        return self._cut(einsum("m,mpnq->pnq", basis, patches), einsum, jnp)
-
     @functools.partial(jax.jit, static_argnums=0)
-    def evaluate(self, cells: Array, s: Array, t: Array) -> Array:
-        s_place, t_place = materialize((self._place("s_edges", s), self._place("t_edges", t)))
-        rows, columns = (self.cuts * (len(self.table[axis]) - 1) for axis in ("s_edges", "t_edges"))
-        row, across = _whole_and_local(s_place, rows)
-        column, along = _whole_and_local(t_place, columns)
-        cell = row * columns + column
-        # One scalar gather a term fuses into the polynomial. A gather of whole rows does not.
-        terms = iter(
-            cells[term].at[cell].get(mode="promise_in_bounds", wrap_negative_indices=False)
-            for term in range(len(cells))
+    def evaluate(self, s: Array, t: Array, beta: Array | None = None) -> Array:
+        """At 1-D ``s`` and ``t``. ``beta`` is a scalar, or has a value for each lane."""
+        cells = unpacked(self.name, s.dtype)
+        # The barrier keeps XLA from storing each column apart, which would scatter a row in memory.
+        rows, places = lax.optimization_barrier((cells.rows, cells.places))
+        cell, degrees = _find_cell(cells, s, t), cells.degrees
+        across, along = s - gather(places, 0, cell), t - gather(places, 1, cell)
+        row, up = cell, None
+        if beta is not None:
+            height = self._height(beta)
+            if beta.ndim == 0 and len(s) >= _LANES_TO_CONTRACT * len(places):
+                rows, degrees = _contract(rows, places, degrees, height, cell), degrees[:1]
+            else:
+                row, up = _find_slab(gather(places, 2, cell), gather(places, 3, cell), height)
+        columns = {powers: place for place, powers in enumerate(terms(degrees))}
+
+        def in_plane(k: int) -> Array:
+            def in_t(i: int) -> Array:
+                return _horner(lambda j: gather(rows, columns[i, j, k], row), degrees[k] - i, along)
+
+            return _horner(in_t, degrees[k], across)
+
+        return materialize(_horner(in_plane, len(degrees) - 1, up))
+
+    def _height(self, beta: Array) -> Array:
+        """From 0 to 1, in the coordinate in which slabs are equal. NaN goes to 0."""
+        lowest, warp = float(self.table["smallest_beta"]), float(self.table["warp"])
+        scaled = (beta - lowest) / (1 - lowest)
+        return jnp.where(scaled > 0, scaled / (1 + warp - warp * scaled), 0)
+
+
+def _find_cell(cells: Cells, s: Array, t: Array) -> Array:
+    def step(x: Array, count: int) -> Array:
+        """NaN goes to 0, to keep gathers in bounds."""
+        return jnp.floor(jnp.where(x > 0, jnp.minimum(x * STEPS_PER_UNIT, count - 1), 0))
+
+    down, across = cells.guide.shape
+    place = _index(step(s, down) * across + step(t + LARGEST_SCORE, across))
+    return materialize(gather(cells.guide.reshape(-1, 1), 0, place).astype(jnp.int32))
+
+
+def _find_slab(first_row: Array, slabs: Array, height: Array) -> tuple[Array, Array]:
+    """The row, and the place in its slab."""
+    slab = jnp.minimum(jnp.floor(slabs * height), slabs - 1)
+    return materialize(_index(first_row + slab)), slabs * height - slab - 0.5
+
+
+def _index(whole: Array) -> Array:
+    """A whole number below 2^23, from its bits. XLA's own conversion does not vectorise."""
+    return lax.bitcast_convert_type(whole.astype(jnp.float32) + 2.0**23, jnp.int32) & (2**23 - 1)
+
+
+def _contract(rows: Array, places: Array, degrees: tuple, height: Array, cell: Array) -> Array:
+    """Each cell's polynomial in s and t at one beta, up to the last cell that is read.
+
+    Short steps keep all lanes in the first strips, so most cells are often skipped.
+    """
+    counts = [len(terms([degree])) for degree in degrees]
+    every_row, every_up = _find_slab(places[:, 2], places[:, 3], height)
+    size = min(_CELLS_AT_ONCE, len(places))
+
+    def add_cells(chunk: Array, contracted: Array) -> Array:
+        row, up = (
+            lax.dynamic_slice_in_dim(x, chunk * size, size, allow_negative_indices=False)
+            for x in (every_row, every_up)
         )
-        in_s, in_t = _basis(across, self.degree), _basis(along, self.degree)
-        sums = [_dot(in_t[: self.degree - i], terms) for i in range(self.degree + 1)]
-        return materialize(_dot(in_s, iter(sums)))
 
-    def _place(self, axis: str, x: Array) -> Array:
-        """The position along one axis, in cells. NaN goes to 0, to keep gathers in bounds."""
-        edges = self.table[axis]
-        slopes, origin = self.cuts / np.diff(edges), int(np.searchsorted(edges, 0))
-        place = x * float(slopes[origin])
-        # Each bend acts away from 0, so that small values keep their digits.
-        for patch, bend in enumerate(np.diff(slopes).tolist(), start=1):
-            edge = float(edges[patch])
-            beyond = jnp.maximum(x - edge, 0) if patch > origin else jnp.maximum(edge - x, 0)
-            place += bend * beyond
-        place += origin * self.cuts
-        return jnp.where(place > 0, jnp.minimum(place, self.cuts * len(slopes)), 0)
+        def power(k: int) -> Array:
+            block = rows[:, sum(counts[k + 1 :]) :][:, : counts[0]]
+            block = block.at[row].get(mode="promise_in_bounds", wrap_negative_indices=False)
+            return block * (np.arange(counts[0]) < counts[k]).astype(rows.dtype)[None]
 
-    def _cut(self, patches: Any, einsum: Any, xp: Any) -> Any:
-        """From (degree in s, patch, degree in t) to (term, cell)."""
-        size, rows = self.degree + 1, len(self.table["s_edges"]) - 1
-        in_s, in_t = (
-            _restriction(count, self.cuts, size).astype(patches.dtype)
-            for count in patches.shape[::2]
+        sums = _horner(power, len(degrees) - 1, jnp.broadcast_to(up[:, None], (size, counts[0])))
+        return lax.dynamic_update_slice_in_dim(
+            contracted, sums, chunk * size, 0, allow_negative_indices=False
         )
-        square = einsum("ianq,jcq->ianjc", einsum("iap,pnq->ianq", in_s, patches), in_t)
-        places: Any = np.arange(square.size, dtype=np.int32)
-        places = places.reshape(size, self.cuts, rows, -1, size, self.cuts)
-        places = places.transpose(0, 4, 2, 1, 3, 5).reshape(size, size, -1)
-        terms = np.concatenate([places[i, : size - i, :1] for i in range(size)])
-        return xp.take(square.ravel(), xp.add(terms, places[0, :1]), mode="clip")
+
+    unread = jnp.zeros((len(places), counts[0]), rows.dtype)
+    # XLA's maximum of floats is several times as fast as that of integers.
+    last = cell.astype(jnp.float32).max().astype(jnp.int32)
+    return lax.fori_loop(jnp.int32(0), last // size + 1, add_cells, unread)
 
 
-def _whole_and_local(place: Array, cells: int) -> tuple[Array, Array]:
-    """The cell, and the position in it on [-1, 1]."""
-    whole = jnp.minimum(jnp.floor(place), cells - 1)
-    return whole.astype(jnp.int32), 2 * (place - whole) - 1
-
-
-def _basis(x: Array, degree: int) -> list[Array]:
-    """T_1(x) to T_degree(x)."""
-    twice = x + x
-    values = [x, twice * x - 1]
-    while len(values) < degree:
-        values.append(twice * values[-1] - values[-2])
-    return values
-
-
-def _dot(basis: list[Array], coefficients: Any) -> Array:
-    total = next(coefficients)
-    for value in basis:
-        total = total + next(coefficients) * value
+def _horner(coefficient: Callable[[int], Array], degree: int, x: Any) -> Array:
+    total = coefficient(degree)
+    for power in reversed(range(degree)):
+        total = lax.add(lax.mul(total, x), coefficient(power))
     return total
-
-
-def _restriction(count: int, cuts: int, size: int) -> np.ndarray:
-    """Maps ``count`` coefficients on [-1, 1] to the first ``size`` on each of its equal parts."""
-    points = max(count, size)
-    local = chebyshev.chebpts1(points)
-    fit = np.linalg.inv(chebyshev.chebvander(local, points - 1))[:size]
-    parts = (local + 1 + 2 * np.arange(cuts)[:, None]) / cuts - 1
-    return np.einsum("ik,akp->iap", fit, chebyshev.chebvander(parts, count - 1))
-
-
-def _size_slope(count: int, low: float, high: float) -> np.ndarray:
-    """Maps the coefficients of V on [low, high] to those of (1 / s) d(s V) / d(log size)."""
-    local = chebyshev.chebpts1(count)
-    s = ((low + high) / 2 + (high - low) / 2 * local)[:, None]
-    values = chebyshev.chebvander(local, count - 1)
-    slopes = chebyshev.chebval(local, chebyshev.chebder(np.eye(count))).T * 2 / (high - low)
-    return np.linalg.solve(values, (values + s * slopes) * np.expm1(-s * s) / (2 * s * s))
-
-
-@functools.cache
-def _patches(surface: Surface, dtype: Any) -> np.ndarray:
-    """Coefficients indexed by (degree in beta, degree in s, patch, degree in t)."""
-    table = surface.table
-    series = table["coefficients"]
-    if surface.slope == "size":
-        rows = [
-            _size_slope(series.shape[1], *ends) for ends in itertools.pairwise(table["s_edges"])
-        ]
-        operators = np.repeat(rows, len(table["t_edges"]) - 1, axis=0)
-        series = (operators @ series.reshape(*series.shape[:2], -1)).reshape(series.shape)
-    elif surface.slope == "beta":
-        series = chebyshev.chebder(series, axis=3) * 2 / (1 - table["smallest_beta"])
-    series = series[(slice(None), *map(slice, surface.terms))]
-    return np.ascontiguousarray(series.transpose(3, 1, 0, 2), dtype)
-
-
-@functools.cache
-def _fixed_cells(surface: Surface, dtype: Any) -> np.ndarray:
-    einsum = functools.partial(np.einsum, optimize=True)
-    return surface._cut(_patches(surface, np.float64)[0], einsum, np).astype(dtype)

@@ -21,10 +21,12 @@ _SERIES_TERMS = 20
 
 
 class Family(NamedTuple):
-    """``surfaces`` is by precision, (float32, float64). Each holds log(y / mean) / s."""
+    """Its tables hold log(y / mean) / s, in each precision, and the slopes of that."""
 
-    surfaces: tuple[Surface, Surface]
     is_x: bool
+
+    def surface(self, reading: str) -> Surface:
+        return Surface(f"tilted_{'x' if self.is_x else 'p'}_{reading}")
 
     def mean(self, b: Array) -> Array:
         """The mean at shape 1."""
@@ -35,15 +37,12 @@ class Family(NamedTuple):
         square = b * b
         return -2 * jax.jvp(self._mean_by_square, (square,), (jnp.ones_like(square),))[1]
 
-    def cells(self, b: Array) -> Array:
-        return self.surfaces[is_double(b)].cells(beta_of(b))
-
-    def quantile(self, cells: Array, shape: Array, b: Array, t: Array) -> Variate:
-        """The quantile at score ``t``, from the ``cells`` of this b."""
-        surface = self.surfaces[is_double(shape)]
+    def quantile(self, shape: Array, b: Array, t: Array) -> Variate:
+        """The quantile at score ``t``."""
+        surface = self.surface("64" if is_double(shape) else "32")
         size = shape * jnp.hypot(b, math.pi)
         s = surface.coordinate(size)
-        ratio, excess = exp_and_expm1(s * surface.evaluate(cells, s, t))
+        ratio, excess = exp_and_expm1(s * surface.evaluate(s, t, beta_of(b)))
         mean = shape * self.mean(b)
         # Below the table y / shape^2 has settled to its Levy limit.
         value = mean * ratio * jnp.minimum(size / surface.smallest_size, 1)
@@ -71,5 +70,4 @@ def _coth_series() -> list[float]:
     return [float(c) for c in series]
 
 
-P_FAMILY = Family((Surface("tilted_p", 4, 4, (10, 10, 18)), Surface("tilted_p", 5, 7)), is_x=False)
-X_FAMILY = Family((Surface("tilted_x", 4, 5, (12, 12, 24)), Surface("tilted_x", 6, 8)), is_x=True)
+P_FAMILY, X_FAMILY = Family(is_x=False), Family(is_x=True)

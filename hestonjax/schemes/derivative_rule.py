@@ -12,7 +12,6 @@ is unbiased for any payoff that is continuous in the path, and no loop is differ
 """
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -36,7 +35,7 @@ from hestonjax.schemes.exact_step import (
 )
 from hestonjax.schemes.step import Transition
 from hestonjax.support.elementary import mean_decay, safe_ratio
-from hestonjax.support.fusion import materialize
+from hestonjax.support.fusion import computed_apart, materialize
 
 _SECOND_ORDER = (
     "second derivatives in v0, kappa, theta, sigma or the dates are not available from simulation: "
@@ -45,11 +44,11 @@ _SECOND_ORDER = (
 
 
 def exact_transition(
-    scheme: BridgeScheme, prepared: Any, stream: Stream, step: Step, variance: Array
+    scheme: BridgeScheme, stream: Stream, step: Step, variance: Array
 ) -> Transition:
     scales = Scales.of(step)
     fixed_scales, start = lax.stop_gradient((scales, variance))
-    drawn = draw(scheme, prepared, stream, fixed_scales, start)
+    drawn = draw(scheme, stream, fixed_scales, start)
     end = materialize(outcome(fixed_scales, start, drawn))
     # The tangent of log tau stays in range where that of tau would not. The law is continuous at
     # the floor on tau, so its derivative there is the one just above.
@@ -64,7 +63,7 @@ def _rule(end: Outcome, inputs: tuple, extras: tuple[Array, Draw], tangents: tup
     tau, drawn = extras
     # With the Jacobian formed once, reverse mode stores 12 numbers a step and no more.
     tangent_of = functools.partial(_tangent, Scales(theta, b, tau), variance, drawn, end)
-    jacobian = materialize(jax.vmap(tangent_of)(*jnp.eye(len(inputs), dtype=tau.dtype)))
+    jacobian = computed_apart(lambda: jax.vmap(tangent_of)(*jnp.eye(len(inputs), dtype=tau.dtype)))
     return Outcome._make(
         sum(row * d for row, d in zip(rows, tangents, strict=True)) for rows in jacobian
     )

@@ -77,7 +77,7 @@ class BridgeScheme(Scheme, Protocol):
 
     def _count(self, stream: Stream, mean: Array) -> Variate: ...
 
-    def _integral(self, prepared: Any, stream: Stream, scales: Scales, shapes: Shapes) -> Integral:
+    def _integral(self, stream: Stream, scales: Scales, shapes: Shapes) -> Integral:
         """Draw y. The fractional part of P is that of ``scales.h`` in every lane."""
 
 
@@ -91,14 +91,12 @@ class Draw(NamedTuple):
     integral: Integral
 
 
-def draw(
-    scheme: BridgeScheme, prepared: Any, stream: Stream, scales: Scales, variance: Array
-) -> Draw:
+def draw(scheme: BridgeScheme, stream: Stream, scales: Scales, variance: Array) -> Draw:
     count = scheme._count(stream, materialize(scales.lam(variance)))
     uniform = stream.uniform(Slot.GAMMA)
     gamma = gamma_quantile(scales.h + count.value, uniform)
     shapes = scales.shapes(variance, scales.c * gamma.value, count.value)
-    return Draw(count, gamma, uniform, shapes, scheme._integral(prepared, stream, scales, shapes))
+    return Draw(count, gamma, uniform, shapes, scheme._integral(stream, scales, shapes))
 
 
 class Outcome(NamedTuple):

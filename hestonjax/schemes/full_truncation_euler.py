@@ -1,7 +1,6 @@
 """The full-truncation Euler scheme of Lord, Koekkoek and van Dijk (2010)."""
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -25,7 +24,7 @@ class FullTruncationEuler(Discretised):
 
     steps_per_year: int = field(default=252, metadata=STATIC)
 
-    def _advance(self, prepared: Any, stream: Stream, step: Step, variance: Array) -> Transition:
+    def _advance(self, stream: Stream, step: Step, variance: Array) -> Transition:
         return self._in_substeps(_substep, stream, step, variance)
 
 

@@ -41,16 +41,13 @@ class GammaExpansion:
     def _check(self, checks: Checks, steps: Step, variance: Any) -> None:
         """The whole valid domain is served."""
 
-    def _prepare(self, typical: Step, is_only: bool) -> None:
-        return None
-
-    def _advance(self, prepared: Any, stream: Stream, step: Step, variance: Array) -> Transition:
-        return exact_transition(self, prepared, stream, step, variance)
+    def _advance(self, stream: Stream, step: Step, variance: Array) -> Transition:
+        return exact_transition(self, stream, step, variance)
 
     def _count(self, stream: Stream, mean: Array) -> Variate:
         return poisson_quantile(mean, stream.uniform(Slot.COUNT))
 
-    def _integral(self, prepared: Any, stream: Stream, scales: Scales, shapes: Shapes) -> Integral:
+    def _integral(self, stream: Stream, scales: Scales, shapes: Shapes) -> Integral:
         b, terms = scales.b, stream.fork(Slot.X_PART)
 
         def add_term(n: Array, sums: tuple[Variate, ...]) -> tuple[Variate, ...]:

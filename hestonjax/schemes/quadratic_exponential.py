@@ -1,7 +1,6 @@
 """The quadratic-exponential scheme of Andersen (2008), with its martingale correction."""
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -32,7 +31,7 @@ class QuadraticExponential(Discretised):
 
     steps_per_year: int = field(default=32, metadata=STATIC)
 
-    def _advance(self, prepared: Any, stream: Stream, step: Step, variance: Array) -> Transition:
+    def _advance(self, stream: Stream, step: Step, variance: Array) -> Transition:
         return self._in_substeps(_substep, stream, step, variance)
 
 

@@ -69,16 +69,13 @@ class SeriesInversion:
         require("2^(levels + 2) max(v0, theta) / (sigma^2 dt)", counts, noise, _LARGEST_COUNT)
         require("kappa dt", reversion, 1, _LARGEST_KAPPA_DT)
 
-    def _prepare(self, typical: Step, is_only: bool) -> None:
-        return None
-
-    def _advance(self, prepared: Any, stream: Stream, step: Step, variance: Array) -> Transition:
-        return exact_transition(self, prepared, stream, step, variance)
+    def _advance(self, stream: Stream, step: Step, variance: Array) -> Transition:
+        return exact_transition(self, stream, step, variance)
 
     def _count(self, stream: Stream, mean: Array) -> Variate:
         return poisson(stream.fork(Slot.COUNT), mean)
 
-    def _integral(self, prepared: Any, stream: Stream, scales: Scales, shapes: Shapes) -> Integral:
+    def _integral(self, stream: Stream, scales: Scales, shapes: Shapes) -> Integral:
         b, noiseless = scales.b, scales.noiseless
         # A large tilt empties the first levels, so count from the one where it is moderate.
         extra = jnp.floor(jnp.log2(jnp.hypot(b, math.pi) / math.pi) + 1e-3)

@@ -27,8 +27,5 @@ class Scheme(Protocol):
     def _check(self, checks: Checks, steps: Step, variance: Any) -> None:
         """Refuse what is beyond this scheme. ``variance`` is a typical level over the steps."""
 
-    def _prepare(self, typical: Step, is_only: bool) -> Any:
-        """Work that all blocks share, for steps like ``typical``, which may be the only step."""
-
-    def _advance(self, prepared: Any, stream: Stream, step: Step, variance: Array) -> Transition:
+    def _advance(self, stream: Stream, step: Step, variance: Array) -> Transition:
         """Take one step with dt > 0."""

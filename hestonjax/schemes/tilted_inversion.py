@@ -1,15 +1,13 @@
 """Exact steps with no rejection."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
-import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from hestonjax.models.timeline import Step
 from hestonjax.sampling.quantiles import poisson_quantile
-from hestonjax.sampling.surface import beta_of, score
+from hestonjax.sampling.surface import score
 from hestonjax.sampling.tilted import P_FAMILY, X_FAMILY
 from hestonjax.sampling.uniforms import Slot, Stream
 from hestonjax.sampling.variate import Variate
@@ -18,11 +16,6 @@ from hestonjax.schemes.exact_step import Integral, Scales, Shapes
 from hestonjax.schemes.step import Transition
 from hestonjax.support.checks import Checks
 from hestonjax.support.records import pytree
-
-
-class _Contracted(NamedTuple):
-    x_cells: Array
-    p_cells: Array
 
 
 @pytree
@@ -38,29 +31,16 @@ class TiltedInversion:
     def _check(self, checks: Checks, steps: Step, variance: Any) -> None:
         """The whole valid domain is served."""
 
-    def _prepare(self, typical: Step, is_only: bool) -> tuple[_Contracted, Array | None]:
-        b = Scales.of(typical).b
-        return _contract(b), None if is_only else beta_of(b)
-
-    def _advance(self, prepared: Any, stream: Stream, step: Step, variance: Array) -> Transition:
-        return exact_transition(self, prepared, stream, step, variance)
+    def _advance(self, stream: Stream, step: Step, variance: Array) -> Transition:
+        return exact_transition(self, stream, step, variance)
 
     def _count(self, stream: Stream, mean: Array) -> Variate:
         return poisson_quantile(mean, stream.uniform(Slot.COUNT))
 
-    def _integral(self, prepared: Any, stream: Stream, scales: Scales, shapes: Shapes) -> Integral:
-        b, (tables, beta) = scales.b, prepared
-        if beta is not None:
-            # Evenly spaced dates give steps that differ by rounding, far below the tables' error.
-            close = jnp.abs(beta_of(b) - beta) <= max(1e-12, 4 * float(jnp.finfo(b.dtype).eps))
-            tables = lax.cond(close, lambda: prepared[0], lambda: _contract(b))
+    def _integral(self, stream: Stream, scales: Scales, shapes: Shapes) -> Integral:
+        b = scales.b
         x_score = score(stream.uniform(Slot.X_PART))
         p_score = score(stream.uniform(Slot.P_PART))
-        x_part = X_FAMILY.quantile(tables.x_cells, shapes.x, b, x_score)
-        p_part = P_FAMILY.quantile(tables.p_cells, shapes.P, b, p_score)
+        x_part = X_FAMILY.quantile(shapes.x, b, x_score)
+        p_part = P_FAMILY.quantile(shapes.P, b, p_score)
         return Integral(x_part.plus(p_part), x_part, p_part, (x_score, p_score))
-
-
-@jax.jit
-def _contract(b: Array) -> _Contracted:
-    return _Contracted(X_FAMILY.cells(b), P_FAMILY.cells(b))

@@ -35,9 +35,6 @@ class Discretised:
             ),
         )
 
-    def _prepare(self, typical: Step, is_only: bool) -> None:
-        return None
-
     def _in_substeps(
         self,
         substep: Callable[[Step, Array, Array], Transition],

@@ -15,29 +15,42 @@ from hestonjax.support.meshes import left_to_the_compiler
 
 Devices: TypeAlias = int | Sequence[jax.Device] | None
 
-# A block of a multiple of this size holds whole pairs, sets of replicates and CPU vectors.
-ALIGNMENT = 64
-# On a CPU a block should stay in cache. An accelerator needs enough paths to fill it.
-_LARGEST_BLOCK = {"cpu": 2**15}
+# The smallest block of an estimate holds whole pairs, sets of replicates and CPU vectors.
+SMALLEST_BLOCK = 64
+# On a CPU a block should stay in cache. Few sizes mean few programs: (up to these paths, size).
+_CPU_BLOCKS = ((256, SMALLEST_BLOCK), (3072, 1024), (16384, 4096), (np.inf, 16384))
+_LARGEST_STORED_BLOCK = 8192
+# An accelerator needs enough paths to fill it.
 _LARGEST_ACCELERATOR_BLOCK = 2**20
 _VALUES_PER_LANE = 256
 
 
 class Layout(NamedTuple):
-    """Each device takes ``blocks`` consecutive blocks of ``size`` paths. Some may be padding."""
+    """Each device takes an equal run of blocks of ``size`` paths. The last may be padding.
 
-    n_paths: int
+    ``n_paths`` is None where one program serves any number.
+    """
+
+    n_paths: int | None
     size: int
-    blocks: int
     mesh: Mesh | AbstractMesh | None
     watched: bool
 
+    def narrowed(self, values_per_path: int) -> "Layout":
+        """With smaller blocks, if each path holds so many values."""
+        most = max(SMALLEST_BLOCK, _largest_block() * _VALUES_PER_LANE // values_per_path)
+        return self if self.size <= most else self._replace(size=2 ** (most.bit_length() - 1))
+
+    def blocks_per_device(self, last_path: Any) -> Any:
+        """A Python integer if the number of paths is fixed, so that reverse mode can run."""
+        last = last_path if self.n_paths is None else self.n_paths - 1
+        return last // self.size // self.n_devices + 1
+
     def map_devices(self, run: Callable[..., Any], *arguments: Any) -> Any:
-        """Stack ``run(numbers of the device's blocks, *arguments)`` along a new first axis."""
+        """Stack ``run(the device's number, *arguments)`` along a new first axis."""
 
         def on_device(device: Array, *arguments: Any) -> Any:
-            numbers = device[0] * self.blocks + jnp.arange(self.blocks, dtype=jnp.uint32)
-            return jax.tree.map(lambda result: result[None], run(numbers, *arguments))
+            return jax.tree.map(lambda result: result[None], run(device[0], *arguments))
 
         if self.mesh is None:
             return on_device(jnp.zeros(1, jnp.uint32), *arguments)
@@ -55,30 +68,46 @@ class Layout(NamedTuple):
     def n_devices(self) -> int:
         return 1 if self.mesh is None else self.mesh.size
 
-    def report_block(self) -> None:
+    def report_block(self, blocks_per_device: Any) -> None:
         if self.watched:
-            progress.report(1 / (self.blocks * self.n_devices))
+            progress.report(1 / (blocks_per_device * self.n_devices))
 
     def paths_of(self, block: Array) -> Array:
         return block * self.size + jnp.arange(self.size, dtype=jnp.uint32)
 
-    def is_real(self, block: Array) -> Array:
-        """Which lanes are not padding. Path numbers may wrap there, so they cannot tell."""
-        full, rest = divmod(self.n_paths, self.size)
-        return (block < full) | ((block == full) & (jnp.arange(self.size, dtype=jnp.int32) < rest))
+    def real_paths(self, block: Array, last_path: Array) -> Array:
+        """How many lanes are not padding. Path numbers may wrap there, so they cannot tell."""
+        last_block, rest = last_path // self.size, last_path % self.size + 1
+        return jnp.where(block < last_block, self.size, jnp.where(block == last_block, rest, 0))
 
 
-def plan(
-    n_paths: int, devices: Devices, values_per_path: int = 1, alignment: int = ALIGNMENT
-) -> Layout:
-    """Equal blocks, smaller when each path holds many values."""
+def plan_estimate(n_paths: int, devices: Devices, fixed: bool) -> Layout:
     mesh = _mesh_for(devices)
-    largest = _LARGEST_BLOCK.get(jax.default_backend(), _LARGEST_ACCELERATOR_BLOCK)
-    largest = max(ALIGNMENT, min(largest, largest * _VALUES_PER_LANE // values_per_path))
     share = _ceil_divide(n_paths, 1 if mesh is None else mesh.size)
-    blocks = _ceil_divide(share, largest)
-    size = _ceil_divide(share, blocks * alignment) * alignment
-    return Layout(n_paths, size, blocks, mesh, progress.is_watched())
+    if _on_cpu():
+        size = next(size for most, size in _CPU_BLOCKS if share <= most)
+    else:
+        size = min(max(SMALLEST_BLOCK, 2 ** (share - 1).bit_length()), _LARGEST_ACCELERATOR_BLOCK)
+    return Layout(n_paths if fixed else None, size, mesh, progress.is_watched())
+
+
+def plan_stored(n_paths: int, devices: Devices) -> Layout:
+    """Equal blocks, with no padding if a size near the best one allows, since that costs a copy."""
+    mesh = _mesh_for(devices)
+    share = _ceil_divide(n_paths, 1 if mesh is None else mesh.size)
+    fewest = _ceil_divide(share, _LARGEST_STORED_BLOCK if _on_cpu() else _LARGEST_ACCELERATOR_BLOCK)
+    blocks = next(
+        (count for count in range(fewest, fewest * 5 // 4 + 1) if not share % count), fewest
+    )
+    return Layout(n_paths, _ceil_divide(share, blocks), mesh, progress.is_watched())
+
+
+def _on_cpu() -> bool:
+    return jax.default_backend() == "cpu"
+
+
+def _largest_block() -> int:
+    return _CPU_BLOCKS[-1][1] if _on_cpu() else _LARGEST_ACCELERATOR_BLOCK
 
 
 def _ceil_divide(top: int, bottom: int) -> int:

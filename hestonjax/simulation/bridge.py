@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from hestonjax.autodiff.programs import Kernel
 from hestonjax.autodiff.refusal import refuse_derivative
 from hestonjax.autodiff.sealing import call_kernel
 from hestonjax.models.heston import Heston, checked_model
@@ -16,7 +17,7 @@ from hestonjax.sampling.tilted import P_FAMILY, X_FAMILY
 from hestonjax.sampling.uniforms import Slot, Stream, fold_key
 from hestonjax.schemes.exact_step import BridgeScheme, Scales
 from hestonjax.schemes.step import Scheme
-from hestonjax.simulation.blocks import plan
+from hestonjax.simulation.blocks import plan_stored
 from hestonjax.simulation.request import DEFAULT_SCHEME, check_scheme_type
 from hestonjax.support.annotations import Numbers
 from hestonjax.support.checks import NON_NEGATIVE, Checks, key_words, namespace, nan_unless, peek
@@ -40,8 +41,8 @@ def sample_integrated_variance(
 ) -> Array:
     """Independent draws of the integral of v over a step, in the arguments' broadcast shape.
 
-    It uses the model's kappa, theta and sigma, which must be constant. Each distinct value of
-    ``dt`` costs about a millisecond of set-up.
+    It uses the model's kappa, theta and sigma, which must be constant. Samples with one ``dt``
+    are drawn together, so many distinct values cost more.
     """
     checks = Checks()
     words, model = key_words(key), checked_model(model, checks)
@@ -68,7 +69,7 @@ def sample_integrated_variance(
     xp = namespace(*jax.tree.leaves(seen))
     scheme._check(checks, seen[0], xp.maximum((seen[1] + seen[2]) / 2, seen[0].theta))
     inputs = refuse_derivative((step, start, end), _NO_DERIVATIVE)
-    return call_kernel(_sample, (words, *inputs, checks.valid, scheme))
+    return call_kernel(Kernel(_sample), (words, *inputs, checks.valid, scheme))
 
 
 def _broadcast_shape(*arrays: Array) -> tuple[int, ...]:
@@ -89,9 +90,8 @@ def _sample(argument: tuple[Array, Step, Array, Array, Array, BridgeScheme]) -> 
     shape = jnp.broadcast_shapes(v_start.shape, v_end.shape, step.dt.shape)
     start, end, dt = (jnp.broadcast_to(x, shape).ravel() for x in (v_start, v_end, step.dt))
     size, mixed = len(dt), step.dt.size > 1
-    width = min(size, _WINDOW_FOR_MIXED_STEPS if mixed else plan(size, None).size)
+    width = min(size, _WINDOW_FOR_MIXED_STEPS if mixed else plan_stored(size, None).size)
     order = jnp.argsort(dt).astype(jnp.int32) if mixed else jnp.arange(size, dtype=jnp.int32)
-    prepared = scheme._prepare(step._replace(dt=dt[order[size // 2]]), is_only=not mixed)
 
     def fill_window(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         done, result = carry
@@ -101,7 +101,7 @@ def _sample(argument: tuple[Array, Step, Array, Array, Array, BridgeScheme]) -> 
         alike = (places < size) & ~(dt[lanes] > length)
         ends = (jnp.where(alike, v[lanes], 0) for v in (start, end))
         stream = Stream(fold_key(words), lanes.astype(jnp.uint32))
-        values = _draw(scheme, prepared, stream, step._replace(dt=length), *ends)
+        values = _draw(scheme, stream, step._replace(dt=length), *ends)
         result = result.at[jnp.where(alike, lanes, size)].set(values, mode="drop")
         return done + alike.sum(dtype=jnp.int32), result
 
@@ -110,13 +110,11 @@ def _sample(argument: tuple[Array, Step, Array, Array, Array, BridgeScheme]) -> 
     return nan_unless(valid, result.reshape(shape))
 
 
-def _draw(
-    scheme: BridgeScheme, prepared: object, stream: Stream, step: Step, start: Array, end: Array
-) -> Array:
+def _draw(scheme: BridgeScheme, stream: Stream, step: Step, start: Array, end: Array) -> Array:
     scales = Scales.of(step)
     b_over_sinh = jnp.exp(-scales.b) / mean_decay(2 * scales.b)
     argument = jnp.sqrt(start) * jnp.sqrt(end) / scales.tau * b_over_sinh
     shapes = scales.shapes(start, end, bessel(stream.fork(Slot.COUNT), scales.h, argument))
-    y = scheme._integral(prepared, stream, scales, shapes).total.value
+    y = scheme._integral(stream, scales, shapes).total.value
     mean = shapes.x * X_FAMILY.mean(scales.b) + shapes.P * P_FAMILY.mean(scales.b)
     return step.dt * (scales.tau * jnp.where(scales.noiseless, mean, y))

@@ -5,6 +5,7 @@ from dataclasses import replace
 from enum import Enum, auto
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jax import Array
 
@@ -12,7 +13,7 @@ from hestonjax.autodiff.refusal import refuse_derivative, refuse_use_of_derivati
 from hestonjax.models.heston import Heston
 from hestonjax.models.parameters import breakpoints, curves, values_of
 from hestonjax.support.annotations import Checked
-from hestonjax.support.checks import namespace, peek
+from hestonjax.support.checks import is_known, namespace, peek
 
 # A derivative's noise grows like 1 / sqrt(gap) as two times close in. From about five minutes in
 # a year it swamps any practical run.
@@ -73,14 +74,16 @@ def boundary_refusals(model: Heston) -> list[Refusal]:
 
 
 def guard_model(model: Heston, schedules: Sequence[Array]) -> Heston:
-    last_dates = [peek(dates)[-1] for dates in schedules]
+    if all(map(is_known, jax.tree.leaves(model))):
+        return model
+    last_dates = [peek(dates).max() for dates in schedules]
     horizon = namespace(*last_dates).asarray(last_dates).max()
     every_time = [*schedules, *breakpoints(model)]
 
     def guard_ends(curve: Checked) -> Checked:
         ends = peek(curve.ends)
         # Only a lone schedule's last date is sure to come before the breakpoints that it meets.
-        matters = ends < horizon if len(schedules) == 1 else ends <= horizon
+        matters = ends < horizon if len(schedules) == schedules[0].ndim == 1 else ends <= horizon
         # The gradient of a whole model includes its ends, which often tie. The rest of it is right.
         guarded = void_derivative(curve.ends, matters & (_count_near(ends, every_time) > 1))
         return replace(curve, ends=refuse_derivative(guarded, _NO_INFLOW, _lacks_inflow(model)))
@@ -94,20 +97,25 @@ def guard_model(model: Heston, schedules: Sequence[Array]) -> Heston:
 
 def guard_dates(model: Heston, dates: Array) -> Array:
     """Refuse derivatives that would stretch a step of length 0, or of nearly 0."""
+    if is_known(dates):
+        return dates
     at = peek(dates)
-    xp = namespace(at)
-    short = xp.diff(at, prepend=at.dtype.type(0)) <= _ROUNDINGS * float(np.finfo(at.dtype).eps) * at
-    opens = short | xp.pad(short[1:], (0, 1))
-    if ends := breakpoints(model):
-        xp = namespace(at, *map(peek, ends))
-        crossed = [xp.where(peek(times) < at[-1], peek(times), np.inf) for times in ends]
-        opens = opens | (_count_near(at, crossed) > 0)
+    xp, leading = namespace(at), [(0, 0)] * (at.ndim - 1)
+    gaps = xp.diff(xp.pad(at, [*leading, (1, 0)]))
+    opens = gaps <= _ROUNDINGS * float(np.finfo(at.dtype).eps) * at
+    opens = opens | xp.pad(opens[..., 1:], [*leading, (0, 1)])
+    for times in breakpoints(model):
+        ends = peek(times).reshape([1] * at.ndim + [-1])
+        meets = _is_near(at[..., None], ends) & (ends < at[..., -1:, None])
+        opens = opens | meets.any(axis=-1)
     dates = refuse_derivative(dates, _TIED_DATES, opens)
     return refuse_derivative(dates, _NO_INFLOW, _lacks_inflow(model))
 
 
 def guard_result(result: Any, model: Heston, smoothness: Smoothness, taken: int = 0) -> Any:
     """``result`` is the price, or is itself a derivative of order ``taken``."""
+    if all(map(is_known, jax.tree.leaves(result))):
+        return result
     for message, applies, order in (
         (_KINKED, smoothness is Smoothness.KINK, 2),
         (_NOT_SMOOTH, _reaches(model.rho, 1), 1 if smoothness is Smoothness.SMOOTHED_JUMP else 2),
@@ -121,8 +129,12 @@ def guard_result(result: Any, model: Heston, smoothness: Smoothness, taken: int 
 
 def _count_near(times: Any, others: Sequence[Any]) -> Any:
     # One at a time, since JAX cannot join known and batched arrays on a mesh.
-    near = (abs(times[:, None] - peek(x)[None, :]) <= _NEAR * times[:, None] for x in others)
+    near = (_is_near(times[:, None], peek(x).reshape(1, -1)) for x in others)
     return sum(matches.sum(axis=1) for matches in near)
+
+
+def _is_near(time: Any, other: Any) -> Any:
+    return abs(time - other) <= _NEAR * time
 
 
 def _lacks_inflow(model: Heston) -> Any:

@@ -9,14 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from hestonjax.autodiff.sealing import MOST_FORWARD_DIRECTIONS
 from hestonjax.models.heston import Heston, checked_model
-from hestonjax.models.parameters import breakpoints, values_of
+from hestonjax.models.parameters import breakpoints, curves, values_of
 from hestonjax.models.timeline import build_timeline
 from hestonjax.sampling import sobol
 from hestonjax.sampling.uniforms import PATH_NUMBERS
 from hestonjax.schemes.step import Scheme
 from hestonjax.schemes.tilted_inversion import TiltedInversion
-from hestonjax.simulation.blocks import ALIGNMENT, Devices, Layout, plan
+from hestonjax.simulation.blocks import Devices, Layout, plan_estimate, plan_stored
 from hestonjax.simulation.guards import boundary_refusals, guard_dates, guard_model
 from hestonjax.support.annotations import Sampling
 from hestonjax.support.checks import (
@@ -64,10 +65,33 @@ class Request(Generic[_Contract]):
     model: Heston
     contracts: tuple[_Contract, ...]
     first_path: Array
+    last_path: Array
+    """Counted from ``first_path``."""
+    sobol_numbers: Array | np.ndarray | None
     valid: Array
     scheme: Scheme = field(metadata=STATIC)
     sampling: str = field(metadata=STATIC)
     layout: Layout = field(metadata=STATIC)
+
+    @property
+    def n_paths(self) -> Array:
+        """As a float, since 2^32 does not fit the type of a path number."""
+        return self.last_path.astype(float) + 1
+
+    def dates(self) -> list[Array]:
+        return [contract._dates for contract in self.contracts]
+
+    def drivers(self) -> Any:
+        """All that the variance paths depend on."""
+        model = self.model
+        variance = (model.v0, model.kappa, model.theta, model.sigma)
+        return (
+            self.words,
+            self.first_path,
+            variance,
+            [c.ends for c in curves(model).values()],
+            self.dates(),
+        )
 
     def defused(self) -> Self:
         """For the kernel: if a scheme's loops might not end, v0 is NaN, which ends them at once.
@@ -75,7 +99,7 @@ class Request(Generic[_Contract]):
         The other checks stay out of it, or a batch of strikes would become a batch of models.
         """
         checks, model = Checks(), self.model
-        _check_limits(self.scheme, model, [contract._dates for contract in self.contracts], checks)
+        _check_limits(self.scheme, model, self.dates(), checks)
         for name in ("v0", "kappa", "theta", "sigma"):
             checks.number(name, jnp.asarray(values_of(getattr(model, name))), NON_NEGATIVE)
         model = replace(model, v0=nan_unless(checks.valid, model.v0))
@@ -91,10 +115,10 @@ def admit(
     devices: Devices,
     sampling: str = "pseudo",
     first_path: Any = 0,
-    derivatives: int = 0,
+    differentiates: bool = False,
     stored: bool = False,
 ) -> Request[_Contract]:
-    """The kernel itself will take so many ``derivatives``, and keeps every path if ``stored``."""
+    """The kernel may be one that itself ``differentiates``, or one whose paths are ``stored``."""
     checks = Checks()
     words, model = key_words(key), checked_model(model, checks)
     contracts = [contract._checked(checks) for contract in contracts]
@@ -105,18 +129,36 @@ def admit(
     seen = jax.tree.map(peek, (replace(model, spot=1), schedules))
     if namespace(*jax.tree.leaves(seen)) is np:
         _check_limits(scheme, seen[0], seen[1], checks)
-    _check_sampling(sampling, scheme, n_paths, sum(map(len, (*schedules, *breakpoints(model)))))
+    n_steps = sum(times.size for times in (*schedules, *breakpoints(model)))
+    _check_sampling(sampling, scheme, n_paths, n_steps)
     terms = sum(contract._size for contract in contracts)
     if terms > _MOST_TERMS:
         raise ValueError(f"the limit is {_MOST_TERMS} strikes and dates a call, got {terms}")
-    for refusal in boundary_refusals(model) if derivatives else ():
+    for refusal in boundary_refusals(model) if differentiates else ():
         checks.require(~refusal.applies, refusal.message.format)
 
     guarded = tuple(c._with_dates(guard_dates(model, c._dates)) for c in contracts)
-    alignment = min(n_paths, ALIGNMENT) if stored else ALIGNMENT
-    layout = plan(n_paths, devices, terms * max(2 * derivatives, 1), alignment)
+    # Reverse mode cannot run a loop of unknown length, and only many moving numbers lead to it.
+    traced = sum(x.size for x in jax.tree.leaves((model, contracts)) if not is_known(x))
+    if stored:
+        layout = plan_stored(n_paths, devices)
+    else:
+        layout = plan_estimate(n_paths, devices, fixed=traced > MOST_FORWARD_DIRECTIONS)
+    numbers = sobol.direction_numbers(n_steps, n_paths) if sampling == "sobol" else None
+    last_path: Any = np.uint32(n_paths - 1)
     model = guard_model(model, schedules)
-    return Request(words, model, guarded, first_path, checks.valid, scheme, sampling, layout)
+    return Request(
+        words,
+        model,
+        guarded,
+        first_path,
+        last_path,
+        numbers,
+        checks.valid,
+        scheme,
+        sampling,
+        layout,
+    )
 
 
 def admit_without_paths(

@@ -38,19 +38,14 @@ class Leg(NamedTuple):
         uniform = jnp.where(moved, later.uniform, self.uniform)
         return Leg(drift, noise_variance, noise, integral, later.variance, uniform)
 
-
-def prepare(scheme: Scheme, timeline: Timeline) -> Any:
-    """The scheme's shared work, for the step of median reversion."""
-    steps = lax.stop_gradient(timeline.steps)
-    moving = steps.dt > 0
-    order = jnp.argsort(jnp.where(moving, steps.kappa * steps.dt, jnp.inf))
-    typical = jax.tree.map(lambda field: field[order[moving.sum() // 2]], steps)
-    return scheme._prepare(typical, is_only=len(order) == 1)
+    def between(self) -> "Leg":
+        """From legs that all start at time 0, along a first axis, to each since the one before."""
+        changes = (jnp.diff(total, axis=0, prepend=0.0) for total in self[:4])
+        return Leg._make([*changes, *self[4:]])
 
 
 def walk(
     scheme: Scheme,
-    prepared: Any,
     stream: Stream,
     timeline: Timeline,
     v0: Array,
@@ -67,7 +62,7 @@ def walk(
         variance, state = carry
         step, growth, number, position = inputs
         here = stream.at_step(number)
-        moved = _transition(scheme, prepared, here, step, variance)
+        moved = _transition(scheme, here, step, variance)
         noise_variance = (1 - step.rho) * (1 + step.rho) * moved.integral
         uniform = here.uniform(Slot.SPOT)
         leg = Leg(
@@ -81,20 +76,23 @@ def walk(
         state, record = observe(state, leg, position)
         return (moved.variance, state), record
 
-    body = jax.checkpoint(advance, prevent_cse=False) if len(dt) > _MOST_STORED_STEPS else advance
     inputs = (timeline.steps, carries, numbers, jnp.arange(len(dt), dtype=jnp.int32))
-    (_, state), records = lax.scan(body, (jnp.full(stream.paths.shape, v0), state), inputs)
+    (_, state), records = scan_steps(advance, (jnp.full(stream.paths.shape, v0), state), inputs)
     return state, records
 
 
-def _transition(
-    scheme: Scheme, prepared: Any, stream: Stream, step: Step, variance: Array
-) -> Transition:
+def scan_steps(advance: Callable[[Any, Any], tuple[Any, Any]], start: Any, inputs: Any) -> Any:
+    if len(jax.tree.leaves(inputs)[0]) > _MOST_STORED_STEPS:
+        advance = jax.checkpoint(advance, prevent_cse=False)
+    return lax.scan(advance, start, inputs)
+
+
+def _transition(scheme: Scheme, stream: Stream, step: Step, variance: Array) -> Transition:
     moving = step.dt > 0
     # Under vmap both branches run, so the dropped one gets a harmless step.
     safe = step._replace(dt=jnp.where(moving, step.dt, 1), sigma=jnp.where(moving, step.sigma, 0))
     return lax.cond(
         moving,
-        lambda: scheme._advance(prepared, stream, safe, variance),
+        lambda: scheme._advance(stream, safe, variance),
         lambda: Transition(variance, jnp.zeros_like(variance), jnp.zeros_like(variance)),
     )

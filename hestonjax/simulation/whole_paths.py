@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from hestonjax.autodiff.programs import Kernel
 from hestonjax.autodiff.sealing import call_kernel
 from hestonjax.models.heston import Heston
 from hestonjax.models.timeline import Timeline, build_timeline
@@ -14,8 +15,8 @@ from hestonjax.schemes.step import Scheme
 from hestonjax.simulation.blocks import Devices
 from hestonjax.simulation.paths import Paths, Position
 from hestonjax.simulation.request import DEFAULT_SCHEME, Request, admit
-from hestonjax.simulation.walk import Leg, prepare, walk
-from hestonjax.support.annotations import Numbers, Scalar
+from hestonjax.simulation.walk import Leg, walk
+from hestonjax.support.annotations import Checked, Numbers, Scalar
 from hestonjax.support.checks import Checks, as_floats, nan_unless
 from hestonjax.support.records import pytree
 
@@ -41,8 +42,10 @@ def simulate(
     request = admit(
         key, model, [schedule], n_paths, scheme, devices, first_path=first_path, stored=True
     )
-    check_output_size(request.layout.n_paths, len(schedule.times), schedule.times.dtype.itemsize)
-    return Paths(jnp.asarray(schedule.times), *call_kernel(_simulate, request))
+    check_output_size(
+        int(request.last_path) + 1, len(schedule.times), schedule.times.dtype.itemsize
+    )
+    return Paths(jnp.asarray(schedule.times), *call_kernel(_KERNEL, request, request.layout.size))
 
 
 def check_output_size(n_paths: int, n_times: int, itemsize: int) -> None:
@@ -74,30 +77,29 @@ class _Schedule:
 
 def _simulate(request: Request[_Schedule]) -> tuple[Array, ...]:
     request = request.defused()
-    words, first_path, valid = request.words, request.first_path, request.valid
-    scheme, layout, times = request.scheme, request.layout, request.contracts[0].times
-    model = request.model
-    timeline = build_timeline(model, [times])
+    layout, times = request.layout, request.contracts[0].times
+    blocks = layout.blocks_per_device(request.last_path)
 
-    def run(
-        blocks: Array, words: Array, first_path: Array, timeline: Timeline, spot: Array, v0: Array
-    ) -> tuple[Array, ...]:
-        prepared = prepare(scheme, timeline)
+    def run(device: Array, request: Request[_Schedule], timeline: Timeline) -> tuple[Array, ...]:
+        model: Checked = request.model
         (positions,) = timeline.positions
 
         def record(position: Position, leg: Leg, _: Array) -> tuple[Position, Position]:
             return (position.after(leg),) * 2
 
         def one_block(block: Array) -> tuple[Array, ...]:
-            layout.report_block()
-            stream = Stream(fold_key(words), first_path + layout.paths_of(block))
-            start = Position.at_start(jnp.zeros(layout.size, spot.dtype))
-            _, visited = walk(scheme, prepared, stream, timeline, v0, record, start)
+            layout.report_block(blocks)
+            stream = Stream(fold_key(request.words), request.first_path + layout.paths_of(block))
+            start = Position.at_start(jnp.zeros(layout.size, times.dtype))
+            _, visited = walk(request.scheme, stream, timeline, model.v0, record, start)
             if len(positions) < len(timeline.steps.dt):
                 visited = jax.tree.map(lambda field: field[positions], visited)
-            return visited.as_paths(times, spot)[1:]
+            return nan_unless(request.valid, visited.as_paths(times, model.spot)[1:])
 
-        return lax.map(one_block, blocks)
+        return lax.map(one_block, device * blocks + jnp.arange(blocks, dtype=jnp.uint32))
 
-    arrays = layout.map_devices(run, words, first_path, timeline, model.spot, model.v0)
-    return nan_unless(valid, tuple(x.reshape(-1, len(times))[: layout.n_paths] for x in arrays))
+    arrays = layout.map_devices(run, request, build_timeline(request.model, [times]))
+    return tuple(x.reshape(-1, len(times))[: layout.n_paths] for x in arrays)
+
+
+_KERNEL = Kernel(_simulate, drivers=Request.drivers)

@@ -1,5 +1,6 @@
 """Tells XLA's CPU compiler where one fused loop should end."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -17,6 +18,23 @@ def materialize(values: Any) -> Any:
     divide by ones that a barrier hides until then; the division is folded away afterwards.
     """
     return jax.tree.map(_materialize.bind, values)
+
+
+def computed_apart(function: Callable[[], Any]) -> Any:
+    """``function()``, in a loop that not even a lone reader can join: XLA never fuses a branch."""
+    function = jax.jit(function, inline=True)  # One trace serves the shapes and the branch.
+    like = jax.eval_shape(function)
+    always = lax.optimization_barrier(jnp.bool_(True))
+    return lax.cond(always, function, lambda: jax.tree.map(jnp.zeros_like, like))
+
+
+def gather(table: Any, column: int, index: Array) -> Array:
+    """``table[index, column]``, which fuses into its reader. A gather of whole rows does not."""
+    values = lax.slice(table, (0, column), (len(table), column + 1))
+    numbers = lax.GatherDimensionNumbers((), collapsed_slice_dims=(0, 1), start_index_map=(0,))
+    return lax.gather(
+        values, lax.expand_dims(index, (1,)), numbers, (1, 1), mode="promise_in_bounds"
+    )
 
 
 def _divide_by_one(x: Array) -> Array:

@@ -23,11 +23,11 @@ def is_watched() -> bool:
     return bool(_watchers)
 
 
-def report(share: float) -> None:
+def report(share: jax.Array | float) -> None:
     """Call from traced code."""
 
-    def notify() -> None:
+    def notify(share: jax.Array) -> None:
         for watcher in _watchers:
-            watcher(share)
+            watcher(float(share))
 
-    jax.debug.callback(notify)
+    jax.debug.callback(notify, share)

@@ -35,7 +35,7 @@ def by_shape(values):
 
 
 def quantile_of(family):
-    return jax.jit(lambda shape, b, u: family.quantile(family.cells(b), shape, b, score(u)))
+    return jax.jit(lambda shape, b, u: family.quantile(shape, b, score(u)))
 
 
 def exact_cumulants(family, b):

@@ -54,7 +54,7 @@ def test_a_value_that_grad_knows_is_checked():
     ("product", "message"),
     [
         (hj.European(strike=[100, -1], maturity=1), "strike must be finite and >= 0, got -1"),
-        (hj.European(strike=100, maturity=[1, 2]), "maturity must be a scalar"),
+        (hj.European(strike=[9, 10, 11], maturity=[1, 2]), "must broadcast together"),
         (hj.Digital(strike=100, maturity=1, kind="Call"), "kind must be one of 'call', 'put'"),
         (hj.Asian(strike=100, fixings=[1, 1]), "fixings must be strictly increasing, got 1 then 1"),
         (hj.Asian(strike=100, fixings=[]), "fixings must be a non-empty list"),
