@@ -2,13 +2,12 @@
 
 python -m benchmarks.asian_vs_quantlib [--samples 1000000]
 
-Both use the geometric average as a control. QuantLib runs on one core with pseudo-random numbers,
+Both run on one core, with the geometric average as a control. QuantLib has pseudo-random numbers,
 the only ones for which it reports an error, at the coarsest step whose bias is below that error.
 """
 
 import argparse
 import functools
-from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -16,14 +15,15 @@ import numpy as np
 import QuantLib as ql
 
 import hestonjax as hj
-from benchmarks.harness import best_time, first_call_time, print_table, use_all_cores
+from benchmarks.harness import best_times, first_call_time, print_table, use_one_core
 from benchmarks.quantlib import TODAY, heston_process
 from hestonjax.models.cases import ASIAN_CASE
 
 TARGET = 0.005
 STRIKE, FIXINGS = 100.0, [1, 2, 3, 4]
 STEPS_PER_YEAR = (1, 2, 4)
-REFERENCE_PATHS, SOBOL_PATHS, KEYS = 2**22, 2**13, 16
+CALL = hj.Asian(strike=STRIKE, fixings=FIXINGS)
+REFERENCE_PATHS, KEYS, SIZES = 2**20, 64, (128, 192, 256, 320, 384, 512, 768, 1024, 2048, 2**15)
 
 
 def quantlib_price(steps_per_year: int, samples: int) -> tuple[float, float]:
@@ -44,23 +44,29 @@ def quantlib_price(steps_per_year: int, samples: int) -> tuple[float, float]:
     return option.NPV(), option.errorEstimate()
 
 
-def time_to_target(price: Callable[..., hj.Estimate], paths: int, **options: Any) -> list[Any]:
-    """A table row. The standard error is the root mean square over keys, as Sobol's is noisy."""
-    run = functools.partial(price, n_paths=paths, **options)
-    stderr = np.sqrt(np.mean([run(jax.random.key(seed)).stderr ** 2 for seed in range(KEYS)]))
-    seconds = best_time(functools.partial(run, jax.random.key(0)), 20)
-    # A run that falls short is charged at the plain Monte Carlo rate.
-    return [paths, f"{stderr:.4f}", seconds * max(1, (stderr / TARGET) ** 2)]
+def time_to_target(sampling: str) -> list[Any]:
+    """A table row, at the fewest paths tried whose standard error meets the target.
+
+    That error is the root mean square over keys, as Sobol's is noisy.
+    """
+    for paths in SIZES:
+        run = functools.partial(hj.price, n_paths=paths, sampling=sampling)
+        keys = jax.random.split(jax.random.key(0), KEYS)
+        stderr = np.sqrt(np.mean([run(key, ASIAN_CASE.model, CALL).stderr ** 2 for key in keys]))
+        if stderr <= TARGET:
+            break
+    arguments = (keys[0], ASIAN_CASE.model, CALL)
+    jitted = functools.partial(jax.jit(run), *jax.device_put(arguments))
+    times = best_times([functools.partial(run, *arguments), jitted], 200)
+    return [f'`"{sampling}"`', paths, f"{stderr:.4f}", *times]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--samples", type=int, default=1_000_000, help="for each QuantLib run")
     samples = parser.parse_args().samples
-    use_all_cores()
-    call = hj.Asian(strike=STRIKE, fixings=FIXINGS)
-    price = functools.partial(hj.price, model=ASIAN_CASE.model, product=call)
-    reference = price(jax.random.key(KEYS), n_paths=REFERENCE_PATHS)
+    use_one_core()
+    reference = hj.price(jax.random.key(1), ASIAN_CASE.model, CALL, REFERENCE_PATHS)
     print(f"The price is {reference.value:.4f} +- {reference.stderr:.4f}.")
 
     rows, admissible = [], []
@@ -80,15 +86,12 @@ def main() -> None:
         raise SystemExit(f"No step has a measured bias below {TARGET}: raise --samples.")
     steps, theirs = admissible[0]
 
-    def ours() -> Iterator[list[Any]]:
-        pseudo_paths = int(1.02 * REFERENCE_PATHS * (reference.stderr / TARGET) ** 2)
-        for sampling, paths in (("pseudo", pseudo_paths), ("sobol", SOBOL_PATHS)):
-            for devices in (None, jax.device_count()):
-                *row, seconds = time_to_target(price, paths, sampling=sampling, devices=devices)
-                yield [sampling, devices or 1, *row, f"{seconds:.4f}", f"{theirs / seconds:.1f}"]
-
-    header = ["sampling", "devices", "paths", "error", f"seconds to {TARGET}", "times faster"]
-    print_table(f"hestonjax after compilation, against {steps} steps a year", header, ours())
+    rows = [
+        [*row, *(f"{seconds * 1e3:.2f} ({theirs / seconds:.0f}x)" for seconds in (plain, jitted))]
+        for *row, plain, jitted in map(time_to_target, ("pseudo", "sobol"))
+    ]
+    header = ["sampling", "paths", "error", "ms", "ms under jit"]
+    print_table(f"hestonjax after compilation, against {steps} steps a year", header, rows)
 
 
 if __name__ == "__main__":

@@ -29,6 +29,7 @@ KEY = np.zeros(2, np.uint32)
 MONTHS = np.cumsum([31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31]) / 365
 ASIAN = hj.Asian(strike=100.0, fixings=MONTHS)
 STORED_PATHS = 2**15
+_CALLS = 50
 
 
 def business_days(count: int) -> np.ndarray:
@@ -62,6 +63,12 @@ def batch(name: str, size: int, product: Any, n_paths: int = 1024, slope: bool =
     return job(lambda key, model, product, xs: mapped(xs, key, model, product), product, values)
 
 
+def _in_a_loop(call: Any) -> Callable[[], Any]:
+    """From Python, with a new key each time, waiting for each answer."""
+    keys = [jnp.array([0, seed], jnp.uint32) for seed in range(_CALLS)]
+    return lambda: [jax.block_until_ready(call.func(key, *call.args[1:])) for key in keys]
+
+
 def table_jobs(times: int = 1) -> dict[str, tuple[Callable[[], Any], int, Any]]:
     """Each with its number of steps and its required cost, at so many times the usual size."""
     days, months = plain_call(business_days(252 * times)), plain_call(MONTHS)
@@ -75,7 +82,7 @@ def table_jobs(times: int = 1) -> dict[str, tuple[Callable[[], Any], int, Any]]:
         "`vmap` over 500 spots": (batch("spot", 500 * times, CALL), 500 * times, 1),
         "`vmap` over 500 strikes": (batch("strike", 500 * times, CALL), 500 * times, 1),
         "252 business days": (single(days, 1024), 252 * times, 2.5),
-        "one call, one date": (single(CALL, 1024 * times), times, 6),
+        "one call, one date": (_in_a_loop(single(CALL, 1024 * times)), _CALLS * times, 6),
     }
 
 

@@ -1,69 +1,35 @@
-"""Exact, differentiable simulation of the Heston model in JAX."""
+"""Exact, differentiable simulation of the Heston model in JAX. ``api`` lists the public names."""
+
+import importlib as _importlib
+import sys as _sys
+from typing import TYPE_CHECKING
 
 from hestonjax import old_paths as _old_paths
-from hestonjax.calibration.fit import Calibration, calibrate
-from hestonjax.calibration.quotes import Quotes
-from hestonjax.io.model_file import load_model, save_model
-from hestonjax.io.quote_files import read_quotes
-from hestonjax.models.heston import Heston
-from hestonjax.models.parameters import Piecewise
-from hestonjax.pricing.estimate import Estimate
-from hestonjax.pricing.fourier import fourier_price
-from hestonjax.pricing.greeks import Greeks, greeks
-from hestonjax.pricing.implied_volatility import implied_volatility
-from hestonjax.pricing.monte_carlo import price
-from hestonjax.products.asian import Asian
-from hestonjax.products.barrier import Barrier, DoubleNoTouch
-from hestonjax.products.european import Digital, European, ForwardStart
-from hestonjax.products.path_payoff import PathPayoff
-from hestonjax.products.variance import VarianceOption, VarianceSwap
-from hestonjax.schemes.full_truncation_euler import FullTruncationEuler
-from hestonjax.schemes.gamma_expansion import GammaExpansion
-from hestonjax.schemes.quadratic_exponential import QuadraticExponential
-from hestonjax.schemes.series_inversion import SeriesInversion
-from hestonjax.schemes.tilted_inversion import TiltedInversion
-from hestonjax.simulation.bridge import sample_integrated_variance
-from hestonjax.simulation.paths import Paths
-from hestonjax.simulation.whole_paths import simulate
-from hestonjax.support.records import publish as _publish
 
 __version__ = "0.2.0"
 
-__all__ = [
-    "Asian",
-    "Barrier",
-    "Calibration",
-    "Digital",
-    "DoubleNoTouch",
-    "Estimate",
-    "European",
-    "ForwardStart",
-    "FullTruncationEuler",
-    "GammaExpansion",
-    "Greeks",
-    "Heston",
-    "PathPayoff",
-    "Paths",
-    "Piecewise",
-    "QuadraticExponential",
-    "Quotes",
-    "SeriesInversion",
-    "TiltedInversion",
-    "VarianceOption",
-    "VarianceSwap",
-    "calibrate",
-    "fourier_price",
-    "greeks",
-    "implied_volatility",
-    "load_model",
-    "price",
-    "read_quotes",
-    "sample_integrated_variance",
-    "save_model",
-    "simulate",
-]
-
-for _name in __all__:
-    if isinstance(_public := globals()[_name], type):
-        _publish(_public)
 _old_paths.install()
+
+
+def _load() -> None:
+    api = _importlib.import_module("hestonjax.api")
+    globals().update({name: getattr(api, name) for name in (*api.__all__, "__all__")})
+
+
+if TYPE_CHECKING:
+    from hestonjax.api import *  # noqa: F403
+elif "jax" in _sys.modules:
+    _load()
+else:
+    # The names wait for their first use, so that `hestonjax --help` need not import JAX.
+
+    def __getattr__(name: str) -> object:
+        if not name.startswith("_") or name == "__all__":
+            _load()
+        if name not in globals():
+            raise AttributeError(f"module 'hestonjax' has no attribute {name!r}")
+        return globals()[name]
+
+    def __dir__() -> list[str]:
+        _load()
+        return sorted(globals())

@@ -6,7 +6,7 @@ import sys
 from pathlib import Path
 
 from tablegen import archive, cells, sum_tables, surface_errors, surface_tables
-from tablegen.cell_tables import RECIPES
+from tablegen.cell_tables import RECIPES, finest
 from tablegen.runner import Runner
 from tablegen.surfaces import SURFACES
 
@@ -51,6 +51,9 @@ def _rebuild(name: str, runner: Runner, refit: bool) -> None:
         recipes, runner.map(cells.build, list(recipes.values()), name), strict=True
     ):
         archive.write(archive.SHIPPED / f"{table}.npz", arrays)
+    # The error is that of the look-up, which reads the file.
+    path, error = archive.SHIPPED / f"{finest(name)}.npz", surface_errors.measure(name, _POINTS, 0)
+    archive.write(path, {**archive.read(path), "error": error})
 
 
 def _check(name: str, runner: Runner) -> bool:

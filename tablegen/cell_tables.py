@@ -23,3 +23,8 @@ RECIPES = {
     "tilted_x_by_beta": Recipe("tilted_x", _SLOPE, 1.0, 2e-3, 0.8, "beta"),
     "shift": Recipe("shift", _SLOPE, 1.0, 3e-4),
 }
+
+
+def finest(surface: str) -> str:
+    """The table that records the surface's measured error."""
+    return next(name for name, recipe in RECIPES.items() if recipe.surface == surface)

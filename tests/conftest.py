@@ -3,6 +3,7 @@ import os
 import jax
 import pytest
 
+os.environ["HESTONJAX_CACHE_DIR"] = ""  # No test may write to the user's own cache.
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_numpy_rank_promotion", "raise")

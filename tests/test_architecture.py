@@ -23,10 +23,10 @@ pytestmark = pytest.mark.core
 
 PACKAGE = Path(hj.__file__).parent
 # From the top down. A layer may import only the layers after it.
-LAYERS = """
-    __main__ cli __init__ io calibration pricing products simulation fourier schemes models sampling
-    autodiff support old_paths
-""".split()  # noqa: SIM905
+LAYERS = [
+    *("__main__", "cli", "__init__", "api", "io", "calibration", "pricing", "products"),
+    *("simulation", "fourier", "schemes", "models", "sampling", "autodiff", "support", "old_paths"),
+]
 
 
 def imports(path):

@@ -4,7 +4,6 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from hestonjax.cli import commands, runtime
 from hestonjax.cli.parser import build_parser
 
 _BAD_INPUT, _FAILURE, _INTERRUPTED = 2, 1, 130
@@ -13,8 +12,11 @@ _BAD_INPUT, _FAILURE, _INTERRUPTED = 2, 1, 130
 def main(arguments: Sequence[str] | None = None) -> int:
     try:
         options = build_parser().parse_args(arguments)
+        from hestonjax.cli import cache, commands, runtime  # They import JAX.
+
         with (
             runtime.configured(single=getattr(options, "float32", False)),
+            cache.keeping_programs(None if options.no_cache else cache.folder()),
             warnings.catch_warnings(),
         ):
             warnings.showwarning = lambda message, *_: _say(f"warning: {message}")

@@ -6,31 +6,14 @@ from argparse import Namespace
 from collections.abc import Iterable
 from typing import Any
 
-import jax
 import numpy as np
 
 import hestonjax as hj
+from hestonjax.cli.names import PRODUCTS, SCHEMES
 from hestonjax.models.cases import CASES
 from hestonjax.models.parameters import parameter_names
 from hestonjax.support.checks import POSITIVE, Checks, whole_number
 
-PRODUCTS: dict[str, Any] = {
-    "european": hj.European,
-    "digital": hj.Digital,
-    "asian": hj.Asian,
-    "barrier": hj.Barrier,
-    "double-no-touch": hj.DoubleNoTouch,
-    "forward-start": hj.ForwardStart,
-    "variance-swap": hj.VarianceSwap,
-    "variance-option": hj.VarianceOption,
-}
-SCHEMES: dict[str, Any] = {
-    "tilted": hj.TiltedInversion,
-    "series": hj.SeriesInversion,
-    "gamma": hj.GammaExpansion,
-    "qe": hj.QuadraticExponential,
-    "euler": hj.FullTruncationEuler,
-}
 _TERMS = (
     "strike",
     "kind",
@@ -49,15 +32,10 @@ _READING = (
 _MOST_STEPS = 1_000_000
 
 
-def scheme_name(text: str) -> str:
-    """The class names serve too."""
-    plain = re.sub("[-_]", "", text).lower()
-    return next((name for name, cls in SCHEMES.items() if cls.__name__.lower() == plain), plain)
-
-
-def key_from(options: Namespace) -> jax.Array:
+def key_from(options: Namespace) -> Any:
+    """The words of ``jax.random.key(seed)``, which would itself compile."""
     # A larger seed would give a key that depends on the precision.
-    return jax.random.key(np.uint32(whole_number("--seed", options.seed, 0, 2**32 - 1)))
+    return np.array([0, whole_number("--seed", options.seed, 0, 2**32 - 1)], np.uint32)
 
 
 def model_from(options: Namespace) -> hj.Heston:
@@ -72,14 +50,14 @@ def model_from(options: Namespace) -> hj.Heston:
 
 
 def scheme_from(options: Namespace) -> Any:
-    cls = SCHEMES[options.scheme]
+    cls = getattr(hj, SCHEMES[options.scheme])
     settings = _given(options, ("levels", "terms", "steps_per_year"))
     _reject_unused(settings, _fields(cls), f"--scheme {options.scheme}")
     return cls(**settings)
 
 
 def product_from(options: Namespace, model: hj.Heston) -> Any:
-    cls, label = PRODUCTS[options.product], f"--product {options.product}"
+    cls, label = getattr(hj, PRODUCTS[options.product]), f"--product {options.product}"
     fields, terms = _fields(cls), _given(options, _TERMS)
     _reject_unused(terms, fields, label)
     terms = {n: v[0] if isinstance(v, list) and len(v) == 1 else v for n, v in terms.items()}

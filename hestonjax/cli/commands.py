@@ -19,6 +19,7 @@ from hestonjax.cli.runtime import compute
 from hestonjax.io import path_files
 from hestonjax.io.safe_writes import check_writable, replacing
 from hestonjax.pricing.fourier import has_fourier_price
+from hestonjax.support.checks import Checks
 
 _DEFAULT_STEPS = 100
 
@@ -58,7 +59,8 @@ def simulate(options: Namespace) -> None:
     paths = compute(
         lambda: hj.simulate(
             key, model, times, options.paths, scheme, options.first_path, jax.devices()
-        )
+        ),
+        _steps(options, scheme, times),
     )
     _require_finite(paths)
     _write_outputs(
@@ -109,10 +111,19 @@ def _estimate(estimator: Callable[..., Any], options: Namespace) -> tuple[hj.Hes
     result = compute(
         lambda: estimator(
             key, model, product, options.paths, scheme, options.sampling, jax.devices()
-        )
+        ),
+        _steps(options, scheme, product._checked(Checks())._dates)
+        * (3 if estimator is hj.greeks else 1),
     )
     _require_finite(result)
     return model, product, result
+
+
+def _steps(options: Namespace, scheme: Any, dates: np.ndarray) -> float:
+    """The run's cost, roughly, in steps of the default scheme."""
+    if hasattr(scheme, "steps_per_year"):
+        return options.paths * max(len(dates), scheme.steps_per_year * dates[-1]) / 8
+    return options.paths * len(dates) * (1 if isinstance(scheme, hj.TiltedInversion) else 5)
 
 
 def _require_finite(result: Any) -> None:

@@ -6,26 +6,18 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from hestonjax import __version__
-from hestonjax.cli.choices import PRODUCTS, SCHEMES, scheme_name
-from hestonjax.io.date_cells import DATE_ORDERS
-from hestonjax.io.number_cells import DECIMAL_MARKS
-from hestonjax.io.quote_fields import UNITS
-from hestonjax.models.cases import CASES
-from hestonjax.models.heston import Heston
-from hestonjax.models.parameters import parameter_names
-from hestonjax.products.product import KINDS
-from hestonjax.simulation.request import SAMPLINGS
-
-_MEANINGS = {
-    "spot": "price today",
-    "v0": "variance today",
-    "kappa": "speed of mean reversion",
-    "theta": "long-run variance",
-    "sigma": "volatility of variance",
-    "rho": "correlation of spot and variance",
-    "rate": "continuous interest rate (default 0)",
-    "dividend": "continuous dividend yield (default 0)",
-}
+from hestonjax.cli.names import (
+    CASES,
+    DATE_ORDERS,
+    DECIMAL_MARKS,
+    KINDS,
+    PARAMETERS,
+    PRODUCTS,
+    SAMPLINGS,
+    SCHEMES,
+    UNITS,
+    scheme_name,
+)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -57,6 +49,10 @@ def build_parser() -> argparse.ArgumentParser:
         run.add_argument("--json", action="store_true", help="print the result as JSON")
     _add_simulate(commands.add_parser("simulate", help="write paths to a file, or draw them"))
     _add_calibrate(commands.add_parser("calibrate", help="fit the model to a file of quotes"))
+    for command in commands.choices.values():
+        command.add_argument(
+            "--no-cache", action="store_true", help="neither read nor keep compiled programs"
+        )
     return parser
 
 
@@ -77,8 +73,8 @@ def _add_model(command: argparse.ArgumentParser) -> None:
     source = group.add_mutually_exclusive_group()
     source.add_argument("--case", type=int, choices=CASES, help="a test case of the paper")
     source.add_argument("--model", type=Path, metavar="FILE", help="as written by calibrate")
-    for name in parameter_names(Heston):
-        group.add_argument(f"--{name}", type=float, help=_MEANINGS[name])
+    for name in PARAMETERS:
+        group.add_argument(f"--{name}", type=float, help=PARAMETERS[name])
 
 
 def _add_dates(group: Any, default: str) -> None:
@@ -140,7 +136,7 @@ def _add_calibrate(command: argparse.ArgumentParser) -> None:
     )
     market = command.add_argument_group("market (flags override the file's columns)")
     for name in ("spot", "rate", "dividend"):
-        market.add_argument(f"--{name}", type=float, help=_MEANINGS[name])
+        market.add_argument(f"--{name}", type=float, help=PARAMETERS[name])
     market.add_argument("--valuation-date", metavar="YYYY-MM-DD", help="for expiry dates")
     reading = command.add_argument_group("for ambiguous files (an error names the one needed)")
     reading.add_argument("--date-order", choices=DATE_ORDERS)

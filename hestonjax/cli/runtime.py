@@ -9,11 +9,12 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
-from tqdm import tqdm
 
 from hestonjax.support import progress
 
 _QUIET_SECONDS = 1.0
+# A program with a progress bar cannot be cached, so only a run that outlasts compiling gets one.
+_WATCHED_STEPS = 1e8
 
 
 @contextlib.contextmanager
@@ -28,18 +29,20 @@ def configured(single: bool) -> Iterator[None]:
         yield
 
 
-def compute(function: Callable[[], Any]) -> Any:
-    """Run to the end, with a progress bar if the run is long and someone is watching."""
+def compute(function: Callable[[], Any], steps: float = 0) -> Any:
+    """Run to the end, with a progress bar if it takes many ``steps`` and someone is watching."""
     with contextlib.ExitStack() as stack:
         # Python sees no signal while XLA runs, and there is nothing to clean up yet.
         stack.enter_context(_handling(signal.SIG_DFL, signal.SIGINT, signal.SIGTERM))
-        if sys.stderr.isatty():
+        if steps >= _WATCHED_STEPS and sys.stderr.isatty():
             stack.enter_context(progress.watching(stack.enter_context(_bar())))
         return jax.device_get(function())
 
 
 @contextlib.contextmanager
 def _bar() -> Iterator[Callable[[float], None]]:
+    from tqdm import tqdm  # Most runs have no bar, and need not wait for the import.
+
     bars: list[tqdm] = []
     lock = threading.Lock()
 

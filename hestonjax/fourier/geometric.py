@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from hestonjax.fourier.inversion import elementwise, vanilla
+from hestonjax.fourier.inversion import elementwise, put_and_masses_below, vanilla
 from hestonjax.fourier.transform import LogReturn, cumulant
 from hestonjax.models.timeline import Timeline
 
@@ -21,6 +21,28 @@ class GeometricAverage(NamedTuple):
     def option(self, strike: Array, kind: str) -> Array:
         """The undiscounted call or put, shaped like ``strike``."""
         return elementwise(lambda one: vanilla(*self, one, kind), strike)
+
+    def put_and_gap(
+        self, strike: Array, forwards: Array, positions: Array, blur: Array
+    ) -> tuple[Array, Array]:
+        """The put, and the mean of the arithmetic less the geometric average where that put pays.
+
+        That event is blurred by a Gaussian in the log. Each term is a mass under the measure that
+        its spot or average makes (Curran 1994), so the work grows as the square of the dates.
+        """
+        weights = self.law.weights
+        up_to_dates = np.arange(len(weights), dtype=np.int32)[None, :] <= positions[:, None]
+        tilts = jnp.vstack([0 * weights, weights, up_to_dates.astype(weights.dtype)])
+        laws = self.law._replace(
+            tilts=tilts, blur=blur * (np.arange(len(tilts)) > 0).astype(blur.dtype)
+        )
+        masses = jnp.ones(len(tilts), blur.dtype).at[1].set(jnp.exp(self.log_mean))
+
+        def at(strike: Array) -> tuple[Array, Array]:
+            put, below = put_and_masses_below(laws, masses, self.log_mean, self.mean, strike)
+            return put, (forwards * below[2:]).mean() - self.mean * below[1] / masses[1]
+
+        return elementwise(at, strike)
 
 
 def geometric_average(

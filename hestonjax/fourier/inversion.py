@@ -40,8 +40,28 @@ class _Integral(NamedTuple):
 def vanilla(law: LogReturn, log_mean: Array, forward: Array, strike: Array, kind: str) -> Array:
     """The mean of a call or put on forward * exp(X - log_mean), log_mean being log E[exp(X)]."""
     log_strike = _log_strike(forward, strike)
+    return _vanilla(_integrate(law, log_mean, log_strike), forward, strike, kind)
+
+
+def put_and_masses_below(
+    laws: LogReturn, masses: Array, log_mean: Array, forward: Array, strike: Array
+) -> tuple[Array, Array]:
+    """The put under the first of a stack of laws, and each law's mass where that put pays.
+
+    The laws differ in their tilts and blurs, and have these total ``masses``.
+    """
+    log_strike = _log_strike(forward, strike)
+    axes = LogReturn(None, None, None, 0, 0)  # type: ignore[arg-type]
+    integrals = jax.vmap(_integrate, (axes, None, None))(laws, log_mean, log_strike)
+    tails = integrals.digital * jnp.exp(integrals.height)
+    below = jnp.where(integrals.crossing > 0, masses, 0) - tails
+    put = _vanilla(jax.tree.map(lambda x: x[0], integrals), forward, strike, "put")
+    return put, jnp.where(strike > 0, below, 0)
+
+
+def _vanilla(integral: _Integral, forward: Array, strike: Array, kind: str) -> Array:
+    log_strike = _log_strike(forward, strike)
     high = log_strike >= 0
-    integral = _integrate(law, log_mean, log_strike)
     # The strike's power is taken inside, so that a far strike neither overflows nor underflows.
     share = integral.vanilla * jnp.exp(integral.height + jnp.where(high, log_strike, 0))
     share = _clip(share + _is_between_poles(integral), jnp.where(integral.certain, 0, 1))
@@ -76,11 +96,11 @@ def elementwise(function: Callable[..., Any], *arrays: Array) -> Any:
     arrays = tuple(jnp.broadcast_arrays(*arrays))
     shape, size = arrays[0].shape, arrays[0].size
     if size <= _BLOCK:
-        return jax.vmap(function)(*(x.ravel() for x in arrays)).reshape(shape)
+        return jax.tree.map(lambda x: x.reshape(shape), jax.vmap(function)(*map(jnp.ravel, arrays)))
     # Padding, where a batch_size would compile the remainder a second time.
     blocks = [jnp.pad(x.ravel(), (0, -size % _BLOCK), "edge").reshape(-1, _BLOCK) for x in arrays]
     on_block = jax.checkpoint(lambda block: jax.vmap(function)(*block), prevent_cse=False)
-    return lax.map(on_block, blocks).ravel()[:size].reshape(shape)
+    return jax.tree.map(lambda x: x.ravel()[:size].reshape(shape), lax.map(on_block, blocks))
 
 
 @functools.partial(jax.jit, static_argnames="nodes")

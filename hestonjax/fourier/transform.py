@@ -32,6 +32,8 @@ class LogReturn(NamedTuple):
     steps: Step
     weights: Array
     tilts: Array
+    blur: Array | float = 0.0
+    """The variance of an independent centred Gaussian that is added to X."""
 
 
 class _Solution(NamedTuple):
@@ -60,7 +62,7 @@ def cumulant(law: LogReturn, z: Array, smooth: bool = True) -> tuple[Array, Arra
     start = (jnp.zeros_like(z), jnp.zeros_like(z), jnp.zeros_like(z, bool))
     inputs = (law.steps, law.weights, law.tilts)
     (level, loading, exploded), _ = lax.scan(retreat, start, inputs, reverse=True)
-    return materialize(level + loading * law.v0), exploded
+    return materialize(level + loading * law.v0 + law.blur / 2 * z * z), exploded
 
 
 @functools.partial(jax.jit, static_argnames="smooth")

@@ -65,7 +65,7 @@ def estimate(sums: Sums, known: Known, counts: Array, by_replicate: bool) -> Est
     n_draws = _total(counts)
 
     price_sums = lax.stop_gradient(jax.tree.map(lambda x: x[:1], sums))
-    slopes = materialize(_slopes(price_sums, controls, counts))
+    slopes = materialize(list(map(_cautious, _slopes(price_sums, controls, counts), controls)))
     sums = sums.about([sums.pivots[0], *(control.mean for control in controls)], counts)
     weights = [1.0, *slopes]
     mean = _total(sum(w * total for w, total in zip(weights, sums.first, strict=True))) / n_draws
@@ -79,11 +79,10 @@ def estimate(sums: Sums, known: Known, counts: Array, by_replicate: bool) -> Est
         value -= control.guess * control.mean
         multiple = control.guess + slope.mean(axis=-1, keepdims=True)
         magnitude += jnp.abs(multiple * control.mean)
-        if control.exposure is not None:
-            missed = _total(sums.first[k][:1]) / n_draws
-            share = safe_ratio(missed, control.mean[:1] + missed)
+        if control.cap is not None:
+            one_path = (control.cap * control.mean / n_samples) ** 2
             variance = jnp.maximum(
-                variance, (control.exposure * share * (sums.pivots[0] + mean)) ** 2
+                variance, jnp.minimum(one_path, (_total(sums.first[k]) / n_draws) ** 2)
             )
         # A control can leave only rare paths to matter. Allow for one that the run lacks.
         variance += ((multiple - control.plain) / n_samples) ** 2 * variances[k]
@@ -105,6 +104,11 @@ def _covariance(sums: Sums, i: int, j: int, count: Array, over: Any) -> Array:
     first, second = (safe_ratio(over(sums.first[k]), count) for k in (i, j))
     covariance = safe_ratio(over(sums.second[i, j]), count) - first * second
     return jnp.maximum(covariance, 0) if i == j else covariance
+
+
+def _cautious(slope: Array, control: Control) -> Array:
+    multiple = control.guess + slope
+    return slope if control.caution is None else slope - control.caution * multiple * (1 - multiple)
 
 
 def _slopes(sums: Sums, controls: Sequence[Control], counts: Array) -> list[Array]:

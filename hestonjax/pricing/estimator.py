@@ -31,7 +31,7 @@ class Estimator:
     quantities: Callable[[Callable[[Book], Any], Book, Request], Any]
     orders: tuple[int, ...]
 
-    def __call__(self, request: Request[Product]) -> list[list[Estimate]]:
+    def __call__(self, request: Request) -> list[list[Estimate]]:
         """For each product, an estimate of each quantity."""
         holdings, places = stacked(request.contracts)
         kernel = Kernel(self._together, True, Request.drivers, self._narrow)
@@ -40,8 +40,7 @@ class Estimator:
             # stretch a tiny step, with a huge variance. Alone, a product has only its own steps.
             apart = replace(kernel, function=self._apart)
             kernel = replace(kernel, detour=apart, detoured=Request.dates)
-        stacked_request: Request[Any] = replace(request, contracts=holdings)
-        results = call_kernel(kernel, stacked_request, request.layout.size)
+        results = call_kernel(kernel, replace(request, contracts=holdings), request.layout.size)
         for number, holding in enumerate(holdings):
             smoothness = (holding.members if isinstance(holding, Stack) else holding)._smoothness
             pairs = zip(results[number], self.orders, strict=True)

@@ -5,11 +5,11 @@ from dataclasses import replace
 from typing import Any, overload
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from hestonjax.autodiff.programs import Kernel
 from hestonjax.autodiff.sealing import call_kernel
+from hestonjax.fourier.forward_start import forward_start
 from hestonjax.fourier.geometric import geometric_average
 from hestonjax.fourier.inversion import digital, elementwise, vanilla
 from hestonjax.fourier.squared_returns import mean_squared_returns
@@ -84,17 +84,9 @@ def _at_maturity(model: Checked, product: Checked) -> Array:
 
 
 def _forward_start(model: Checked, product: Checked) -> Array:
-    """With the spot at the reset as numeraire, it is an option on the later return."""
     timeline = _timeline(model, product._dates)
-    reset, dt = timeline.positions[0][0], timeline.steps.dt
-    later = (np.arange(len(dt), dtype=np.int32) > reset).astype(dt.dtype)
-    law = LogReturn(jnp.asarray(model.v0), timeline.steps, jnp.asarray(later), 1 - later)
-    growth = jnp.exp(((timeline.rate - timeline.dividend) * dt * later).sum())
-    option = elementwise(
-        lambda moneyness: vanilla(law, jnp.zeros_like(growth), growth, moneyness, product.kind),
-        product.moneyness,
-    )
-    return timeline.discount[-1] * model.spot * jnp.exp(timeline.log_growth[reset]) * option
+    value = forward_start(model.spot, model.v0, timeline, product.moneyness, product.kind)
+    return timeline.discount[-1] * value
 
 
 def _geometric_asian(model: Heston, product: Checked) -> Array:

@@ -10,6 +10,7 @@ from jax import Array, lax
 from hestonjax.fourier.geometric import geometric_average
 from hestonjax.products.gaussian import (
     Lognormal,
+    across_paths,
     black,
     forward_control,
     log_level,
@@ -23,6 +24,9 @@ from hestonjax.support.annotations import Checked, Kind, Numbers
 from hestonjax.support.checks import NON_NEGATIVE, Checks, one_of
 from hestonjax.support.elementary import mean_decay, safe_ratio
 from hestonjax.support.records import STATIC, pytree
+
+# A far better control costs a Fourier integral for each fixing, and each runs over all the fixings.
+_MOST_FIXINGS_FOR_THE_EVENT = 6
 
 
 class _Running(NamedTuple):
@@ -92,40 +96,49 @@ class Asian(Product):
         exposure = 1 - starts_today.astype(share.dtype) / count
         geometric = Lognormal(state.log_total / count, exposure**2 * state.first_variance)
         geometric_put, geometric_forward = _put_and_forward(self.strike, market.spot, geometric)
-        return put, geometric_put, forward + today - geometric_forward
+        if count > _MOST_FIXINGS_FOR_THE_EVENT:
+            return put, geometric_put, forward + today - geometric_forward
+        # The gap between the averages where the geometric put pays, over the first leg's noise.
+        geometric = geometric.against(self.strike)
+        room = log_level(self.strike, market.spot)[..., None] - geometric.mean
+        variance = geometric.variance + _blur(market)
+        moves = (
+            0.0,
+            exposure * across_paths(self.strike, state.first_variance)[1],
+            geometric.variance,
+        )
+        parts = (today, forward, -geometric_forward)
+        chances = (normal_cdf(standardize(room - move, variance)) for move in moves)
+        return put, geometric_put, sum(map(jnp.multiply, parts, chances))
 
     def _known(self: Checked, market: Market) -> Known:
         geometric = geometric_average(market.spot, market.v0, market.timeline, market.positions)
-        tails, count = market.tails, len(self.fixings)
-        # The log of the average takes the noise of each leg by the share of fixings still to come.
-        shares = np.linspace(1, 1 / count, count, dtype=market.spot.dtype)
-        variances = jnp.diff(market.mean_integrals, prepend=0.0)
-        variance = lax.stop_gradient((shares**2 * variances).sum())
+        tails, variance = market.tails, _log_variance(market)
         exposure = jnp.sqrt(safe_ratio(variance, lax.stop_gradient(market.mean_integrals[-1])))
         if self.average == "geometric":
-            trust = tails.trust(tails.spread(exposure=exposure))
-            control = forward_control(self.kind, geometric.mean, self.strike, variance, trust)
-            return Known(
-                parity(self.kind, geometric.mean, self.strike),
-                (control,),
-                rare=(1 - trust) * self.strike,
+            spread = tails.spread(exposure=exposure)
+            control = forward_control(
+                self.kind, geometric.mean, self.strike, variance, spread, tails
             )
+            return Known(parity(self.kind, geometric.mean, self.strike), (control,))
         forward, trust = (
             market.forwards.mean(),
             tails.trust(tails.spread(exposure=jnp.sqrt(exposure), whole=True)),
         )
-        guess = jnp.minimum(self._guess(market, forward), trust)
-        is_call = float(self.kind == "call")
-        controls = (
-            Control(geometric.option(self.strike, "put"), -1.0, -2.0, 0.0, -guess * is_call),
-            Control(forward - geometric.mean, guess, 0.0, trust, is_call),
-        )
-        return Known(
-            parity(self.kind, forward, self.strike),
-            controls,
-            guess * forward,
-            (1 - trust) * self.strike,
-        )
+        guess, is_call = self._guess(market, forward), float(self.kind == "call")
+        if len(self.fixings) > _MOST_FIXINGS_FOR_THE_EVENT:
+            put = geometric.option(self.strike, "put")
+            gap = Control(forward - geometric.mean, jnp.minimum(guess, trust), 0.0, trust, is_call)
+        else:
+            put, mean = geometric.put_and_gap(
+                self.strike, market.forwards, market.positions, _blur(market)
+            )
+            gap = Control(mean, trust, 0.0, trust, is_call * guess)
+        controls = (Control(put, -1.0, -2.0, 0.0, -guess * is_call), gap)
+        offset = parity(self.kind, forward, self.strike)
+        # In the money, the controls leave only the paths whose averages straddle the strike.
+        rare = jnp.abs(is_call - guess) * jnp.minimum(forward - geometric.mean, self.strike / 2)
+        return Known(offset, controls, guess * forward, rare)
 
     def _guess(self: Checked, market: Market, forward: Array) -> Array:
         """About the chance that the put pays on the paths where the two averages differ most.
@@ -136,6 +149,18 @@ class Asian(Product):
         leverage = -market.tails.leverage[-1] * mean_decay(market.tails.kappa[-1] / 2)
         gap = 0.6 * log_level(self.strike, forward) + 1.8 * leverage
         return normal_cdf(standardize(gap, market.mean_integrals[-1]) - 0.9)
+
+
+def _log_variance(market: Market) -> Array:
+    """Of the geometric average, which takes each leg's noise by the share of fixings to come."""
+    count = len(market.positions)
+    shares = np.linspace(1, 1 / count, count, dtype=market.spot.dtype)
+    return lax.stop_gradient((shares**2 * jnp.diff(market.mean_integrals, prepend=0.0)).sum())
+
+
+def _blur(market: Market) -> Array:
+    """Keeps the control smooth where the spot has no noise of its own."""
+    return _log_variance(market) / 400 + 1e-10
 
 
 def _put_and_forward(strike: Array, spot: Array, law: Lognormal) -> tuple[Array, Array]:

@@ -167,14 +167,23 @@ class Barrier(_Corridor):
         out = forward * self._unbounded
         if self.knock == "out":
             martingale = Control(forward, trust, 0.0, trust, 1.0)
-            return Known(out, (martingale,) * self._unbounded, jnp.minimum(forward, self.strike))
+            # At a huge variance few paths decide it, one way or the other.
+            far = self.lower if self.kind == "put" else self.upper
+            largest = self.strike if far is None else jnp.abs(far - self.strike)
+            controls = (martingale,) if self._unbounded else ()
+            return Known(
+                out,
+                controls,
+                jnp.minimum(forward, self.strike),
+                jnp.clip(market.mean_integrals[-1] / 8 - 0.5, 0, 0.5) * largest,
+            )
         offset = parity(self.kind, forward, self.strike) - out
         most, forward_trust = trust if self.kind == "call" else 1.0, tails.trust(tails.spread())
-        controls = (
+        both = (
             Control(offset, most, 0.0, most, 1.0),
             Control(forward, 0.0, -forward_trust, forward_trust, 0.0),
         )
-        return Known(offset, controls, jnp.minimum(forward, self.strike))
+        return Known(offset, both, jnp.minimum(forward, self.strike))
 
     def _paid_between(self: Checked, market: Market, last: _Approach, low: Any, high: Any) -> Array:
         """The option's mean payoff over the last log returns from ``low`` to ``high``."""

@@ -5,10 +5,12 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
+from hestonjax.fourier.forward_start import forward_start
 from hestonjax.products.gaussian import (
     Lognormal,
     black,
@@ -18,12 +20,17 @@ from hestonjax.products.gaussian import (
     standardize,
 )
 from hestonjax.products.product import KINDS, Control, Known, Market, Product
+from hestonjax.products.tails import heaviness
 from hestonjax.sampling.normal import normal_cdf
 from hestonjax.simulation.guards import Smoothness
 from hestonjax.simulation.walk import Leg
 from hestonjax.support.annotations import Checked, Kind, Numbers, Scalar
 from hestonjax.support.checks import NON_NEGATIVE, Checks, broadcast_shape, namespace, one_of, peek
+from hestonjax.support.elementary import is_double
 from hestonjax.support.records import STATIC, pytree
+
+# A safe bound on a Fourier price's error, in roundings of its size: (float32, float64).
+_TRANSFORM_ROUNDINGS = (20.0, 2e7)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -52,7 +59,7 @@ class _AtMaturity(Product):
     def _size(self: Checked) -> int:
         return math.prod(np.broadcast_shapes(self.strike.shape, self.maturity.shape)) + 1
 
-    def _members(self: Checked) -> tuple[Self, Callable[[Array], Array]] | None:
+    def _members(self: Checked) -> tuple[Checked, Callable[[Array], Array]] | None:
         """One for each maturity, with the strikes that meet it."""
         if not self.maturity.ndim:
             return None
@@ -86,11 +93,10 @@ class European(_AtMaturity):
 
     def _known(self: Checked, market: Market) -> Known:
         forward, variance = market.forwards[-1], market.mean_integrals[-1]
-        trust = market.tails.trust(market.tails.spread())
-        control = forward_control(self.kind, forward, self.strike, variance, trust)
-        return Known(
-            parity(self.kind, forward, self.strike), (control,), rare=(1 - trust) * self.strike
-        )
+        tails = market.tails
+        control = forward_control(self.kind, forward, self.strike, variance, tails.spread(), tails)
+        caution = jnp.where(jnp.isinf(tails.spread(whole=True, power=4)), 0.3, 0)
+        return Known(parity(self.kind, forward, self.strike), (control._replace(caution=caution),))
 
 
 @pytree
@@ -146,23 +152,33 @@ class ForwardStart(Product):
         at_reset = market.spot * jnp.exp(before.log_growth)
         spread = jnp.exp(after.log_growth) - self.moneyness[..., None]
         put = black("put", self.moneyness, 1.0, state[1])
-        return at_reset * put, at_reset * spread, at_reset
+        return tuple(jnp.where(_sees_the_reset(market), at_reset * x, 0) for x in (put, spread, 1))
 
     def _known(self: Checked, market: Market) -> Known:
-        """Even the put grows like the spot at the reset, so that tail can only be owned up to."""
         (at_reset, forward), tails = market.forwards, market.tails
         strike, variance = self.moneyness * at_reset, jnp.diff(market.mean_integrals)[0]
-        early_trust, trust = (
-            tails.trust(tails.spread(0)),
-            tails.trust(tails.spread() - tails.spread(0)),
+        late = tails.spread() - tails.spread(0)
+        spread = forward_control(self.kind, forward, strike, variance, late, tails)
+        most = jnp.maximum(self.moneyness, forward / at_reset)
+        controls = (
+            spread._replace(mean=forward - strike, cap=None),
+            Control(at_reset, 0.0, -most, most, 0.0),
         )
-        spread = forward_control(self.kind, forward, strike, variance, trust)
-        size = jnp.maximum(self.moneyness, forward / at_reset)
-        scale = Control(
-            at_reset, 0.0, -size * early_trust, size * early_trust, 0.0, 1 - early_trust
-        )
-        return Known(
-            parity(self.kind, forward, strike),
-            (spread._replace(mean=forward - strike), scale),
-            spread.guess * strike,
-        )
+        offset = parity(self.kind, forward, strike)
+        sampled = Known(offset, controls, spread.guess * strike, heaviness(late) * strike)
+
+        def from_the_transform() -> Known:
+            nothing = jax.tree.map(jnp.zeros_like, sampled)
+            value = forward_start(
+                market.spot, market.v0, market.timeline, self.moneyness, self.kind
+            )
+            return nothing._replace(
+                offset=value, magnitude=_TRANSFORM_ROUNDINGS[is_double(value)] * most * at_reset
+            )
+
+        return lax.cond(_sees_the_reset(market), lambda: sampled, from_the_transform)
+
+
+def _sees_the_reset(market: Market) -> Array:
+    """Even the put grows like the spot at the reset. Paths that miss its tail cannot price it."""
+    return market.tails.trust(market.tails.spread(0)) == 1

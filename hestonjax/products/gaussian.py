@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from hestonjax.products.product import Control
+from hestonjax.products.tails import Tails, heaviness
 from hestonjax.sampling.normal import normal_cdf
 from hestonjax.simulation.walk import Leg
 from hestonjax.support.fusion import materialize
@@ -63,15 +64,19 @@ def black(kind: str, strike: Array, scale: Array | float, law: Lognormal) -> Arr
 
 
 def forward_control(
-    kind: str, forward: Array, strike: Array, variance: Array, trust: Array
+    kind: str, forward: Array, strike: Array, variance: Array, spread: Array, tails: Tails
 ) -> Control:
     """The forward, as a control for the put. The best multiple is about minus the put's delta.
 
     A call's own variance can be infinite. So it is the bounded put plus the known forward less
     the strike, and only a multiple of 1 turns it back into its own payoff.
     """
-    guess = normal_cdf(standardize(log_level(strike, forward), variance))
-    return Control(forward, jnp.minimum(guess, trust), 0.0, trust, float(kind == "call"))
+    guess, trust = (
+        normal_cdf(standardize(log_level(strike, forward), variance)),
+        tails.trust(spread),
+    )
+    cap = heaviness(spread) * jnp.maximum(strike / forward - 1, 0)
+    return Control(forward, jnp.minimum(guess, trust), 0.0, trust, float(kind == "call"), cap=cap)
 
 
 def parity(kind: str, forward: Array, strike: Array) -> Array:

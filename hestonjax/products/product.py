@@ -55,8 +55,11 @@ class Control(NamedTuple):
     highest: Any
     plain: Any
     """The multiple that gives the payoff in its own form. Any other can hide a rare event."""
-    exposure: Any = None
-    """How far the price shares any relative error in this control that its tail hides."""
+    cap: Any = None
+    """How far above its mean the payoff follows this control's tail, as a multiple of it."""
+    caution: Any = None
+    """Takes a multiple w down by this share of w (1 - w). A heavy tail makes the fit too large,
+    and the control's derivatives have heavier tails still."""
 
 
 class Known(NamedTuple):

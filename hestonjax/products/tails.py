@@ -29,21 +29,25 @@ class Tails(NamedTuple):
     def of(cls, timeline: Timeline, v0: Array, n_paths: Array | float) -> "Tails":
         kappa, theta, sigma, rho, dt = timeline.steps
         terms = jnp.stack([jnp.ones_like(dt), kappa, kappa * theta, rho * sigma, sigma**2, rho**2])
-        reach = jnp.sqrt(2 * jnp.log(jnp.asarray(n_paths, dt.dtype))) - 0.6
+        reach = jnp.sqrt(2 * jnp.log(jnp.asarray(n_paths, dt.dtype))) - 1.0
         return lax.stop_gradient(cls._make([*jnp.cumsum(terms * dt[None], axis=1), v0, reach]))
 
     def at(self, positions: Array) -> "Tails":
         return jax.tree.map(lambda field: field[positions] if field.ndim else field, self)
 
-    def spread(self, date: int = -1, exposure: Array | float = 1.0, whole: bool = False) -> Array:
-        """log(E[X^2] / E[X]^2), where X is the forward given the variance path, or the ``whole``
-        spot. X takes the share ``exposure`` of the spot's noise.
+    def spread(
+        self, date: int = -1, exposure: Array | float = 1.0, whole: bool = False, power: int = 2
+    ) -> Array:
+        """log(E[X^power] / E[X]^power), for X the forward given the variance path.
 
-        It is kappa theta int D + D v0, where D' = sigma^2 D^2 / 2 - pull D + source (Andersen and
-        Piterbarg 2007), here at the mean parameters and by the midpoint rule.
+        With ``whole``, X is the spot itself. It takes the share ``exposure`` of the spot's noise.
+        The result is kappa theta int D + D v0, where D' = sigma^2 D^2 / 2 - pull D + source
+        (Andersen and Piterbarg 2007), here at the mean parameters and by the midpoint rule.
         """
-        pull = self.kappa[date] - 2 * exposure * self.leverage[date]
-        source = exposure**2 * (self.time if whole else self.rho_squared)[date]
+        pull = self.kappa[date] - power * exposure * self.leverage[date]
+        source = (
+            power * (power - 1) / 2 * exposure**2 * (self.time if whole else self.rho_squared)[date]
+        )
         share = jnp.array([0.5, 1.0], pull.dtype)
         square = (pull**2 - 2 * self.sigma_squared[date] * source) * (share / 2) ** 2
         angle = jnp.sqrt(jnp.maximum(jnp.abs(square), 1e-12))
@@ -56,3 +60,8 @@ class Tails(NamedTuple):
         """From 1 to 0. A lognormal's second moment comes from scores near 2 sqrt(spread)."""
         margin = self.reach - 2 * jnp.sqrt(jnp.maximum(spread, 0))
         return jnp.where(margin > 0, jnp.minimum(margin * 2, 1), 0)
+
+
+def heaviness(spread: Array) -> Array:
+    """From 0 to 1: about how far a path in the tail overshoots a level, as a share of it."""
+    return jnp.where(spread < 1, spread, 1)

@@ -19,7 +19,8 @@ from hestonjax.sampling.cell_layout import LARGEST_SCORE, STEPS_PER_UNIT, Cells,
 from hestonjax.sampling.logarithm import log1p_ratio
 from hestonjax.support.fusion import gather, materialize
 
-# With this many lanes for each cell, it pays to sum over beta once for every cell.
+# With this many terms, and this many lanes for each cell, it pays to sum over beta once a cell.
+_TERMS_TO_CONTRACT = 50
 _LANES_TO_CONTRACT = 2
 _CELLS_AT_ONCE = 64
 
@@ -67,7 +68,8 @@ class Surface(NamedTuple):
         row, up = cell, None
         if beta is not None:
             height = self._height(beta)
-            if beta.ndim == 0 and len(s) >= _LANES_TO_CONTRACT * len(places):
+            long_rows = rows.shape[1] >= _TERMS_TO_CONTRACT
+            if beta.ndim == 0 and long_rows and len(s) >= _LANES_TO_CONTRACT * len(places):
                 rows, degrees = _contract(rows, places, degrees, height, cell), degrees[:1]
             else:
                 row, up = _find_slab(gather(places, 2, cell), gather(places, 3, cell), height)

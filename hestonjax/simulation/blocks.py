@@ -18,7 +18,7 @@ Devices: TypeAlias = int | Sequence[jax.Device] | None
 # The smallest block of an estimate holds whole pairs, sets of replicates and CPU vectors.
 SMALLEST_BLOCK = 64
 # On a CPU a block should stay in cache. Few sizes mean few programs: (up to these paths, size).
-_CPU_BLOCKS = ((256, SMALLEST_BLOCK), (3072, 1024), (16384, 4096), (np.inf, 16384))
+_CPU_BLOCKS = ((512, SMALLEST_BLOCK), (3072, 1024), (16384, 4096), (np.inf, 16384))
 _LARGEST_STORED_BLOCK = 8192
 # An accelerator needs enough paths to fill it.
 _LARGEST_ACCELERATOR_BLOCK = 2**20

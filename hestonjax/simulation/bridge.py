@@ -22,6 +22,7 @@ from hestonjax.simulation.request import DEFAULT_SCHEME, check_scheme_type
 from hestonjax.support.annotations import Numbers
 from hestonjax.support.checks import NON_NEGATIVE, Checks, key_words, namespace, nan_unless, peek
 from hestonjax.support.elementary import mean_decay
+from hestonjax.support.records import Static
 
 _MOST_SAMPLES = 2**28
 _WINDOW_FOR_MIXED_STEPS = 1024
@@ -69,7 +70,7 @@ def sample_integrated_variance(
     xp = namespace(*jax.tree.leaves(seen))
     scheme._check(checks, seen[0], xp.maximum((seen[1] + seen[2]) / 2, seen[0].theta))
     inputs = refuse_derivative((step, start, end), _NO_DERIVATIVE)
-    return call_kernel(Kernel(_sample), (words, *inputs, checks.valid, scheme))
+    return call_kernel(Kernel(_sample), (words, *inputs, checks.valid, Static(scheme)))
 
 
 def _broadcast_shape(*arrays: Array) -> tuple[int, ...]:
@@ -83,9 +84,10 @@ def _broadcast_shape(*arrays: Array) -> tuple[int, ...]:
     return shape
 
 
-def _sample(argument: tuple[Array, Step, Array, Array, Array, BridgeScheme]) -> Array:
+def _sample(argument: tuple[Array, Step, Array, Array, Array, Static]) -> Array:
     """Goes through the samples in order of dt, a window of equal dt at a time."""
-    words, step, v_start, v_end, valid, scheme = argument
+    words, step, v_start, v_end, valid, setting = argument
+    scheme = setting.value
     step, v_start, v_end = nan_unless(valid, (step, v_start, v_end))
     shape = jnp.broadcast_shapes(v_start.shape, v_end.shape, step.dt.shape)
     start, end, dt = (jnp.broadcast_to(x, shape).ravel() for x in (v_start, v_end, step.dt))

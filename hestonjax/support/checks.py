@@ -125,6 +125,8 @@ def key_words(key: Any) -> Array:
 
 def as_floats(name: str, value: Any) -> Any:
     dtype = jnp.result_type(float)
+    if type(value) is float and dtype == np.float64:  # The commonest case, several times sooner.
+        return np.asarray(value)
     try:
         array = namespace(*jax.tree.leaves(value)).asarray(value)
     except (TypeError, ValueError):

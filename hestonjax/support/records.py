@@ -44,6 +44,14 @@ def pytree(cls: _Class) -> _Class:
     return cls
 
 
+@pytree
+@dataclasses.dataclass(frozen=True)
+class Static:
+    """Carries any hashable setting through a pytree."""
+
+    value: Any = dataclasses.field(metadata=STATIC)
+
+
 def publish(cls: type) -> None:
     """Have pickle and ``jax.export`` store a record under its public name, which never moves."""
     cls.__module__ = "hestonjax"

@@ -1,5 +1,6 @@
 import json
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -9,10 +10,13 @@ import numpy as np
 import pytest
 
 import hestonjax as hj
-from hestonjax.cli import choices, main, runtime
+from hestonjax.cli import choices, main, names, runtime
 from hestonjax.cli.parser import build_parser
-from hestonjax.io import path_files
+from hestonjax.io import date_cells, number_cells, path_files, quote_fields
 from hestonjax.models.cases import CASES
+from hestonjax.models.parameters import parameter_names
+from hestonjax.products.product import KINDS
+from hestonjax.simulation.request import SAMPLINGS
 from tests import references
 from tests.references import assert_estimate
 
@@ -180,10 +184,32 @@ def test_a_broken_write_leaves_the_old_file_and_nothing_else(
 def test_a_terminal_gets_a_progress_bar(monkeypatch, capsys):
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     monkeypatch.setattr(runtime, "_QUIET_SECONDS", 0)
+    monkeypatch.setattr(runtime, "_WATCHED_STEPS", 1e6)
     assert main(["price", "--case", "4", "--json"]) == 0
     captured = capsys.readouterr()
-    assert "%|" in captured.err
+    assert "compiling" in captured.err.partition("%|")[0] and "%|" in captured.err
     assert json.loads(captured.out)["stderr"] < 0.003
+
+
+@pytest.mark.core
+@pytest.mark.parametrize("line", ["--help", "price --help", "--version", "price --scheme other"])
+def test_help_and_bad_flags_need_no_jax(line):
+    command = [sys.executable, "-X", "importtime", "-m", "hestonjax", *line.split()]
+    finished = subprocess.run(command, capture_output=True, text=True)
+    assert finished.returncode == 2 * ("other" in line)
+    assert "hestonjax.cli.parser" in finished.stderr
+    assert not re.search(r"\b(jax|numpy)\b", finished.stderr)
+
+
+def test_the_flags_words_are_the_librarys():
+    assert tuple(names.PARAMETERS) == parameter_names(hj.Heston)
+    assert (tuple(CASES), KINDS, SAMPLINGS) == (names.CASES, names.KINDS, names.SAMPLINGS)
+    for name, module in (
+        ("DATE_ORDERS", date_cells),
+        ("DECIMAL_MARKS", number_cells),
+        ("UNITS", quote_fields),
+    ):
+        assert getattr(names, name) == tuple(getattr(module, name))
 
 
 def test_the_command_uses_every_core():

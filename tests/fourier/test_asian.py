@@ -36,7 +36,7 @@ def test_the_offset_is_finite_on_the_boundary_and_needs_no_64_bit_type(float32):
     def offset(model):
         asian = hj.Asian(strike=np.float32([0, 100, 1e4]), fixings=np.float32([0, 1, 20]))
         other = hj.Asian(strike=np.float32([1]), fixings=np.float32([1, 30]))
-        book = open_book(model, jax.tree.map(jax.numpy.asarray, (asian, other)), 1000)
+        book = open_book(model, jax.tree.map(jax.numpy.asarray, (asian, other)), 1000.0)
         return jax.flatten_util.ravel_pytree(discounted_known(book))[0]
 
     names = ("v0", "kappa", "theta", "sigma", "rho")

@@ -50,3 +50,19 @@ def test_a_sweep_of_models_and_products(sampling):
         trials = list(error_bars.sweep(12, 16, 4096, sampling))
     assert len(trials) > 700
     assert [trial for trial in trials if not trial.miss < 2 or trial.noise > 1.2] == []
+
+
+def test_a_forward_start_whose_reset_has_a_tail_beyond_the_paths():
+    model = dataclasses.replace(MODEL, kappa=0.4, sigma=0.6, rho=0.9)
+    pull = model.kappa - model.rho * model.sigma
+    scale, h = -(model.sigma**2) * np.expm1(-pull * 10) / (2 * pull), 2 * 0.4 * 0.04 / 0.6**2
+
+    def moment(z):
+        """With the spot as numeraire, the variance at the reset is noncentral chi-square."""
+        level, loading = references.riccati(model, 2.0, z)
+        room = 1 - scale * loading
+        return np.exp(level - h * np.log(room) + loading * model.v0 * np.exp(-pull * 10) / room)
+
+    option = hj.ForwardStart(moneyness=0.9, reset=10, maturity=12, kind="put")
+    truth = 100 * references.lewis_put(moment, 1.0, 0.9)
+    assert_estimate(hj.price(jax.random.key(0), model, option, 8192), truth, 0.01)

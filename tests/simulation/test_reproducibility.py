@@ -20,11 +20,11 @@ TIMES = [0.01, 1.0]
 EXACT = pytest.mark.parametrize(
     "scheme", [hj.TiltedInversion(), hj.SeriesInversion()], ids=["tilted", "series"]
 )
-# Spot, variance and integrated variance of path 999 at the last time. Changing one changes a
-# stream, which the changelog must say.
+# Spot, variance and integrated variance of path 999 at the last time. They hold the versions of JAX
+# to each other. New tables move them, as far as tests/release allows.
 GOLDEN = {
-    hj.TiltedInversion(): [107.12990132108926, 0.00391422087094881, 0.028234069137299797],
-    hj.SeriesInversion(): [118.34316722971923, 0.00391422087094881, 0.00877571006895824],
+    hj.TiltedInversion(): [107.12990132120241, 0.0039142208709983676, 0.028234069137103867],
+    hj.SeriesInversion(): [118.34316722971214, 0.0039142208709983676, 0.008775710068958989],
 }
 
 
@@ -42,6 +42,14 @@ def test_a_path_does_not_depend_on_the_layout(scheme, monkeypatch):
     part = hj.simulate(KEY, MODEL, TIMES, 700, scheme, first_path=123, devices=4)
     for expected, found in zip(whole[1:], part[1:], strict=True):
         np.testing.assert_allclose(found, np.asarray(expected)[123:823], rtol=1e-12)
+
+
+def test_a_large_block_reads_the_tables_as_a_small_one_does():
+    """One sums over beta for each cell, and the other in each lane."""
+    for model, _ in CASES.values():
+        large, small = (hj.simulate(KEY, model, TIMES, n_paths) for n_paths in (8000, 1000))
+        for expected, found in zip(large[1:], small[1:], strict=True):
+            np.testing.assert_allclose(found, np.asarray(expected)[:1000], rtol=1e-12)
 
 
 def test_legacy_keys_and_a_leading_zero_give_the_same_paths():

@@ -2,8 +2,9 @@ import mpmath as mp
 import numpy as np
 import pytest
 
-from tablegen import archive, contour, patches, surface_errors, surface_tables
+from tablegen import archive, cells, contour, patches, surface_errors, surface_tables
 from tablegen.__main__ import main
+from tablegen.cell_tables import RECIPES, finest
 from tablegen.law import Law, exponents
 from tablegen.runner import Runner
 
@@ -25,16 +26,25 @@ def test_contour_matches_laplace_inversion(law, y):
 @pytest.mark.parametrize(("name", "index"), [("gamma", 32), ("poisson", 19), ("tilted_p", 40)])
 def test_a_patch_regenerates(name, index):
     fitted = patches.fit(surface_tables.all_patches(name)[index])
-    shipped = archive.read(archive.SHIPPED / f"{name}.npz")["coefficients"][index]
+    shipped = archive.read(archive.FITTED / f"{name}.npz")["coefficients"][index]
     padded = np.zeros_like(shipped)
     padded[tuple(map(slice, fitted.shape))] = fitted
     np.testing.assert_allclose(padded, shipped, atol=1e-9, rtol=0)
 
 
+@pytest.mark.parametrize("name", ["poisson_32", "tilted_p_by_beta"])
+def test_a_table_of_cells_regenerates(name):
+    shipped = archive.read(archive.SHIPPED / f"{name}.npz")
+    for part, array in cells.build(RECIPES[name]).items():
+        # Another BLAS may round a coefficient the other way.
+        np.testing.assert_allclose(array, shipped[part], atol=part.startswith("int"), rtol=1e-12)
+
+
 def test_shipped_tables_record_their_error_and_stay_under_ten_megabytes():
     assert sum(path.stat().st_size for path in archive.SHIPPED.glob("*.npz")) < 10e6
+    assert {path.stem for path in archive.SHIPPED.glob("*.npz")} == {"sums", *RECIPES}
     for name, bound in surface_errors.BOUNDS.items():
-        assert 0 < archive.read(archive.SHIPPED / f"{name}.npz")["error"] <= bound
+        assert 0 < archive.read(archive.SHIPPED / f"{finest(name)}.npz")["error"] <= bound
 
 
 def test_an_interrupted_run_resumes(tmp_path):

@@ -1,0 +1,65 @@
+"""The public names. Importing them imports JAX."""
+
+from hestonjax.calibration.fit import Calibration, calibrate
+from hestonjax.calibration.quotes import Quotes
+from hestonjax.io.model_file import load_model, save_model
+from hestonjax.io.quote_files import read_quotes
+from hestonjax.models.heston import Heston
+from hestonjax.models.parameters import Piecewise
+from hestonjax.pricing.estimate import Estimate
+from hestonjax.pricing.fourier import fourier_price
+from hestonjax.pricing.greeks import Greeks, greeks
+from hestonjax.pricing.implied_volatility import implied_volatility
+from hestonjax.pricing.monte_carlo import price
+from hestonjax.products.asian import Asian
+from hestonjax.products.barrier import Barrier, DoubleNoTouch
+from hestonjax.products.european import Digital, European, ForwardStart
+from hestonjax.products.path_payoff import PathPayoff
+from hestonjax.products.variance import VarianceOption, VarianceSwap
+from hestonjax.schemes.full_truncation_euler import FullTruncationEuler
+from hestonjax.schemes.gamma_expansion import GammaExpansion
+from hestonjax.schemes.quadratic_exponential import QuadraticExponential
+from hestonjax.schemes.series_inversion import SeriesInversion
+from hestonjax.schemes.tilted_inversion import TiltedInversion
+from hestonjax.simulation.bridge import sample_integrated_variance
+from hestonjax.simulation.paths import Paths
+from hestonjax.simulation.whole_paths import simulate
+from hestonjax.support.records import publish
+
+__all__ = [
+    "Asian",
+    "Barrier",
+    "Calibration",
+    "Digital",
+    "DoubleNoTouch",
+    "Estimate",
+    "European",
+    "ForwardStart",
+    "FullTruncationEuler",
+    "GammaExpansion",
+    "Greeks",
+    "Heston",
+    "PathPayoff",
+    "Paths",
+    "Piecewise",
+    "QuadraticExponential",
+    "Quotes",
+    "SeriesInversion",
+    "TiltedInversion",
+    "VarianceOption",
+    "VarianceSwap",
+    "calibrate",
+    "fourier_price",
+    "greeks",
+    "implied_volatility",
+    "load_model",
+    "price",
+    "read_quotes",
+    "sample_integrated_variance",
+    "save_model",
+    "simulate",
+]
+
+for _name in __all__:
+    if isinstance(_public := globals()[_name], type):
+        publish(_public)

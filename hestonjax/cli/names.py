@@ -1,0 +1,43 @@
+"""The words that flags accept. They stand apart from the library, so that parsing needs no JAX."""
+
+import re
+
+PARAMETERS = {
+    "spot": "price today",
+    "v0": "variance today",
+    "kappa": "speed of mean reversion",
+    "theta": "long-run variance",
+    "sigma": "volatility of variance",
+    "rho": "correlation of spot and variance",
+    "rate": "continuous interest rate (default 0)",
+    "dividend": "continuous dividend yield (default 0)",
+}
+PRODUCTS = {
+    "european": "European",
+    "digital": "Digital",
+    "asian": "Asian",
+    "barrier": "Barrier",
+    "double-no-touch": "DoubleNoTouch",
+    "forward-start": "ForwardStart",
+    "variance-swap": "VarianceSwap",
+    "variance-option": "VarianceOption",
+}
+SCHEMES = {
+    "tilted": "TiltedInversion",
+    "series": "SeriesInversion",
+    "gamma": "GammaExpansion",
+    "qe": "QuadraticExponential",
+    "euler": "FullTruncationEuler",
+}
+CASES = (1, 2, 3, 4)
+KINDS = ("call", "put")
+SAMPLINGS = ("pseudo", "antithetic", "sobol")
+DATE_ORDERS = ("dmy", "mdy", "ymd")
+DECIMAL_MARKS = (".", ",")
+UNITS = ("fraction", "percent")
+
+
+def scheme_name(text: str) -> str:
+    """The class names serve too."""
+    plain = re.sub("[-_]", "", text).lower()
+    return next((name for name, cls in SCHEMES.items() if cls.lower() == plain), plain)
