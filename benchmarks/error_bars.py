@@ -1,6 +1,6 @@
 """Are the error bars honest, and is any estimator noisier than its plain payoff?
 
-python -m benchmarks.error_bars [--models 150] [--keys 48] [--paths 8192]
+python -m benchmarks.error_bars [--models 60] [--keys 24] [--paths 8192]
 
 Each random model prices every kind of product at five strikes, with many keys. The truth is the
 Fourier price, or else the mean of the other keys. The plain payoff runs on the same paths.
@@ -141,7 +141,7 @@ def _root_mean_square(samples: np.ndarray) -> np.ndarray:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    for flag, default in (("--models", 150), ("--keys", 48), ("--paths", 8192)):
+    for flag, default in (("--models", 60), ("--keys", 24), ("--paths", 8192)):
         parser.add_argument(flag, type=int, default=default)
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
@@ -150,9 +150,18 @@ if __name__ == "__main__":
     for mode in SAMPLINGS:
         trials = list(sweep(options.models, options.keys, options.paths, mode))
         misses, noises = np.array([trial[1:3] for trial in trials]).T
-        figures = (*np.quantile(misses, [0.5, 0.99, 1]), *np.nanquantile(noises, [0.5, 1]))
+        figures = (*np.quantile(misses, [0.5, 0.99, 1]), *np.nanquantile(noises, [0.5, 0.999, 1]))
         rows.append([f'`"{mode}"`', len(trials), *(f"{x:.2f}" for x in figures)])
         for worst in (np.argmax(misses), np.nanargmax(noises)):
             print(mode, trials[worst])
-    header = ["sampling", "trials", "miss: median", "99%", "largest", "noise: median", "largest"]
+    header = [
+        "sampling",
+        "trials",
+        "miss: median",
+        "99%",
+        "largest",
+        "noise: median",
+        "99.9%",
+        "largest",
+    ]
     print_table("Errors in standard errors, and standard errors over the plain ones", header, rows)

@@ -1,4 +1,7 @@
-"""Run time beside PyFENG and QuantLib, over the domain, and with derivatives. All in float64."""
+"""Run time beside the peers, over the domain, and with derivatives. All in float64, on one core.
+
+With --all-cores we use every core, and the peers run as they ship.
+"""
 
 import argparse
 import dataclasses
@@ -7,12 +10,12 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 import hestonjax as hj
 from benchmarks import peers
-from benchmarks.harness import best_times, first_call_time, print_table, use_all_cores
+from benchmarks.batches import plain_call
+from benchmarks.harness import best_times, first_call_time, print_table, use_all_cores, use_one_core
 from hestonjax.models.cases import CASES, Case
 
 PATHS = 2**20
@@ -21,23 +24,18 @@ EQUITY = hj.Heston(spot=100.0, v0=0.04, kappa=2.0, theta=0.04, sigma=0.3, rho=-0
 TILTED, SERIES = hj.TiltedInversion(), hj.SeriesInversion()
 
 
-def call(case: Case, scheme: Any = TILTED, n_paths: int = PATHS, shared: bool = True) -> Callable:
+def call(case: Case, scheme: Any = TILTED, n_paths: int = PATHS) -> Callable:
     product = hj.European(strike=100.0, maturity=case.maturity)
-    devices = jax.devices() if shared else None
-    return lambda: hj.price(
-        jax.random.key(0), case.model, product, n_paths, scheme, devices=devices
-    )
+    return _pricing(case.model, product, n_paths, scheme)
 
 
-def stepped_call(steps: int, n_paths: int = DAILY_PATHS, shared: bool = True) -> Callable:
+def stepped_call(steps: int, n_paths: int = DAILY_PATHS) -> Callable:
     """QuantLib's job: whole daily paths of spot and variance, and a plain call on the last."""
-    product = hj.PathPayoff(_plain_call, np.arange(1, steps + 1) / 252)
-    devices = jax.devices() if shared else None
-    return lambda: hj.price(jax.random.key(0), EQUITY, product, n_paths, devices=devices)
+    return _pricing(EQUITY, plain_call(np.arange(1, steps + 1) / 252), n_paths, TILTED)
 
 
-def _plain_call(path: hj.Paths) -> jax.Array:
-    return jnp.maximum(path.spot[-1] - 100, 0)
+def _pricing(*arguments: Any) -> Callable:
+    return functools.partial(hj.price, jax.random.key(0), *arguments, devices=jax.devices())
 
 
 def first_calls() -> None:
@@ -53,28 +51,37 @@ def first_calls() -> None:
 def one_step() -> None:
     def rows() -> Iterator[list[str]]:
         for number, case in CASES.items():
-            ours = [
-                call(case, s, shared=shared) for s in (TILTED, SERIES) for shared in (True, False)
-            ]
-            peer, *times = best_times([peers.pyfeng_call(case, PATHS), *ours])
+            peer, *times = best_times(
+                [peers.pyfeng_call(case, PATHS), call(case), call(case, SERIES)], 3
+            )
             cells = (f"{time / PATHS * 1e9:.0f} ({peer / time:.1f}x)" for time in times)
             yield [str(number), f"{peer / PATHS * 1e9:.0f}", *cells]
 
-    header = ["case", "PyFENG", "Tilted", "Tilted, one device", "Series", "Series, one device"]
+    header = ["case", "PyFENG", "Tilted", "Series"]
     print_table("One step: ns a path, and speed over PyFENG's", header, rows())
 
 
 def daily() -> None:
-    quantlib = peers.quantlib_call(Case(EQUITY, 1.0), DAILY_PATHS // 8, 252)
-    peer, *ours = best_times([quantlib, stepped_call(252), stepped_call(252, shared=False)], 3)
-    per_step = 1e9 / DAILY_PATHS / 252
-    row = [
-        f"{8 * peer * per_step:.0f}",
-        *(f"{t * per_step:.0f} ({8 * peer / t:.1f}x)" for t in ours),
-    ]
-    print_table(
-        "252 daily steps: ns a step", ["QuantLib QE", "Tilted", "Tilted, one device"], [row]
+    n_paths, days = DAILY_PATHS // 2, np.arange(1, 253) / 252
+    stored = jax.jit(
+        lambda key, model: hj.simulate(key, model, days, n_paths, devices=jax.devices())
     )
+    jobs = {
+        "hestonjax, exact: a plain call": stepped_call(252, n_paths),
+        "hestonjax, exact: stored paths": functools.partial(stored, jax.random.key(0), EQUITY),
+        "FinancePy, QE: stored spots": peers.financepy_paths(EQUITY, n_paths, 252),
+        "QuantLib, QE: a plain call": peers.quantlib_call(Case(EQUITY, 1.0), n_paths, 252),
+        "stochastic-rs, Euler: stored paths": peers.euler_paths(EQUITY, n_paths, 252),
+    }
+    times = np.array(best_times(list(jobs.values()), 3)) / n_paths / 252 * 1e9
+    rows = ((name, f"{time:.0f}") for name, time in zip(jobs, times, strict=True))
+    print_table("252 daily steps: ns a step", ["engine", "ns"], rows)
+
+    model = CASES[1].model
+    payoffs = np.maximum(peers.euler_paths(model, 2 * n_paths, 252)()[:, -1] - 100, 0)
+    truth = hj.fourier_price(model, hj.European(strike=100, maturity=1))
+    error = payoffs.std() / len(payoffs) ** 0.5
+    print(f"\nCase 1, one year: daily Euler {payoffs.mean():.2f} +- {error:.2f}, truth {truth:.2f}")
 
 
 def over_the_domain() -> None:
@@ -85,7 +92,7 @@ def over_the_domain() -> None:
         for change in changes
         for maturity in (1 / 525_600, 1 / 252, 1.0, 50.0)
     ]
-    times = np.array(best_times([call(case) for case in cases])) / PATHS * 1e9
+    times = np.array(best_times([call(case) for case in cases], 2)) / PATHS * 1e9
     row = [
         len(cases),
         f"{times.min():.0f}",
@@ -136,7 +143,8 @@ SECTIONS = {
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=SECTIONS, default=SECTIONS)
-    sections = parser.parse_args().only
-    use_all_cores()
-    for section in sections:
+    parser.add_argument("--all-cores", action="store_true")
+    options = parser.parse_args()
+    (use_all_cores if options.all_cores else use_one_core)()
+    for section in options.only:
         SECTIONS[section]()

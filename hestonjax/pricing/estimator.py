@@ -8,7 +8,8 @@ import jax
 from jax import Array
 
 from hestonjax.autodiff.programs import Kernel
-from hestonjax.autodiff.sealing import call_kernel
+from hestonjax.autodiff.sealing import MOST_FORWARD_DIRECTIONS, call_kernel
+from hestonjax.models.parameters import breakpoints
 from hestonjax.pricing.book import Book, discounted_known, discounted_samples, open_book
 from hestonjax.pricing.estimate import Estimate, aligned, estimate, with_guesses
 from hestonjax.pricing.stacks import Stack, stacked
@@ -17,7 +18,7 @@ from hestonjax.products.product import Known, Product
 from hestonjax.sampling.uniforms import Stream
 from hestonjax.simulation.guards import guard_result
 from hestonjax.simulation.request import Request
-from hestonjax.support.checks import nan_unless
+from hestonjax.support.checks import is_known, nan_unless
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,12 @@ class Estimator:
             # stretch a tiny step, with a huge variance. Alone, a product has only its own steps.
             apart = replace(kernel, function=self._apart)
             kernel = replace(kernel, detour=apart, detoured=Request.dates)
-        results = call_kernel(kernel, replace(request, contracts=holdings), request.layout.size)
+        request = replace(request, contracts=holdings)
+        # Reverse mode cannot run a loop of unknown length, but only many moving numbers lead to it.
+        traced = (x for x in jax.tree.leaves((request.model, holdings)) if not is_known(x))
+        if sum(x.size for x in traced) <= MOST_FORWARD_DIRECTIONS:
+            request = replace(request, layout=request.layout._replace(n_paths=None))
+        results = call_kernel(kernel, request, request.layout.size)
         for number, holding in enumerate(holdings):
             smoothness = (holding.members if isinstance(holding, Stack) else holding)._smoothness
             pairs = zip(results[number], self.orders, strict=True)
@@ -48,7 +54,8 @@ class Estimator:
         return [take(results[number]) for number, take in places]
 
     def _narrow(self, request: Request, width: int) -> Request:
-        values = sum(holding._size for holding in request.contracts) * len(self.orders)
+        values = sum(holding._size for holding in request.contracts)
+        values = (values + sum(map(len, breakpoints(request.model)))) * len(self.orders)
         return replace(request, layout=request.layout.narrowed(values * width))
 
     def _together(self, request: Request) -> list[list[Estimate]]:

@@ -81,14 +81,14 @@ class Layout(NamedTuple):
         return jnp.where(block < last_block, self.size, jnp.where(block == last_block, rest, 0))
 
 
-def plan_estimate(n_paths: int, devices: Devices, fixed: bool) -> Layout:
+def plan_estimate(n_paths: int, devices: Devices) -> Layout:
     mesh = _mesh_for(devices)
     share = _ceil_divide(n_paths, 1 if mesh is None else mesh.size)
     if _on_cpu():
         size = next(size for most, size in _CPU_BLOCKS if share <= most)
     else:
         size = min(max(SMALLEST_BLOCK, 2 ** (share - 1).bit_length()), _LARGEST_ACCELERATOR_BLOCK)
-    return Layout(n_paths if fixed else None, size, mesh, progress.is_watched())
+    return Layout(n_paths, size, mesh, progress.is_watched())
 
 
 def plan_stored(n_paths: int, devices: Devices) -> Layout:

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hestonjax.autodiff.sealing import MOST_FORWARD_DIRECTIONS
 from hestonjax.models.heston import Heston, checked_model
 from hestonjax.models.parameters import breakpoints, curves, values_of
 from hestonjax.models.timeline import build_timeline
@@ -138,12 +137,7 @@ def admit(
         checks.require(~refusal.applies, refusal.message.format)
 
     guarded = tuple(c._with_dates(guard_dates(model, c._dates)) for c in contracts)
-    # Reverse mode cannot run a loop of unknown length, and only many moving numbers lead to it.
-    traced = sum(x.size for x in jax.tree.leaves((model, contracts)) if not is_known(x))
-    if stored:
-        layout = plan_stored(n_paths, devices)
-    else:
-        layout = plan_estimate(n_paths, devices, fixed=traced > MOST_FORWARD_DIRECTIONS)
+    layout = (plan_stored if stored else plan_estimate)(n_paths, devices)
     numbers = sobol.direction_numbers(n_steps, n_paths) if sampling == "sobol" else None
     last_path: Any = np.uint32(n_paths - 1)
     model = guard_model(model, schedules)

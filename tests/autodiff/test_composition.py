@@ -1,10 +1,11 @@
 """Each public function under JAX's transformations, against the plain call or differences.
 
-A row maps a small array of positive numbers near 1 to an array. Add one for each new function.
+A row maps one number near 1 to another. Add one for each new function.
 """
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -123,18 +124,18 @@ SLOPES = {
     "vmap of grad on a mesh": lambda f: on_a_mesh(jax.grad(f)),
     "grad of vmap": lambda f: total_gradient(jax.vmap(f)),
 }
-QUICK = {("price", "shard_map"), ("own payoff", "grad of shard_map of vmap")}
-QUICK |= {("price", "vmap of grad on a mesh"), ("simulate", "grad of shard_map of vmap")}
+# Compiling them all takes minutes, so the default run has one, and the newest JAX has a few.
+MARKS = {
+    ("price", "shard_map"): [pytest.mark.core],
+    ("price", "vmap of grad on a mesh"): [pytest.mark.core, pytest.mark.slow],
+    ("own payoff", "grad of shard_map of vmap"): [pytest.mark.core, pytest.mark.slow],
+    ("simulate", "grad of shard_map of vmap"): [pytest.mark.core, pytest.mark.slow],
+}
 
 
 def cases(transformations, rows):
-    return [
-        pytest.param(
-            row, name, marks=pytest.mark.core if (row, name) in QUICK else pytest.mark.slow
-        )
-        for row in rows
-        for name in transformations
-    ]
+    pairs = itertools.product(rows, transformations)
+    return [pytest.param(*pair, marks=MARKS.get(pair, pytest.mark.slow)) for pair in pairs]
 
 
 @functools.cache
@@ -161,6 +162,7 @@ def test_every_public_function_has_a_row():
 
 
 @pytest.mark.core
+@pytest.mark.slow
 def test_devices_and_sharded_strikes_on_a_mesh():
     strikes = 100 * POINTS
     expected = hj.price(KEY, MODEL, put(strikes), 256)
@@ -176,6 +178,7 @@ def test_devices_and_sharded_strikes_on_a_mesh():
 
 
 @pytest.mark.core
+@pytest.mark.slow
 def test_traced_dates_and_curves_pass_the_checks_on_a_mesh():
     def everything(x):
         curved = model(kappa=hj.Piecewise(ends=x * np.array([0.4, 1]), values=[1.0, 2.0]))

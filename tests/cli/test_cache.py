@@ -43,6 +43,7 @@ def warm(tmp_path_factory):
 
 
 @pytest.mark.core
+@pytest.mark.slow
 def test_other_numbers_compile_nothing(warm):
     home, result = warm
     assert finish(start(home, "4")) == (result, 0)

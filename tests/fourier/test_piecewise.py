@@ -109,6 +109,7 @@ def test_discrete_variance_at_kappa_zero():
 
 
 @pytest.mark.core
+@pytest.mark.slow
 def test_derivatives_at_tied_times():
     def model_at(theta_end, sigma_end, rate_end):
         def curve(end, values):

@@ -226,6 +226,7 @@ def test_memory_does_not_grow_with_the_paths_in_reverse_mode():
 
 
 @pytest.mark.core
+@pytest.mark.slow
 def test_dates_that_tie_across_a_list_have_their_own_derivatives():
     model = hj.Heston(spot=100.0, v0=0.04, kappa=2.0, theta=0.04, sigma=0.3, rho=-0.7)
 

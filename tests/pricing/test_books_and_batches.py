@@ -21,7 +21,12 @@ STRIKES = np.array([90.0, 100.0, 115.0])
 
 
 @pytest.mark.parametrize(
-    ("function", "sampling"), [(hj.price, "pseudo"), (hj.price, "sobol"), (hj.greeks, "pseudo")]
+    ("function", "sampling"),
+    [
+        (hj.price, "pseudo"),
+        (hj.price, "sobol"),
+        pytest.param(hj.greeks, "pseudo", marks=pytest.mark.slow),
+    ],
 )
 def test_a_new_number_of_paths_does_not_recompile(function, sampling, monkeypatch):
     function(KEY, MODEL, CALL, 20_000, sampling=sampling)
@@ -76,6 +81,22 @@ def test_a_stack_of_exotics_on_their_own_calendars():
         assert_estimate(np.transpose(found), value, 1.5 * stderr * np.sqrt(5), stderr)
 
 
+@pytest.mark.slow
+def test_one_strike_against_many_maturities_has_a_gradient():
+    """It fans out into enough moving numbers for reverse mode, in the dates as well."""
+    maturities = np.linspace(0.25, 2, 20)
+
+    def gradient(pricer):
+        total = lambda k, t: pricer(hj.European(strike=k, maturity=t)).sum()  # noqa: E731
+        return jax.grad(total)(100.0, maturities), jax.grad(total, 1)(100.0, maturities)
+
+    found = gradient(lambda calls: hj.price(KEY, MODEL, calls, 2**16).value)
+    for ours, exact in zip(
+        found, gradient(lambda calls: hj.fourier_price(MODEL, calls)), strict=True
+    ):
+        np.testing.assert_allclose(ours, exact, rtol=0.02)
+
+
 def lowered(function, *arguments, platform="cpu"):
     return jax.jit(function).trace(*arguments).lower(lowering_platforms=(platform,))
 
@@ -99,6 +120,7 @@ def over(name, slope=False):
 @pytest.mark.parametrize(
     "batched", [over("spot"), over("kappa", slope=True)], ids=["spots", "models"]
 )
+@pytest.mark.slow
 def test_memory_follows_the_paths_in_flight(batched):
     memory = lowered(batched, np.linspace(1, 100, 1000)).compile().memory_analysis()
     assert memory.temp_size_in_bytes < 200 * 2**20

@@ -33,6 +33,7 @@ def test_a_patch_regenerates(name, index):
 
 
 @pytest.mark.parametrize("name", ["poisson_32", "tilted_p_by_beta"])
+@pytest.mark.slow
 def test_a_table_of_cells_regenerates(name):
     shipped = archive.read(archive.SHIPPED / f"{name}.npz")
     for part, array in cells.build(RECIPES[name]).items():
