@@ -50,7 +50,7 @@ def price(
     sampling: Sampling = "pseudo",
     devices: Devices = None,
 ) -> Estimate | list[Estimate]:
-    """The present value as an ``Estimate``, shaped like the product's strikes.
+    """The present value as an ``Estimate``, shaped like the product's strikes and maturities.
 
     A list of products is priced on one set of paths and gives a list of estimates. ``sampling``
     is ``"pseudo"``, ``"antithetic"`` or ``"sobol"``. ``devices`` is a list of JAX devices, or a

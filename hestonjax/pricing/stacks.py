@@ -62,13 +62,14 @@ def stacked(products: Sequence[Product]) -> tuple[tuple[Holding, ...], list[Plac
         leaves, structure = jax.tree.flatten(product)
         kinds.setdefault((structure, *((x.shape, x.dtype) for x in leaves)), []).append(number)
     for numbers in kinds.values():
-        alike, alone = [products[number] for number in numbers], len(numbers) == 1
+        alike = [products[number] for number in numbers]
+        if len(alike) == 1:
+            places[numbers[0]] = Place(len(holdings), lambda results: results)
+            holdings.append(alike[0])
+            continue
         for row, number in enumerate(numbers):
-            take: Any = (
-                (lambda results: results) if alone else functools.partial(_row, np.int32(row))
-            )
-            places[number] = Place(len(holdings), take)
-        holdings.append(alike[0] if alone else Stack(jax.tree.map(_stack, *alike)))
+            places[number] = Place(len(holdings), functools.partial(_row, np.int32(row)))
+        holdings.append(Stack(jax.tree.map(_stack, *alike)))
     return tuple(holdings), [places[number] for number in range(len(products))]
 
 

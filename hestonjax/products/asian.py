@@ -10,7 +10,6 @@ from jax import Array, lax
 from hestonjax.fourier.geometric import geometric_average
 from hestonjax.products.gaussian import (
     Lognormal,
-    across_paths,
     black,
     forward_control,
     log_level,
@@ -89,27 +88,23 @@ class Asian(Product):
         if self.average == "geometric":
             return _put_and_forward(self.strike, market.spot, state)
         count, starts_today = len(self.fixings), self.fixings[0] == 0
-        share = market.spot / count
-        today = jnp.where(starts_today, share, 0)
+        today = jnp.where(starts_today, market.spot / count, 0)
         later = Lognormal(jnp.log(jnp.maximum(state.total, 1e-18) / count), state.first_variance)
         put, forward = _put_and_forward(self.strike - today, market.spot, later)
-        exposure = 1 - starts_today.astype(share.dtype) / count
+        exposure = 1 - starts_today.astype(today.dtype) / count
         geometric = Lognormal(state.log_total / count, exposure**2 * state.first_variance)
         geometric_put, geometric_forward = _put_and_forward(self.strike, market.spot, geometric)
         if count > _MOST_FIXINGS_FOR_THE_EVENT:
             return put, geometric_put, forward + today - geometric_forward
         # The gap between the averages where the geometric put pays, over the first leg's noise.
-        geometric = geometric.against(self.strike)
-        room = log_level(self.strike, market.spot)[..., None] - geometric.mean
-        variance = geometric.variance + _blur(market)
-        moves = (
-            0.0,
-            exposure * across_paths(self.strike, state.first_variance)[1],
-            geometric.variance,
-        )
-        parts = (today, forward, -geometric_forward)
-        chances = (normal_cdf(standardize(room - move, variance)) for move in moves)
-        return put, geometric_put, sum(map(jnp.multiply, parts, chances))
+        law, first_variance = geometric.against(self.strike), later.against(self.strike).variance
+        room = log_level(self.strike, market.spot)[..., None] - law.mean
+
+        def chance(tilt: Array | float) -> Array:
+            return normal_cdf(standardize(room - tilt, law.variance + _blur(market)))
+
+        arithmetic = today * chance(0.0) + forward * chance(exposure * first_variance)
+        return put, geometric_put, arithmetic - geometric_forward * chance(law.variance)
 
     def _known(self: Checked, market: Market) -> Known:
         geometric = geometric_average(market.spot, market.v0, market.timeline, market.positions)
@@ -121,10 +116,8 @@ class Asian(Product):
                 self.kind, geometric.mean, self.strike, variance, spread, tails
             )
             return Known(parity(self.kind, geometric.mean, self.strike), (control,))
-        forward, trust = (
-            market.forwards.mean(),
-            tails.trust(tails.spread(exposure=jnp.sqrt(exposure), whole=True)),
-        )
+        forward = market.forwards.mean()
+        trust = tails.trust(tails.spread(exposure=jnp.sqrt(exposure), whole=True))
         guess, is_call = self._guess(market, forward), float(self.kind == "call")
         if len(self.fixings) > _MOST_FIXINGS_FOR_THE_EVENT:
             put = geometric.option(self.strike, "put")

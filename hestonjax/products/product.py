@@ -35,10 +35,8 @@ class Market(NamedTuple):
     def of(cls, model: Checked, dates: Array, n_paths: Array) -> "Market":
         timeline = build_timeline(model, [dates])
         (at,), spot, v0 = timeline.positions, jnp.asarray(model.spot), jnp.asarray(model.v0)
-        forwards, integrals = (
-            spot * jnp.exp(timeline.log_growth[at]),
-            timeline.mean_integral(v0)[at],
-        )
+        forwards = spot * jnp.exp(timeline.log_growth[at])
+        integrals = timeline.mean_integral(v0)[at]
         tails = Tails.of(timeline, v0, n_paths).at(at)
         return cls(spot, v0, timeline, at, forwards, integrals, timeline.discount[-1], tails)
 
@@ -110,7 +108,7 @@ class Product(ABC):
         return None
 
     def _start(self, market: Market, zeros: Array) -> Any:
-        """The product that ``_checked`` returns must have this method and the next two."""
+        """The product that ``_checked`` returns needs this, ``_observe`` and its samples."""
         raise NotImplementedError
 
     def _observe(self, market: Market, state: Any, leg: Leg, index: Array) -> Any:

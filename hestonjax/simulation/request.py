@@ -125,6 +125,7 @@ def admit(
     n_paths = whole_number("n_paths", n_paths, 1, PATH_NUMBERS)
     first_path = _checked_first_path(first_path, PATH_NUMBERS - n_paths, checks)
     check_scheme_type(scheme)
+    # Traced values meet the limits in the kernel. The spot has no part in them.
     seen = jax.tree.map(peek, (replace(model, spot=1), schedules))
     if namespace(*jax.tree.leaves(seen)) is np:
         _check_limits(scheme, seen[0], seen[1], checks)
