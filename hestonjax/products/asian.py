@@ -131,7 +131,7 @@ class Asian(Product):
         offset = parity(self.kind, forward, self.strike)
         # In the money, the controls leave only the paths whose averages straddle the strike.
         rare = jnp.abs(is_call - guess) * jnp.minimum(forward - geometric.mean, self.strike / 2)
-        return Known(offset, controls, guess * forward, rare)
+        return Known(offset, controls, (guess + 0.5) * forward, rare)
 
     def _guess(self: Checked, market: Market, forward: Array) -> Array:
         """About the chance that the put pays on the paths where the two averages differ most.

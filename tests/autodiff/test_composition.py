@@ -219,6 +219,7 @@ def last_spot(path, scale):
 
 
 @pytest.mark.core
+@pytest.mark.slow
 def test_exported_functions_serialise_with_our_records():
     def both(key, model, products, scheme):
         return hj.price(key, model, products, 64, scheme), hj.simulate(key, model, [1], 4, scheme)

@@ -49,6 +49,7 @@ def test_the_transform_solves_the_riccati_equation():
         np.testing.assert_allclose(found, state[: len(z)] + 0.1 * state[len(z) :], 1e-8, 1e-10)
 
 
+@pytest.mark.slow
 def test_simulated_and_fourier_prices_agree():
     products = [
         hj.Digital(strike=STRIKES, maturity=1.5),

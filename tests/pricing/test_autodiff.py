@@ -72,6 +72,7 @@ def test_reverse_mode_through_price_agrees_with_greeks(exotic_greeks):
     assert 100 * by_model.spot + 95 * by_terms.strike + 125 * by_terms.upper == pytest.approx(value)
 
 
+@pytest.mark.slow
 def test_a_users_payoff_through_simulate():
     def puts(model, times):
         paths = hj.simulate(KEY, model, times, 2**19, devices=2)

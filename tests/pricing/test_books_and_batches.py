@@ -37,6 +37,7 @@ def test_a_new_number_of_paths_does_not_recompile(function, sampling, monkeypatc
         assert_estimate(estimate, references.european(MODEL, 100, 1, "call"), 3 / n_paths**0.5)
 
 
+@pytest.mark.slow
 def test_exactly_the_paths_asked_for_are_counted():
     spots = np.asarray(hj.simulate(KEY, MODEL, [1.0], 9000).spot)[:, 0]
     product = hj.PathPayoff(lambda path: path.spot[0], [1.0])
@@ -101,6 +102,7 @@ def lowered(function, *arguments, platform="cpu"):
     return jax.jit(function).trace(*arguments).lower(lowering_platforms=(platform,))
 
 
+@pytest.mark.slow
 def test_a_book_holds_one_copy_of_each_kind():
     def loops_and_gathers(size):
         book = [hj.Asian(strike=100.0, fixings=[t, t + 1]) for t in np.linspace(0.1, 1, size)]

@@ -104,6 +104,7 @@ class WithoutPoissonTerms(hj.TiltedInversion):
     """A class of its own, so that it is traced afresh."""
 
 
+@pytest.mark.slow
 def test_the_rule_fails_without_its_poisson_terms(monkeypatch):
     minus_one = lambda scales, variance, drawn: (-jnp.ones_like(variance),) * 2  # noqa: E731
     monkeypatch.setattr(derivative_rule, "poisson_weights", minus_one)

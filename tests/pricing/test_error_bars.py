@@ -33,6 +33,7 @@ def test_fitted_multiples_leave_no_bias_at_a_few_paths():
 
 
 @pytest.mark.parametrize("kind", ["call", "put"])
+@pytest.mark.slow
 def test_float32_error_bars_cover_rounding(kind, float32):
     model = dataclasses.replace(MODEL, spot=40_000.0)
     strikes = np.array([20_000.0, 39_000, 40_000, 45_000])
@@ -52,6 +53,7 @@ def test_a_sweep_of_models_and_products(sampling):
     assert [trial for trial in trials if not trial.miss < 2 or trial.noise > 1.2] == []
 
 
+@pytest.mark.slow
 def test_a_forward_start_whose_reset_has_a_tail_beyond_the_paths():
     model = dataclasses.replace(MODEL, kappa=0.4, sigma=0.6, rho=0.9)
     pull = model.kappa - model.rho * model.sigma
@@ -66,3 +68,16 @@ def test_a_forward_start_whose_reset_has_a_tail_beyond_the_paths():
     option = hj.ForwardStart(moneyness=0.9, reset=10, maturity=12, kind="put")
     truth = 100 * references.lewis_put(moment, 1.0, 0.9)
     assert_estimate(hj.price(jax.random.key(0), model, option, 8192), truth, 0.01)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("maturity", [0.01, 1.0, 8.0])
+def test_float32_error_bars_cover_the_asians_fourier_terms(maturity):
+    """Both precisions read the same points, so they differ by rounding alone."""
+    model = dataclasses.replace(MODEL, spot=40_000.0, rate=0.03125)
+    strikes = np.round(40_000 * np.exp(np.array([-3, -1, 0, 0.5, 2]) * 0.125 * maturity**0.5))
+    asian = hj.Asian(strike=strikes, fixings=np.float32(maturity * np.arange(1, 5) / 4))
+    double = hj.price(jax.random.key(0), model, asian, 2**20, sampling="sobol")
+    with jax.enable_x64(False):
+        single = hj.price(jax.random.key(0), model, asian, 2**20, sampling="sobol")
+    assert_estimate(single, np.asarray(double.value), 0.2)

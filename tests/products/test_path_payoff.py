@@ -52,6 +52,7 @@ def test_a_changed_number_is_read_and_does_not_recompile(monkeypatch):
         assert_estimate(found[0], references.european(MODEL, strike, 1, "call"), 0.05)
 
 
+@pytest.mark.slow
 def test_changed_operations_and_numbers_inside_loops_are_read():
     def summed(power, weights):
         def payoff(path):
@@ -82,6 +83,7 @@ def test_closures_and_params_have_derivatives():
     assert jax.jit(jax.grad(closed))(100.0, 0.04) == pytest.approx(-0.520, abs=0.006)
 
 
+@pytest.mark.slow
 def test_a_users_own_rule_is_current():
     def slope(factor):
         flat = jax.custom_jvp(lambda x: 0 * x)

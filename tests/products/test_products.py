@@ -158,6 +158,7 @@ def test_the_one_date_double_no_touch():
     assert_estimate(estimate, references.ONE_DATE_NO_TOUCH, 7e-4)
 
 
+@pytest.mark.slow
 def test_published_asian_and_variance_option():
     """Ballestra, Pacelli and Zirilli (2007), and a cached value of QuantLib's test suite."""
     model = hj.Heston(spot=120, v0=0.09, kappa=11.35, theta=0.022, sigma=0.618, rho=-0.5, rate=0.05)

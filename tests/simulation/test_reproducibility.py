@@ -96,6 +96,7 @@ finally:
 """
 
 
+@pytest.mark.slow
 def test_two_processes_give_the_single_process_price():
     """In a namespace with only loopback, because Gloo picks its own interface."""
     unshare = [
