@@ -9,7 +9,6 @@ import argparse
 import dataclasses
 import functools
 import os
-import resource
 import subprocess
 import sys
 import tempfile
@@ -21,7 +20,13 @@ import jax.numpy as jnp
 import numpy as np
 
 import hestonjax as hj
-from benchmarks.harness import best_times, first_call_time, print_table, use_one_core
+from benchmarks.harness import (
+    best_times,
+    first_call_time,
+    peak_mebibytes,
+    print_table,
+    use_one_core,
+)
 
 MODEL = hj.Heston(spot=100.0, v0=0.04, kappa=2.0, theta=0.04, sigma=0.3, rho=-0.7)
 CALL = hj.European(strike=100.0, maturity=1.0)
@@ -199,7 +204,7 @@ if __name__ == "__main__":
     use_one_core()
     if options.alone:
         elapsed = first_call_time(ALONE[options.alone])
-        print(elapsed, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
+        print(elapsed, peak_mebibytes())
     else:
         for section in options.only:
             SECTIONS[section]()

@@ -12,11 +12,12 @@ import numpy as np
 import QuantLib as ql
 
 import hestonjax as hj
-from benchmarks.harness import best_times, first_call_time, print_table, use_all_cores
+from benchmarks.harness import best_times, first_call_time, print_table, use_one_core
 from benchmarks.quantlib import TODAY, heston_process
 from hestonjax.calibration.search_box import FITTED
 
 POINTS_SQUARED = 1e4
+NODES = 24
 # The start in testDAXCalibration, in QuantLib's test suite.
 QUANTLIB_START = {"v0": 0.1, "kappa": 1.0, "theta": 0.1, "sigma": 0.5, "rho": -0.5}
 
@@ -31,7 +32,7 @@ def random_starts(count: int) -> list[dict[str, float]]:
 
 
 def quantlib_fit(quotes: hj.Quotes) -> Callable[[], float]:
-    """With that test's settings: 64 Gauss-Laguerre nodes and tolerances of 1e-8."""
+    """With that test's tolerances of 1e-8. Fewer ``NODES`` give another answer on the DAX."""
     today, basis = TODAY, ql.Actual365Fixed()
     days = np.rint(np.asarray(quotes.maturity) * 365).astype(int)
     distinct, first = np.unique(days, return_index=True)
@@ -44,7 +45,7 @@ def quantlib_fit(quotes: hj.Quotes) -> Callable[[], float]:
     spot, curves = float(quotes.spot), (curve(quotes.rate), curve(quotes.dividend))
     process = heston_process(hj.Heston(spot=spot, **QUANTLIB_START), curves=curves)
     model = ql.HestonModel(process)
-    start, engine = ql.Array(list(model.params())), ql.AnalyticHestonEngine(model, 64)
+    start, engine = ql.Array(list(model.params())), ql.AnalyticHestonEngine(model, NODES)
     helpers = []
     for day, strike, volatility in zip(days, quotes.strike, quotes.implied_vol, strict=True):
         terms = (spot, float(strike), ql.makeQuoteHandle(float(volatility)), *curves)
@@ -65,7 +66,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("quotes", help="the quote file, such as the DAX surface of 5 July 2002")
     path = parser.parse_args().quotes
-    use_all_cores()
+    use_one_core()
     quotes = hj.read_quotes(path)
     print(f"First fit, with compilation: {first_call_time(lambda: hj.calibrate(quotes)):.1f} s")
     model = hj.calibrate(quotes).model
@@ -77,7 +78,7 @@ def main() -> None:
         ),
         f"QuantLib {ql.__version__}": quantlib_fit(quotes),
     }
-    times = best_times(list(fits.values()))
+    times = best_times(list(fits.values()), 15)
     print_table(
         "One fit after compilation",
         ["fit", "sum of squares, in volatility points", "seconds"],

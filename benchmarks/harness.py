@@ -4,6 +4,7 @@ import os
 import platform
 import time
 from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -39,6 +40,11 @@ def best_times(functions: Sequence[Callable[[], Any]], repeats: int = 5) -> list
     """The functions take turns, so that a slow spell of the machine meets them all."""
     rounds = [[first_call_time(function) for function in functions] for _ in range(repeats + 1)]
     return [min(times) for times in zip(*rounds[1:], strict=True)]
+
+
+def peak_mebibytes() -> float:
+    """Of this process. ``ru_maxrss`` would include the peak of the one that started it."""
+    return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 1024
 
 
 def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:

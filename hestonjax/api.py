@@ -2,6 +2,8 @@
 
 from hestonjax.calibration.fit import Calibration, calibrate
 from hestonjax.calibration.quotes import Quotes
+from hestonjax.calibration.report import FitReport, fit_report
+from hestonjax.calibration.screening import Screen
 from hestonjax.io.model_file import load_model, save_model
 from hestonjax.io.quote_files import read_quotes
 from hestonjax.models.heston import Heston
@@ -34,6 +36,7 @@ __all__ = [
     "DoubleNoTouch",
     "Estimate",
     "European",
+    "FitReport",
     "ForwardStart",
     "FullTruncationEuler",
     "GammaExpansion",
@@ -44,11 +47,13 @@ __all__ = [
     "Piecewise",
     "QuadraticExponential",
     "Quotes",
+    "Screen",
     "SeriesInversion",
     "TiltedInversion",
     "VarianceOption",
     "VarianceSwap",
     "calibrate",
+    "fit_report",
     "fourier_price",
     "greeks",
     "implied_volatility",

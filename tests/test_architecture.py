@@ -87,11 +87,11 @@ def test_no_rule_is_one_that_a_scan_can_drop():
 def test_the_public_names():
     """A released name must stay. Add to this list, and never take from it."""
     names = """
-        Asian Barrier Calibration Digital DoubleNoTouch Estimate European ForwardStart
+        Asian Barrier Calibration Digital DoubleNoTouch Estimate European FitReport ForwardStart
         FullTruncationEuler GammaExpansion Greeks Heston PathPayoff Paths Piecewise
-        QuadraticExponential Quotes SeriesInversion TiltedInversion VarianceOption VarianceSwap
-        calibrate fourier_price greeks implied_volatility load_model price read_quotes
-        sample_integrated_variance save_model simulate
+        QuadraticExponential Quotes Screen SeriesInversion TiltedInversion VarianceOption
+        VarianceSwap calibrate fit_report fourier_price greeks implied_volatility load_model price
+        read_quotes sample_integrated_variance save_model simulate
     """
     assert sorted(hj.__all__) == names.split()
     reference = (Path(__file__).parent.parent / "docs" / "api.md").read_text(encoding="utf-8")

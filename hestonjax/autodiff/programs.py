@@ -37,6 +37,9 @@ class Kernel:
     detour: "Kernel | None" = None
     """Has the same mean, and supplies the derivatives in what ``detoured`` selects."""
     detoured: Callable[[Any], Any] | None = None
+    elementwise: Callable[[Any], Any] | None = None
+    """Selects 1-D arrays whose entries each affect only the results at their own first index. Such
+    a kernel has no reverse mode, so its ``detour`` serves when too many numbers move."""
 
 
 @dataclass(frozen=True)
@@ -115,14 +118,24 @@ class Mapped(_Derived):
 
 @dataclass(frozen=True)
 class Jacobian(_Derived):
-    """The results, then their derivatives with the moving numbers along a last axis."""
+    """The results, then their derivatives with the moving numbers along a last axis.
+
+    Each of the operands at ``shifted`` takes one more place on that axis, for a shift of them all.
+    """
 
     moving: Places
+    shifted: Places = ()
 
     def run(self, operands: Sequence[Array]) -> list[Array]:
-        start, unravel = ravel_pytree([operands[place] for place in self.moving])
-        moved = functools.partial(_moved, self.inner, operands, self.moving)
-        derivatives, results = jax.jacfwd(lambda point: moved(unravel(point)), has_aux=True)(start)
+        shifts = [jnp.zeros((), operands[place].dtype) for place in self.shifted]
+        start, unravel = ravel_pytree(([operands[place] for place in self.moving], shifts))
+
+        def moved(point: Array) -> tuple[list[Array], list[Array]]:
+            values, shifts = unravel(point)
+            values += [operands[at] + shift for at, shift in zip(self.shifted, shifts, strict=True)]
+            return _moved(self.inner, operands, self.moving + self.shifted, values)
+
+        derivatives, results = jax.jacfwd(moved, has_aux=True)(start)
         return [*results, *derivatives]
 
 

@@ -35,11 +35,15 @@ _sealed = Primitive("hestonjax_kernel")
 _sealed.multiple_results = True
 
 
-def call_kernel(kernel: Kernel, argument: Any, lanes: int = 1) -> Any:
-    """``kernel.function(argument)``, compiled. It works on so many ``lanes`` at a time."""
+def call_kernel(kernel: Kernel, argument: Any, lanes: int = 1, inner: bool = False) -> Any:
+    """``kernel.function(argument)``, compiled. It works on so many ``lanes`` at a time.
+
+    An ``inner`` call is one from another kernel.
+    """
     operands, structure = jax.tree.flatten(argument)
     double, on_cpu = jnp.result_type(float) == jnp.float64, jax.default_backend() == "cpu"
-    return _runners[-1](_jitted_bind, Call(kernel, structure, double, lanes, on_cpu), operands)
+    runner = _runners[0 if inner else -1]
+    return runner(_jitted_bind, Call(kernel, structure, double, lanes, on_cpu), operands)
 
 
 @contextlib.contextmanager
@@ -133,21 +137,31 @@ def _differentiate(program: Program, primals: list, moves: dict[int, Array]) -> 
         axes = list(program.axes), {place: program.axes[place] for place in moves}
         return jax.vmap(functools.partial(_differentiate, program.inner), axes)(primals, moves)
     kernel, moving = program.call.kernel, tuple(moves)
-    if moves.keys() & program.call.places(kernel.detoured):
+    shifted = tuple(sorted(moves.keys() & program.call.places(kernel.elementwise)))
+    directions = sum(1 if place in shifted else move.size for place, move in moves.items())
+    too_many = directions > MOST_FORWARD_DIRECTIONS
+    if moves.keys() & program.call.places(kernel.detoured) or (kernel.elementwise and too_many):
         detour = program.changed(kernel=kernel.detour)
         return _results(program, *primals), _differentiate(detour, primals, moves)[1]
     if not kernel.forward_first and meshes.mesh_of(*primals, *moves.values()).empty:
         # Off a mesh JAX can do it in the open, which saves a pass.
         with _plain_setting(program):
             return programs.push_forward(program, primals, moving, list(moves.values()))
-    directions = sum(move.size for move in moves.values())
-    if not kernel.forward_first or directions > MOST_FORWARD_DIRECTIONS:
+    if not kernel.forward_first or too_many:
         changes = _results(Tangent(program, moving), *primals, *moves.values())
         return _results(program, *primals), changes
-    both = _results(Jacobian(program, moving), *primals)
-    direction, count = ravel_pytree(list(moves.values()))[0], len(both) // 2
-    changes = [(rows * jnp.broadcast_to(direction, rows.shape)).sum(-1) for rows in both[count:]]
-    return both[:count], changes
+    whole = tuple(place for place in moving if place not in shifted)
+    both = _results(Jacobian(program, whole, shifted), *primals)
+    direction, count = ravel_pytree([moves[place] for place in whole])[0], len(both) // 2
+
+    def change(rows: Array) -> Array:
+        along = rows[..., : len(direction)]
+        total = (along * jnp.broadcast_to(direction.astype(rows.dtype), along.shape)).sum(-1)
+        for column, place in enumerate(shifted, len(direction)):
+            total += rows[..., column] * jnp.expand_dims(moves[place], range(1, total.ndim))
+        return total
+
+    return both[:count], list(map(change, both[count:]))
 
 
 def _transpose(cotangents: Any, *operands: Any, program: Program, jaxpr: Any) -> list:

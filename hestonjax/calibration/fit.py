@@ -1,39 +1,44 @@
 """``calibrate``: the constant parameters that best fit a surface of implied volatilities."""
 
 import functools
+import itertools
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from hestonjax.autodiff.programs import Kernel
 from hestonjax.autodiff.sealing import call_kernel
 from hestonjax.autodiff.tangents import with_tangent
-from hestonjax.calibration.least_squares import Minimum, minimize, solve_positive
+from hestonjax.calibration.least_squares import Local, minimize
 from hestonjax.calibration.quotes import Quotes
 from hestonjax.calibration.search_box import (
     FITTED,
     MOST_STARTS,
     Box,
     checked_box,
+    model_of,
     starting_point,
     to_coordinates,
     to_parameters,
 )
+from hestonjax.calibration.sensitivity import optimum_tangent, residual_tangent
 from hestonjax.calibration.surface import (
     Surface,
     checked_quotes,
     forward_curve,
-    model_volatility,
+    in_order,
+    model_volatilities,
     surface_of,
 )
-from hestonjax.fourier.inversion import elementwise
 from hestonjax.models.heston import Heston
 from hestonjax.support.annotations import Checked, Numbers, Scalar
-from hestonjax.support.checks import Checks, nan_unless, peek, whole_number
-from hestonjax.support.elementary import is_double
+from hestonjax.support.checks import Checks, is_known, namespace, nan_unless, peek, whole_number
+
+_ROOM = 2**15
 
 
 class Calibration(NamedTuple):
@@ -77,8 +82,30 @@ def calibrate(
         name: forward_curve(name, getattr(quotes, name), checked, checks)
         for name in ("rate", "dividend")
     }
-    parameters, *outcome = call_kernel(Kernel(_calibrate), (checked, box, n_starts, checks.valid))
-    return Calibration(Heston(spot=checked.spot, **parameters, **curves), *outcome)
+    found = fitted(checked, box, n_starts, checks.valid)
+    model = Heston(spot=checked.spot, **found.parameters, **curves)
+    return Calibration(model, found.residuals, found.sum_of_squares, found.converged)
+
+
+class Fit(NamedTuple):
+    """``curvature`` is the weighted sum of the outer products of the residuals' gradients."""
+
+    parameters: dict[str, Array]
+    residuals: Array
+    sum_of_squares: Array
+    converged: Array
+    curvature: Array
+
+
+def fitted(quotes: Checked, box: Box, n_starts: int, valid: Any) -> Fit:
+    if not all(map(is_known, jax.tree.leaves((quotes, box, valid)))):
+        return call_kernel(Kernel(_fit_traced), (quotes, box, n_starts, valid))
+    # One program serves a wide range of counts, and its loops skip the padding.
+    count = quotes.strike.size
+    size = next(size for size in (_ROOM * 8**n for n in itertools.count()) if size >= count)
+    surface, places = in_order(surface_of(quotes), size)
+    found = call_kernel(Kernel(_fit_sorted), (surface, np.int32(count), box, n_starts))
+    return found._replace(residuals=jax.device_put(_as_quoted(peek(found.residuals)[places], quotes)))
 
 
 def _check_count(quotes: Quotes, box: Box, checks: Checks) -> None:
@@ -94,85 +121,68 @@ def _check_count(quotes: Quotes, box: Box, checks: Checks) -> None:
     )
 
 
-def _calibrate(argument: tuple[Checked, Box, Array, Array]) -> tuple:
+def _fit_traced(argument: tuple[Checked, Box, Array, Array]) -> Fit:
     quotes, box, n_starts, valid = argument
-    surface = nan_unless(valid, surface_of(quotes))
-    found, converged = _best_fit(*lax.stop_gradient((surface, box)), n_starts)
-    parameters = nan_unless(valid, with_tangent(_optimum_tangent, found, (surface, box), converged))
-    residuals = _residuals(parameters, surface)
-    return (
+    surface, count = nan_unless(valid, surface_of(quotes)), quotes.strike.size
+    padded, places = in_order(lax.stop_gradient(surface), count + -count % min(count, _chunk()))
+    found = _fit_sorted((padded, jnp.int32(count), lax.stop_gradient(box), n_starts))
+    parameters = jnp.stack([found.parameters[name] for name in FITTED])
+    parameters = with_tangent(optimum_tangent, parameters, (surface, box), found.converged)
+    residuals = with_tangent(residual_tangent, found.residuals[places], (parameters, surface))
+    parameters, residuals = nan_unless(valid, (parameters, residuals))
+    return Fit(
         dict(zip(FITTED, parameters, strict=True)),
-        jnp.where(jnp.isnan(quotes.implied_vol), jnp.nan, residuals.reshape(quotes.strike.shape)),
+        _as_quoted(residuals, quotes),
         (surface.weight * residuals**2).sum(),
-        converged & valid,
+        found.converged & valid,
+        found.curvature,
     )
 
 
-def _residuals(parameters: Array, surface: Surface) -> Array:
-    at_quote = functools.partial(model_volatility, parameters)
-    return elementwise(at_quote, surface.maturity, surface.log_strike) - surface.volatility
+def _as_quoted(residuals: Any, quotes: Checked) -> Array:
+    xp, shaped = namespace(residuals), residuals.reshape(quotes.strike.shape)
+    return xp.where(xp.isnan(quotes.implied_vol), np.nan, shaped)
 
 
-def _best_fit(surface: Surface, box: Box, n_starts: Array) -> tuple[Array, Array]:
+def _chunk() -> int:
+    return 128 if jax.default_backend() == "cpu" else 8192
+
+
+def _fit_sorted(argument: tuple[Surface, Array, Box, Array]) -> Fit:
+    surface, count, box, n_starts = argument
     lower, upper = to_coordinates(box.lower), to_coordinates(box.upper)
-    # The search needs fewer digits than a price. The residuals that are reported use the full rule.
-    nodes = 80 if is_double(lower) else 48
+    chunk = min(len(surface.weight), _chunk())
 
-    def at_quote(point: Array, quote: Surface) -> Array:
-        fitted = model_volatility(to_parameters(point), quote.maturity, quote.log_strike, nodes)
-        return jnp.sqrt(quote.weight) * (fitted - quote.volatility)
+    def add_chunk(number: Array, local: Local) -> Local:
+        first = number * chunk
+        part = Surface(*(lax.dynamic_slice_in_dim(field, first, chunk) for field in surface))
 
-    def linearize(point: Array) -> tuple[Array, Array]:
-        # One reverse pass a quote is cheaper than five forward ones.
-        return jax.vmap(jax.value_and_grad(at_quote), (None, 0))(point, surface)
+        def residuals(point: Array) -> tuple[Array, Array]:
+            model, left = model_of(to_parameters(point)), jnp.minimum(count - first, chunk)
+            return (model_volatilities(model, part, left) - part.volatility,) * 2
 
-    def attempt(number: Array, best: Minimum) -> Minimum:
+        jacobian, found = jax.jacfwd(residuals, has_aux=True)(local.point)
+        stored = lax.dynamic_update_slice_in_dim(local.residuals, found, first, 0)
+        return local.plus(part.weight, found, jacobian)._replace(residuals=stored)
+
+    def linearize(point: Array) -> Local:
+        start = Local.empty(point, surface.weight)
+        return lax.fori_loop(jnp.int32(0), (count - 1) // chunk + 1, add_chunk, start)
+
+    def attempt(number: Array, best: tuple[Local, Array]) -> tuple[Local, Array]:
         size = (surface.weight * surface.volatility**2).sum()
-        new = minimize(linearize, starting_point(box, surface, number), lower, upper, size)
-        wins = (new.cost < best.cost) | (number == 0)
-        return Minimum(*(jnp.where(wins, *pair) for pair in zip(new, best, strict=True)))
+        start = Local.empty(starting_point(box, surface, number), surface.weight)
+        new = minimize(linearize, start, lower, upper, size)
+        wins = (new[0].cost < best[0].cost) | (number == 0)
+        return jax.tree.map(functools.partial(jnp.where, wins), new, best)
 
-    best = lax.fori_loop(0, n_starts, attempt, Minimum(lower, lower[0], jnp.array(False)))
+    nothing = (Local.empty(lower, surface.weight), jnp.array(False))
+    best, converged = lax.fori_loop(0, n_starts, attempt, nothing)
     # The bounds themselves, and not their round trip through the coordinates.
-    inside = jnp.clip(to_parameters(best.point), box.lower, box.upper)
+    inside, scale = jax.jvp(to_parameters, (best.point,), (jnp.ones_like(lower),))
     at_bound = jnp.where(best.point <= lower, box.lower, box.upper)
-    return jnp.where((lower < best.point) & (best.point < upper), inside, at_bound), best.converged
-
-
-def _optimum_tangent(parameters: Array, problem: tuple, converged: Array, tangents: tuple) -> Array:
-    """The cost's gradient stays 0 in the free parameters, and the others follow their bounds."""
-    (surface, box), (d_surface, d_box) = problem, tangents
-    free = (box.lower < parameters) & (parameters < box.upper)
-    d_held = jnp.where(free, 0, jnp.where(parameters <= box.lower, d_box.lower, d_box.upper))
-
-    def cost(parameters: Array, terms: Array) -> Array:
-        quote = Surface(*terms)
-        fitted = model_volatility(parameters, quote.maturity, quote.log_strike)
-        return quote.weight * (fitted - quote.volatility) ** 2
-
-    def slopes(inputs: Array) -> Array:
-        return jax.jacfwd(cost)(inputs[:5], inputs[5:])
-
-    # One Hessian a quote, in the parameters and that quote's terms, serves both sides. Forward
-    # mode twice compiles much sooner than forward over reverse.
-    terms = jnp.stack(surface, axis=1)
-    inputs = jnp.concatenate([jnp.broadcast_to(parameters, (len(terms), 5)), terms], axis=1)
-    hessians = lax.map(jax.jacfwd(slopes), inputs)
-    curvature = hessians[:, :, :5].sum(axis=0)
-    push = (hessians[:, :, 5:] * jnp.stack(d_surface, axis=1)[:, None]).sum(axis=(0, 2))
-    push = jnp.where(free, push + (curvature * d_held[None]).sum(axis=1), 0)
-    inverse = _inverse_if_determined(curvature, free, parameters)
-    moved = d_held - (inverse * push[None]).sum(axis=1)
-    return nan_unless(converged, moved)
-
-
-def _inverse_if_determined(curvature: Array, free: Array, parameters: Array) -> Array:
-    """Over the free parameters. It is NaN if rounding decides it, as on a flat surface."""
-    identity = jnp.eye(len(free), dtype=curvature.dtype)
-    matrix = jnp.where(free[:, None] & free[None, :], curvature, identity)
-    inverse = jax.vmap(solve_positive, (None, 0))(matrix, identity)
-    _, scale = jax.jvp(to_parameters, (to_coordinates(parameters),), (jnp.ones_like(parameters),))
-    stiffest = jnp.where(free, jnp.diag(matrix) * scale**2, 0).max()
-    condition = stiffest * jnp.diag(inverse) / scale**2
-    limit = 0.01 / jnp.finfo(curvature.dtype).eps
-    return nan_unless((~free | ((condition > 0) & (condition < limit))).all(), inverse)
+    free = (lower < best.point) & (best.point < upper)
+    parameters = jnp.where(free, jnp.clip(inside, box.lower, box.upper), at_bound)
+    residuals, cost = nan_unless(best.cost < jnp.inf, (best.residuals, best.cost))
+    curvature = best.curvature / jnp.outer(scale, scale)
+    return Fit(dict(zip(FITTED, parameters, strict=True)), residuals, cost, converged, curvature)

@@ -13,48 +13,47 @@ MOST_ITERATIONS = 300
 _LONGEST_STEP = 1.0
 
 
-class Minimum(NamedTuple):
-    point: Array
-    cost: Array
-    converged: Array
-
-
-class _Local(NamedTuple):
+class Local(NamedTuple):
     """The Gauss-Newton model: cost + 2 gradient . step + step . curvature . step."""
 
     point: Array
     cost: Array
     gradient: Array
     curvature: Array
+    residuals: Array
+
+    @classmethod
+    def empty(cls, point: Array, residuals: Array) -> "Local":
+        zeros = jnp.zeros_like(point)
+        return cls(point, zeros[0], zeros, jnp.diag(zeros), jnp.zeros_like(residuals))
+
+    def plus(self, weight: Array, residuals: Array, jacobian: Array) -> "Local":
+        weighted = weight[:, None] * jacobian
+        return self._replace(
+            cost=self.cost + (weight * residuals**2).sum(),
+            gradient=self.gradient + (weighted * residuals[:, None]).sum(axis=0),
+            curvature=self.curvature + (weighted[:, :, None] * jacobian[:, None, :]).sum(axis=0),
+        )
 
 
 def minimize(
-    linearize: Callable[[Array], tuple[Array, Array]],
-    start: Array,
-    lower: Array,
-    upper: Array,
-    size: Array,
-) -> Minimum:
-    """``linearize`` gives the residuals and their Jacobian. Equal bounds fix a coordinate.
+    linearize: Callable[[Array], Local], start: Local, lower: Array, upper: Array, size: Array
+) -> tuple[Local, Array]:
+    """The minimum, and whether it is one. Equal bounds fix a coordinate.
 
+    Only the point of ``start`` is read.
     ``size`` is the sum of squares of the data, against which a cost counts as rounding.
     The damping follows Nielsen, "Damping parameter in Marquardt's method" (1999).
     """
-    progress, noise, slope = (1e-12, 1e-26, 1e-4) if is_double(start) else (1e-6, 1e-13, 2e-2)
+    progress, noise, slope = (1e-12, 1e-26, 1e-4) if is_double(size) else (1e-6, 1e-13, 2e-2)
 
     def advance(state: tuple) -> tuple:
         here, trial, promised, damping, _, count = state
-        residuals, jacobian = linearize(trial)
-        there = _Local(
-            trial,
-            (residuals**2).sum(),
-            (jacobian * residuals[:, None]).sum(axis=0),
-            (jacobian[:, :, None] * jacobian[:, None, :]).sum(axis=0),
-        )
+        there = linearize(trial)
         better = (there.cost < here.cost) & jnp.isfinite(there.curvature).all()
         gain = jnp.clip((here.cost - there.cost) / promised, 0, 1)
         damping = damping * jnp.where(better, jnp.maximum(0.2, 1 - (2 * gain - 1) ** 3), 4)
-        here = _Local(*(jnp.where(better, *pair) for pair in zip(there, here, strict=True)))
+        here = Local(*(jnp.where(better, *pair) for pair in zip(there, here, strict=True)))
         step, unclipped = _step(here, damping, lower, upper)
         trial = jnp.clip(here.point + step, lower, upper)
         # A step that the box cuts can promise nothing although a shorter one would help.
@@ -62,17 +61,16 @@ def minimize(
         promised = jnp.maximum(_decrease(here, trial - here.point), noise * size)
         return here, trial, promised, damping, finished, count + 1
 
-    one, zeros = jnp.ones_like(size), jnp.zeros_like(start)
-    unknown = _Local(start, one * jnp.inf, zeros, jnp.diag(zeros))
+    one = jnp.ones_like(size)
     best, *_, finished, _ = lax.while_loop(
         lambda state: ~state[4] & (state[5] < MOST_ITERATIONS),
         advance,
-        (unknown, start, one, one * 0.01, False, jnp.int32(0)),
+        (start._replace(cost=one * jnp.inf), start.point, one, one * 0.01, False, jnp.int32(0)),
     )
     # Heavy damping also ends the loop, so check that the point is stationary.
     pull = jnp.where(_is_free(best, lower, upper), best.gradient**2, 0).sum()
     flat = pull <= jnp.trace(best.curvature) * (slope**2 * best.cost + 1e4 * noise * size)
-    return Minimum(best.point, best.cost, finished & flat & jnp.isfinite(best.cost))
+    return best, finished & flat & jnp.isfinite(best.cost)
 
 
 def solve_positive(matrix: Array, right: Array) -> Array:
@@ -87,7 +85,7 @@ def solve_positive(matrix: Array, right: Array) -> Array:
     return lax.scan(eliminate, rows, index)[0][:, -1]
 
 
-def _step(here: _Local, damping: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
+def _step(here: Local, damping: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
     """The damped step in the free coordinates, and the decrease that it promises."""
     free = _is_free(here, lower, upper)
     curvature = jnp.where(free[:, None] & free[None, :], here.curvature, 0)
@@ -99,10 +97,10 @@ def _step(here: _Local, damping: Array, lower: Array, upper: Array) -> tuple[Arr
     return step, _decrease(here, step)
 
 
-def _decrease(here: _Local, step: Array) -> Array:
+def _decrease(here: Local, step: Array) -> Array:
     return -(step * (2 * here.gradient + (here.curvature * step[None]).sum(axis=1))).sum()
 
 
-def _is_free(here: _Local, lower: Array, upper: Array) -> Array:
+def _is_free(here: Local, lower: Array, upper: Array) -> Array:
     """Whether the box lets the coordinate move downhill."""
     return jnp.where(here.gradient > 0, here.point > lower, here.point < upper) & (lower < upper)

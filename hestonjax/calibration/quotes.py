@@ -1,5 +1,6 @@
 """The record of market quotes."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 from hestonjax.support.annotations import Numbers, Scalar
@@ -14,6 +15,9 @@ class Quotes:
     ``rate`` and ``dividend`` are continuous zero rates to each quote's maturity, in years.
     ``implied_vol`` is a fraction, or NaN for a price outside the no-arbitrage bounds.
     ``row`` is each quote's line in the file that it came from.
+
+    ``read_quotes`` adds what ``fit_report`` shows and the fit does not read: the volatilities of
+    the bids and asks, and for each reason the rows that were ``left_out``.
     """
 
     maturity: Numbers
@@ -24,3 +28,6 @@ class Quotes:
     dividend: Numbers = 0.0
     weight: Numbers = 1.0
     row: Numbers | None = None
+    bid_vol: Numbers | None = None
+    ask_vol: Numbers | None = None
+    left_out: Mapping[str, Numbers] | None = None

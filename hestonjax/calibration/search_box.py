@@ -52,6 +52,11 @@ def to_parameters(point: Array) -> Array:
     return jnp.sinh(point) * _UNITS.astype(point.dtype)
 
 
+def model_of(parameters: Array) -> Heston:
+    """With no spot or rates, which the quotes' log strikes have taken in."""
+    return Heston(spot=1.0, **dict(zip(FITTED, parameters, strict=True)))
+
+
 def starting_point(box: Box, surface: Surface, number: Array) -> Array:
     """Start 0 is the user's, completed by a guess from the quotes. The rest surround the guess."""
     short, long = (_variance_near_the_money(surface, power) for power in (-1, 1))

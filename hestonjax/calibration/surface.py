@@ -1,5 +1,6 @@
 """Checked quotes, the model's volatilities at them, and the rate curves that they imply."""
 
+import functools
 import warnings
 from typing import Any, NamedTuple
 
@@ -11,10 +12,11 @@ from jax import Array
 from hestonjax.autodiff.programs import Kernel
 from hestonjax.autodiff.sealing import call_kernel
 from hestonjax.calibration.quotes import Quotes
-from hestonjax.fourier.inversion import log_share
-from hestonjax.fourier.transform import LogReturn
+from hestonjax.fourier.inversion import Integral, integrate, log_share_from
+from hestonjax.fourier.smiles import integrate_sorted
+from hestonjax.fourier.transform import log_return_to
+from hestonjax.models.heston import Heston
 from hestonjax.models.parameters import Piecewise
-from hestonjax.models.timeline import Step
 from hestonjax.pricing.implied_volatility import implied_deviation
 from hestonjax.support.annotations import Checked
 from hestonjax.support.checks import (
@@ -70,27 +72,43 @@ def checked_quotes(quotes: Quotes, weights: Any, checks: Checks) -> Quotes:
 
 
 def surface_of(quotes: Checked) -> Surface:
-    quoted = ~jnp.isnan(quotes.implied_vol)
+    xp = namespace(*jax.tree.leaves(quotes))
+    quoted = ~xp.isnan(quotes.implied_vol)
     growth = (quotes.rate - quotes.dividend) * quotes.maturity
     fields = (
         quotes.maturity,
-        jnp.log(quotes.strike / quotes.spot) - growth,
-        jnp.where(quoted, quotes.implied_vol, 0),
-        jnp.where(quoted, quotes.weight, 0),
+        xp.log(quotes.strike / quotes.spot) - growth,
+        xp.where(quoted, quotes.implied_vol, 0),
+        xp.where(quoted, quotes.weight, 0),
     )
     return Surface(*(field.ravel() for field in fields))
 
 
-def model_volatility(
-    parameters: Array, maturity: Array, log_strike: Array, nodes: int | None = None
-) -> Array:
-    """At one quote, for (v0, kappa, theta, sigma, rho). No price is formed, so none underflows."""
-    one = jnp.ones(1, maturity.dtype)
-    v0, kappa, theta, sigma, rho = parameters
-    steps = Step(kappa * one, theta * one, sigma * one, rho * one, maturity * one)
-    share = log_share(LogReturn(v0, steps, one, 0 * one), log_strike, nodes)
+def in_order(surface: Surface, size: int) -> tuple[Surface, Array]:
+    """Sorted by maturity and strike, and padded with no weight. Then each quote's place there."""
+    xp, padding = namespace(*surface), (0, size - len(surface.weight))
+    order = xp.lexsort((surface.log_strike, surface.maturity))
+    padded = Surface(*(xp.pad(field[order], padding, "edge") for field in surface))
+    return padded._replace(weight=xp.pad(surface.weight[order], padding)), xp.argsort(order)
+
+
+def model_volatility(model: Heston, maturity: Array, log_strike: Array) -> Array:
+    """At one quote, with derivatives in both modes."""
+    integral = integrate(log_return_to(model, maturity), jnp.zeros_like(maturity), log_strike)
+    return _volatility(integral, maturity, log_strike)
+
+
+def model_volatilities(model: Heston, quotes: Surface, count: Array) -> Array:
+    """At the first ``count`` of these sorted quotes, much sooner and in forward mode only."""
+    law_at = functools.partial(log_return_to, model)
+    integral = integrate_sorted(law_at, quotes.maturity, quotes.log_strike, count)
+    return _volatility(integral, quotes.maturity, quotes.log_strike)
+
+
+def _volatility(integral: Integral, maturity: Array, log_strike: Array) -> Array:
+    """No price is formed, so none underflows."""
     distance = jnp.where(log_strike >= 0, log_strike, -log_strike)
-    return implied_deviation(share, distance) / jnp.sqrt(maturity)
+    return implied_deviation(log_share_from(integral, log_strike), distance) / jnp.sqrt(maturity)
 
 
 def forward_curve(name: str, given: Any, quotes: Checked, checks: Checks) -> Any:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import re
+import warnings
 from argparse import Namespace
 from collections.abc import Iterable
 from typing import Any
@@ -9,6 +10,7 @@ from typing import Any
 import numpy as np
 
 import hestonjax as hj
+from hestonjax.calibration.screening import checked_screen
 from hestonjax.cli.names import PRODUCTS, SCHEMES
 from hestonjax.models.cases import CASES
 from hestonjax.models.parameters import parameter_names
@@ -26,8 +28,8 @@ _TERMS = (
     "monitoring",
 )
 _READING = (
-    *("spot", "rate", "dividend", "valuation_date"),
-    *("date_order", "volatility_unit", "rate_unit", "decimal_mark", "encoding"),
+    *("spot", "rate", "dividend", "valuation_date", "maturity", "use", "date_order"),
+    *("volatility_unit", "rate_unit", "maturity_unit", "price_unit", "decimal_mark", "encoding"),
 )
 _MOST_STEPS = 1_000_000
 
@@ -90,19 +92,28 @@ def dates_from(options: Namespace, default_steps: int | None) -> np.ndarray:
 
 
 def quotes_from(options: Namespace) -> hj.Quotes:
-    try:
-        return hj.read_quotes(options.quotes, **_given(options, _READING))
-    except ValueError as error:
-        raise ValueError(_name_flags(str(error))) from None
+    usual = checked_screen(options.screen)
+    screen = dataclasses.replace(usual, **_given(options, _fields(hj.Screen)))
+    columns, keywords = dict(options.column or ()), _given(options, _READING)
+    with warnings.catch_warnings(record=True) as doubts:
+        warnings.simplefilter("always", UserWarning)
+        try:
+            quotes = hj.read_quotes(options.quotes, columns=columns, screen=screen, **keywords)
+        except ValueError as error:
+            raise ValueError(_name_flags(str(error))) from None
+    for message in (str(doubt.message) for doubt in doubts):
+        if options.json or ": left out " not in message:  # The report has the counts.
+            warnings.warn(_name_flags(message), stacklevel=1)
+    return quotes
 
 
 def _name_flags(message: str) -> str:
     """The reader's advice names its keywords. Here the user has flags."""
-    keywords = r"(?<=pass )(?:spot|rate|dividend|encoding)\b|\bencoding(?==)|" + "|".join(
-        rf"\b{name}\b(?!')" for name in _READING if "_" in name
-    )
+    keywords = r"(?<=pass )(?:spot|rate|dividend|encoding|maturity)\b|\b(?:encoding|use)(?==)|"
+    keywords += "|".join(rf"\b{name}\b(?!')" for name in _READING if "_" in name)
     flags = re.sub(keywords, lambda found: "--" + found[0].replace("_", "-"), message)
-    return re.sub(r"(--[a-z-]+)='([^']*)'", r"\1 \2", flags)
+    flags = re.sub(r"columns=\{'(\w+)': '([^']*)'\}", r"--column '\1=\2'", flags)
+    return re.sub(r"(--[a-z-]+)='([^']*)'", r"\1 \2", flags.replace("screen=False", "--no-screen"))
 
 
 def _maturity(options: Namespace) -> float:

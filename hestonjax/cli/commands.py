@@ -79,8 +79,9 @@ def calibrate(options: Namespace) -> None:
     quotes = choices.quotes_from(options)
     fit = compute(lambda: hj.calibrate(quotes, fixed=dict(options.fix), n_starts=options.starts))
     _require_finite(fit.model)
-    if not fit.converged:
-        warnings.warn("the fit did not converge: try more --starts, or --fix", stacklevel=1)
+    report = compute(lambda: hj.fit_report(quotes, fit, fixed=dict(options.fix)))
+    for doubt in report.warnings:
+        warnings.warn(doubt, stacklevel=1)
     _write_outputs(
         options,
         lambda target: hj.save_model(fit.model, target),
@@ -90,17 +91,18 @@ def calibrate(options: Namespace) -> None:
     used = np.isfinite(fit.residuals)
     if options.json:
         residuals = np.where(used, fit.residuals, np.array(None))
-        _print_json(
-            {**fit._asdict(), "model": dataclasses.asdict(fit.model), "residuals": residuals}
-        )
+        model, account = dataclasses.asdict(fit.model), dataclasses.asdict(report)
+        rows = {"residuals": residuals, "rows": quotes.row}
+        _print_json({**fit._asdict(), "model": model, **rows, "report": account})
         return
-    worst = np.nanargmax(np.abs(fit.residuals))
-    print(f"{used.sum()} of {used.size} quotes, {'' if fit.converged else 'not '}converged")
-    _print_columns(parameters)
+    worst, total = np.nanargmax(np.abs(fit.residuals)), report.used + sum(report.left_out.values())
+    print(f"{report.used:,} of {total:,} quotes, {'' if fit.converged else 'not '}converged")
+    print(dataclasses.replace(report, warnings=()))
     print(
         f"errors in volatility points: sum of squares {1e4 * fit.sum_of_squares:.4g}, "
         f"largest {100 * fit.residuals[worst]:.3g} (row {np.asarray(quotes.row)[worst]})"
     )
+    _print_columns(parameters)
 
 
 def _estimate(estimator: Callable[..., Any], options: Namespace) -> tuple[hj.Heston, Any, Any]:

@@ -35,6 +35,9 @@ SAMPLINGS = ("pseudo", "antithetic", "sobol")
 DATE_ORDERS = ("dmy", "mdy", "ymd")
 DECIMAL_MARKS = (".", ",")
 UNITS = ("fraction", "percent")
+MATURITY_UNITS = ("days", "weeks", "months", "years")
+PRICE_UNITS = ("money", "underlying")
+QUOTES = ("bid-ask", "volatility", "price")
 
 
 def scheme_name(text: str) -> str:

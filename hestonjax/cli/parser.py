@@ -11,8 +11,11 @@ from hestonjax.cli.names import (
     DATE_ORDERS,
     DECIMAL_MARKS,
     KINDS,
+    MATURITY_UNITS,
     PARAMETERS,
+    PRICE_UNITS,
     PRODUCTS,
+    QUOTES,
     SAMPLINGS,
     SCHEMES,
     UNITS,
@@ -121,7 +124,7 @@ def _add_simulate(command: argparse.ArgumentParser) -> None:
 
 
 def _add_calibrate(command: argparse.ArgumentParser) -> None:
-    command.add_argument("quotes", type=Path, help="a text table of option quotes")
+    command.add_argument("quotes", type=Path, help="an option chain or a volatility surface")
     command.add_argument("--out", type=Path, metavar="FILE", help="write the model as JSON")
     command.add_argument("--plot", type=Path, metavar="FILE", help="the fit: .png, .svg or .pdf")
     command.add_argument("--json", action="store_true", help="print the result as JSON")
@@ -137,13 +140,48 @@ def _add_calibrate(command: argparse.ArgumentParser) -> None:
     market = command.add_argument_group("market (flags override the file's columns)")
     for name in ("spot", "rate", "dividend"):
         market.add_argument(f"--{name}", type=float, help=PARAMETERS[name])
-    market.add_argument("--valuation-date", metavar="YYYY-MM-DD", help="for expiry dates")
+    market.add_argument(
+        "--valuation-date", metavar="YYYY-MM-DD", help="the day of the quotes, or which day to fit"
+    )
+    market.add_argument("--maturity", help="of a file with one expiry: years, 45D or YYYY-MM-DD")
+    market.add_argument("--use", choices=QUOTES, help="default: the first that the file has")
+    _add_screen(command.add_argument_group("screen (the defaults are for a chain)"))
     reading = command.add_argument_group("for ambiguous files (an error names the one needed)")
+    reading.add_argument(
+        "--column",
+        action="append",
+        type=_heading,
+        metavar="FIELD=HEADING",
+        help="such as strike=Level or call_bid=CB",
+    )
     reading.add_argument("--date-order", choices=DATE_ORDERS)
     reading.add_argument("--volatility-unit", choices=UNITS)
     reading.add_argument("--rate-unit", choices=UNITS)
+    reading.add_argument("--maturity-unit", choices=MATURITY_UNITS)
+    reading.add_argument("--price-unit", choices=PRICE_UNITS)
     reading.add_argument("--decimal-mark", choices=DECIMAL_MARKS, metavar="{. or ,}")
     reading.add_argument("--encoding", help="such as cp1251")
+
+
+def _add_screen(group: Any) -> None:
+    for name, purpose in {
+        "screen": "all these rules, even on a clean surface; or none",
+        "two-sided": "need a bid above 0, and an ask no lower",
+        "out-of-the-money": "keep only that kind, where the file has both",
+        "drop-outliers": "leave out quotes far off their neighbours",
+        "weight-by-spread": "let tight quotes count for more",
+    }.items():
+        group.add_argument(f"--{name}", action=argparse.BooleanOptionalAction, help=purpose)
+    group.add_argument("--min-days", type=float, help="the shortest expiry (10)")
+    group.add_argument("--max-deviations", type=float, help="of a strike from the forward (3)")
+    group.add_argument("--max-spread", type=float, help="as a share of the volatility (0.5)")
+
+
+def _heading(text: str) -> tuple[str, str]:
+    name, _, heading = text.partition("=")
+    if not heading:
+        raise argparse.ArgumentTypeError(f"must look like strike=Level, got {text!r}")
+    return name.strip().replace("-", "_"), heading
 
 
 def _assignment(text: str) -> tuple[str, float]:

@@ -11,7 +11,7 @@ from hestonjax.support.annotations import Checked
 SUFFIXES = (".png", ".svg", ".pdf")
 _BANDS = (98, 90, 50)
 _SHOWN_PATHS = 3
-_MOST_PANELS = 16
+_MOST_PANELS = 12
 
 
 def require_matplotlib() -> None:
@@ -57,8 +57,14 @@ def smiles(quotes: Checked, residuals: np.ndarray) -> Any:
         chosen = chosen[np.argsort(quotes.strike[chosen])]
         strikes, quoted = quotes.strike[chosen], 100 * quotes.implied_vol[chosen]
         axes = figure.add_subplot(rows, columns, place + 1, title=f"{maturity:.3g} years")
-        axes.plot(strikes, quoted, "o", ms=4, color="0.25", label="quoted")
-        axes.plot(strikes, quoted + 100 * residuals[chosen], ".-", ms=3, label="model")
+        crowded = len(chosen) > 30
+        axes.plot(strikes, quoted, "o", ms=1.5 if crowded else 4, color="0.25", label="quoted")
+        if quotes.bid_vol is not None:
+            bid, ask = 100 * quotes.bid_vol[chosen], 100 * quotes.ask_vol[chosen]
+            axes.vlines(strikes, bid, ask, color="0.6", lw=0.8, zorder=1, label="bid to ask")
+        style = "-" if crowded else ".-"
+        axes.plot(strikes, quoted + 100 * residuals[chosen], style, ms=3, color="C3", label="model")
+        axes.locator_params(nbins=4)
     figure.axes[0].legend(frameon=False)
     if len(shown) < len(every):
         figure.suptitle(f"{len(shown)} of {len(every)} maturities")

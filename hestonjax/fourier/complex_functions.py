@@ -3,6 +3,8 @@
 XLA's own guard against every overflow and infinity, which makes them slow to compile and to run.
 """
 
+import math
+
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -34,10 +36,28 @@ def sqrt(z: Array) -> Array:
 
 @with_derivative(lambda grown, _, dz: (1 + grown) * dz[0])
 def expm1(z: Array) -> Array:
-    """Through the tangent of half the angle, which gives the sine and cosine in one call."""
-    grown, tangent = jnp.expm1(z.real), materialize(jnp.tan(z.imag / 2))
-    sine = 2 * tangent / (1 + tangent**2)
-    return lax.complex(grown - (1 + grown) * sine * tangent, (1 + grown) * sine)
+    grown, (sine, cosine) = jnp.expm1(z.real), materialize(_sine_and_cosine_of_half(z.imag))
+    twice = 2 * (1 + grown) * sine
+    return lax.complex(grown - twice * sine, twice * cosine)
+
+
+def exp_in_parts(real: Array, imag: Array) -> tuple[Array, Array]:
+    """Real arrays vectorise where complex ones do not."""
+    size, (sine, cosine) = jnp.exp(real), _sine_and_cosine_of_half(imag)
+    return size * (1 - 2 * sine * sine), size * (2 * sine * cosine)
+
+
+def _sine_and_cosine_of_half(angle: Array) -> tuple[Array, Array]:
+    """Up to a common sign, by Taylor's series. The error is about one rounding of the angle."""
+    half = angle / 2 - jnp.floor(angle * (0.5 / math.pi) + 0.5) * math.pi
+    # A huge angle has lost its phase already, but must keep its size.
+    half = jnp.clip(half, -1.6, 1.6)
+    count = 11 if is_double(angle) else 7
+    sine, cosine = (
+        horner([(-1) ** n / math.factorial(2 * n + odd) for n in range(count)], half * half)
+        for odd in (1, 0)
+    )
+    return half * sine, cosine
 
 
 @with_derivative(lambda _, z, dz: reciprocal(z[0]) * dz[0])

@@ -5,7 +5,6 @@ call right of both poles and the put left of them (Lewis 2001; Lee 2004). Agains
 Prob(X > k) right of 0. The value does not depend on the contour, so derivatives hold it fixed.
 """
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -16,18 +15,20 @@ import numpy as np
 from jax import Array, lax
 
 from hestonjax.fourier.complex_functions import reciprocal
-from hestonjax.fourier.contour import choose_contour
+from hestonjax.fourier.contour import Contour, choose_contour
 from hestonjax.fourier.transform import LogReturn, cumulant
 from hestonjax.support.elementary import is_double
 from hestonjax.support.fusion import materialize
 
+MOST_NODES = (96, 256)
+"""By precision: (float32, float64)."""
 _BLOCK = 256
 # Below this exponent the price is 0 in any precision, and rounding could overflow the terms. Its
 # logarithm is then taken from the saddle point alone.
-_REMOTE = -3000.0
+REMOTE = -3000.0
 
 
-class _Integral(NamedTuple):
+class Integral(NamedTuple):
     """The integrals are ``vanilla`` and ``digital`` times exp(``height``)."""
 
     vanilla: Array
@@ -39,8 +40,8 @@ class _Integral(NamedTuple):
 
 def vanilla(law: LogReturn, log_mean: Array, forward: Array, strike: Array, kind: str) -> Array:
     """The mean of a call or put on forward * exp(X - log_mean), log_mean being log E[exp(X)]."""
-    log_strike = _log_strike(forward, strike)
-    return _vanilla(_integrate(law, log_mean, log_strike), forward, strike, kind)
+    log_strike = log_strike_of(forward, strike)
+    return vanilla_from(integrate(law, log_mean, log_strike), forward, strike, kind)
 
 
 def put_and_masses_below(
@@ -50,17 +51,17 @@ def put_and_masses_below(
 
     The laws differ in their tilts and blurs, and have these total ``masses``.
     """
-    log_strike = _log_strike(forward, strike)
+    log_strike = log_strike_of(forward, strike)
     axes = LogReturn(None, None, None, 0, 0)  # type: ignore[arg-type]
-    integrals = jax.vmap(_integrate, (axes, None, None))(laws, log_mean, log_strike)
+    integrals = jax.vmap(integrate, (axes, None, None))(laws, log_mean, log_strike)
     tails = integrals.digital * jnp.exp(integrals.height)
     below = jnp.where(integrals.crossing > 0, masses, 0) - tails
-    put = _vanilla(jax.tree.map(lambda x: x[0], integrals), forward, strike, "put")
+    put = vanilla_from(jax.tree.map(lambda x: x[0], integrals), forward, strike, "put")
     return put, jnp.where(strike > 0, below, 0)
 
 
-def _vanilla(integral: _Integral, forward: Array, strike: Array, kind: str) -> Array:
-    log_strike = _log_strike(forward, strike)
+def vanilla_from(integral: Integral, forward: Array, strike: Array, kind: str) -> Array:
+    log_strike = log_strike_of(forward, strike)
     high = log_strike >= 0
     # The strike's power is taken inside, so that a far strike neither overflows nor underflows.
     share = integral.vanilla * jnp.exp(integral.height + jnp.where(high, log_strike, 0))
@@ -71,10 +72,9 @@ def _vanilla(integral: _Integral, forward: Array, strike: Array, kind: str) -> A
     return time_value + jnp.where(high & (strike > 0), strike - forward, 0)
 
 
-def digital(law: LogReturn, forward: Array, strike: Array, kind: str) -> Array:
+def digital_from(integral: Integral, forward: Array, strike: Array, kind: str) -> Array:
     """Prob(forward * exp(X) > strike) for a ``"call"``, or the rest, where E[exp(X)] = 1."""
-    log_strike = _log_strike(forward, strike)
-    integral = _integrate(law, jnp.zeros_like(forward), log_strike)
+    log_strike = log_strike_of(forward, strike)
     is_above = integral.crossing > 0
     tail = jnp.where(is_above, 1, -1) * integral.digital * jnp.exp(integral.height)
     tail = jnp.where(integral.certain & (log_strike == 0), 0, _clip(tail, 1))
@@ -82,9 +82,8 @@ def digital(law: LogReturn, forward: Array, strike: Array, kind: str) -> Array:
     return jnp.where(strike > 0, chance, kind == "call")
 
 
-def log_share(law: LogReturn, log_strike: Array, nodes: int | None = None) -> Array:
+def log_share_from(integral: Integral, log_strike: Array) -> Array:
     """log(out-of-the-money option / its upper bound) where E[exp(X)] = 1. It never underflows."""
-    integral = _integrate(law, jnp.zeros_like(log_strike), log_strike, nodes)
     height = integral.height + jnp.where(log_strike >= 0, log_strike, 0)
     between = _is_between_poles(integral)
     rest = 1 + integral.vanilla * jnp.exp(jnp.where(between, height, 0))
@@ -103,29 +102,31 @@ def elementwise(function: Callable[..., Any], *arrays: Array) -> Any:
     return jax.tree.map(lambda x: x.ravel()[:size].reshape(shape), lax.map(on_block, blocks))
 
 
-@functools.partial(jax.jit, static_argnames="nodes")
-def _integrate(
-    law: LogReturn, log_mean: Array, log_strike: Array, nodes: int | None = None
-) -> _Integral:
-    nodes = nodes or (256 if is_double(log_strike) else 96)
-    threshold = log_strike + log_mean
-    fixed_law, fixed_threshold = lax.stop_gradient((law, threshold))
+def contour_for(law: LogReturn, log_mean: Array, log_strike: Array) -> Contour:
+    law, threshold = lax.stop_gradient((law, log_strike + log_mean))
 
     def exponent(z: Array) -> tuple[Array, Array]:
-        value, exploded = cumulant(fixed_law, z, smooth=False)
-        return value - z * fixed_threshold, exploded
+        value, exploded = cumulant(law, z, smooth=False)
+        return value - z * threshold, exploded
 
-    contour = choose_contour(exponent, log_strike >= 0)
+    return choose_contour(exponent, log_strike >= 0)
+
+
+@jax.jit
+def integrate(law: LogReturn, log_mean: Array, log_strike: Array) -> Integral:
+    """At one strike, on its own contour."""
+    nodes, threshold = MOST_NODES[is_double(log_strike)], log_strike + log_mean
+    contour = contour_for(law, log_mean, log_strike)
     step = contour.reach / nodes
     z, slope = contour.at(step * (np.arange(nodes, dtype=step.dtype) + 0.5))
     z = materialize(z)
     value, _ = cumulant(law, z)
     exponents = value - z * threshold
-    remote = contour.height + jnp.maximum(log_strike, 0) < _REMOTE
+    remote = contour.height + jnp.maximum(log_strike, 0) < REMOTE
     # The half below the real axis is the conjugate of this one.
     measure = slope * reciprocal(z) * (step / math.pi)
     terms = jnp.exp(jnp.where(remote, 0, exponents - contour.height)) * measure
-    return _Integral(
+    return Integral(
         vanilla=jnp.where(remote, 1, (terms * reciprocal(z - 1)).imag.sum()),
         digital=terms.imag.sum(),
         height=jnp.where(remote, exponents[0].real, contour.height),
@@ -134,11 +135,11 @@ def _integrate(
     )
 
 
-def _log_strike(forward: Array, strike: Array) -> Array:
+def log_strike_of(forward: Array, strike: Array) -> Array:
     return jnp.log(jnp.where(strike > 0, strike, forward) / forward)
 
 
-def _is_between_poles(integral: _Integral) -> Array:
+def _is_between_poles(integral: Integral) -> Array:
     return (integral.crossing > 0) & (integral.crossing < 1)
 
 

@@ -10,6 +10,7 @@ linear in u, and int D = r dt + u log(1 + w) / w. Nothing there divides by sigma
 """
 
 import functools
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -17,7 +18,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from hestonjax.fourier.complex_functions import expm1, log1p_over, norm, reciprocal, sqrt
-from hestonjax.models.timeline import Step
+from hestonjax.models.heston import Heston
+from hestonjax.models.timeline import Step, timeline_to
 from hestonjax.support.elementary import is_double
 from hestonjax.support.fusion import materialize
 
@@ -34,6 +36,13 @@ class LogReturn(NamedTuple):
     tilts: Array
     blur: Array | float = 0.0
     """The variance of an independent centred Gaussian that is added to X."""
+
+
+def log_return_to(model: Heston, maturity: Array) -> LogReturn:
+    # Changes of rate would only cut the transform into more steps.
+    steps = timeline_to(replace(model, rate=0.0, dividend=0.0), maturity[None]).steps
+    ones = jnp.ones_like(steps.dt)
+    return LogReturn(jnp.asarray(model.v0), steps, ones, jnp.zeros_like(ones))
 
 
 class _Solution(NamedTuple):

@@ -1,7 +1,10 @@
 """What the headings of a quote file mean."""
 
+import functools
 import re
 from typing import NamedTuple
+
+from hestonjax.io.heading_words import match_words, without_side
 
 # For each field, groups of names from the most to the least specific. A later group counts only
 # if no earlier one is present: beside "IV", a column "Vol" is the traded volume.
@@ -44,6 +47,11 @@ SYNONYMS = {
         "date, today",
     ),
 }
+FIELDS = (
+    *SYNONYMS,
+    *("bid", "ask", "bid_vol", "ask_vol", "moneyness", "symbol", "forward", "discount"),
+    *("last_trade", "style", "ticker"),
+)
 # If a heading names two units, the earlier one here holds: "days (business)", "days / 365".
 _UNITS = {
     "percent": "percent pct percentage",
@@ -64,23 +72,51 @@ _FIELD_OF_NAME = {
 _BRACKETS = re.compile(r"\([^()]*\)|\[[^\[\]]*\]")
 
 
+# These often head a traded volume and a time of day, so any other name goes first.
+_LAST_RESORTS = ("vol", "time")
+_WORDS_RANK, LAST_RANK = 10, 999
+
+
 class Heading(NamedTuple):
-    """``rank`` is 0 for the most specific names of ``field``."""
+    """``rank`` is 0 for the most specific names of ``field``. ``side`` is "call" or "put"."""
 
     field: str
     rank: int
-    unit: str | None
+    unit: str | None = None
+    side: str | None = None
 
 
+@functools.lru_cache(maxsize=4096)
 def interpret(heading: str) -> Heading | None:
     """The meaning of a heading, whatever its case and punctuation. None for an extra column."""
-    words = _words(_BRACKETS.sub(" ", heading))
+    bare = _BRACKETS.sub(" ", heading)
+    if not _words(bare):
+        heading = bare = re.sub(r"[][()]", " ", heading)
+    words, aside = _words(bare), _words(" ".join(_BRACKETS.findall(heading)))
+    aside = [word for word in aside if word in ("bid", "ask", "call", "calls", "put", "puts")]
+    if len(aside) == 1:
+        words += aside
+    if found := _by_name(heading, words):
+        return found
+    side, words = without_side(words)
+    if side and (found := _by_name(heading, words)):
+        return found._replace(side=side)
+    if match := match_words([word for word in words if word not in _UNIT_OF_WORD], side):
+        unit = _unit(f"of {heading}", "") if match[0] != "valuation_date" else None
+        return Heading(match[0], _WORDS_RANK + match[1], unit, side)
+    return None
+
+
+def _by_name(heading: str, words: list[str]) -> Heading | None:
     names = ["".join(words)]
     if words and words[-1] in _UNIT_OF_WORD:
         names += ["".join(words[:-1]), "".join(words[:-1]).removesuffix("in")]
     for name in names:
         if name in _FIELD_OF_NAME:
-            return Heading(*_FIELD_OF_NAME[name], _unit(heading, name))
+            field, rank = _FIELD_OF_NAME[name]
+            return Heading(
+                field, LAST_RANK if name in _LAST_RESORTS else rank, _unit(heading, name)
+            )
     return None
 
 
@@ -93,5 +129,5 @@ def _unit(heading: str, name: str) -> str | None:
 
 
 def _words(heading: str) -> list[str]:
-    separated = re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", " ", heading)
+    separated = re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", " ", heading.replace("S&P", "SPX"))
     return re.findall(r"[^\W_]+", separated.replace("%", " percent ").casefold())

@@ -1,9 +1,10 @@
 """Dates as people write them. The order of day and month is never guessed."""
 
 import contextlib
+import functools
 import re
 from collections.abc import Iterable
-from datetime import date, datetime
+from datetime import UTC, date, datetime
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,12 @@ _MONTH_OF_NAME = {
     for spelling in (name, name[:3], name[:4])
 }
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ")
-_TIME = re.compile(r"(t|,? +)\d\d?:\d\d(:\d\d([.,]\d+)?)? ?([ap]m)? ?(z|utc|gmt)?([-+][\d:]+)?$")
+_TIME = re.compile(
+    r"(t|,? +(at |@ )?)\d\d?:\d\d(:\d\d([.,]\d+)?)? ?([ap]m)?"
+    r" ?(z|utc|gmt|[a-z]{1,3}t)?([-+][\d:]+)?$"
+)
+# Seconds or milliseconds since 1970, from 2001 on.
+_EPOCH = re.compile(r"([1-3]\d{9})(\d{3}|\.\d+)?")
 _ORDINAL = re.compile(r"(?<=\d)(st|nd|rd|th)\b")
 _COMPACT = re.compile(r"((?:19|20|21)\d\d)(\d\d)(\d\d)")
 _GAP = r"(?:[-/., ]+|(?<=\d)(?=[a-z])|(?<=[a-z])(?=\d))"
@@ -31,6 +37,11 @@ _LONGEST = 100
 
 def looks_like_date(cell: str) -> bool:
     return _parts(cell) is not None
+
+
+def day_part(cell: str) -> str:
+    """The same for all the times of one day."""
+    return " ".join(_parts(cell) or ())
 
 
 def read_dates(columns: Iterable[Column], order: str | None) -> dict[str, date]:
@@ -77,9 +88,12 @@ def date_argument(name: str, value: Any, order: str | None) -> date:
     return dates.pop()
 
 
+@functools.lru_cache(maxsize=4096)
 def _parts(cell: str) -> tuple[str, ...] | None:
     if len(cell) > _LONGEST:
         return None
+    if epoch := _EPOCH.fullmatch(cell):
+        cell = datetime.fromtimestamp(int(epoch[1]), UTC).date().isoformat()
     text = _ORDINAL.sub("", _TIME.sub("", _WEEKDAY.sub("", cell.lower())))
     match = _COMPACT.fullmatch(text) or _PARTS.fullmatch(text)
     return match.groups() if match else None

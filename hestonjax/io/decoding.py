@@ -1,7 +1,10 @@
 """The text of a file, in whichever encoding it was saved."""
 
 import codecs
+import gzip
+import io
 import os
+import zlib
 
 FilePath = str | os.PathLike[str]
 
@@ -13,17 +16,21 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
+ZIP, _GZIP = b"PK\x03\x04", b"\x1f\x8b"
 _SIGNATURES = {
-    b"PK\x03\x04": "a workbook or a zip archive",
+    ZIP: "a workbook or a zip archive",
     b"\xd0\xcf\x11\xe0": "an Excel workbook",
-    b"\x1f\x8b": "a gzip archive",
+    _GZIP: "a gzip archive inside another",
     b"%PDF": "a PDF document",
 }
 
 
 def read_text(path: FilePath, *, form: str, megabytes: int, encoding: str | None = None) -> str:
     """The file's text, with every line ending as a line feed. ``form`` is for messages."""
-    data = _read_bytes(path, megabytes)
+    return as_text(path, read_bytes(path, megabytes), form, encoding)
+
+
+def as_text(path: FilePath, data: bytes, form: str, encoding: str | None) -> str:
     for signature, description in _SIGNATURES.items():
         if data.startswith(signature):
             raise ValueError(f"{path} is {description}, not text: save its content as {form}")
@@ -38,7 +45,8 @@ def read_text(path: FilePath, *, form: str, megabytes: int, encoding: str | None
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
 
-def _read_bytes(path: FilePath, megabytes: int) -> bytes:
+def read_bytes(path: FilePath, megabytes: int) -> bytes:
+    """Unpacked if it is a gzip file, and within the limit both before and after."""
     if not isinstance(path, str | os.PathLike):
         raise ValueError(f"path must be a file name, got a {type(path).__name__}")
     limit = megabytes * 10**6
@@ -49,7 +57,19 @@ def _read_bytes(path: FilePath, megabytes: int) -> bytes:
         raise ValueError(f"cannot read {path}: {error.strerror}") from error
     if len(data) > limit:
         raise ValueError(f"{path} is larger than the limit of {megabytes} MB")
+    if not data.startswith(_GZIP):
+        return data
+    try:
+        data = gzip.GzipFile(fileobj=io.BytesIO(data)).read(limit + 1)
+    except (OSError, EOFError, zlib.error):
+        raise ValueError(f"{path} is a damaged gzip archive: download it again") from None
+    check_unpacked_size(path, len(data), megabytes)
     return data
+
+
+def check_unpacked_size(path: FilePath, size: int, megabytes: int) -> None:
+    if size > megabytes * 10**6:
+        raise ValueError(f"{path} unpacks to more than the limit of {megabytes} MB")
 
 
 def _marked_encoding(data: bytes) -> str | None:

@@ -1,5 +1,6 @@
 """Numbers as people write them: either decimal mark, grouped digits, percent and currency."""
 
+import math
 import re
 from collections.abc import Iterable
 from decimal import Decimal
@@ -24,6 +25,7 @@ def _digits_pattern(mark: str, other: str) -> re.Pattern[str]:
 
 
 _DIGITS = {".": _digits_pattern(".", ","), ",": _digits_pattern(",", ".")}
+_PLAIN = {mark: re.compile(rf"\d{{1,30}}(?:[{mark}]\d{{1,30}})?") for mark in DECIMAL_MARKS}
 
 
 class Number(NamedTuple):
@@ -35,6 +37,8 @@ class Number(NamedTuple):
 
 def parse_number(cell: str, mark: str) -> Number | None:
     """The cell's number if ``mark`` is the decimal mark, or None if it then is not one."""
+    if _PLAIN[mark].fullmatch(cell):  # The commonest case, several times sooner.
+        return Number(Decimal(cell.replace(mark, ".")), False)
     # Accounting formats write -5 as (5) or 5-.
     if cell.startswith("(") and cell.endswith(")"):
         cell = "-" + cell[1:-1]
@@ -48,6 +52,12 @@ def parse_number(cell: str, mark: str) -> Number | None:
         return None
     text = match["sign"] + digits.replace(mark, ".") + (match["exponent"] or "")
     return Number(Decimal(text), bool(match["percent"]))
+
+
+def rough_number(cell: str) -> float:
+    """For a look at the data before the decimal mark is known. NaN if it is no number."""
+    number = parse_number(cell, ".") or parse_number(cell, ",")
+    return float(number.value) if number else math.nan
 
 
 def read_number(column: Column, cell: str, mark: str) -> Number:

@@ -1,36 +1,32 @@
 """From a column of cells to the checked values of one field."""
 
 import math
-import re
 from collections.abc import Mapping
-from datetime import date
-from typing import TypeVar
 
 import numpy as np
 
 from hestonjax.io.date_cells import looks_like_date
 from hestonjax.io.number_cells import parse_number, read_number
-from hestonjax.io.quote_table import Column, shown
-from hestonjax.support.checks import FINITE, POSITIVE, Range
+from hestonjax.io.quote_table import TENOR, Column
+from hestonjax.support.checks import FINITE, NON_NEGATIVE, Range
 
 UNITS = ("fraction", "percent")
 
 # Above these, a bare number is more likely to be in another unit than to be meant.
 LARGEST_BARE_VOLATILITY = 3.0
 LARGEST_BARE_RATE = 0.25
-LARGEST_BARE_MATURITY = 50.0
 
 DAYS_PER_YEAR = 365
-_IN_YEARS = {
+IN_YEARS = {
     "days": (1, DAYS_PER_YEAR),
     "weeks": (7, DAYS_PER_YEAR),
     "months": (1, 12),
     "years": (1, 1),
 }
-_TENOR = re.compile(r"([\d.,]+) ?(d|days?|w|wks?|weeks?|m|mos?|months?|y|yrs?|years?)", re.I)
-_IS_CALL = dict.fromkeys(("c", "call", "calls"), True) | dict.fromkeys(("p", "put", "puts"), False)
-
-_Value = TypeVar("_Value")
+_IS_CALL = {
+    **dict.fromkeys(("c", "call", "calls", "ce", "call option"), True),
+    **dict.fromkeys(("p", "put", "puts", "pe", "put option"), False),
+}
 
 
 def amounts(column: Column, mark: str, allowed: Range) -> dict[str, float]:
@@ -59,9 +55,16 @@ def fractions(
     return values
 
 
-def volatilities(column: Column, mark: str, unit: str | None) -> dict[str, float]:
-    values = fractions(column, mark, POSITIVE, unit)
-    if unit is None:
+def volatilities(column: Column, mark: str, unit: str | None, settle: bool) -> dict[str, float]:
+    """With ``settle``, a column is in the unit that nearly all of its numbers suggest."""
+    values = fractions(column, mark, NON_NEGATIVE, unit)
+    bare = [value for cell, value in values.items() if value > 0 and "%" not in cell]
+    if unit is None and column.unit is None and settle and bare:
+        if np.quantile(bare, 0.25) > LARGEST_BARE_VOLATILITY:
+            return fractions(column, mark, NON_NEGATIVE, "percent")
+        if np.quantile(bare, 0.75) < LARGEST_BARE_VOLATILITY:
+            return values
+    if unit is None and values:
         _refuse_large(column, values, LARGEST_BARE_VOLATILITY, "volatility_unit")
         if column.unit == "percent" and max(values.values()) < 0.01:
             # The heading says percent, and every number looks like a fraction.
@@ -83,47 +86,38 @@ def holds_dates(column: Column) -> bool:
 
 
 def without_tenor_units(column: Column) -> Column:
-    tenors = ((_TENOR.fullmatch(cell), cell) for cell in column.cells)
+    tenors = ((TENOR.fullmatch(cell), cell) for cell in column.cells)
     return column._replace(cells=[tenor[1] if tenor else cell for tenor, cell in tenors])
 
 
 def maturities(column: Column, mark: str) -> dict[str, float]:
     """Years, from numbers in the heading's unit or from tenors such as 3M."""
-    _check_unit(column, tuple(_IN_YEARS), "years, calendar days or dates")
+    _check_unit(column, tuple(IN_YEARS), "years, calendar days or dates")
     values = {}
     for cell in column.distinct():
         if looks_like_date(cell):
             raise column.error(cell, "is a date among numbers; use one form in the whole column")
-        tenor = _TENOR.fullmatch(cell)
+        tenor = TENOR.fullmatch(cell)
         number = parse_number(tenor[1], mark) if tenor else None
         unit = column.unit
         if tenor and number:
-            unit = next(name for name in _IN_YEARS if name[0] == tenor[2][0].lower())
+            unit = next(name for name in IN_YEARS if name[0] == tenor[2][0].lower())
         number = number or parse_number(cell, mark)
         if number is None or number.percent:
             raise column.error(
                 cell, f"is not a maturity; write years (0{mark}25), a tenor (3M) or YYYY-MM-DD"
             )
-        if unit is None and number.value > LARGEST_BARE_MATURITY:
-            raise column.error(
-                cell,
-                "is too long to be in years; if it is a spreadsheet's number for a date, format "
-                "it as YYYY-MM-DD, or else name the unit in the heading, as in 'maturity (days)'",
-            )
-        multiplier, divisor = _IN_YEARS[unit or "years"]
-        values[cell] = _checked(column, cell, float(number.value) * multiplier / divisor, POSITIVE)
+        multiplier, divisor = IN_YEARS[unit or "years"]
+        values[cell] = _checked(column, cell, float(number.value) * multiplier / divisor, FINITE)
     return values
 
 
-def years_until(column: Column, dates: Mapping[str, date], valuation: date) -> dict[str, float]:
-    """Actual/365."""
-    for cell in column.distinct():
-        if dates[cell] <= valuation:
-            raise column.error(
-                cell,
-                f"is not after the valuation date {valuation}; correct one or delete the row",
-            )
-    return {cell: (dates[cell] - valuation).days / DAYS_PER_YEAR for cell in column.distinct()}
+def is_kind(cell: str) -> bool:
+    return cell.lower() in _IS_CALL
+
+
+def names_kinds(column: Column) -> bool:
+    return any(map(is_kind, column.distinct()))
 
 
 def calls(column: Column) -> np.ndarray:
@@ -134,19 +128,8 @@ def calls(column: Column) -> np.ndarray:
 
 
 def each_row(column: Column, values: Mapping[str, float]) -> np.ndarray:
-    return np.array([values[cell] for cell in column.cells], np.float64)
-
-
-def only_value(column: Column, values: Mapping[str, _Value], argument: str) -> _Value:
-    first, *others = column.distinct()
-    for cell in others:
-        if values[cell] != values[first]:
-            raise column.error(
-                cell,
-                f"differs from {shown(first)} in row {column.lines[0]}, and all quotes share one "
-                f"{argument}; split the file, or pass {argument} to override the column",
-            )
-    return values[first]
+    """NaN for a cell that has no value."""
+    return np.array([values.get(cell, np.nan) for cell in column.cells], np.float64)
 
 
 def _checked(column: Column, cell: str, value: float, allowed: Range) -> float:

@@ -1,105 +1,217 @@
-"""Reads option quotes from a text table."""
+"""``read_quotes``: from a table of option quotes to those that are worth fitting."""
 
+import os
 import re
 import warnings
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
-from datetime import date
+from collections.abc import Iterator, Mapping, Sequence
+from datetime import date, timedelta
+from typing import Any
 
 import jax
 import numpy as np
 
+from hestonjax.calibration.forwards import with_curves
 from hestonjax.calibration.quotes import Quotes
-from hestonjax.io import quote_fields as fields
-from hestonjax.io.column_names import interpret
-from hestonjax.io.date_cells import DATE_ORDERS, date_argument, read_dates
-from hestonjax.io.decoding import FilePath, read_text
-from hestonjax.io.number_cells import DECIMAL_MARKS, find_decimal_mark
-from hestonjax.io.quote_table import Column, Table, find_table
-from hestonjax.pricing.implied_volatility import implied_volatility
+from hestonjax.calibration.screening import Screen, checked_screen, screened
+from hestonjax.io import quote_columns, quote_times, quote_units
+from hestonjax.io.column_names import FIELDS
+from hestonjax.io.date_cells import DATE_ORDERS, date_argument
+from hestonjax.io.layouts import QUOTES, one_quote_a_row
+from hestonjax.io.number_cells import DECIMAL_MARKS
+from hestonjax.io.quote_columns import Reading
+from hestonjax.io.quote_fields import DAYS_PER_YEAR, IN_YEARS, UNITS
+from hestonjax.io.quote_sources import load
+from hestonjax.io.quote_table import SHEET, Table, find_table
+from hestonjax.io.titles import expiry_in, kind_in
 from hestonjax.support.annotations import Checked
-from hestonjax.support.checks import FINITE, NON_NEGATIVE, POSITIVE, Checks, Range, one_of
+from hestonjax.support.checks import FINITE, POSITIVE, Checks, Range, one_of
 
-MAX_MEGABYTES = 10
-
-# Parts of headings that suggest an optional field under a name that is not a synonym.
+# Parts of headings that suggest an optional field under a name that is not read.
 _HINTS = {
-    "rate": re.compile(r"rate|interest|risk.?free|discount|forward|fwd", re.I),
+    "rate": re.compile(r"rate|(?<!open)(?<!open.)interest|risk.?free|discount|forward|fwd", re.I),
     "dividend": re.compile(r"div|yield|forward|fwd", re.I),
     "weight": re.compile(r"weight", re.I),
+}
+_CHOICES = {
+    "date_order": DATE_ORDERS,
+    "volatility_unit": UNITS,
+    "rate_unit": UNITS,
+    "maturity_unit": tuple(IN_YEARS),
+    "price_unit": quote_units.PRICE_UNITS,
+    "decimal_mark": DECIMAL_MARKS,
+    "use": tuple(QUOTES),
 }
 
 
 def read_quotes(
-    path: FilePath,
+    path: str | os.PathLike[str] | Any,
     *,
     spot: float | None = None,
     rate: float | None = None,
     dividend: float | None = None,
     valuation_date: date | str | None = None,
+    maturity: float | date | str | None = None,
+    columns: Mapping[str, str] | None = None,
+    use: str | None = None,
+    screen: Screen | bool | None = None,
     date_order: str | None = None,
     volatility_unit: str | None = None,
     rate_unit: str | None = None,
+    maturity_unit: str | None = None,
+    price_unit: str | None = None,
     decimal_mark: str | None = None,
     encoding: str | None = None,
 ) -> Quotes:
-    """Read European option quotes, one to a row, from a file of up to 10 MB and 100,000 lines.
+    """Read an option chain or a volatility surface, and keep the quotes that are worth fitting.
 
-    The columns are ``maturity`` (years or dates), ``strike``, and either ``implied_vol`` or
-    ``price`` with ``kind``; optionally ``spot``, ``rate``, ``dividend``, ``valuation_date`` and
-    ``weight``. An argument overrides the column of the same name. Rates are continuous, and 0
-    if not given. Dates count as Actual/365. docs/files.md lists the synonyms and accepted forms.
+    ``path`` is a text table, which may be gzipped, an .xlsx workbook, a data frame or a dict of
+    columns. docs/files.md lists the layouts and headings. ``columns`` maps fields to headings
+    that are not understood. ``spot``, ``rate``, ``dividend`` and ``maturity`` override the file;
+    put-call parity supplies what neither gives. ``valuation_date`` also picks among quote dates.
 
-    The other options are needed only when the file is ambiguous, and the error then names one:
-    ``date_order`` is "dmy", "mdy" or "ymd"; ``volatility_unit`` and ``rate_unit`` are "fraction"
-    or "percent", for cells with no percent sign; ``decimal_mark`` is "." or ",".
+    ``use`` is "bid-ask", "volatility" or "price", by default the first that the file has.
+    ``screen`` is a ``Screen``, or True or False for all of its rules or none. The other options
+    are needed only when the file is ambiguous, and the error then names one.
 
-    A bad or ambiguous cell raises ``ValueError``. A price that is not strictly inside its
-    no-arbitrage bounds gives a warning and a NaN volatility. Arrays are NumPy's, in float64.
+    A bad or ambiguous cell raises ``ValueError``. Whatever was left out or assumed is in a
+    warning. Arrays are NumPy's, in float64.
     """
-    for name, option, choices in (
-        ("date_order", date_order, DATE_ORDERS),
-        ("volatility_unit", volatility_unit, fields.UNITS),
-        ("rate_unit", rate_unit, fields.UNITS),
-        ("decimal_mark", decimal_mark, DECIMAL_MARKS),
-    ):
+    options = {name: value for name, value in locals().items() if name in _CHOICES}
+    for name, option in options.items():
         if option is not None:
-            one_of(name, option, choices)
+            one_of(name, option, _CHOICES[name])
     given = {
         name: _number_argument(name, value, POSITIVE if name == "spot" else FINITE)
         for name, value in (("spot", spot), ("rate", rate), ("dividend", dividend))
         if value is not None
     }
-    valuation = None
-    if valuation_date is not None:
-        valuation = date_argument("valuation_date", valuation_date, date_order)
-
-    text = read_text(path, form="CSV", megabytes=MAX_MEGABYTES, encoding=encoding)
-    table = find_table(str(path), text)
-    columns = _numeric_columns(table, given)
-    dated = fields.holds_dates(columns["maturity"])
-    expiries = columns.pop("maturity") if dated else None
-    mark = decimal_mark or find_decimal_mark(
-        map(fields.without_tenor_units, columns.values()), table.separator
+    day = (
+        None
+        if valuation_date is None
+        else date_argument("valuation_date", valuation_date, date_order)
     )
-    values = _numbers(columns, mark, volatility_unit, rate_unit)
-    if expiries:
-        values["maturity"] = _years_to_expiry(table, expiries, valuation, date_order)
-    for name, default in (("rate", 0.0), ("dividend", 0.0), ("weight", 1.0)):
-        values.setdefault(name, np.full(len(table.rows), given.get(name, default)))
+    rules, source = checked_screen(screen), load(path, encoding)
 
-    prices = values.pop("price", None)
-    quotes: Checked = Quotes(
-        implied_vol=values.pop("implied_vol", np.nan),
-        spot=given.get("spot") or _spot(table, columns.get("spot"), mark),
-        row=np.array([row.line for row in table.rows], np.int64),
-        **values,
+    table = one_quote_a_row(
+        find_table(source.name, source.text, _chosen(columns)), use, source.typed
     )
-    if prices is not None:
-        quotes = replace(quotes, implied_vol=_implied_by_prices(table, quotes, prices))
-    for doubt in _doubts(table, quotes, supplied={*columns, *given}):
-        warnings.warn(f"{path}: {doubt}", stacklevel=2)
-    return quotes
+    if maturity is not None:
+        table = quote_times.with_maturity(table, maturity)
+    table = quote_times.on_one_day(table, day, date_order)
+    quote_columns.check_one_underlying(table)
+    notes: list[str] = []
+    use = quote_columns.chosen_quotes(table, use, notes)
+    reading = Reading(use, decimal_mark or quote_columns.decimal_mark_of(table, use, given))
+    table = quote_columns.with_quotes(table, reading)
+    table, chain, spot = _priced(table, reading, day, given, options, notes)
+    notes += _doubts(table, chain, spot)
+
+    chain = _with_zero_rates(chain)
+    chain, rejected = screened(chain, spot, rules)
+    left_out = {why: np.array(rows, np.int64) for why, rows in table.left_out.items()} | rejected
+    counts = ", ".join(f"{why}: {len(rows)}" for why, rows in left_out.items())
+    if not len(chain.row):
+        raise ValueError(
+            f"{table.source}: the screen leaves no quotes ({counts}); pass screen=False"
+        )
+    if np.isnan(chain.implied_vol).any():
+        notes.append(
+            f"the price in {_listed(chain.row[np.isnan(chain.implied_vol)].tolist())} is on or "
+            "outside its no-arbitrage bounds, so its implied volatility is NaN; check the price, "
+            "the kind, the spot and the rates"
+        )
+    if left_out:
+        notes.append(f"left out {sum(map(len, left_out.values()))} quotes ({counts})")
+    for note in notes:
+        warnings.warn(f"{table.source}: {note}", stacklevel=2)
+    names = ("maturity", "strike", "implied_vol", "rate", "dividend", "weight", "row")
+    fields = {name: getattr(chain, name) for name in (*names, "bid_vol", "ask_vol")}
+    return Quotes(spot=spot, left_out=left_out or None, **fields)
+
+
+def _priced(
+    table: Table,
+    reading: Reading,
+    day: date | None,
+    given: Mapping[str, float],
+    options: Mapping[str, Any],
+    notes: list[str],
+) -> tuple[Table, Checked, float]:
+    """The live quotes with their volatilities, in years and money, and the spot."""
+    whole, said, mark = table, len(notes), reading.mark
+    timing = quote_times.timing(table, day, options["date_order"], mark, options["maturity_unit"])
+    table, years = table.keeping(timing.years > 0, "expired"), timing.years[timing.years > 0]
+    spot = given.get("spot")
+    if spot is None:
+        table, spot = quote_columns.find_spot(table, years, mark, notes)
+    chain: Checked = quote_columns.read_chain(
+        table, reading, years, spot, options["volatility_unit"]
+    )
+    chain = quote_units.with_whole_strikes(chain, spot, notes)
+    chain = quote_columns.with_rates(table, chain, given, mark, options["rate_unit"], notes)
+    if timing.basis == "none" and any(
+        x is None for x in (chain.forward, chain.price, chain.implied_vol)
+    ):
+        raise quote_times.no_valuation_date(table)
+    chain, spot = quote_units.in_money(table, chain, spot, options["price_unit"], notes)
+    american = quote_columns.is_american(table)
+    chain, spot = with_curves(chain, spot, american, notes)
+    if spot is None:
+        raise table.error("no column gives the spot; add a column 'spot', or pass spot")
+    if american:
+        notes.append(
+            "these options are American, and are treated as European, so the value of early "
+            "exercise counts as volatility. Quotes out of the money have least of it"
+        )
+
+    vendor = chain.implied_vol
+    if reading.use in ("bid-ask", "price"):
+        chain = chain._replace(implied_vol=chain.volatilities(chain.price, spot))
+    if reading.use == "bid-ask":
+        bid, ask = (chain.volatilities(price, spot) for price in (chain.bid, chain.ask))
+        chain = chain._replace(bid_vol=np.nan_to_num(bid), ask_vol=ask)
+    if timing.basis == "none":
+        day = _day_of_the_vendor(table, timing, chain, spot, vendor)
+        del notes[said:]
+        notes.append(_taken_as(day, "the day on which its prices have its volatilities"))
+        return _priced(whole, reading, day, given, options, notes)
+    if timing.basis == "years":
+        quote_units.check_years(table, chain, spot)
+    elif timing.basis:
+        notes.append(_taken_as(timing.day, timing.basis))
+    return table, chain, spot
+
+
+def _day_of_the_vendor(table: Table, timing: Any, chain: Checked, spot: float, vendor: Any) -> date:
+    """A price fixes the volatility times the root of the maturity, if the forward is known."""
+    ours = chain.volatilities(chain.price, spot)
+    distance = np.abs(np.log(chain.strike / chain.forward)) / (ours * np.sqrt(chain.maturity))
+    near = (distance < 0.5) & (vendor > 0) & (chain.maturity < chain.maturity.min() + 0.1)
+    shifts = (DAYS_PER_YEAR * chain.maturity * ((ours / vendor) ** 2 - 1))[near]
+    if len(shifts) < 4 or np.ptp(np.quantile(shifts, [0.25, 0.75])) > 2:
+        raise quote_times.no_valuation_date(table)
+    return timing.day - timedelta(round(np.median(shifts)))
+
+
+def _taken_as(day: date | None, basis: str) -> str:
+    return f"the file has no date, so it is taken as {day}, {basis}; pass valuation_date to be sure"
+
+
+def _with_zero_rates(chain: Checked) -> Checked:
+    missing = (name for name in ("rate", "dividend") if getattr(chain, name) is None)
+    return chain._replace(**{name: np.zeros(len(chain.row)) for name in missing})
+
+
+def _chosen(columns: Any) -> Mapping[str, str]:
+    columns = {} if columns is None else columns
+    pairs = columns.items() if isinstance(columns, Mapping) else [(None, None)]
+    for name, heading in pairs:
+        if re.sub("^(call|put)_", "", str(name)) not in FIELDS or not isinstance(heading, str):
+            raise ValueError(
+                f"columns must map fields to headings, got {columns!r}. The fields are "
+                f"{', '.join(FIELDS)}, each of which may start with call_ or put_"
+            )
+    return columns
 
 
 def _number_argument(name: str, value: float, allowed: Range) -> float:
@@ -107,130 +219,40 @@ def _number_argument(name: str, value: float, allowed: Range) -> float:
         return float(Checks().number(name, value, allowed, ndim=0))
 
 
-def _numeric_columns(table: Table, given: dict[str, float]) -> dict[str, Column]:
-    """Only the columns that are used, so that a fault in another one does not matter."""
-    volatility = table.column("implied_vol")
-    if volatility and _may_be_volume(volatility) and table.column("price"):
-        raise table.error(
-            f"column {volatility.heading!r} may be the volatility or the traded volume; "
-            "rename it 'implied_vol' or 'volume'"
-        )
-    quoted = "price"
-    if volatility and (any(volatility.cells) or not table.column("price")):
-        quoted = "implied_vol"
-    names = ("maturity", "strike", quoted, "spot", "rate", "dividend", "weight")
-    found = {name: table.column(name) for name in names if name not in given}
-    return {name: column for name, column in found.items() if column}
-
-
-def _may_be_volume(column: Column) -> bool:
-    whole = re.compile(r"\d*([,.' ]\d{3})*")
-    counts = all(whole.fullmatch(cell) and not cell.startswith("0.") for cell in column.cells)
-    return column.heading.lower().strip(".") == "vol" and counts
-
-
-def _numbers(
-    columns: dict[str, Column], mark: str, volatility_unit: str | None, rate_unit: str | None
-) -> dict[str, np.ndarray]:
-    readers = {
-        "maturity": lambda column: fields.maturities(column, mark),
-        "strike": lambda column: fields.amounts(column, mark, POSITIVE),
-        "implied_vol": lambda column: fields.volatilities(column, mark, volatility_unit),
-        "price": lambda column: fields.amounts(column, mark, FINITE),
-        "rate": lambda column: fields.rates(column, mark, rate_unit),
-        "dividend": lambda column: fields.rates(column, mark, rate_unit),
-        "weight": lambda column: fields.fractions(column, mark, NON_NEGATIVE),
-    }
-    return {
-        name: fields.each_row(columns[name], read(columns[name]))
-        for name, read in readers.items()
-        if name in columns
-    }
-
-
-def _spot(table: Table, column: Column | None, mark: str) -> float:
-    if column is None or not any(column.cells):
-        raise table.error("no column gives the spot; add a column 'spot', or pass spot")
-    column = column.filled()
-    if not re.search(r"\d", column.cells[0]):
-        raise column.error(column.cells[0], "is not the spot price; correct it, or pass spot")
-    return fields.only_value(column, fields.amounts(column, mark, POSITIVE), "spot")
-
-
-def _years_to_expiry(
-    table: Table, expiries: Column, valuation: date | None, order: str | None
-) -> np.ndarray:
-    if valuation is not None:
-        dates = read_dates([expiries], order)
-    else:
-        column = table.column("valuation_date")
-        if column is None or not any(column.cells):
-            raise expiries.error(
-                expiries.filled().cells[0],
-                "is a date, so a valuation date is needed; add a column 'valuation_date', "
-                "or pass valuation_date",
-            )
-        column = column.filled()
-        dates = read_dates([expiries, column], order)
-        valuation = fields.only_value(column, dates, "valuation_date")
-    return fields.each_row(expiries, fields.years_until(expiries, dates, valuation))
-
-
-def _implied_by_prices(table: Table, quotes: Quotes, prices: np.ndarray) -> np.ndarray:
-    kinds = table.column("kind")
-    if kinds is None:
-        raise table.error("prices need a column 'kind' that says call or put; add one")
-    is_call = fields.calls(kinds)
-    # All rows go through both kinds, since a subset would be one more shape to compile for.
-    with jax.enable_x64(True):
-        as_calls, as_puts = (
-            np.asarray(
-                implied_volatility(
-                    prices,
-                    spot=quotes.spot,
-                    strike=quotes.strike,
-                    maturity=quotes.maturity,
-                    rate=quotes.rate,
-                    dividend=quotes.dividend,
-                    kind=kind,
-                )
-            )
-            for kind in ("call", "put")
-        )
-    volatility = np.where(is_call, as_calls, as_puts)
-    # A price rounded to its bound, such as 0.00, says nothing about the volatility.
-    return np.where(np.isfinite(volatility) & (volatility > 0), volatility, np.nan)
-
-
-def _doubts(table: Table, quotes: Checked, supplied: set[str]) -> Iterator[str]:
+def _doubts(table: Table, chain: Checked, spot: float) -> Iterator[str]:
     """What the caller should know about a file that could be read."""
-    if table.remarks:
-        yield f"skipped {_listed(table.remarks)}: text or a comment, and not a quote"
-    unusable = np.isnan(quotes.implied_vol)
-    if unusable.any():
-        yield (
-            f"the price in {_listed(quotes.row[unusable].tolist())} is on or outside its "
-            "no-arbitrage bounds, so its implied volatility is NaN; check the price, the kind, "
-            "the spot and the rates"
-        )
-    distance = np.abs(np.log10(quotes.strike) - np.log10(quotes.spot))
+    texts = {row.line: " ".join(row.cells) for row in table.remarks if row.line > table.header.line}
+    skipped = [
+        at for at, x in texts.items() if not (x.startswith(SHEET) or kind_in(x) or expiry_in(x))
+    ]
+    if skipped:
+        yield f"skipped {_listed(skipped)}: text or a comment, and not a quote"
+    distance = np.abs(np.log10(chain.strike) - np.log10(spot))
     remote = distance > (1 if distance.min() > 1 else 2)
     if remote.any():
         yield (
-            f"the strike in {_listed(quotes.row[remote].tolist())} is very far from the spot "
-            f"{quotes.spot:g}; check that both are amounts in the same unit"
+            f"the strike in {_listed(chain.row[remote].tolist())} is very far from the spot "
+            f"{spot:g}; check that both are amounts in the same unit"
         )
-    extra = [heading for heading in table.header.cells if not interpret(heading)]
+    unread = [name for name in ("forward", "discount") if getattr(chain, name) is None]
+    pairs = zip(table.header.cells, table.meanings, strict=True)
+    extra = [heading for heading, meaning in pairs if not meaning or meaning.field in unread]
+    from_prices = chain.bid is not None or (
+        chain.price is not None and not table.has("implied_vol")
+    )
     for name, hint in _HINTS.items():
-        if name in supplied:
+        if table.has("weight") if name == "weight" else getattr(chain, name) is not None:
             continue
         if heading := next(filter(hint.search, extra), None):
             yield (
                 f"column {heading!r} is not read, and the {name} is taken as "
-                f"{getattr(quotes, name)[0]:g}; a column named {name!r} would be read"
+                f"{int(name == 'weight')}; a column named {name!r} would be read"
             )
-        elif name == "rate" and "price" in supplied:
-            yield "prices were converted with a rate of 0; add a column 'rate', or pass rate"
+        elif name == "rate" and from_prices:
+            yield (
+                "no strike has both a call and a put to give the forward, so prices were converted "
+                "with a rate of 0; pass rate, and also pass dividend if there is one"
+            )
 
 
 def _listed(lines: Sequence[int], most: int = 20) -> str:

@@ -2,18 +2,31 @@
 
 import csv
 import re
-from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import NamedTuple
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple, NoReturn
 
-from hestonjax.io.column_names import SYNONYMS, interpret
+from hestonjax.io.column_names import SYNONYMS, Heading, interpret
+from hestonjax.io.contract_symbols import parse_symbol
 
 MAX_LINES = 100_000
 MAX_COLUMNS = 1000
 HEADER_WITHIN = 100
 
+SHEET = "# sheet "
+"""Starts the line that names each sheet, where a workbook has several."""
+TENOR = re.compile(r"([\d.,]+) ?(d|days?|w|wks?|weeks?|m|mos?|months?|y|yrs?|years?)", re.I)
+AXIS_LABEL = re.compile(r"(?:(k|t|strike|maturity)[ =:_]*)?(\d[\d.,' ]*%?|atm)", re.I)
+
 _SEPARATORS = ",;\t|"
-_REQUIRED: tuple[tuple[str, ...], ...] = (("maturity",), ("strike",), ("implied_vol", "price"))
+_QUOTED = ("implied_vol", "price", "bid", "bid_vol")
+_REQUIRED: tuple[tuple[str, ...], ...] = (("maturity",), ("strike",), _QUOTED)
+_NO_VALUE = {"-", "--", "---", "\u2014", ".", "-99.99", "#value!", "#div/0!", "#num!", "<na>"} | {
+    *("n/a", "n.a.", "na", "#n/a", "#n/a n/a", "nan", "nat", "null", "none")
+}
+_DATE = re.compile(
+    r"\d{4}-\d\d-\d\d.*|\d\d?[-/. ]?[a-z]{3,9}[-/., ]*\d{2,4}|\d\d?([-/.])\d\d?\1\d+", re.I
+)
 _NUMERIC = re.compile(r"[-+]?[\d.,]+%?")
 # A lone "#" starts a comment, but "#N/A" and "#12" are values.
 _COMMENT = re.compile(r"#+(\s|$)|#\d*\.\d")
@@ -64,91 +77,229 @@ class Column(NamedTuple):
 
 @dataclass(frozen=True)
 class Table:
-    """``remarks`` are the lines below the header that hold text and no quote."""
+    """``remarks`` are the lines above the header, and those below it that hold no quote."""
 
     source: str
     separator: str
     header: Row
+    meanings: list[Heading | None]
     rows: list[Row]
-    remarks: list[int]
+    remarks: list[Row]
+    left_out: Mapping[str, list[int]] = field(default_factory=dict)
+    _read: dict[int, Column] = field(default_factory=dict, init=False)
 
-    def column(self, field: str) -> Column | None:
-        """The column whose heading names ``field`` most specifically."""
-        matches = [
-            (meaning.rank, index, meaning.unit)
-            for index, meaning in enumerate(map(interpret, self.header.cells))
-            if meaning and meaning.field == field
+    def has(self, name: str) -> bool:
+        return bool(self._matches(name))
+
+    def columns(self, name: str, rivals: bool = False) -> Iterator[Column]:
+        """Those that give a field, best heading first. Only ``rivals`` may tie for first."""
+        matches = self._matches(name)
+        if not rivals and len(matches) > 1 and matches[0][0] == matches[1][0]:
+            first, second = (self.column_at(at) for _, at in matches[:2])
+            if first.cells != second.cells:
+                raise self.error(
+                    f"columns {first.heading!r} and {second.heading!r} both give the {name}; "
+                    f"keep only one, or pass columns={{{name!r}: {first.heading!r}}}"
+                )
+        return (self.column_at(at) for _, at in matches)
+
+    def column(self, name: str) -> Column | None:
+        return next(self.columns(name), None)
+
+    def column_at(self, index: int) -> Column:
+        """Each way of writing that there is no value becomes an empty cell."""
+        if index not in self._read:
+            cells = [row.cells[index] if index < len(row.cells) else "" for row in self.rows]
+            empty = {cell for cell in set(cells) if cell.lower() in _NO_VALUE}
+            cells = ["" if cell in empty else cell for cell in cells] if empty else cells
+            meaning, lines = self.meanings[index], [row.line for row in self.rows]
+            unit = meaning.unit if meaning else None
+            self._read[index] = Column(self.source, self.header.cells[index], unit, lines, cells)
+        return self._read[index]
+
+    def with_columns(
+        self, heading: str, meanings: Sequence[Heading], cells: Iterable[Sequence[str]]
+    ) -> "Table":
+        """``cells`` has the new ones of each row."""
+        width = len(self.meanings)
+        rows = [
+            Row(row.line, [*row.cells[:width], *[""] * (width - len(row.cells)), *new])
+            for row, new in zip(self.rows, cells, strict=True)
         ]
-        if not matches:
-            return None
-        rank, index, unit = min(matches)
-        rivals = [repr(self.header.cells[match[1]]) for match in matches if match[0] == rank]
-        if len(rivals) > 1:
-            raise self.error(f"columns {' and '.join(rivals)} both give the {field}; keep only one")
-        lines = [row.line for row in self.rows]
-        cells = [row.cells[index] if index < len(row.cells) else "" for row in self.rows]
-        return Column(self.source, self.header.cells[index], unit, lines, cells)
+        header = Row(self.header.line, [*self.header.cells, *[heading] * len(meanings)])
+        return replace(self, header=header, meanings=[*self.meanings, *meanings], rows=rows)
+
+    def with_column(self, heading: str, meaning: Heading, cells: Iterable[str]) -> "Table":
+        return self.with_columns(heading, [meaning], zip(cells))
+
+    def keeping(self, keep: Iterable[object], reason: str) -> "Table":
+        """The other rows are counted under ``reason``."""
+        pairs = list(zip(self.rows, keep, strict=True))
+        lost = [*self.left_out.get(reason, []), *(row.line for row, kept in pairs if not kept)]
+        if all(kept for _, kept in pairs):
+            return self
+        left_out = {**self.left_out, reason: lost}
+        if not (rows := [row for row, kept in pairs if kept]):
+            counts = ", ".join(f"{why}: {len(lines)}" for why, lines in left_out.items())
+            raise self.error(f"no quotes are left below this header ({counts})")
+        return replace(self, rows=rows, left_out=left_out)
 
     def error(self, problem: str, row: Row | None = None) -> ValueError:
         return ValueError(f"{self.source}, row {(row or self.header).line}: {problem}")
 
+    def _matches(self, name: str) -> list[tuple[int, int]]:
+        places = enumerate(self.meanings)
+        return sorted((m.rank, at) for at, m in places if m and m.field == name and not m.side)
 
-def find_table(source: str, text: str) -> Table:
-    """The table in ``text``. ``source`` names the file in messages."""
-    if text.count("\n", 0, -1) >= MAX_LINES:
-        raise ValueError(f"{source} is longer than the limit of {MAX_LINES:,} lines")
+
+class Header(NamedTuple):
+    separator: str
+    start: int
+    cells: list[str]
+
+
+def find_table(source: str, text: str, chosen: Mapping[str, str]) -> Table:
+    """The table in ``text``. ``chosen`` maps fields to the headings that the user has named."""
+    check_length(source, text.count("\n", 0, -1) + 1)
     lines = [line + "\n" for line in text.translate(_TIDY).split("\n")]
-    separator, start = _find_header(source, lines)
+    found = find_header(lines, chosen) or find_header(lines, {})
+    separator, start, _ = found or _explain_no_header(source, lines, chosen)
     header, *below = _rows(source, lines, separator, start)
     if separator == " " and header.cells[0] == "#":  # As numpy.savetxt writes it.
         del header.cells[0]
-    table = Table(source, separator, header, rows=[], remarks=[])
+    title = [Row(at, _first_cells([line], separator)) for at, line in enumerate(lines[:start], 1)]
+    rows, remarks = [], [row for row in title if any(row.cells)]
     for row in below:
         if _is_remark(row):
-            table.remarks.append(row.line)
+            remarks.append(row)
         elif any(row.cells) and row.cells != header.cells:
-            table.rows.append(row)
-    _check_title(table, lines[:start])
+            rows.append(row)
+    if separator == "\t":
+        header, *rows = _without_padding([header, *rows])
+    table = Table(source, separator, header, _meanings(header.cells, chosen), rows, remarks)
+    for name, heading in chosen.items():
+        if not any(_same(heading, cell) for cell in header.cells):
+            raise table.error(
+                f"the {name} is to be read from {heading!r}, which is no heading here"
+            )
+    _check_title(table, title)
     if not table.rows:
         raise table.error("there are no quotes below this header")
-    _check_alignment(table)
     return table
+
+
+def check_length(source: str, lines: int) -> None:
+    if lines > MAX_LINES:
+        raise ValueError(f"{source} is longer than the limit of {MAX_LINES:,} lines")
+
+
+def is_maturity_label(cell: str) -> bool:
+    return bool(TENOR.fullmatch(cell) or _DATE.fullmatch(cell))
+
+
+def axis_places(header: Sequence[str]) -> list[int]:
+    """The headings that are strikes or maturities themselves, as in a matrix."""
+    places = enumerate(header)
+    return [at for at, cell in places if AXIS_LABEL.fullmatch(cell) or is_maturity_label(cell)]
 
 
 def shown(text: str, limit: int = 40) -> str:
     return repr(text if len(text) <= limit else text[:limit] + "...")
 
 
-def _find_header(source: str, lines: list[str]) -> tuple[str, int]:
-    """The separator and the index of the first line that names all the required fields."""
+def find_header(lines: list[str], chosen: Mapping[str, str]) -> Header | None:
+    """The first line that names a maturity, a strike and a quote. Then lesser evidence serves."""
+    candidates = [(header, _fields(header.cells, chosen)) for header in _candidates(lines)]
+    for header, fields in candidates:
+        if not any(map(fields.isdisjoint, _REQUIRED)) and not _holds_numbers(header.cells):
+            return header
+    for header, fields in candidates:
+        if not fields.isdisjoint(_QUOTED) and not _holds_numbers(header.cells):
+            has_symbols = any(map(parse_symbol, _cells_below(header, lines)))
+            if has_symbols or not fields.isdisjoint(("strike", "moneyness", "symbol")):
+                return header
+    return next((header for header, _ in candidates if _heads_a_matrix(header, lines)), None)
+
+
+def _candidates(lines: list[str]) -> list[Header]:
     starts = range(min(len(lines), HEADER_WITHIN))
-    candidates = [(separator, start) for start in starts for separator in _SEPARATORS]
+    places = [(separator, start) for start in starts for separator in _SEPARATORS]
     # Spaces come last, since they also separate the words of a title.
-    candidates += [(" ", start) for start in starts if not set(lines[start]) & set(",;|")]
+    places += [(" ", start) for start in starts if not set(lines[start]) & set(",;|")]
+    return [Header(gap, at, _first_cells(lines[at : at + 20], gap)) for gap, at in places]
+
+
+def _cells_below(header: Header, lines: list[str]) -> list[str]:
+    return _first_cells(lines[header.start + 1 : header.start + 2], header.separator)
+
+
+def _holds_numbers(cells: list[str]) -> bool:
+    """A row such as "Strike, 100, Price, 5" has labels, but is no header."""
+    return 2 * sum(bool(_NUMERIC.fullmatch(cell)) for cell in cells) >= len(cells)
+
+
+def _heads_a_matrix(header: Header, lines: list[str]) -> bool:
+    """Its corner is no number. Either it or the row below must show which way the matrix runs."""
+    cells, places = header.cells, axis_places(header.cells)
+    below = _cells_below(header, lines)
+    if len(places) < 2 or places[0] == 0 or len(below) <= places[0]:
+        return False
+    labelled = any(map(is_maturity_label, [cells[places[0]], *below[: places[0]]]))
+    corner = re.split(r"[\\/]", cells[0])
+    return labelled or not _fields(corner, {}).isdisjoint(("maturity", "strike", "moneyness"))
+
+
+def _fields(cells: list[str], chosen: Mapping[str, str]) -> set[str]:
+    return {meaning.field for meaning in _meanings(cells, chosen) if meaning}
+
+
+def _meanings(cells: list[str], chosen: Mapping[str, str]) -> list[Heading | None]:
+    """A chosen column is the only one for its field, which may be such as ``call_bid``."""
+    meanings = list(map(interpret, cells))
+    for name, heading in chosen.items():
+        side, _, rest = name.partition("_")
+        wanted = Heading(rest, -1, None, side) if side in ("call", "put") else Heading(name, -1)
+        for at, (cell, old) in enumerate(zip(cells, meanings, strict=True)):
+            if _same(cell, heading):
+                meanings[at] = wanted._replace(unit=old and old.unit)
+            elif old and old.field == wanted.field and wanted.side in (None, old.side):
+                meanings[at] = None
+    return meanings
+
+
+def _same(first: str, second: str) -> bool:
+    return first.strip("[] ").casefold() == second.strip("[] ").casefold()
+
+
+def _explain_no_header(source: str, lines: list[str], chosen: Mapping[str, str]) -> NoReturn:
     fewest, nearest = list(_REQUIRED), 0
-    for separator, start in candidates:
-        cells = _first_cells(lines[start : start + 20], separator)
-        fields = {meaning.field for meaning in map(interpret, cells) if meaning}
-        missing = [choices for choices in _REQUIRED if fields.isdisjoint(choices)]
-        if not missing:
-            return separator, start
-        if len(missing) < len(fewest):
-            fewest, nearest = missing, start
+    for header in _candidates(lines):
+        missing = list(filter(_fields(header.cells, chosen).isdisjoint, _REQUIRED))
+        if 0 < len(missing) < len(fewest):
+            fewest, nearest = missing, header.start
     if len(fewest) == len(_REQUIRED):
         raise ValueError(
             f"{source} has no header in its first {HEADER_WITHIN} lines; put a row such as "
             "'maturity,strike,implied_vol' above the quotes, with one quote in each row"
         )
-    wanted = " and no ".join(" or ".join(choices) + " column" for choices in fewest)
+    wanted = " and no ".join(" or ".join(choices[:2]) + " column" for choices in fewest)
+    name = fewest[0][0]
     raise ValueError(
         f"{source}, row {nearest + 1}: the header {shown(lines[nearest].strip(), 200)} has no "
-        f"{wanted}; add it, or rename a column to one of: {SYNONYMS[fewest[0][0]][0]}"
+        f"{wanted}; pass columns={{{name!r}: 'its heading'}}, or rename a column to one of: "
+        f"{SYNONYMS[name][0]}"
     )
+
+
+def _without_padding(rows: list[Row]) -> list[Row]:
+    """People line columns up with extra tabs. It shows if all rows agree once those are gone."""
+    packed = [Row(row.line, [cell for cell in row.cells if cell]) for row in rows]
+    return packed if len({len(row.cells) for row in packed}) == 1 else rows
 
 
 def _first_cells(lines: list[str], separator: str) -> list[str]:
     try:
-        cells = next(csv.reader(lines, delimiter=separator, skipinitialspace=True))
+        cells = next(csv.reader(lines, delimiter=separator, skipinitialspace=True), [])
     except csv.Error:
         return []
     return [_unwrapped(cell[:200]) for cell in cells[:MAX_COLUMNS]]
@@ -184,7 +335,7 @@ def _looks_like_a_quote(cells: list[str]) -> bool:
 def _unwrapped(cell: str) -> str:
     """Without the wrappers that make a spreadsheet keep a value as text."""
     cell = cell.strip()
-    if cell.startswith('="') and cell.endswith('"'):
+    if cell[:2] == '="' and cell.endswith('"'):
         cell = cell[2:-1]
     return cell.strip("' ")
 
@@ -198,21 +349,19 @@ def _is_remark(row: Row) -> bool:
     return not mistyped and not filled[0][0].isdigit()
 
 
-def _check_title(table: Table, title: list[str]) -> None:
+def _check_title(table: Table, title: list[Row]) -> None:
     """Sorting a sheet can move its header below some of the quotes."""
-    meanings = list(map(interpret, table.header.cells))
-    for line, text in enumerate(title, 1):
-        cells = _first_cells([text], table.separator)
-        if len(cells) == len(meanings) and all(
-            re.search(r"\d", cell)
-            for cell, meaning in zip(cells, meanings, strict=True)
-            if meaning and meaning.field in ("maturity", "strike", "implied_vol", "price")
+    needed = ("maturity", "strike", "implied_vol", "price")
+    places = [at for at, m in enumerate(table.meanings) if m and m.field in needed]
+    for row in title if len(places) > 2 else ():
+        if len(row.cells) == len(table.meanings) and all(
+            re.fullmatch(r"[^:]*\d[^:]*|\d.*", row.cells[at]) for at in places
         ):
             problem = f"this looks like a quote, but the header is in row {table.header.line}"
-            raise table.error(f"{problem}; move the header above it", Row(line, cells))
+            raise table.error(f"{problem}; move the header above it", row)
 
 
-def _check_alignment(table: Table) -> None:
+def check_alignment(table: Table) -> None:
     """A cell too many or too few would move the later ones under the wrong headings."""
     headings = table.header.cells
     width = len(headings)

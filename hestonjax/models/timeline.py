@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array, lax
 
 from hestonjax.models.heston import Heston
-from hestonjax.models.parameters import breakpoints, changing, values_of
+from hestonjax.models.parameters import Piecewise, breakpoints, changing, values_of
+from hestonjax.support.annotations import Checked
 from hestonjax.support.checks import namespace
 from hestonjax.support.elementary import mean_decay
 
@@ -85,3 +86,22 @@ def build_timeline(model: Heston, schedules: Sequence[Array]) -> Timeline:
         at.reshape(dates.shape) for at, dates in zip(positions, schedules, strict=False)
     )
     return Timeline(parameters, on_steps("rate"), on_steps("dividend"), at_dates)
+
+
+def timeline_to(model: Heston, dates: Array) -> Timeline:
+    """For a transform: the first step follows its date even at 0, which then has a derivative."""
+    timeline = build_timeline(model, [dates])
+    dt = timeline.steps.dt
+    first = jnp.where(dates[-1] == 0, dates[0], dt[0])
+    return timeline._replace(steps=timeline.steps._replace(dt=dt.at[0].set(first)))
+
+
+def integral_to(parameter: Checked, times: Array) -> Array:
+    """From time 0. As in a timeline, a time comes before a breakpoint that it ties with."""
+    if not isinstance(parameter, Piecewise):
+        return parameter * times
+    ends, values = jnp.asarray(parameter.ends)[:-1], jnp.asarray(parameter.values)
+    starts = jnp.pad(ends, (1, 0))
+    before = jnp.pad(jnp.cumsum(values[:-1] * jnp.diff(starts)), (1, 0))
+    piece = (times[..., None] > jnp.expand_dims(ends, range(times.ndim))).sum(axis=-1)
+    return before[piece] + values[piece] * (times - starts[piece])

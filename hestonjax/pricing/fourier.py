@@ -2,20 +2,29 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any, overload
+from typing import Any, NamedTuple, overload
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from hestonjax.autodiff.programs import Kernel
 from hestonjax.autodiff.sealing import call_kernel
 from hestonjax.fourier.forward_start import forward_start
 from hestonjax.fourier.geometric import geometric_average
-from hestonjax.fourier.inversion import digital, elementwise, vanilla
+from hestonjax.fourier.inversion import (
+    Integral,
+    digital_from,
+    elementwise,
+    integrate,
+    log_strike_of,
+    vanilla_from,
+)
+from hestonjax.fourier.smiles import integrate_sorted
 from hestonjax.fourier.squared_returns import mean_squared_returns
-from hestonjax.fourier.transform import LogReturn
+from hestonjax.fourier.transform import LogReturn, log_return_to
 from hestonjax.models.heston import Heston
-from hestonjax.models.timeline import Timeline, build_timeline
+from hestonjax.models.timeline import integral_to, timeline_to
 from hestonjax.products.asian import Asian
 from hestonjax.products.european import Digital, European, ForwardStart
 from hestonjax.products.product import Product, listed
@@ -23,6 +32,10 @@ from hestonjax.products.variance import VarianceSwap
 from hestonjax.simulation.request import admit_without_paths
 from hestonjax.support.annotations import Checked
 from hestonjax.support.checks import Checks, nan_unless
+from hestonjax.support.records import Static
+
+_FEWEST_TO_SHARE = 4
+_LANES_A_STRIKE = 128
 
 
 @overload
@@ -68,49 +81,90 @@ def _fourier_price(argument: tuple[Heston, Product, Array]) -> Array:
 
 
 def _at_maturity(model: Checked, product: Checked) -> Array:
-    def one(strike: Array, maturity: Array) -> Array:
-        timeline = _timeline(model, maturity[None])
-        forward = model.spot * jnp.exp(timeline.log_growth[-1])
-        # Changes of rate would only cut the transform into more steps.
-        steps = _timeline(replace(model, rate=0.0, dividend=0.0), maturity[None]).steps
-        ones = jnp.ones_like(steps.dt)
-        law = LogReturn(jnp.asarray(model.v0), steps, ones, jnp.zeros_like(ones))
-        if isinstance(product, Digital):
-            return timeline.discount[-1] * digital(law, forward, strike, product.kind)
-        zero = jnp.zeros_like(forward)
-        return timeline.discount[-1] * vanilla(law, zero, forward, strike, product.kind)
+    strike, maturity = jnp.broadcast_arrays(product.strike, product.maturity)
+    growth = integral_to(model.rate, maturity) - integral_to(model.dividend, maturity)
+    options = _Options(
+        replace(model, spot=None, rate=None, dividend=None),
+        maturity.ravel(),
+        model.spot * jnp.exp(growth).ravel(),
+        strike.ravel(),
+        Static((isinstance(product, Digital), product.kind)),
+    )
+    if product.strike.size < _FEWEST_TO_SHARE:
+        values = _one_by_one(options)
+    else:
+        values = call_kernel(_TOGETHER, options, strike.size * _LANES_A_STRIKE, inner=True)
+    return jnp.exp(-integral_to(model.rate, maturity)) * values.reshape(strike.shape)
 
-    return elementwise(one, product.strike, product.maturity)
+
+class _Options(NamedTuple):
+    """Undiscounted. ``terms`` says whether they are digitals, and gives their kind."""
+
+    model: Heston
+    maturity: Array
+    forward: Array
+    strike: Array
+    terms: Static
+
+    def values(self, integral: Integral) -> Array:
+        digital, kind = self.terms.value
+        return (digital_from if digital else vanilla_from)(integral, *self[2:4], kind)
+
+    def law_at(self, maturity: Array) -> LogReturn:
+        return log_return_to(self.model, maturity)
+
+
+def _one_by_one(options: _Options) -> Array:
+    def one(maturity: Array, log_strike: Array) -> Integral:
+        return integrate(options.law_at(maturity), jnp.zeros_like(maturity), log_strike)
+
+    log_strike = log_strike_of(options.forward, options.strike)
+    return options.values(elementwise(one, options.maturity, log_strike))
+
+
+def _together(options: _Options) -> Array:
+    log_strike = log_strike_of(options.forward, options.strike)
+    order = jnp.lexsort(lax.stop_gradient((log_strike, options.maturity)))
+    found = integrate_sorted(
+        options.law_at,
+        options.maturity[order],
+        log_strike[order],
+        len(order),
+        options.terms.value[0],
+    )
+    back = jnp.zeros_like(order).at[order].set(jnp.arange(len(order), dtype=order.dtype))
+    return options.values(jax.tree.map(lambda field: field[back], found))
+
+
+_TOGETHER = Kernel(
+    _together,
+    forward_first=True,
+    drivers=lambda options: options,
+    detour=Kernel(_one_by_one),
+    elementwise=lambda options: options[1:4],
+)
 
 
 def _forward_start(model: Checked, product: Checked) -> Array:
-    timeline = _timeline(model, product._dates)
+    timeline = timeline_to(model, product._dates)
     value = forward_start(model.spot, model.v0, timeline, product.moneyness, product.kind)
     return timeline.discount[-1] * value
 
 
 def _geometric_asian(model: Heston, product: Checked) -> Array:
-    timeline = _timeline(model, product.fixings)
+    timeline = timeline_to(model, product.fixings)
     spot, v0 = jnp.asarray(model.spot), jnp.asarray(model.v0)
     average = geometric_average(spot, v0, timeline, timeline.positions[0])
     return timeline.discount[-1] * average.option(product.strike, product.kind)
 
 
 def _variance_swap(model: Heston, product: Checked) -> Array:
-    timeline, v0 = _timeline(model, product.dates), jnp.asarray(model.v0)
+    timeline, v0 = timeline_to(model, product.dates), jnp.asarray(model.v0)
     if product.monitoring == "continuous":
         total = timeline.mean_integral(v0)[-1]
     else:
         total = mean_squared_returns(v0, timeline, timeline.positions[0])
     return timeline.discount[-1] * (total / product.dates[-1] - product.strike)
-
-
-def _timeline(model: Heston, dates: Array) -> Timeline:
-    """The first step follows its date even at 0, so that a maturity of 0 has a derivative."""
-    timeline = build_timeline(model, [dates])
-    dt = timeline.steps.dt
-    first = jnp.where(dates[-1] == 0, dates[0], dt[0])
-    return timeline._replace(steps=timeline.steps._replace(dt=dt.at[0].set(first)))
 
 
 _PRICERS: dict[type, Callable[[Heston, Any], Array]] = {

@@ -14,6 +14,7 @@ STATIC = {"static": True}
 """Marks a field that is configuration, and not data."""
 WHOLE = {"whole": True}
 """Marks a field that is a pytree in its own right, so that a list in it stays a list."""
+_PYTREES: set[type] = set()
 
 
 def pytree(cls: _Class) -> _Class:
@@ -41,6 +42,7 @@ def pytree(cls: _Class) -> _Class:
         return record
 
     jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+    _PYTREES.add(cls)
     return cls
 
 
@@ -56,6 +58,8 @@ def publish(cls: type) -> None:
     """Have pickle and ``jax.export`` store a record under its public name, which never moves."""
     cls.__module__ = "hestonjax"
     name = f"hestonjax.{cls.__name__}"
+    if not (issubclass(cls, tuple) or cls in _PYTREES):
+        return
     if issubclass(cls, tuple):
         jax.export.register_namedtuple_serialization(cls, serialized_name=name)
         return

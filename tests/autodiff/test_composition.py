@@ -66,7 +66,9 @@ ROWS = {
     "price": Row(lambda x: hj.price(KEY, model(spot=100 * x), put(), 2**14).value, 0.02),
     "own payoff": Row(own_payoff),
     "greeks": Row(lambda x: hj.greeks(KEY, MODEL, digital(100 * x), 256).d_spot.value),
-    "fourier_price": Row(lambda x: hj.fourier_price(model(sigma=x / 2), put())),
+    "fourier_price": Row(
+        lambda x: hj.fourier_price(model(sigma=x / 2), put(100 * x * POINTS)).sum()
+    ),
     "implied_volatility": Row(
         lambda x: hj.implied_volatility(8 * x, spot=100.0, strike=105.0, maturity=1.0)
     ),
@@ -158,7 +160,7 @@ def test_slopes(row, name):
 
 def test_every_public_function_has_a_row():
     functions = {name for name in hj.__all__ if name.islower()}
-    assert functions - ROWS.keys() == {"load_model", "read_quotes", "save_model"}
+    assert functions - ROWS.keys() == {"fit_report", "load_model", "read_quotes", "save_model"}
 
 
 @pytest.mark.core

@@ -1,4 +1,5 @@
 import dataclasses
+import re
 
 import jax
 import numpy as np
@@ -150,3 +151,41 @@ def test_second_derivatives_inside_a_loop():
 def test_bad_input_raises(change, options, message):
     with pytest.raises(ValueError, match=message):
         hj.calibrate(hj.Quotes(**{**TERMS, "implied_vol": 0.2, **change}), **options)
+
+
+def test_another_number_of_quotes_does_not_compile_again(caplog):
+    quotes = quotes_from(TRUTH)
+    expected = fitted(hj.calibrate(quotes))
+    names = ("maturity", "strike", "rate", "implied_vol")
+    many = {name: np.tile(getattr(quotes, name), 53) for name in names}
+    with jax.log_compiles():
+        found = hj.calibrate(dataclasses.replace(quotes, **many))
+    assert "Compiling" not in caplog.text
+    np.testing.assert_allclose(fitted(found), expected, rtol=1e-6)
+
+
+def test_the_report_accounts_for_each_quote_and_expiry():
+    quotes = quotes_from(TRUTH, NOISE)
+    spread = {"bid_vol": quotes.implied_vol - 0.002, "ask_vol": quotes.implied_vol + 0.002}
+    quotes = dataclasses.replace(quotes, left_out={"no bid": np.array([3, 4])}, **spread)
+    fit = hj.calibrate(quotes)
+    report, residuals = hj.fit_report(quotes, fit), np.reshape(fit.residuals, (4, 5))
+    assert (report.used, report.left_out, report.warnings) == (20, {"no bid": 2}, ())
+    np.testing.assert_allclose(report.errors, np.sqrt((residuals**2).mean(axis=1)))
+    np.testing.assert_allclose(report.forwards, 100 * np.exp((RATE - 0.01) * MATURITY)[::5])
+    assert report.inside_spread == np.mean(np.abs(residuals) <= 0.002) < 1
+    assert "2 no bid" in str(report)
+
+
+@pytest.mark.parametrize(
+    ("noise", "options", "message"),
+    [
+        (0, {"bounds": {"rho": (-0.6, 0)}}, "rho is on its bound at -0.6"),
+        (0, {"weights": 1.0 * (DAYS == 30)}, "do not determine .*kappa"),
+        (20 * NOISE, {}, "the fit is poor"),
+    ],
+)
+def test_the_report_warns(noise, options, message):
+    quotes = quotes_from(TRUTH, noise)
+    report = hj.fit_report(quotes, hj.calibrate(quotes, **options), **options)
+    assert re.search(f"warning: .*{message}", str(report))

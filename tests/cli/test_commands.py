@@ -12,12 +12,13 @@ import pytest
 import hestonjax as hj
 from hestonjax.cli import choices, main, names, runtime
 from hestonjax.cli.parser import build_parser
-from hestonjax.io import date_cells, number_cells, path_files, quote_fields
+from hestonjax.io import date_cells, layouts, number_cells, path_files, quote_fields, quote_units
 from hestonjax.models.cases import CASES
 from hestonjax.models.parameters import parameter_names
 from hestonjax.products.product import KINDS
 from hestonjax.simulation.request import SAMPLINGS
 from tests import references
+from tests.io import market
 from tests.references import assert_estimate
 
 FLAGS = "--spot 100 --v0 0.010201 --kappa 6.21 --theta 0.019 --sigma 0.61 --rho -7e-1 --rate 0.0319"
@@ -204,10 +205,12 @@ def test_help_and_bad_flags_need_no_jax(line):
 def test_the_flags_words_are_the_librarys():
     assert tuple(names.PARAMETERS) == parameter_names(hj.Heston)
     assert (tuple(CASES), KINDS, SAMPLINGS) == (names.CASES, names.KINDS, names.SAMPLINGS)
+    assert (tuple(quote_fields.IN_YEARS), tuple(layouts.QUOTES)) == (names.MATURITY_UNITS, names.QUOTES)
     for name, module in (
         ("DATE_ORDERS", date_cells),
         ("DECIMAL_MARKS", number_cells),
         ("UNITS", quote_fields),
+        ("PRICE_UNITS", quote_units),
     ):
         assert getattr(names, name) == tuple(getattr(module, name))
 
@@ -237,3 +240,21 @@ def test_from_quotes_to_a_price(run, tmp_path):
     assert (held["model"]["kappa"], held["residuals"][-1]) == (3, None)
     result = json.loads(run("price --model model.json --maturity 1 --json"))
     assert_estimate((result["value"], result["stderr"]), references.CASE_CALLS[4], 0.003)
+
+
+def test_a_chain_is_screened_reported_and_drawn(run, tmp_path):
+    rows = ([c.strike, c.days, c.bid, c.ask, p.bid, p.ask] for c, p in market.PAIRS)
+    (tmp_path / "chain.csv").write_text(market.table("Basis,DTE,Cb,Ca,Pb,Pa", rows))
+    assert "--column 'strike=its heading'" in run("calibrate chain.csv", code=2)
+    line = "calibrate chain.csv --column strike=Basis"
+    printed = run(f"{line} --plot fit.svg --out model.json")
+    assert "27 of 54 quotes" in printed and "27 in the money" in printed
+    assert "bid to ask" in (tmp_path / "fit.svg").read_text()
+    call = market.Option(400, 4000, "C")
+    found = hj.fourier_price(
+        hj.load_model("model.json"), hj.European(strike=4000, maturity=call.years)
+    )
+    assert found == pytest.approx(call.price, rel=0.02)
+    report = json.loads(run(f"{line} --min-days 40 --no-out-of-the-money --json"))["report"]
+    assert report["left_out"] == {"too near expiry": 18}
+    np.testing.assert_allclose(report["forwards"], market.forward(np.array([126, 400]) / 365), 1e-6)

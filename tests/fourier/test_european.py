@@ -160,6 +160,36 @@ def test_strikes_and_maturities_broadcast_and_a_traced_bad_value_is_nan_alone():
         assert prices[0, row, column] == pytest.approx(exact, abs=1e-9)
 
 
+@pytest.mark.parametrize("cls", [hj.European, pytest.param(hj.Digital, marks=pytest.mark.slow)])
+def test_strikes_that_share_a_transform_keep_the_accuracy_of_one_alone(cls, precision):
+    options = fourier_accuracy.random_options(30)
+    rtol, atol = (1e-10, 1e-280) if precision == "float64" else (2e-3, 1e-30)
+    for number, maturity in enumerate(options["maturity"]):
+        model = hj.Heston(spot=1.0, **{name: options[name][number] for name in NAMES[1:6]})
+        reach = np.abs(np.log(options["strike"][number] / 100)).max()
+        strikes = np.exp(reach * np.linspace(0.01, 1, 20))[np.arange(20) * 7 % 20]
+        together = hj.fourier_price(model, cls(strike=strikes, maturity=maturity))
+        alone = [hj.fourier_price(model, cls(strike=k, maturity=maturity)) for k in strikes]
+        np.testing.assert_allclose(together, alone, rtol=rtol, atol=atol)
+
+
+@pytest.mark.slow
+def test_each_of_many_options_has_its_own_derivatives():
+    """Maturities that are equal share a transform, but not a tangent."""
+    terms = np.array([[80, 90, 100, 110, 120, 95], [1, 1, 0.5, 1, 0.5, 1]], float)
+
+    def prices(terms):
+        return hj.fourier_price(model_at(point()), hj.European(strike=terms[0], maturity=terms[1]))
+
+    weights, direction = np.arange(1.0, 7), np.array([np.zeros(6), np.arange(6.0)])
+    first, second = jax.jvp(jax.grad(lambda x: weights @ prices(x)), (terms,), (direction,))
+    for row, name in enumerate(("strike", "maturity")):
+        at = (point(strike=k, maturity=t) for k, t in terms.T)
+        alone = np.array([slopes(x, along(name), along("maturity")) for x in at])
+        np.testing.assert_allclose(first[row], weights * alone[:, 0], rtol=1e-9)
+        np.testing.assert_allclose(second[row], weights * direction[1] * alone[:, 1], rtol=1e-8)
+
+
 @pytest.mark.parametrize(
     ("product", "message"),
     [

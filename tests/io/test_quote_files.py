@@ -28,16 +28,6 @@ EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")
 TITLED = "Société Générale, clôture €\n\n" + EUROPEAN.replace("4012", "4\xa0012")
 
 
-@pytest.fixture
-def read(tmp_path):
-    def read(content, **options):
-        path = tmp_path / "quotes.csv"
-        path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return hj.read_quotes(path, **options)
-
-    return read
-
-
 def replaced(text, **columns):
     """``text`` with columns replaced or added. Each is given as 'heading|cell|cell|cell'."""
     separator = ";" if ";" in text else ","
@@ -163,9 +153,8 @@ REFUSED = [
     (CLEAN.replace("0.187", "20"), "row 3, column 'implied_vol': '20' may be.*volatility_unit"),
     (CLEAN.replace("implied_vol", "vol %"), "row 2, column 'vol %'.*volatility_unit"),
     (CLEAN.replace("-0.005", "3.5"), "row 4, column 'rate'.*rate_unit"),
-    (CLEAN.replace("0.187", ""), "row 3, column 'implied_vol': the cell is empty"),
-    (CLEAN.replace("0.187", "nan"), "row 3, column 'implied_vol': 'nan' is not a number"),
-    (CLEAN.replace("0.187", "-0.187"), "row 3, column 'implied_vol'.*> 0"),
+    (CLEAN.replace("0.187", "high"), "row 3, column 'implied_vol': 'high' is not a number"),
+    (CLEAN.replace("0.187", "-0.187"), "row 3, column 'implied_vol'.*>= 0"),
     (CLEAN.replace("4200", "1e999"), "row 3, column 'strike'.*finite"),
     (CLEAN.replace("4200", "105%"), "row 3, column 'strike'.*percentage"),
     (CLEAN.replace("4200", '"4,20"'), "row 3, column 'strike'.*one mark throughout"),
@@ -175,11 +164,9 @@ REFUSED = [
     (CLEAN + "2;4000;0.2;0;0;4012.5\n", "row 5: the header has 6"),
     (replaced(CLEAN, note='note|"open||'), "row 2: a quotation mark is not closed"),
     (CLEAN.split()[1] + "\n" + CLEAN, "row 1: this looks like a quote"),
-    (CLEAN.replace("1.4", "#N/A"), "row 4, column 'maturity'.*not a maturity"),
     (CLEAN.replace("1.4", "about 1.4"), "row 4, column 'maturity'.*not a maturity"),
     (replaced(CLEAN, rate="rate|||"), "row 2, column 'rate': the whole column is empty"),
     (CLEAN.replace("1.4", "45730"), "row 4, column 'maturity'.*too long to be in years"),
-    (CLEAN.replace("1.4", "0"), "row 4, column 'maturity'.*> 0"),
     (CLEAN.replace("1.4", "2026-05-28"), "row 4, column 'maturity'.*date among numbers"),
     (CLEAN.replace("maturity", "days (business)"), "is in trading days"),
     (CLEAN.replace("strike", "strike (% of spot)"), "is in percent"),
@@ -192,7 +179,7 @@ REFUSED = [
     (replaced(CLEAN, spot="spot|1|1|2"), "row 4, column 'spot': '2' differs from '1' in row 2"),
     (replaced(CLEAN, weight="weight|1|-1|1"), "row 3, column 'weight'.*>= 0"),
     (UNDATED, "row 2, column 'Expiry'.*pass valuation_date"),
-    (dated("%F").replace("2026-05-28", "2025-01-02"), "row 4.*not after the valuation date"),
+    (dated("%F").replace("2025-01-02", "2027-01-02"), r"no quotes are left.*\(expired: 3\)"),
     (dated("%F").replace("05-28", "02-30"), "row 4, column 'Expiry'.*not a date"),
     (dated("%d/%m/%Y").replace("28/05", "05/28"), "row 4.*in row 2.*one order"),
     (CLEAN.split()[0], "no quotes"),
@@ -241,6 +228,21 @@ def test_limits_and_missing_files(read, tmp_path):
 def test_doubts_are_warnings(read, content, message):
     with pytest.warns(UserWarning, match=message):
         assert len(read(content).strike) == 3
+
+
+@pytest.mark.parametrize(
+    ("content", "reason"),
+    [
+        *((CLEAN.replace("0.2213", cell), "no quote") for cell in ("", "0", "-", "N/A", "1e-5")),
+        (CLEAN.replace("1.4", "#N/A"), "no strike or maturity"),
+        (CLEAN.replace("1.4", "0"), "expired"),
+        (dated("%F").replace("2026-05-28", "2025-01-02"), "expired"),
+    ],
+)
+def test_rows_with_nothing_to_fit_are_left_out_and_counted(read, content, reason):
+    with pytest.warns(UserWarning, match=rf"left out 1 quotes \({reason}: 1\)"):
+        quotes = read(content)
+    assert quotes.row.tolist() == [2, 3] and quotes.left_out[reason].tolist() == [4]
 
 
 def black_scholes_prices(signs):

@@ -1,0 +1,111 @@
+"""Settles the spot and the rate curves: what is given wins, and parity supplies the rest."""
+
+from typing import Any
+
+import numpy as np
+
+from hestonjax.calibration.chain import Chain
+from hestonjax.calibration.parity import (
+    Measured,
+    implied_forwards,
+    implied_rates,
+    pairs_of,
+    rounding_of,
+)
+
+# Parity contradicts what is given if it is this many errors away, and this far beyond them.
+_ERRORS, _IN_FORWARD, _IN_RATE = 4.0, 2e-3, 0.01
+_LARGEST_CARRY = 0.1
+
+
+def with_curves(
+    chain: Chain, spot: float | None, american: bool, notes: list[str]
+) -> tuple[Chain, float | None]:
+    """Fills in what the quotes determine of ``rate`` and ``dividend``. The rest stays None."""
+    times, expiry = np.unique(chain.maturity, return_inverse=True)
+    pairs = pairs_of(chain)
+    # Early exercise bends the line, which spoils its slope far more than its root.
+    slopes = Measured(np.nan * times, np.nan * times) if american else implied_rates(pairs)
+    rate: Any = chain.rate
+    if rate is None and chain.discount is not None:
+        rate = _filled(times, -np.log(chain.medians(chain.discount)) / times)[expiry]
+    if rate is not None:
+        _compare("rate", times, chain.medians(rate), slopes, _IN_RATE + _IN_FORWARD / times, notes)
+    working = _filled(times, slopes.value) if rate is None else chain.medians(rate)
+    parity = forwards = implied_forwards(pairs, working)
+    if chain.forward is not None:
+        stated = chain.medians(chain.forward)
+        _compare("forward", times, stated, parity, _IN_FORWARD * stated, notes)
+        error = np.where(np.isnan(stated), parity.error, rounding_of(chain.forward))
+        forwards = Measured(np.where(np.isnan(stated), parity.value, stated), error)
+    known = ~np.isnan(forwards.value)
+    if not known.any():
+        return chain._replace(rate=rate), spot
+    dividends = 0 * times if chain.dividend is None else chain.medians(chain.dividend)
+    if spot is None:
+        carry = None if chain.dividend is None else (working - dividends)[known][0]
+        spot = spot_from(times[known], forwards.value[known], working[known][0], carry)
+        notes.append(f"no spot is given, so it is taken from the first forwards as {spot:.6g}")
+
+    first, soonest = forwards.value[known][0], times[known][0]
+    if abs(np.log(first / spot)) > _IN_FORWARD + _LARGEST_CARRY * soonest and soonest < 0.1:
+        notes.append(
+            f"the spot {spot:.6g} is far from the forward {first:.6g} at {soonest:.3g} years, so "
+            "it may be stale; the model keeps both, with an odd carry until then"
+        )
+    expected = spot * np.exp(((0 if rate is None else working) - dividends) * times)
+    if rate is not None and chain.dividend is not None:
+        _compare("forward", times, expected, forwards, _IN_FORWARD * expected, notes)
+        return chain._replace(rate=rate), spot
+    # Where the rates that are not given are 0 as far as the quotes can tell, they stay so.
+    off = np.abs(forwards.value - expected) > 2 * forwards.error
+    if not (off.any() or (rate is None and (np.abs(slopes.value) > 3 * slopes.error).any())):
+        zero = np.zeros(len(expiry))
+        dividend = zero if chain.dividend is None else chain.dividend
+        return chain._replace(rate=zero if rate is None else rate, dividend=dividend), spot
+
+    carry = _carry(times, np.log(forwards.value / spot))[expiry]
+    if rate is None and chain.dividend is None and not np.isnan(slopes.value).all():
+        rate = working[expiry]
+    if rate is not None:
+        return chain._replace(rate=rate, dividend=rate - carry), spot
+    if chain.dividend is None and chain.price is not None:
+        notes.append(
+            "the quotes give the forwards but no discount, so the dividend is taken as 0; "
+            "pass rate to divide the carry between the two"
+        )
+    return chain._replace(rate=carry + dividends[expiry], dividend=dividends[expiry]), spot
+
+
+def spot_from(times: np.ndarray, forwards: np.ndarray, rate: float, carry: float | None) -> float:
+    """The first forward, less its carry. That is the later forwards' if it is not given."""
+    later = times > times[0] + 0.05
+    if carry is None:
+        carries = np.log(forwards[later] / forwards[0]) / (times[later] - times[0])
+        carry = float(np.median(carries[:3])) if later.any() else rate
+    return float(forwards[0] * np.exp(-carry * times[0]))
+
+
+def _filled(times: np.ndarray, values: np.ndarray) -> np.ndarray:
+    known = ~np.isnan(values)
+    return np.interp(times, times[known], values[known]) if known.any() else 0 * times
+
+
+def _carry(times: np.ndarray, growth: np.ndarray) -> np.ndarray:
+    """The log forward is linear between those that are known, and keeps its last mean slope."""
+    known = ~np.isnan(growth)
+    reach = np.minimum(times, times[known][-1])
+    return np.interp(reach, [0, *times[known]], [0, *growth[known]]) / reach
+
+
+def _compare(
+    name: str, times: np.ndarray, given: np.ndarray, found: Measured, slack: Any, notes: list[str]
+) -> None:
+    excess = np.nan_to_num(np.abs(found.value - given) / (_ERRORS * found.error + slack))
+    if excess.max() > 1:
+        at = excess.argmax()
+        notes.append(
+            f"the {name} from what is given contradicts put-call parity or the file's forwards "
+            f"at {(excess > 1).sum()} of {len(times)} maturities: {given[at]:.6g} against "
+            f"{found.value[at]:.6g} at {times[at]:.3g} years. What is given is used"
+        )

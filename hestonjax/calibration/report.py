@@ -1,0 +1,140 @@
+"""``fit_report``: how well a fit matches its quotes, and what to distrust in it."""
+
+import warnings
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from hestonjax.calibration.fit import Calibration, fitted
+from hestonjax.calibration.quotes import Quotes
+from hestonjax.calibration.search_box import FITTED, Box, checked_box
+from hestonjax.calibration.surface import checked_quotes
+from hestonjax.support.annotations import Checked, Numbers, Scalar
+from hestonjax.support.checks import Checks, is_known
+
+# A fit is poor from this share of the typical volatility.
+_POOR = 0.075
+# Quotes are taken to be no better than this, in volatility, when judging what they determine.
+_LEAST_NOISE = 0.001
+# A parameter is undetermined if its standard error is above both its size and this.
+_SCALES = {"kappa": 0.5, "sigma": 0.1, "rho": 0.5}
+
+
+@dataclass(frozen=True, kw_only=True)
+class FitReport:
+    """Print it. Errors are root mean squares of the residuals, as fractions and with no weights.
+
+    The arrays have an entry for each maturity. ``inside_spread`` is the share of model prices
+    between the bid and the ask, or None if the quotes have no spreads.
+    """
+
+    used: int
+    left_out: dict[str, int]
+    error: float
+    inside_spread: float | None
+    maturities: np.ndarray
+    counts: np.ndarray
+    forwards: np.ndarray
+    rates: np.ndarray
+    errors: np.ndarray
+    warnings: tuple[str, ...]
+
+    def __str__(self) -> str:
+        return "\n".join([*self._summary(), *(f"warning: {text}" for text in self.warnings)])
+
+    def _summary(self) -> Iterator[str]:
+        if self.left_out:
+            yield "left out: " + ", ".join(f"{n:,} {why}" for why, n in self.left_out.items())
+        yield f"{'years':>7} {'quotes':>7} {'forward':>11} {'rate':>7} {'error':>6}"
+        columns = (self.maturities, self.counts, self.forwards, self.rates, self.errors)
+        for years, count, forward, rate, error in zip(*columns, strict=True):
+            yield f"{years:7.3f} {count:7} {forward:11.6g} {rate:7.2%} {100 * error:6.2f}"
+        inside = self.inside_spread
+        yield (
+            f"root mean square error {100 * self.error:.3g} volatility points"
+            + ("" if inside is None else f"; {inside:.0%} of model prices are inside the spread")
+        )
+
+
+def fit_report(
+    quotes: Quotes,
+    fit: Calibration,
+    *,
+    fixed: Mapping[str, Scalar] | None = None,
+    bounds: Mapping[str, Numbers] | None = None,
+    weights: Numbers | None = None,
+) -> FitReport:
+    """An account of ``fit = calibrate(quotes, ...)``. Pass the options that the fit had."""
+    if not isinstance(fit, Calibration):
+        raise ValueError(f"fit must be what calibrate returned, got {fit!r}")
+    if not all(map(is_known, jax.tree.leaves((quotes, fit)))):
+        raise ValueError("fit_report is for people to read, so call it outside jit and vmap")
+    with warnings.catch_warnings(action="ignore"):  # The fit has said them.
+        checked: Checked = checked_quotes(quotes, weights, Checks())
+    if np.shape(fit.residuals) != checked.strike.shape:
+        raise ValueError("fit must be a fit to these quotes, but its residuals have another shape")
+    residuals = np.asarray(fit.residuals, float)
+    used = np.isfinite(residuals) & (checked.weight > 0)
+    left_out = {why: np.asarray(rows).size for why, rows in (quotes.left_out or {}).items()}
+    for why, lost in (
+        ("no volatility", np.isnan(residuals)),
+        ("weight 0", ~used & ~np.isnan(residuals)),
+    ):
+        left_out |= {why: int(lost.sum())} if lost.any() else {}
+
+    maturities, first, expiry = np.unique(checked.maturity[used], True, True)
+    counts, squares = np.bincount(expiry), residuals[used] ** 2
+    rates, dividends = checked.rate[used][first], checked.dividend[used][first]
+    inside = None
+    if quotes.bid_vol is not None and quotes.ask_vol is not None:
+        model: Any = checked.implied_vol + residuals
+        inside = float(((model >= quotes.bid_vol) & (model <= quotes.ask_vol))[used].mean())
+    box = checked_box(None, fixed, bounds, Checks())
+    return FitReport(
+        used=int(used.sum()),
+        left_out=left_out,
+        error=float(np.sqrt(squares.mean())),
+        inside_spread=inside,
+        maturities=maturities,
+        counts=counts,
+        forwards=checked.spot * np.exp((rates - dividends) * maturities),
+        rates=rates,
+        errors=np.sqrt(np.bincount(expiry, squares) / counts),
+        warnings=tuple(_warnings(checked, fit, box, used)),
+    )
+
+
+def _warnings(quotes: Checked, fit: Calibration, box: Box, used: np.ndarray) -> Iterator[str]:
+    if not fit.converged:
+        yield "the fit did not converge: try more starts, or hold a parameter fixed"
+    error = np.sqrt(np.mean(np.asarray(fit.residuals)[used] ** 2))
+    if error > _POOR * np.median(quotes.implied_vol[used]):
+        yield (
+            f"the fit is poor, with an error of {100 * error:.3g} volatility points: check the "
+            "spot, rates and units, and screen out short expiries and far strikes"
+        )
+    values: Any = np.array([getattr(fit.model, name) for name in FITTED], box.lower.dtype)
+    free = box.lower < box.upper
+    margin = 1e-6 * (box.upper - box.lower)
+    on_bound = free & ((values <= box.lower + margin) | (values >= box.upper - margin))
+    for at in np.flatnonzero(on_bound):
+        yield f"{FITTED[at]} is on its bound at {values[at]:.3g}, so the quotes did not settle it"
+
+    curvature = np.array(fitted(quotes, Box(values, values, values), 1, True).curvature, np.float64)
+    inner = np.flatnonzero(free & ~on_bound)
+    # The residuals of one smile move together, so each maturity counts as three quotes at most.
+    independent = np.minimum(np.unique(quotes.maturity[used], return_counts=True)[1], 3).sum()
+    information = curvature[np.ix_(inner, inner)] * independent / quotes.weight[used].sum()
+    scales = np.array([max(abs(values[at]), _SCALES.get(FITTED[at], 0.01)) for at in inner])
+    scaled = information * np.outer(scales, scales) / max(error, _LEAST_NOISE) ** 2
+    if not np.isfinite(scaled).all():
+        return
+    doubts = np.diag(np.linalg.inv(scaled + 1e-6 * np.eye(len(inner))))
+    if loose := [FITTED[at] for at in inner[doubts > 1]]:
+        yield (
+            f"the quotes do not determine {', '.join(loose)}: other values fit about as well. "
+            "Add maturities or strikes, or hold a parameter fixed"
+        )

@@ -1,0 +1,81 @@
+"""What the lines around a table say: the spot, the date, and the kind or expiry of a section."""
+
+import bisect
+import re
+from collections.abc import Callable, Iterator
+
+from hestonjax.io.date_cells import looks_like_date
+from hestonjax.io.quote_table import SHEET, Column, Row, Table
+
+_DATE = re.compile(
+    r"\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{2,4}|\d\d?[- ]?[a-z]{3,9}[-, ]*\d{2,4}\b"
+    r"|[a-z]{3,9}\.? \d\d?(?:st|nd|rd|th)?,? \d{4}|\b20\d{6}\b",
+    re.I,
+)
+_EXPIRY = re.compile(rf"(?i)(\b(exp|matur)[a-z]*( date)?( on)?|{SHEET}.*?)[\s:=,]*$")
+_NUMBER = r"[$€£₹]?\d(?:[\d.,']*\d)?(?![-/:%\d]|[.,]\d)"
+_SPOT = re.compile(
+    r"(?i)\b(?:spot|last|underlying|close|index level|stock price|s0)"
+    rf"(?: (?:price|value|level|index|last))?[\s:=]+(?:[a-z]+ )?({_NUMBER})"
+)
+
+
+def kind_in(text: str) -> str | None:
+    words = {word.removesuffix("s") for word in re.findall("[a-z]+", text.lower())}
+    kinds = words & {"call", "put"}
+    return kinds.pop() if len(kinds) == 1 else None
+
+
+def expiry_in(text: str) -> str | None:
+    return next((date for date, is_expiry in _dates(text) if is_expiry), None)
+
+
+def under_labels(table: Table, read: Callable[[str], str | None]) -> list[str]:
+    """For each row, what the nearest remark above it says, of those that ``read`` understands."""
+    labels = ((row.line, read(_text(row))) for row in table.remarks)
+    found = [(0, ""), *((line, label) for line, label in labels if label)]
+    if len(found) == 1:
+        return []
+    lines = [line for line, _ in found]
+    return [found[bisect.bisect(lines, row.line) - 1][1] for row in table.rows]
+
+
+def date_in_title(table: Table) -> Column | None:
+    for row in table.remarks:
+        text = _text(row)
+        if row.line < table.header.line or "as of" in text.lower():
+            for date, is_expiry in _dates(text):
+                if not is_expiry:
+                    return Column(table.source, "the title", None, [row.line], [date])
+    return None
+
+
+def spot_in_title(table: Table) -> Column | None:
+    """A labelled number, or as in CBOE's older files the one after the underlying's name."""
+    title = [row for row in table.remarks if row.line < table.header.line]
+    for row in title:
+        text = _DATE.sub(lambda found: "," if looks_like_date(found[0]) else found[0], _text(row))
+        if found := _SPOT.search(text):
+            return Column(table.source, "the title", None, [row.line], [found[1]])
+    for row in title[:1]:
+        if (
+            len(row.cells) > 1
+            and row.cells[0].endswith(")")
+            and re.fullmatch(_NUMBER, row.cells[1])
+        ):
+            return Column(table.source, "the title", None, [row.line], [row.cells[1]])
+    return None
+
+
+def _text(row: Row) -> str:
+    return " ".join(filter(None, row.cells))[:1000]
+
+
+def _dates(text: str) -> Iterator[tuple[str, bool]]:
+    """Each date, and whether it is labelled as an expiry."""
+    at = 0
+    while found := _DATE.search(text, at):
+        is_date = looks_like_date(found[0]) and not text[: found.start()][-1:].isdigit()
+        if is_date:
+            yield found[0], bool(_EXPIRY.search(text[: found.start()]))
+        at = found.end() if is_date else found.start() + 1
