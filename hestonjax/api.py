@@ -11,6 +11,7 @@ from hestonjax.models.parameters import Piecewise
 from hestonjax.pricing.estimate import Estimate
 from hestonjax.pricing.fourier import fourier_price
 from hestonjax.pricing.greeks import Greeks, greeks
+from hestonjax.pricing.hessian import Hessian, hessian
 from hestonjax.pricing.implied_volatility import implied_volatility
 from hestonjax.pricing.monte_carlo import price
 from hestonjax.products.asian import Asian
@@ -22,6 +23,7 @@ from hestonjax.schemes.full_truncation_euler import FullTruncationEuler
 from hestonjax.schemes.gamma_expansion import GammaExpansion
 from hestonjax.schemes.quadratic_exponential import QuadraticExponential
 from hestonjax.schemes.series_inversion import SeriesInversion
+from hestonjax.schemes.smooth_inversion import SmoothInversion
 from hestonjax.schemes.tilted_inversion import TiltedInversion
 from hestonjax.simulation.bridge import sample_integrated_variance
 from hestonjax.simulation.paths import Paths
@@ -41,6 +43,7 @@ __all__ = [
     "FullTruncationEuler",
     "GammaExpansion",
     "Greeks",
+    "Hessian",
     "Heston",
     "PathPayoff",
     "Paths",
@@ -49,6 +52,7 @@ __all__ = [
     "Quotes",
     "Screen",
     "SeriesInversion",
+    "SmoothInversion",
     "TiltedInversion",
     "VarianceOption",
     "VarianceSwap",
@@ -56,6 +60,7 @@ __all__ = [
     "fit_report",
     "fourier_price",
     "greeks",
+    "hessian",
     "implied_volatility",
     "load_model",
     "price",

@@ -56,11 +56,13 @@ def choose_contour(law: Law, y: Any, digits: int) -> Contour:
 def distribution(law: Law, y: Any, digits: int, contour: Contour | None = None) -> Distribution:
     """Evaluate to about ``digits`` digits in mpmath, whose precision must be higher still."""
     if contour is None:
-        contour = choose_contour(Law(*map(float, law)), float(y), digits)
+        near = Law(float(law.P + law.z**2 / (4 + law.z)), float(law.x), float(law.b))
+        contour = choose_contour(near, float(y), digits)
     contour = Contour(*map(float, contour))
     y, shape_p, shape_x = mp.mpf(y), mp.mpf(law.P), mp.mpf(law.x)
     kind = Law(bool(law.P), bool(law.x), law.b)
     tolerance = mp.mpf(10) ** -digits
+    bessel = mp.hyp0f1(2, mp.mpf(law.z) ** 2 / 4)
     terms, nodes, smallest = [], [], None
     for index in itertools.count():
         node = _node(kind, contour, index, mp.mp.prec)
@@ -69,6 +71,8 @@ def distribution(law: Law, y: Any, digits: int, contour: Contour | None = None) 
             exponent += shape_p * node.per_p
         if shape_x:
             exponent += shape_x * node.per_x
+        if law.z:
+            exponent += mp.log(mp.hyp0f1(2, (law.z * mp.exp(node.per_p)) ** 2 / 4) / bessel)
         terms.append(mp.exp(exponent))
         nodes.append(node)
         if smallest is None:

@@ -8,11 +8,16 @@ _SERIES_RADIUS = 1e-3
 
 
 class Law(NamedTuple):
-    """Shapes P and x, and the tilt b. The paper's S^P is ``Law(P, 0, 0)``."""
+    """Shapes P and x, and the tilt b. The paper's S^P is ``Law(P, 0, 0)``.
+
+    With ``z`` above 0, P gains twice a Bessel variable of order 1 and that argument. Only
+    ``contour.distribution`` reads it.
+    """
 
     P: Any
     x: Any
     b: float
+    z: Any = 0
 
 
 def log_sinh_ratio(zeta: Any, math: Any) -> Any:

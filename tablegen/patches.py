@@ -7,8 +7,6 @@ import numpy as np
 from tablegen import chebyshev
 from tablegen.surfaces import SURFACES, Sample, Surface
 
-_U_ERROR = 2e-11
-_PROBES = 3
 # Rounding coefficients to this share of the tolerance makes them compress fivefold.
 _ROUNDING = 1 / 64
 
@@ -34,13 +32,13 @@ def _choose_counts(patch: Patch, surface: Surface) -> tuple[list[int], float]:
     """Read the degree along each axis from a few lines in that direction."""
     decays, weight = [], 0.0
     for axis, most in enumerate(surface.most_nodes):
-        probes = [min(_PROBES, count) for count in surface.most_nodes]
+        probes = list(map(min, surface.probes, surface.most_nodes))
         probes[axis] = most
         lines = _sample(patch, surface, probes, precise=False)
         series = np.moveaxis(chebyshev.coefficients(lines.value, axis), axis, 0)
         decays.append(np.abs(series).reshape(most, -1).max(axis=1))
         weight = max(weight, lines.weight.max())
-    tolerance = _U_ERROR / max(weight, _U_ERROR / surface.largest_error)
+    tolerance = surface.u_error / max(weight, surface.u_error / surface.largest_error)
     # One spare node covers what lies between the lines.
     counts = [
         min(len(decay), int(np.flatnonzero(decay > tolerance / 2).max(initial=0)) + 2)

@@ -9,14 +9,16 @@ import numpy as np
 
 from hestonjax.sampling import quantiles, slopes
 from hestonjax.sampling.surface import score
-from hestonjax.sampling.tilted import P_FAMILY, X_FAMILY
-from tablegen import contour
+from hestonjax.sampling.tilted import P_FAMILY, X_FAMILY, moments
+from hestonjax.sampling.v_family import bessel_moments, look_up_v
+from tablegen import contour, poisson_gamma
 from tablegen.incomplete_gamma import gamma_lower
 from tablegen.law import Law
 from tablegen.surfaces import SURFACES, exact_mean, exact_u, signed_tail
+from tablegen.v_family import law_of
 
 # The shift is no quantile: its bound is on the relative error, weighted as derivatives weight it.
-BOUNDS = {"poisson": 1e-10, "gamma": 1e-10, "tilted_p": 1e-10, "tilted_x": 1e-10, "shift": 1e-3}
+BOUNDS = dict.fromkeys(SURFACES, 1e-10) | {"shift": 1e-3, "tilted_v": 1e-8}
 _POINTS_PER_TILT = 10
 
 
@@ -95,7 +97,52 @@ def _shift(size: Any, uniform: Any, b: Any) -> list:
     return list(np.where(np.abs(uniform) > 1e-6, relative * np.exp(-2 * tilt), 0))
 
 
+def _poisson_gamma(mean: Any, uniform: Any, b: Any) -> list:
+    """Half of the uniforms are moved to where the variable is above 0."""
+    upper = np.where(uniform > 0, uniform, 1 + uniform) * -np.expm1(-mean)
+    uniform = np.where((np.arange(len(mean)) % 2 > 0) & (upper < 0.5), upper, uniform)
+    found = []
+    for lam, value, deviation, u in _rows(
+        mean, *jax.jit(quantiles.poisson_gamma_quantile)(mean, uniform), uniform
+    ):
+        if value == 0:
+            found.append(max(exact_u(u) - mp.exp(-lam), 0))
+            continue
+        law = poisson_gamma.distribution(
+            lam, lam + deviation if abs(deviation) < lam / 2 else value
+        )
+        found.append(1 + mp.expm1(-lam) * law.upper - exact_u(u))
+    return found
+
+
+@jax.jit
+def _look_up_v(m: Any, z: Any, b: Any, uniform: Any) -> Any:
+    count, variance = bessel_moments(z * z, jnp.maximum(z, 1))
+    b = jnp.full_like(m, b)
+    return look_up_v(m, (count.value, variance), b, moments(b), score(uniform))[0]
+
+
+def _tilted_v(size: Any, uniform: Any, b: Any) -> list:
+    """A third of the points lie near z = 1, where the family has its faint feature."""
+    tilt = np.clip(float(b), 1e-3, 30)
+    near = np.sinh(tilt) / tilt * size.astype(float) ** 0.2
+    a = np.where(np.arange(len(size)) % 3 == 0, near, 100 * size).clip(max=1e14 / (1 + b))
+    laws = [law_of(mp.mpf(float(each)), mp.mpf(float(b)), mp)._replace(b=float(b)) for each in a]
+    m, z = (np.array([float(getattr(law, name)) for law in laws], size.dtype) for name in "xz")
+    found = []
+    for law, (value, deviation, u) in zip(
+        laws, _rows(*_look_up_v(m, z, b, uniform), uniform), strict=True
+    ):
+        count = 2 * mp.hyp0f1(1, law.z**2 / 4) / mp.hyp0f1(2, law.z**2 / 4)
+        mean = exact_mean(Law(count, law.x, law.b))
+        y = mean + deviation if abs(deviation) < mean / 2 else value
+        found.append(contour.distribution(law, y, 20).lower - exact_u(u))
+    return found
+
+
 _ERRORS = {
+    "poisson_gamma": _poisson_gamma,
+    "tilted_v": _tilted_v,
     "poisson": _poisson,
     "gamma": _gamma,
     "tilted_p": _tilted(is_x=False),

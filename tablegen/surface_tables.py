@@ -8,14 +8,12 @@ from tablegen import patches
 from tablegen.runner import Runner
 from tablegen.surfaces import SURFACES
 
-# Narrow where the Levy bulk of a small shape meets its exponential tail, near t = s - 1.
-S_EDGES = (0.0, 0.6, 1.2, 1.8, 2.4, 3.1, 4.0, 5.6)
 # The ends cover a tail probability of 2^-53, the smallest that a uniform takes.
 T_EDGES = (-6.0, -4.0, -2.8, -2.0, -1.3, -0.65, 0.0, 0.65, 1.3, 2.0, 2.7, 3.5, 4.5, 6.0)
 
 
 def all_patches(name: str) -> list[patches.Patch]:
-    ranges = itertools.product(itertools.pairwise(S_EDGES), itertools.pairwise(T_EDGES))
+    ranges = itertools.product(*map(itertools.pairwise, (SURFACES[name].s_edges, T_EDGES)))
     return [patches.Patch(name, s_range, t_range) for s_range, t_range in ranges]
 
 
@@ -27,7 +25,7 @@ def build(name: str, runner: Runner) -> dict[str, np.ndarray]:
         padded[tuple(map(slice, series.shape))] = series
     return {
         "coefficients": coefficients,
-        "s_edges": np.array(S_EDGES),
+        "s_edges": np.array(SURFACES[name].s_edges),
         "t_edges": np.array(T_EDGES),
         "pivot": np.array(SURFACES[name].pivot),
         "smallest_beta": np.array(SURFACES[name].smallest_beta),

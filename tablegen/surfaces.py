@@ -7,6 +7,7 @@ Each is a function of
     beta = pi / sqrt(b^2 + pi^2),     from 0 (infinite tilt) to 1 (none).
 
 The size is the gamma shape, the Poisson mean, or for a tilted family its shape times pi / beta.
+The V family has coordinates of its own.
 """
 
 from collections.abc import Callable
@@ -16,12 +17,19 @@ import mpmath as mp
 import numpy as np
 from scipy import special
 
-from tablegen import contour, float_roots
+from tablegen import contour, float_roots, poisson_gamma, v_family
 from tablegen.incomplete_gamma import gamma_lower
 from tablegen.law import Law, tilted_mean
 
 _WORKING_DIGITS = 50
 _CONTOUR_DIGITS = 15
+# Narrow where the Levy bulk of a small shape meets its exponential tail, near t = s - 1.
+_S_EDGES = (0.0, 0.6, 1.2, 1.8, 2.4, 3.1, 4.0, 5.6)
+# Graded, for the faint feature near z = 1 that moves to larger a as b grows, and
+# towards a = 0, where the right tail changes its form.
+_V_EDGES = (0.0, 0.8, 1.2, 1.6, 2.0, 2.5, 3.0, 3.6, 4.3, 5.1, 5.6, 5.9, 6.0)
+# Narrow where a Gaussian left tail turns into a flat density, near t^2 = lam.
+_Z_EDGES = (0.0, 0.4, 0.55, 0.65, 0.75, 0.85, 1.0, 1.2, 1.5, 1.8, 2.4, 3.1, 4.0, 5.6)
 
 
 class Sample(NamedTuple):
@@ -39,6 +47,10 @@ class Surface(NamedTuple):
     largest_error: float
     most_nodes: tuple[int, int, int]
     smallest_beta: float = 0.0
+    s_edges: tuple[float, ...] = _S_EDGES
+    u_error: float = 2e-11
+    probes: tuple[int, int, int] = (3, 3, 3)
+    """Lines across each axis, on which the degrees along the others are read."""
 
     def sample(self, s: np.ndarray, t: np.ndarray, beta: float, precise: bool) -> Sample:
         """With ``precise``, float64 roots are corrected in mpmath."""
@@ -89,8 +101,12 @@ def _tilted(family: str) -> Callable[..., Sample]:
 def _log_ratio(law: Law, root: Any, uniform: Any, path: contour.Contour) -> Any:
     """log(quantile / mean), by one Newton step from a float64 root."""
     found = contour.distribution(law, root, _CONTOUR_DIGITS, path)
+    return mp.log(_corrected(root, uniform, found) / exact_mean(law))
+
+
+def _corrected(root: Any, uniform: Any, found: contour.Distribution) -> Any:
     excess = uniform - found.upper if uniform > 0 else found.lower + uniform
-    return mp.log((root - excess / found.density) / exact_mean(law))
+    return root - excess / found.density
 
 
 def _shift(size: Any, s: Any, uniform: Any, b: float, precise: bool) -> Sample:
@@ -158,6 +174,29 @@ def _poisson_offset(mean: float, uniform: float, start: float) -> Any:
     return mp.exp(_root(lambda x: 1 - gamma_lower(mp.exp(x), mean) - u, mp.mpf(start))) - mean
 
 
+def _poisson_gamma(lam: Any, s: Any, uniform: Any, b: float, precise: bool) -> Sample:
+    """log(Z / its mean) / s, given that Z is above 0."""
+    root, density = poisson_gamma.float_quantiles(lam, uniform)
+    value = np.log(root * -np.expm1(-lam) / lam)
+    if precise:
+        value = np.vectorize(_poisson_gamma_log_ratio, otypes=[float])(lam, root, uniform)
+    return Sample(value / s, s * density * -np.expm1(-lam))
+
+
+def _poisson_gamma_log_ratio(lam: float, root: float, uniform: float) -> Any:
+    return mp.log(
+        _corrected(root, uniform, poisson_gamma.distribution(lam, root)) * -mp.expm1(-lam) / lam
+    )
+
+
+def _tilted_v(_: Any, s: Any, uniform: Any, b: float, precise: bool) -> Sample:
+    """Here s = 6 (1 + a^2 / 4)^(-1/16), and the third coordinate is the root of beta."""
+    a = 2 * np.sqrt(np.expm1(-16 * np.log(s[:, :1] / 6)))
+    # The caller's b is that of a beta equal to the coordinate.
+    own_b = b * np.sqrt(2 + (b / np.pi) ** 2)
+    return Sample(*v_family.scaled_logs(a, own_b, uniform))
+
+
 def _root(function: Callable[[Any], Any], start: Any) -> Any:
     return mp.findroot(function, (start, start + 1e-10), tol=1e-18, verify=False)
 
@@ -169,4 +208,8 @@ SURFACES = {
     "tilted_p": Surface(_tilted("P"), 4.0, 2e-8, (16, 16, 36)),
     "tilted_x": Surface(_tilted("x"), 4.0, 2e-8, (24, 22, 44)),
     "shift": Surface(_shift, 4.0, 1e-6, (14, 12, 14), float(np.pi / np.hypot(8, np.pi))),
+    "poisson_gamma": Surface(_poisson_gamma, 16.0, 1e-8, (36, 36, 1), s_edges=_Z_EDGES),
+    "tilted_v": Surface(
+        _tilted_v, 1.0, 1e-7, (24, 20, 160), s_edges=_V_EDGES, u_error=5e-10, probes=(4, 3, 24)
+    ),
 }

@@ -15,6 +15,7 @@ from jax import lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from hestonjax.support.fusion import computed_apart, materialize
 from hestonjax.support.meshes import varying_together
 
 Rule = Callable[[Any, Any, Any, Any], Any]
@@ -58,6 +59,28 @@ def with_derivative(tangent: Callable[[Any, Any, Any], Any]) -> Callable[[_Funct
         return cast(_Function, decorated)
 
     return decorate
+
+
+def slope_once(function: _Function) -> _Function:
+    """For an elementwise function of one array: its slope is stored, and serves every direction."""
+
+    def tangent(_: Any, x: tuple, dx: tuple) -> Any:
+        slopes = materialize(jax.jvp(function, x, (jnp.ones_like(x[0]),))[1])
+        return jax.tree.map(lambda slope: slope * dx[0], slopes)
+
+    return with_derivative(tangent)(function)
+
+
+@with_derivative(lambda _, __, tangents: materialize(tangents[0]))
+def stored(values: Any) -> Any:
+    """``materialize``, for the tangents too. It has no reverse mode."""
+    return materialize(values)
+
+
+@with_derivative(lambda _, __, tangents: computed_apart(lambda: tangents[0]))
+def stored_apart(values: Any) -> Any:
+    """Not even a lone reader can join the tangents' loop, which would be too long to vectorise."""
+    return materialize(values)
 
 
 @contextlib.contextmanager

@@ -105,7 +105,9 @@ def fitted(quotes: Checked, box: Box, n_starts: int, valid: Any) -> Fit:
     size = next(size for size in (_ROOM * 8**n for n in itertools.count()) if size >= count)
     surface, places = in_order(surface_of(quotes), size)
     found = call_kernel(Kernel(_fit_sorted), (surface, np.int32(count), box, n_starts))
-    return found._replace(residuals=jax.device_put(_as_quoted(peek(found.residuals)[places], quotes)))
+    return found._replace(
+        residuals=jax.device_put(_as_quoted(peek(found.residuals)[places], quotes))
+    )
 
 
 def _check_count(quotes: Quotes, box: Box, checks: Checks) -> None:

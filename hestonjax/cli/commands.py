@@ -125,7 +125,7 @@ def _steps(options: Namespace, scheme: Any, dates: np.ndarray) -> float:
     """The run's cost, roughly, in steps of the default scheme."""
     if hasattr(scheme, "steps_per_year"):
         return options.paths * max(len(dates), scheme.steps_per_year * dates[-1]) / 8
-    return options.paths * len(dates) * (1 if isinstance(scheme, hj.TiltedInversion) else 5)
+    return options.paths * len(dates) * (1 if scheme == hj.TiltedInversion() else 4)
 
 
 def _require_finite(result: Any) -> None:

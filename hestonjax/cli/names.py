@@ -24,6 +24,7 @@ PRODUCTS = {
 }
 SCHEMES = {
     "tilted": "TiltedInversion",
+    "smooth": "SmoothInversion",
     "series": "SeriesInversion",
     "gamma": "GammaExpansion",
     "qe": "QuadraticExponential",

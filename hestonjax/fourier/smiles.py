@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from hestonjax.autodiff.tangents import with_derivative
+from hestonjax.autodiff.tangents import stored, with_derivative
 from hestonjax.fourier.complex_functions import exp_in_parts, reciprocal
 from hestonjax.fourier.contour import Contour
 from hestonjax.fourier.inversion import MOST_NODES, REMOTE, Integral, contour_for
@@ -110,7 +110,7 @@ def _integrate_tiles(
         places = number.astype(step.dtype) * rule.nodes + np.arange(rule.nodes, dtype=step.dtype)
         z, slope = jax.vmap(Contour.at)(contours, step[:, None] * (places[None] + 0.5))
         z = materialize(z)
-        value = _with_stored_tangent(jax.vmap(cumulant)(laws, z)[0])
+        value = stored(jax.vmap(cumulant)(laws, z)[0])
         measure = slope * reciprocal(z if digital else z * (z - 1)) * (step[:, None] / math.pi)
         new = _sum_nodes(z, value, measure, log_strike, height)
         nearest = value[:, :1].real - z[:, :1].real * log_strike
@@ -164,8 +164,3 @@ def _sum_nodes(z: Array, value: Array, measure: Array, log_strike: Array, height
 def _unit(value: Array) -> Array:
     """exp(value) over its own present value."""
     return jnp.ones_like(value)
-
-
-@with_derivative(lambda _, __, d_value: materialize(d_value[0]))
-def _with_stored_tangent(value: Array) -> Array:
-    return value

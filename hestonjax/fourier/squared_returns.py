@@ -30,8 +30,7 @@ def mean_squared_returns(v0: Array, timeline: Timeline, positions: Array) -> Arr
 
 def _generator(step: Step, growth: Array) -> Array:
     """dt times the drift of the means of (1, v, v^2, x, x v, x^2), by Ito's formula."""
-    kappa, theta, sigma, rho, dt = step
-    inflow = kappa * theta
+    kappa, inflow, sigma, rho, dt = step
     rows = [
         [0, 0, 0, 0, 0, 0],
         [inflow, -kappa, 0, 0, 0, 0],

@@ -1,6 +1,6 @@
 """The cumulant function of a weighted sum of log returns, over steps of constant parameters.
 
-Over one step, E[exp(z * log return + D0 * end variance)] = exp(kappa theta int D + D * variance),
+Over one step, E[exp(z * log return + D0 * end variance)] = exp(inflow int D + D * variance),
 where D starts at D0 and, backwards in time, solves (Heston 1993)
 
     D' = sigma^2 D^2 / 2 - pull D + source,  pull = kappa - rho sigma z,  source = z (z - 1) / 2.
@@ -66,7 +66,7 @@ def cumulant(law: LogReturn, z: Array, smooth: bool = True) -> tuple[Array, Arra
         integral, loading, angle = _solve(step, tilt + weight * z, loading, smooth)
         # On the real axis the angle is 0, and gains pi each time that D passes through infinity.
         exploded = exploded | ~(jnp.abs(angle) < 1)
-        return (level + step.kappa * step.theta * integral, loading, exploded), None
+        return (level + step.inflow * integral, loading, exploded), None
 
     start = (jnp.zeros_like(z), jnp.zeros_like(z), jnp.zeros_like(z, bool))
     inputs = (law.steps, law.weights, law.tilts)

@@ -28,7 +28,7 @@ _TIME = re.compile(
 # Seconds or milliseconds since 1970, from 2001 on.
 _EPOCH = re.compile(r"([1-3]\d{9})(\d{3}|\.\d+)?")
 _ORDINAL = re.compile(r"(?<=\d)(st|nd|rd|th)\b")
-_COMPACT = re.compile(r"((?:19|20|21)\d\d)(\d\d)(\d\d)")
+_COMPACT = re.compile(r"((?:19|20|21)\d\d)(\d\d)(\d\d)(?:\.0)?")
 _GAP = r"(?:[-/., ]+|(?<=\d)(?=[a-z])|(?<=[a-z])(?=\d))"
 _NAME = "|".join(_MONTH_OF_NAME)
 _PARTS = re.compile(rf"(\d{{1,4}}|{_NAME}){_GAP}(\d\d?|{_NAME}){_GAP}(\d{{1,4}})\.?")

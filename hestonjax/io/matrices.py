@@ -33,6 +33,10 @@ def melted(table: Table) -> Table:
     left = table.column_at(0).cells
     down, across = _axes(table, left, top)
     others = [at for at in range(1, len(table.meanings)) if at not in places]
+    for at in others:
+        # A mistyped strike would otherwise pass for an extra column.
+        if not table.meanings[at] and at >= places[0] - 1 and _is_like(table, at, places):
+            raise table.error(f"the heading {table.header.cells[at]!r} is no strike or maturity")
     rows = []
     for row, label in zip(table.rows, left, strict=True):
         cells = row.cells + [""] * (len(table.meanings) - len(row.cells))
@@ -69,6 +73,12 @@ def _axes(table: Table, left: list[str], top: list[str]) -> tuple[Heading, Headi
     level = Heading("moneyness", -1) if relative else Heading("strike" if labelled else "level", -1)
     time = time._replace(rank=-1, side=None)
     return (time, level) if times_go_down else (level, time)
+
+
+def _is_like(table: Table, at: int, places: list[int]) -> bool:
+    nearest = min(places, key=lambda place: abs(place - at))
+    own, other = (map(rough_number, table.column_at(place).cells) for place in (at, nearest))
+    return all(0.7 * y < x < 1.4 * y for x, y in zip(own, other, strict=True))
 
 
 def _is_time(label: str) -> bool:

@@ -194,7 +194,7 @@ def _day_of_the_vendor(table: Table, timing: Any, chain: Checked, spot: float, v
 
 
 def _taken_as(day: date | None, basis: str) -> str:
-    return f"the file has no date, so it is taken as {day}, {basis}; pass valuation_date to be sure"
+    return f"the quote date is taken as {day}, {basis}; pass valuation_date to be sure"
 
 
 def _with_zero_rates(chain: Checked) -> Checked:

@@ -16,7 +16,7 @@ HEADER_WITHIN = 100
 SHEET = "# sheet "
 """Starts the line that names each sheet, where a workbook has several."""
 TENOR = re.compile(r"([\d.,]+) ?(d|days?|w|wks?|weeks?|m|mos?|months?|y|yrs?|years?)", re.I)
-AXIS_LABEL = re.compile(r"(?:(k|t|strike|maturity)[ =:_]*)?(\d[\d.,' ]*%?|atm)", re.I)
+AXIS_LABEL = re.compile(r"(?:(k|t|strike|maturity)[ =:_]*)?(\d[\d.,' ]*(?:%|e[-+]?\d+)?|atm)", re.I)
 
 _SEPARATORS = ",;\t|"
 _QUOTED = ("implied_vol", "price", "bid", "bid_vol")
@@ -28,8 +28,8 @@ _DATE = re.compile(
     r"\d{4}-\d\d-\d\d.*|\d\d?[-/. ]?[a-z]{3,9}[-/., ]*\d{2,4}|\d\d?([-/.])\d\d?\1\d+", re.I
 )
 _NUMERIC = re.compile(r"[-+]?[\d.,]+%?")
-# A lone "#" starts a comment, but "#N/A" and "#12" are values.
-_COMMENT = re.compile(r"#+(\s|$)|#\d*\.\d")
+# A lone "#" starts a comment, but "#N/A" and "#12" are values. A row of totals is no quote either.
+_COMMENT = re.compile(r"#+(\s|$)|#\d*\.\d|(?i:tot(als?)?:?$)")
 _TIDY = str.maketrans(
     dict.fromkeys("\xa0\u2007\u2009\u202f", " ")
     | dict.fromkeys("\u2010\u2011\u2013\u2212", "-")
@@ -230,7 +230,11 @@ def _candidates(lines: list[str]) -> list[Header]:
 
 
 def _cells_below(header: Header, lines: list[str]) -> list[str]:
-    return _first_cells(lines[header.start + 1 : header.start + 2], header.separator)
+    rows = (
+        _first_cells([line], header.separator)
+        for line in lines[header.start + 1 : header.start + 4]
+    )
+    return next(filter(any, rows), [])
 
 
 def _holds_numbers(cells: list[str]) -> bool:

@@ -14,7 +14,7 @@ from hestonjax.io.date_cells import DATE_ORDERS, day_part, looks_like_date, read
 from hestonjax.io.number_cells import rough_number
 from hestonjax.io.quote_fields import DAYS_PER_YEAR
 from hestonjax.io.quote_table import Column, Table
-from hestonjax.io.titles import date_in_title
+from hestonjax.io.titles import UNLABELLED, date_in_title
 
 _LONGEST_BARE_YEARS = 50.0
 _MOST_LISTED = 5
@@ -92,7 +92,8 @@ def timing(
             return _until(expiries, read_dates([expiries], order), valuation)
         if stated := _quote_dates(table) or date_in_title(table):
             dates = read_dates([expiries, stated.filled()], order)
-            return _until(expiries, dates, dates[stated.filled().cells[0]])
+            basis = "a date in its title" if stated.heading == UNLABELLED else None
+            return _until(expiries, dates, dates[stated.filled().cells[0]], basis)
     if times and (times.unit or not dates_first or _unit_from_dates(times, expiries, order)):
         unit = unit or times.unit or _unit_from_dates(times, expiries, order)
         return _counted(times._replace(unit=unit), mark)

@@ -12,7 +12,10 @@ _DATE = re.compile(
     r"|[a-z]{3,9}\.? \d\d?(?:st|nd|rd|th)?,? \d{4}|\b20\d{6}\b",
     re.I,
 )
-_EXPIRY = re.compile(rf"(?i)(\b(exp|matur)[a-z]*( date)?( on)?|{SHEET}.*?)[\s:=,]*$")
+_EXPIRY = re.compile(rf"(?i)(\b(exp\.?|(expir|matur)[a-z]*)( date)?( on)?|{SHEET}.*?)[\s:=,]*$")
+_QUOTE_DATE = re.compile(r"(?i)^date\b|\bas (of|on)\b|\b(valuation|quote|pricing|trade) date|@")
+UNLABELLED = "a title"
+"""The heading of a date that may only be that of the export."""
 _NUMBER = r"[$€£₹]?\d(?:[\d.,']*\d)?(?![-/:%\d]|[.,]\d)"
 _SPOT = re.compile(
     r"(?i)\b(?:spot|last|underlying|close|index level|stock price|s0)"
@@ -46,7 +49,8 @@ def date_in_title(table: Table) -> Column | None:
         if row.line < table.header.line or "as of" in text.lower():
             for date, is_expiry in _dates(text):
                 if not is_expiry:
-                    return Column(table.source, "the title", None, [row.line], [date])
+                    heading = "the title" if _QUOTE_DATE.search(text) else UNLABELLED
+                    return Column(table.source, heading, None, [row.line], [date])
     return None
 
 

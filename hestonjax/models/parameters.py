@@ -4,8 +4,10 @@ import dataclasses
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
+import jax.numpy as jnp
+
 from hestonjax.support.annotations import Checked, Numbers
-from hestonjax.support.checks import POSITIVE, Checks, Range
+from hestonjax.support.checks import CORRELATION, FINITE, POSITIVE, Checks, Range
 from hestonjax.support.records import pytree
 
 _Model = TypeVar("_Model")
@@ -52,6 +54,22 @@ def _checked(field: dataclasses.Field, value: Any, checks: Checks) -> Any:
 def values_of(parameter: Any) -> Any:
     """The value, or all the values of a ``Piecewise``."""
     return parameter.values if isinstance(parameter, Piecewise) else parameter
+
+
+def shifted(parameter: Any, shift: Any) -> Any:
+    """All the pieces of a ``Piecewise`` move together."""
+    if isinstance(parameter, Piecewise):
+        return Piecewise(ends=parameter.ends, values=jnp.asarray(parameter.values) + shift)
+    return parameter + shift
+
+
+def room_of(model: Any, name: str) -> Any:
+    """How far a parameter is from the edge of its domain. One with no edge gets 0.1."""
+    allowed = next(f.metadata["range"] for f in dataclasses.fields(model) if f.name == name)
+    sizes = jnp.abs(jnp.asarray(values_of(getattr(model, name))))
+    if allowed is FINITE:
+        return jnp.asarray(0.1, sizes.dtype)
+    return 1 - sizes.max() if allowed is CORRELATION else sizes.min()
 
 
 def curves(model: Any) -> dict[str, Checked]:

@@ -8,18 +8,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from hestonjax.autodiff.tangents import slope_once
 from hestonjax.models.heston import Heston
 from hestonjax.models.parameters import Piecewise, breakpoints, changing, values_of
 from hestonjax.support.annotations import Checked
 from hestonjax.support.checks import namespace
-from hestonjax.support.elementary import mean_decay
+from hestonjax.support.elementary import mean_decay, mean_filling
 
 
 class Step(NamedTuple):
-    """The parameters that hold over a step of length ``dt``."""
+    """The parameters that hold over a step of length ``dt``. ``inflow`` is kappa theta."""
 
     kappa: Array
-    theta: Array
+    inflow: Array
     sigma: Array
     rho: Array
     dt: Array
@@ -51,11 +52,21 @@ class Timeline(NamedTuple):
         """The mean integrated variance from time 0 to the end of each step."""
 
         def advance(variance: Array, step: Step) -> tuple[Array, Array]:
-            gap, reversion = variance - step.theta, step.kappa * step.dt
-            integral = step.dt * (step.theta + gap * mean_decay(reversion))
-            return step.theta + gap * jnp.exp(-reversion), integral
+            end, average = mean_path(variance, step.inflow * step.dt, step.kappa * step.dt)
+            return end, average * step.dt
 
         return jnp.cumsum(lax.scan(advance, v0, self.steps)[1])
+
+
+def mean_path(variance: Array, inflow: Array, reversion: Array) -> tuple[Array, Array]:
+    """The mean variance at a step's end, and over it. Both rates are times the step's length."""
+    decay, share, filling = _decays(reversion)
+    return variance * decay + inflow * share, variance * share + inflow * filling
+
+
+@slope_once
+def _decays(reversion: Array) -> tuple[Array, Array, Array]:
+    return jnp.exp(-reversion), mean_decay(reversion), mean_filling(reversion)
 
 
 def build_timeline(model: Heston, schedules: Sequence[Array]) -> Timeline:
@@ -81,7 +92,9 @@ def build_timeline(model: Heston, schedules: Sequence[Array]) -> Timeline:
         passed = (steps[:, None] > changes[name][None, :]).sum(axis=1)
         return xp.asarray(curves[name].values)[passed]
 
-    parameters = Step._make([*map(on_steps, Step._fields[:-1]), dt])
+    kappa, sigma, rho = map(on_steps, ("kappa", "sigma", "rho"))
+    inflow = on_steps("inflow") if hasattr(model, "inflow") else kappa * on_steps("theta")
+    parameters = Step(kappa, inflow, sigma, rho, dt)
     at_dates = tuple(
         at.reshape(dates.shape) for at, dates in zip(positions, schedules, strict=False)
     )

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from hestonjax.models.heston import Heston
 from hestonjax.models.timeline import Timeline, build_timeline
@@ -32,11 +32,11 @@ def open_book(model: Heston, holdings: tuple[Holding, ...], n_paths: Array) -> B
 
 
 def discounted_known(book: Book) -> tuple[list[list[Array]], list[Known]]:
-    """Each holding's amounts, and the rest, which needs no derivative: any multiple is unbiased."""
+    """Each holding's amounts, and then the rest."""
 
     def parts(product: Product, market: Market) -> tuple[list[Array], Known]:
         known = product._known(market)
-        return [market.discount * amount for amount in known.amounts], lax.stop_gradient(known)
+        return [market.discount * amount for amount in known.amounts], known
 
     both = [each(h, parts, market) for h, market in zip(book.holdings, book.markets, strict=True)]
     return [amounts for amounts, _ in both], [known for _, known in both]

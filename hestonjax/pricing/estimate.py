@@ -52,8 +52,14 @@ def aligned(known: Known, rank: int, is_stack: bool) -> Known:
     return rest.with_amounts([widen(amount) for amount in known.amounts])
 
 
-def estimate(sums: Sums, known: Known, counts: Array, by_replicate: bool) -> Estimate:
-    """With ``by_replicate`` only the columns are independent, and not the paths within them."""
+def estimate(
+    sums: Sums, known: Known, counts: Array, by_replicate: bool, follows: bool
+) -> tuple[Estimate, Array]:
+    """The estimate, and that of each column alone, whose mean by ``counts`` it is.
+
+    With ``by_replicate`` only the columns are independent, and not the paths within them. Any
+    multiples are unbiased, so a derivative holds them fixed unless it ``follows`` them.
+    """
     controls = known.controls
     counts = jnp.broadcast_to(counts, (1,) * (sums.first[0].ndim - 1) + counts.shape)
     n_samples = _total(counts)
@@ -64,11 +70,12 @@ def estimate(sums: Sums, known: Known, counts: Array, by_replicate: bool) -> Est
         counts = jnp.ones_like(counts)
     n_draws = _total(counts)
 
-    price_sums = lax.stop_gradient(jax.tree.map(lambda x: x[:1], sums))
+    price_sums = jax.tree.map(lambda x: x[:1], sums if follows else lax.stop_gradient(sums))
     slopes = materialize(list(map(_cautious, _slopes(price_sums, controls, counts), controls)))
     sums = sums.about([sums.pivots[0], *(control.mean for control in controls)], counts)
     weights = [1.0, *slopes]
-    mean = _total(sum(w * total for w, total in zip(weights, sums.first, strict=True))) / n_draws
+    totals: Any = sum(w * total for w, total in zip(weights, sums.first, strict=True))
+    mean = _total(totals) / n_draws
     squares = sum((1 + (i < j)) * weights[i] * weights[j] * x for (i, j), x in sums.second.items())
     variance = (_total(squares) / n_draws - mean * mean) / (n_draws - 1)
     variance = jnp.where(n_draws > 1, jnp.maximum(variance, 0), jnp.nan)
@@ -89,7 +96,18 @@ def estimate(sums: Sums, known: Known, counts: Array, by_replicate: bool) -> Est
     variance += (known.rare / n_samples) ** 2
     variance += (_ROUNDINGS * jnp.finfo(value.dtype).eps * magnitude) ** 2
     variance += _TABLE_ERROR[is_double(value)] ** 2 * variances[0]
-    return Estimate(value[..., 0], safe_sqrt(variance)[..., 0])
+    columns = value - mean + safe_ratio(totals, counts)
+    return Estimate(value[..., 0], safe_sqrt(variance)[..., 0]), columns
+
+
+def from_columns(columns: Array, counts: Array) -> Estimate:
+    """Where the columns are all that is known of the noise."""
+    counts = jnp.broadcast_to(counts, columns.shape)
+    value = _total(counts * columns) / _total(counts)
+    freedom = _total(counts > 0).astype(columns.dtype) - 1
+    variance = _total(counts * (columns - value) ** 2) / _total(counts) / freedom
+    variance += (_ROUNDINGS * jnp.finfo(value.dtype).eps * value) ** 2
+    return Estimate(value[..., 0], jnp.where(freedom > 0, safe_sqrt(variance), jnp.nan)[..., 0])
 
 
 def _total(columns: Any) -> Array:

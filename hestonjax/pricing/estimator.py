@@ -5,17 +5,19 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
-from jax import Array
+import jax.numpy as jnp
+from jax import Array, lax
 
 from hestonjax.autodiff.programs import Kernel
 from hestonjax.autodiff.sealing import MOST_FORWARD_DIRECTIONS, call_kernel
 from hestonjax.models.parameters import breakpoints
 from hestonjax.pricing.book import Book, discounted_known, discounted_samples, open_book
-from hestonjax.pricing.estimate import Estimate, aligned, estimate, with_guesses
+from hestonjax.pricing.estimate import Estimate, aligned, estimate, from_columns, with_guesses
 from hestonjax.pricing.stacks import Stack, stacked
 from hestonjax.pricing.sums import accumulate
 from hestonjax.products.product import Known, Product
 from hestonjax.sampling.uniforms import Stream
+from hestonjax.schemes.step import is_continuous
 from hestonjax.simulation.guards import guard_result
 from hestonjax.simulation.request import Request
 from hestonjax.support.checks import is_known, nan_unless
@@ -61,25 +63,24 @@ class Estimator:
     def _together(self, request: Request) -> list[list[Estimate]]:
         request = request.defused()
         book = open_book(request.model, request.contracts, request.n_paths)
-        amounts, known = self.quantities(discounted_known, book, request)
-        known = list(map(Known.with_amounts, known, amounts))
-        are_stacks = [isinstance(holding, Stack) for holding in request.contracts]
-
-        def sample(inputs: tuple, stream: Stream) -> list[tuple[Array, ...]]:
-            book, request, known = inputs
-            samples, _ = self.quantities(
-                lambda book: (discounted_samples(book, request.scheme, stream), None), book, request
-            )
-            parts = zip(samples, known, are_stacks, strict=True)
-            return [with_guesses(x, aligned(k, x[0].ndim, is_stack)) for x, k, is_stack in parts]
-
-        n_steps, by_replicate = len(book.timeline.steps.dt), request.sampling == "sobol"
-        totals, counts = accumulate(sample, (book, request, known), request, n_steps)
-        estimates = [
-            estimate(sums, aligned(k, sums.first[0].ndim, is_stack), counts, by_replicate)
-            for sums, k, is_stack in zip(totals, known, are_stacks, strict=True)
-        ]
+        if is_continuous(request.scheme) and len(self.orders) > 1:
+            estimates = self._of_whole_runs(book, request)
+        else:
+            estimates = _run(self.quantities, book, request)[0]
         return [list(map(Estimate, *both)) for both in nan_unless(request.valid, estimates)]
+
+    def _of_whole_runs(self, book: Book, request: Request) -> list[Estimate]:
+        """Derivatives of the estimate itself, multiples and all, which a bump then reproduces."""
+
+        def columns(book: Book) -> tuple[list[Array], tuple]:
+            estimates, by_column, counts = _run(value_alone, book, request)
+            return [x[0] for x in by_column], (estimates, counts)
+
+        by_column, (prices, counts) = self.quantities(columns, book, request)
+        return [
+            jax.tree.map(lambda own, every: every.at[:1].set(own), price, from_columns(x, counts))
+            for price, x in zip(prices, by_column, strict=True)
+        ]
 
     def _apart(self, request: Request) -> list[list[Estimate]]:
         def alone(product: Product) -> list[Estimate]:
@@ -87,6 +88,36 @@ class Estimator:
 
         # One member at a time, since each has paths of its own.
         return [
-            jax.lax.map(alone, holding.members) if isinstance(holding, Stack) else alone(holding)
+            lax.map(alone, holding.members) if isinstance(holding, Stack) else alone(holding)
             for holding in request.contracts
         ]
+
+
+def value_alone(function: Callable[[Book], Any], book: Book, request: Request) -> Any:
+    values, extras = function(book)
+    return jax.tree.map(lambda value: value[None], values), extras
+
+
+def _run(quantities: Callable, book: Book, request: Request) -> tuple[list, list, Array]:
+    """For each holding the estimate and its columns, and then the samples in each column."""
+    follows, by_replicate = is_continuous(request.scheme), request.sampling == "sobol"
+    amounts, known = quantities(discounted_known, book, request)
+    known = list(map(Known.with_amounts, known if follows else lax.stop_gradient(known), amounts))
+    are_stacks = [isinstance(holding, Stack) for holding in request.contracts]
+
+    def sample(inputs: tuple, stream: Stream) -> list[tuple[Array, ...]]:
+        book, request, known = inputs
+        samples, _ = quantities(
+            lambda book: (discounted_samples(book, request.scheme, stream), None), book, request
+        )
+        parts = zip(samples, known, are_stacks, strict=True)
+        return [with_guesses(x, aligned(k, x[0].ndim, is_stack)) for x, k, is_stack in parts]
+
+    n_steps = len(book.timeline.steps.dt)
+    totals, counts = accumulate(sample, (book, request, known), request, n_steps)
+    both = [
+        estimate(sums, aligned(k, sums.first[0].ndim, is_stack), counts, by_replicate, follows)
+        for sums, k, is_stack in zip(totals, known, are_stacks, strict=True)
+    ]
+    weights = jnp.ones_like(counts) if by_replicate else counts
+    return [found for found, _ in both], [columns for _, columns in both], weights

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from hestonjax.models.heston import Heston
-from hestonjax.models.parameters import Piecewise, parameter_names
+from hestonjax.models.parameters import Piecewise, parameter_names, shifted
 from hestonjax.pricing.book import Book, open_book
 from hestonjax.pricing.estimate import Estimate
 from hestonjax.pricing.estimator import Estimator
@@ -134,10 +134,8 @@ def _shifted(
 
     def moved(parameter: Any, shift: Array | float) -> Any:
         if isinstance(parameter, Piecewise):
-            return Piecewise(
-                ends=aged(parameter.ends), values=jnp.asarray(parameter.values) + shift
-            )
-        return parameter + shift
+            parameter = replace(parameter, ends=aged(parameter.ends))
+        return shifted(parameter, shift)
 
     fields = {name: getattr(model, name) for name in parameter_names(model)}
     by_name = dict(zip(_PARAMETERS, shifts, strict=False))

@@ -1,19 +1,17 @@
 """``price``: the Monte Carlo estimate."""
 
-from collections.abc import Callable, Sequence
-from typing import Any, overload
+from collections.abc import Sequence
+from typing import overload
 
-import jax
 from jax import Array
 
 from hestonjax.models.heston import Heston
-from hestonjax.pricing.book import Book
 from hestonjax.pricing.estimate import Estimate
-from hestonjax.pricing.estimator import Estimator
+from hestonjax.pricing.estimator import Estimator, value_alone
 from hestonjax.products.product import Product, listed
 from hestonjax.schemes.step import Scheme
 from hestonjax.simulation.blocks import Devices
-from hestonjax.simulation.request import DEFAULT_SCHEME, Request, admit
+from hestonjax.simulation.request import DEFAULT_SCHEME, admit
 from hestonjax.support.annotations import Sampling
 
 
@@ -64,9 +62,4 @@ def price(
     return estimates[0] if isinstance(product, Product) else estimates
 
 
-def _value_alone(function: Callable[[Book], Any], book: Book, request: Request) -> Any:
-    values, extras = function(book)
-    return jax.tree.map(lambda value: value[None], values), extras
-
-
-_ESTIMATOR = Estimator(_value_alone, orders=(0,))
+_ESTIMATOR = Estimator(value_alone, orders=(0,))

@@ -5,7 +5,7 @@ from typing import Any, Literal, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from hestonjax.fourier.geometric import geometric_average
 from hestonjax.products.gaussian import (
@@ -21,7 +21,7 @@ from hestonjax.sampling.normal import normal_cdf
 from hestonjax.simulation.walk import Leg
 from hestonjax.support.annotations import Checked, Kind, Numbers
 from hestonjax.support.checks import NON_NEGATIVE, Checks, one_of
-from hestonjax.support.elementary import mean_decay, safe_ratio
+from hestonjax.support.elementary import mean_decay, safe_ratio, safe_sqrt
 from hestonjax.support.records import STATIC, pytree
 
 # A far better control costs a Fourier integral for each fixing, and each runs over all the fixings.
@@ -109,7 +109,7 @@ class Asian(Product):
     def _known(self: Checked, market: Market) -> Known:
         geometric = geometric_average(market.spot, market.v0, market.timeline, market.positions)
         tails, variance = market.tails, _log_variance(market)
-        exposure = jnp.sqrt(safe_ratio(variance, lax.stop_gradient(market.mean_integrals[-1])))
+        exposure = safe_sqrt(safe_ratio(variance, market.mean_integrals[-1]))
         if self.average == "geometric":
             spread = tails.spread(exposure=exposure)
             control = forward_control(
@@ -117,7 +117,7 @@ class Asian(Product):
             )
             return Known(parity(self.kind, geometric.mean, self.strike), (control,))
         forward = market.forwards.mean()
-        trust = tails.trust(tails.spread(exposure=jnp.sqrt(exposure), whole=True))
+        trust = tails.trust(tails.spread(exposure=safe_sqrt(exposure), whole=True))
         guess, is_call = self._guess(market, forward), float(self.kind == "call")
         if len(self.fixings) > _MOST_FIXINGS_FOR_THE_EVENT:
             put = geometric.option(self.strike, "put")
@@ -130,7 +130,9 @@ class Asian(Product):
         controls = (Control(put, -1.0, -2.0, 0.0, -guess * is_call), gap)
         offset = parity(self.kind, forward, self.strike)
         # In the money, the controls leave only the paths whose averages straddle the strike.
-        rare = jnp.abs(is_call - guess) * jnp.minimum(forward - geometric.mean, self.strike / 2)
+        rare = jnp.abs(is_call - guess) * jnp.minimum(
+            1.4 * (forward - geometric.mean), self.strike / 2
+        )
         return Known(offset, controls, (guess + 0.5) * forward, rare)
 
     def _guess(self: Checked, market: Market, forward: Array) -> Array:
@@ -148,7 +150,7 @@ def _log_variance(market: Market) -> Array:
     """Of the geometric average, which takes each leg's noise by the share of fixings to come."""
     count = len(market.positions)
     shares = np.linspace(1, 1 / count, count, dtype=market.spot.dtype)
-    return lax.stop_gradient((shares**2 * jnp.diff(market.mean_integrals, prepend=0.0)).sum())
+    return (shares**2 * jnp.diff(market.mean_integrals, prepend=0.0)).sum()
 
 
 def _blur(market: Market) -> Array:

@@ -95,7 +95,7 @@ class European(_AtMaturity):
         forward, variance = market.forwards[-1], market.mean_integrals[-1]
         tails = market.tails
         control = forward_control(self.kind, forward, self.strike, variance, tails.spread(), tails)
-        caution = jnp.where(jnp.isinf(tails.spread(whole=True, power=4)), 0.3, 0)
+        caution = 0.3 * heaviness(jnp.maximum(tails.spread(whole=True, power=4) / 10 - 1, 0))
         return Known(parity(self.kind, forward, self.strike), (control._replace(caution=caution),))
 
 

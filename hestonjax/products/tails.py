@@ -1,16 +1,17 @@
 """Whether a run has paths enough to see the variance of a sample that grows like the spot.
 
 If it has not, the sample's mean is too low in most runs and its standard error does not show it.
-The answers only choose among unbiased estimators, so they may be rough.
+The answers only choose among unbiased estimators, so they may be rough. They are continuous.
 """
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from hestonjax.models.timeline import Timeline
+from hestonjax.support.elementary import safe_sqrt
 
 
 class Tails(NamedTuple):
@@ -27,10 +28,10 @@ class Tails(NamedTuple):
 
     @classmethod
     def of(cls, timeline: Timeline, v0: Array, n_paths: Array | float) -> "Tails":
-        kappa, theta, sigma, rho, dt = timeline.steps
-        terms = jnp.stack([jnp.ones_like(dt), kappa, kappa * theta, rho * sigma, sigma**2, rho**2])
+        kappa, inflow, sigma, rho, dt = timeline.steps
+        terms = jnp.stack([jnp.ones_like(dt), kappa, inflow, rho * sigma, sigma**2, rho**2])
         reach = jnp.sqrt(2 * jnp.log(jnp.asarray(n_paths, dt.dtype))) - 1.0
-        return lax.stop_gradient(cls._make([*jnp.cumsum(terms * dt[None], axis=1), v0, reach]))
+        return cls._make([*jnp.cumsum(terms * dt[None], axis=1), v0, reach])
 
     def at(self, positions: Array) -> "Tails":
         return jax.tree.map(lambda field: field[positions] if field.ndim else field, self)
@@ -58,7 +59,7 @@ class Tails(NamedTuple):
 
     def trust(self, spread: Array) -> Array:
         """From 1 to 0. A lognormal's second moment comes from scores near 2 sqrt(spread)."""
-        margin = self.reach - 2 * jnp.sqrt(jnp.maximum(spread, 0))
+        margin = self.reach - 2 * safe_sqrt(spread)
         return jnp.where(margin > 0, jnp.minimum(margin * 2, 1), 0)
 
 

@@ -52,7 +52,7 @@ def unpacked(name: str, dtype: Any) -> Cells:
     ends = np.stack([s_ends / STEPS_PER_UNIT, t_ends / STEPS_PER_UNIT - LARGEST_SCORE])
     (s_half, t_half), (i, j, k) = np.diff(ends) / 2, np.transpose(terms(degrees))
 
-    to_powers = np.zeros((degrees[0] + 1,) * 2)
+    to_powers = np.zeros((max(degrees[0] + 1, len(degrees)),) * 2)
     for degree, polynomial in enumerate(np.eye(len(to_powers))):
         to_powers[degree, : degree + 1] = chebyshev.cheb2poly(polynomial)
     change = to_powers[np.ix_(i, i)] * to_powers[np.ix_(j, j)] * to_powers[np.ix_(k, k)] * 2.0**k

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from hestonjax.autodiff.tangents import with_derivative
-from hestonjax.support.elementary import horner, is_double
+from hestonjax.support.elementary import exp_and_expm1, horner, is_double
 
 _MANTISSA_BITS = 23
 _ONE_BITS = 0x3F800000
@@ -31,6 +31,12 @@ def log1p_ratio(top: Array, bottom: Array | float = 1.0) -> Array:
     return _log_from_parts(
         exponent, (scaled + bottom * (scale - 1)) / (scaled + bottom * (scale + 1))
     )
+
+
+@with_derivative(lambda both, _, dx: (both[0] * dx[0],) * 2)
+def exponentials(x: Array) -> tuple[Array, Array]:
+    """exp and expm1, with a tangent that costs one product."""
+    return exp_and_expm1(x)
 
 
 def _bits(x: Array) -> Array:

@@ -4,15 +4,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from hestonjax.sampling.logarithm import log1p_ratio
+from hestonjax.sampling.logarithm import exponentials, log1p_ratio
 from hestonjax.sampling.surface import Surface, score
+from hestonjax.sampling.uniforms import as_probability
 from hestonjax.sampling.variate import Variate
-from hestonjax.support.elementary import exp_and_expm1, is_double
+from hestonjax.support.elementary import is_double
 from hestonjax.support.fusion import materialize
 
 # By precision: (float32, float64).
 POISSON = (Surface("poisson_32"), Surface("poisson_64"))
 GAMMA = (Surface("gamma_32"), Surface("gamma_64"))
+POISSON_GAMMA = (Surface("poisson_gamma_32"), Surface("poisson_gamma_64"))
 
 
 @jax.jit
@@ -38,7 +40,7 @@ def count_near(mean: Array, offset: Array) -> Variate:
 @jax.jit
 def gamma_quantile(shape: Array, uniform: Array) -> Variate:
     scale, log_ratio = gamma_in_logs(shape, uniform)
-    ratio, excess = exp_and_expm1(log_ratio)
+    ratio, excess = exponentials(log_ratio)
     return Variate(scale * ratio, jnp.where(shape < 1, scale * ratio - shape, shape * excess))
 
 
@@ -49,6 +51,23 @@ def gamma_in_logs(shape: Array, uniform: Array) -> tuple[Array, Array]:
     tabulated = surface.evaluate(s, score(uniform))
     log_ratio = materialize(s * tabulated - minus_log_u(uniform) / shape)
     return jnp.maximum(shape, surface.smallest_size), log_ratio
+
+
+def poisson_gamma_quantile(mean: Array, uniform: Array) -> Variate:
+    """Of Gamma(eta), where eta is Poisson with this mean. It is 0 up to u = exp(-mean)."""
+    room = mean - minus_log_u(uniform)
+    alive = room > 0
+    safe = jnp.where(alive, mean, 1)
+    chance = -exponentials(-safe)[1]
+    # The uniform given that eta is above 0, from its nearer tail.
+    above = as_probability(-uniform) / chance
+    below = as_probability(uniform) * -exponentials(-jnp.where(alive, room, 1))[1] / chance
+    given = jnp.where(below < above, -jnp.maximum(below, 2.0**-53), jnp.minimum(above, 0.5))
+    surface = POISSON_GAMMA[is_double(mean)]
+    s = surface.coordinate(safe)
+    ratio, excess = exponentials(s * surface.evaluate(s, score(materialize(given))))
+    deviation = safe / chance * (excess + jnp.exp(-safe))
+    return Variate(jnp.where(alive, safe / chance * ratio, 0), jnp.where(alive, deviation, -mean))
 
 
 def minus_log_u(uniform: Array) -> Array:

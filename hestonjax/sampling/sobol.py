@@ -12,16 +12,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hestonjax.sampling.uniforms import Slot, Stream, uniform_from_bits
+from hestonjax.sampling.uniforms import Stream, uniform_from_bits
 from hestonjax.support.fusion import computed_apart, materialize
 from hestonjax.support.records import pytree
 
 REPLICATES = 32
 # The limit of the direction numbers of Joe and Kuo (2008), which SciPy ships.
 DIMENSIONS = 21201
-MOST_STEPS = DIMENSIONS // len(Slot)
 
-_LEADING_SLOTS = 3
+_LEADING_SLOTS, _USUAL_SLOTS = 3, 5
 _POINT_BITS = 27  # Of PATH_NUMBERS / REPLICATES.
 _BIT_SWAPS = ((1, 0x55555555), (2, 0x33333333), (4, 0x0F0F0F0F), (8, 0x00FF00FF), (16, 0x0000FFFF))
 
@@ -71,24 +70,24 @@ def _reverse(bits: Any) -> Any:
 
 
 def directions(numbers: Any, n_steps: int) -> Any:
-    """From ``direction_numbers``. The leading slots of all steps take the first dimensions."""
-    leading, trailing = (
-        numbers[: n_steps * _LEADING_SLOTS],
-        numbers[n_steps * _LEADING_SLOTS : n_steps * len(Slot)],
-    )
-    return jnp.hstack([part.reshape(n_steps, -1, _POINT_BITS) for part in (leading, trailing)])
+    """From ``direction_numbers``. The leading slots of all steps take the first dimensions, the
+    other usual ones come next, and then each further slot."""
+    leading, usual, further = jnp.split(numbers, [n_steps * _LEADING_SLOTS, n_steps * _USUAL_SLOTS])
+    by_step = [part.reshape(n_steps, -1, _POINT_BITS) for part in (leading, usual)]
+    by_slot = further.reshape(len(further) // n_steps, n_steps, _POINT_BITS)
+    return jnp.hstack([*by_step, by_slot.swapaxes(0, 1)])
 
 
-def direction_numbers(n_steps: int, n_paths: int) -> np.ndarray:
+def direction_numbers(dimensions: int, n_paths: int) -> np.ndarray:
     """Bit-reversed, by (dimension, bit). Bits that the run does not reach are left at 0."""
-    return _direction_numbers(n_steps, max(1, ((n_paths - 1) // REPLICATES).bit_length()))
+    return _direction_numbers(dimensions, max(1, ((n_paths - 1) // REPLICATES).bit_length()))
 
 
 @functools.cache
-def _direction_numbers(n_steps: int, bits: int) -> np.ndarray:
+def _direction_numbers(dimensions: int, bits: int) -> np.ndarray:
     from scipy.stats import qmc  # Importing it takes most of a second.
 
-    engine = qmc.Sobol(n_steps * len(Slot), scramble=False, bits=32)
+    engine = qmc.Sobol(dimensions, scramble=False, bits=32)
     columns = []
     for place in range(bits):
         # Points come in Gray-code order, so point 2^k differs from the last by direction k.

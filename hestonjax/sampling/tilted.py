@@ -13,9 +13,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from hestonjax.autodiff.tangents import slope_once
+from hestonjax.sampling.logarithm import exponentials
 from hestonjax.sampling.surface import Surface, beta_of
 from hestonjax.sampling.variate import Variate
-from hestonjax.support.elementary import exp_and_expm1, horner, is_double
+from hestonjax.support.elementary import horner, is_double
+from hestonjax.support.fusion import materialize
 
 _SERIES_TERMS = 20
 
@@ -39,14 +42,21 @@ class Family(NamedTuple):
 
     def quantile(self, shape: Array, b: Array, t: Array) -> Variate:
         """The quantile at score ``t``."""
+        return self.look_up(shape, b, self.mean(b), t)[0]
+
+    def look_up(
+        self, shape: Array, b: Array, unit_mean: Array, t: Array, known: Array | None = None
+    ) -> tuple[Variate, Array]:
+        """The quantile, and the table's value, which may be ``known`` from an earlier call."""
         surface = self.surface("64" if is_double(shape) else "32")
-        size = shape * jnp.hypot(b, math.pi)
+        size, smallest = shape * (math.pi / beta_of(b)), surface.smallest_size
         s = surface.coordinate(size)
-        ratio, excess = exp_and_expm1(s * surface.evaluate(s, t, beta_of(b)))
-        mean = shape * self.mean(b)
+        tabulated = surface.evaluate(s, t, beta_of(b), known)
+        ratio, excess = exponentials(s * tabulated)
+        mean = shape * unit_mean
         # Below the table y / shape^2 has settled to its Levy limit.
-        value = mean * ratio * jnp.minimum(size / surface.smallest_size, 1)
-        return Variate(value, jnp.where(size < 1, value - mean, mean * excess))
+        value = mean * ratio * (jnp.minimum(size, smallest) / smallest)
+        return Variate(value, jnp.where(size < 1, value - mean, mean * excess)), tabulated
 
     @functools.partial(jax.jit, static_argnums=0)
     def _mean_by_square(self, square: Array) -> Array:
@@ -71,3 +81,18 @@ def _coth_series() -> list[float]:
 
 
 P_FAMILY, X_FAMILY = Family(is_x=False), Family(is_x=True)
+
+
+class Moments(NamedTuple):
+    """Of both families at shape 1."""
+
+    x_mean: Array
+    p_mean: Array
+    x_variance: Array
+    p_variance: Array
+
+
+@slope_once
+def moments(b: Array) -> Moments:
+    means = (X_FAMILY.mean(b), P_FAMILY.mean(b))
+    return materialize(Moments(*means, X_FAMILY.variance(b), P_FAMILY.variance(b)))

@@ -26,13 +26,15 @@ _FORK_SLOT = 7
 
 
 class Slot(IntEnum):
-    """The five uniforms of a step, most important first."""
+    """The uniforms of a step, most important first. Most schemes take the first five."""
 
     GAMMA = 0
     SPOT = 1
     COUNT = 2
     P_PART = 3
     X_PART = 4
+    V_PART = 5
+    X_INFLOW = 6
 
 
 @jax.jit

@@ -12,6 +12,7 @@ is unbiased for any payoff that is continuous in the path, and no loop is differ
 """
 
 import functools
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -38,31 +39,38 @@ from hestonjax.support.elementary import mean_decay, safe_ratio
 from hestonjax.support.fusion import computed_apart, materialize
 
 _SECOND_ORDER = (
-    "second derivatives in v0, kappa, theta, sigma or the dates are not available from simulation: "
-    "difference jax.grad at a fixed key, or differentiate fourier_price"
+    "second derivatives in v0, kappa, theta, sigma or the dates are not available by nesting "
+    "autodiff through simulation: use hessian, or differentiate fourier_price"
 )
 
 
 def exact_transition(
     scheme: BridgeScheme, stream: Stream, step: Step, variance: Array
 ) -> Transition:
+    scales, start = lax.stop_gradient((Scales.of(step), variance))
+    drawn = draw(scheme, stream, scales, start)
+    end = materialize(outcome(scales, start, drawn))
+    return with_slopes(_tangent, step, variance, end, (drawn, end))
+
+
+def with_slopes(
+    tangent: Callable[..., Outcome], step: Step, variance: Array, end: Outcome, extras: tuple
+) -> Transition:
+    """``tangent(scales, variance, *extras, d_variance, d_flow, d_b, d_log_tau)`` is the end's."""
     scales = Scales.of(step)
-    fixed_scales, start = lax.stop_gradient((scales, variance))
-    drawn = draw(scheme, stream, fixed_scales, start)
-    end = materialize(outcome(fixed_scales, start, drawn))
     # The tangent of log tau stays in range where that of tau would not. The law is continuous at
     # the floor on tau, so its derivative there is the one just above.
     log_tau = 2 * jnp.log(jnp.where(step.sigma > 0, step.sigma, 1)) + jnp.log(step.dt)
-    inputs = (variance, scales.theta, scales.b, log_tau)
-    end = with_tangent(_rule, end, inputs, (fixed_scales.tau, drawn))
+    inputs, fixed = (variance, scales.flow, scales.b, log_tau), lax.stop_gradient(scales.tau)
+    end = with_tangent(functools.partial(_rule, tangent), end, inputs, (fixed, extras))
     return Transition(end.variance, step.dt * end.average, step.rho * jnp.sqrt(step.dt) * end.noise)
 
 
-def _rule(end: Outcome, inputs: tuple, extras: tuple[Array, Draw], tangents: tuple) -> Outcome:
-    variance, theta, b, _ = refuse_derivative(inputs, _SECOND_ORDER)
-    tau, drawn = extras
+def _rule(tangent: Callable, end: Outcome, inputs: tuple, fixed: tuple, tangents: tuple) -> Outcome:
+    variance, flow, b, _ = refuse_derivative(inputs, _SECOND_ORDER)
+    tau, extras = fixed
     # With the Jacobian formed once, reverse mode stores 12 numbers a step and no more.
-    tangent_of = functools.partial(_tangent, Scales(theta, b, tau), variance, drawn, end)
+    tangent_of = functools.partial(tangent, Scales(flow, b, tau), variance, *extras)
     jacobian = computed_apart(lambda: jax.vmap(tangent_of)(*jnp.eye(len(inputs), dtype=tau.dtype)))
     return Outcome._make(
         sum(row * d for row, d in zip(rows, tangents, strict=True)) for rows in jacobian
@@ -84,16 +92,16 @@ def _tangent(
     drawn: Draw,
     end: Outcome,
     d_variance: Array,
-    d_theta: Array,
+    d_flow: Array,
     d_b: Array,
     d_log_tau: Array,
 ) -> Outcome:
     """Tangents are those of c lam, c h, tau x and tau y, which all stay of order 1."""
-    theta, b, tau = scales
+    flow, b, tau = scales
     share = mean_decay(2 * b)
     d_log_c = d_log_tau + jax.jvp(mean_decay, (2 * b,), (2 * d_b,))[1] / share
     c_d_lam = jnp.exp(-2 * b) * (d_variance - variance * (2 * d_b + d_log_c))
-    tau_d_h = b * d_theta + theta * (d_b - b * d_log_tau)
+    tau_d_h = d_flow - flow * d_log_tau
     c_d_h = 2 * share * tau_d_h
 
     gamma_weight, shift_weight = materialize(poisson_weights(scales, variance, drawn))

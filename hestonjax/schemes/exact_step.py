@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, Protocol, runtime_checkable
 import jax.numpy as jnp
 from jax import Array
 
-from hestonjax.models.timeline import Step
+from hestonjax.models.timeline import Step, mean_path
 from hestonjax.sampling.quantiles import gamma_quantile
 from hestonjax.sampling.tilted import P_FAMILY, X_FAMILY
 from hestonjax.sampling.uniforms import Slot, Stream
@@ -22,16 +22,17 @@ from hestonjax.support.fusion import materialize
 
 
 class Scales(NamedTuple):
-    """A step's law depends on theta, b = kappa dt / 2 and tau = sigma^2 dt / 4 alone."""
+    """A step's law has flow = inflow dt / 2, b = kappa dt / 2 and tau = sigma^2 dt / 4."""
 
-    theta: Array
+    flow: Array
     b: Array
     tau: Array
 
     @classmethod
     def of(cls, step: Step) -> "Scales":
         tau = step.sigma**2 * step.dt / 4
-        return cls(step.theta, step.kappa * step.dt / 2, jnp.maximum(tau, smallest_tau(tau)))
+        flow, b = step.inflow * step.dt / 2, step.kappa * step.dt / 2
+        return cls(flow, b, jnp.maximum(tau, smallest_tau(tau)))
 
     @property
     def noiseless(self) -> Array:
@@ -43,7 +44,7 @@ class Scales(NamedTuple):
 
     @property
     def h(self) -> Array:
-        return self.b * self.theta / self.tau
+        return self.flow / self.tau
 
     def lam(self, variance: Array) -> Array:
         return variance * (jnp.exp(-2 * self.b) / self.c)
@@ -116,17 +117,18 @@ def deviations(scales: Scales, drawn: Draw) -> tuple[Array, Array]:
 
 
 def outcome(scales: Scales, variance: Array, drawn: Draw) -> Outcome:
-    """The noise is (v' - v - kappa theta dt + kappa I) / sigma, whose mean is 0.
+    """The noise is (v' - v - inflow dt + kappa I) / sigma, whose mean is 0.
 
     Its terms cancel as sigma goes to 0, so it is summed from deviations.
     """
-    theta, b, tau = scales
+    _, b, tau = scales
     end_deviation, average_deviation = deviations(scales, drawn)
-    mean_end = variance * jnp.exp(-2 * b) - theta * jnp.expm1(-2 * b)
-    mean_share = mean_decay(2 * b)
-    mean_average = variance * mean_share + theta * (1 - mean_share)
-    return Outcome(
-        jnp.where(scales.noiseless, mean_end, scales.c * drawn.gamma.value),
-        jnp.where(scales.noiseless, mean_average, tau * drawn.integral.total.value),
-        (end_deviation + 2 * b * average_deviation) * (0.5 / jnp.sqrt(tau)),
-    )
+    noise = (end_deviation + 2 * b * average_deviation) * (0.5 / jnp.sqrt(tau))
+    noisy = Outcome(scales.c * drawn.gamma.value, tau * drawn.integral.total.value, noise)
+    return or_noiseless(scales, variance, noisy)
+
+
+def or_noiseless(scales: Scales, variance: Array, noisy: Outcome) -> Outcome:
+    means = mean_path(variance, 2 * scales.flow, 2 * scales.b)
+    end, average = (jnp.where(scales.noiseless, *pair) for pair in zip(means, noisy, strict=False))
+    return Outcome(end, average, noisy.noise)

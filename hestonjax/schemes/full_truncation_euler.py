@@ -31,5 +31,5 @@ class FullTruncationEuler(Discretised):
 def _substep(step: Step, variance: Array, uniform: Array) -> Transition:
     integral = jnp.maximum(variance, 0) * step.dt
     noise = materialize(jnp.sqrt(integral) * normal_quantile(uniform))
-    end = variance + step.kappa * (step.theta * step.dt - integral) + step.sigma * noise
+    end = variance + (step.inflow * step.dt - step.kappa * integral) + step.sigma * noise
     return Transition(end, integral, step.rho * noise)

@@ -37,10 +37,10 @@ class QuadraticExponential(Discretised):
 
 def _substep(step: Step, variance: Array, uniform: Array) -> Transition:
     """The correction is written in deviations of the end variance, to hold down to sigma = 0."""
-    kappa, theta, _, rho, dt = step
+    kappa, _, _, rho, dt = step
     sigma = jnp.maximum(step.sigma, _SMALLEST_SIGMA)
     span = dt * mean_decay(kappa * dt)
-    carried, inflow = variance * jnp.exp(-kappa * dt), theta * kappa * span
+    carried, inflow = variance * jnp.exp(-kappa * dt), step.inflow * span
     mean = carried + inflow
     psi = safe_ratio(sigma**2 * span * safe_ratio(carried + inflow / 2, mean), mean)
     # The log return holds `loading` times the end variance, and exp of it holds `exponent` times.

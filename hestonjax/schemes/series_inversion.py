@@ -52,7 +52,7 @@ class SeriesInversion:
         xp = namespace(*steps, variance)
         noisy = (steps.sigma > 0) & (steps.dt > 0)
         noise = xp.where(noisy, steps.sigma**2 * steps.dt, xp.inf)
-        reversion = xp.where(noisy, steps.kappa * steps.dt, 0)
+        reversion = xp.where(noisy, abs(steps.kappa) * steps.dt, 0)
 
         def require(formula: str, top: Any, bottom: Any, limit: float) -> None:
             checks.require(
@@ -76,7 +76,7 @@ class SeriesInversion:
         return poisson(stream.fork(Slot.COUNT), mean)
 
     def _integral(self, stream: Stream, scales: Scales, shapes: Shapes) -> Integral:
-        b, noiseless = scales.b, scales.noiseless
+        b, noiseless = jnp.abs(scales.b), scales.noiseless
         # A large tilt empties the first levels, so count from the one where it is moderate.
         extra = jnp.floor(jnp.log2(jnp.hypot(b, math.pi) / math.pi) + 1e-3)
         depth = self.levels + 1 + jnp.clip(extra.astype(jnp.int32), 0, _MOST_LEVELS)

@@ -29,3 +29,8 @@ class Scheme(Protocol):
 
     def _advance(self, stream: Stream, step: Step, variance: Array) -> Transition:
         """Take one step with dt > 0."""
+
+
+def is_continuous(scheme: Scheme) -> bool:
+    """Whether its paths are, in the parameters at a fixed key."""
+    return getattr(scheme, "_continuous", False)

@@ -25,8 +25,11 @@ class TiltedInversion:
 
     The Poisson count, the gamma variable and both summands of the integrated variance come from
     quantile tables with a u-error of about 1e-10. The cost is the same over the whole valid
-    domain and for any step length. It is the only scheme that takes Sobol points.
+    domain and for any step length. It takes Sobol points.
     """
+
+    _continuous = False
+    _slots = 5
 
     def _check(self, checks: Checks, steps: Step, variance: Any) -> None:
         """The whole valid domain is served."""

@@ -50,8 +50,7 @@ def sample_integrated_variance(
     check_scheme_type(scheme)
     if not isinstance(scheme, BridgeScheme):
         raise ValueError(
-            "scheme must be TiltedInversion, SeriesInversion or GammaExpansion to condition on "
-            f"v_end, got {scheme!r}"
+            f"scheme must be an exact one or GammaExpansion to condition on v_end, got {scheme!r}"
         )
     for name in ("kappa", "theta", "sigma"):
         if isinstance(getattr(model, name), Piecewise):
@@ -65,10 +64,10 @@ def sample_integrated_variance(
     shape = _broadcast_shape(start, end, length)
     if not math.prod(shape):
         return jnp.zeros(shape, length.dtype)
-    step = Step._make([model.kappa, model.theta, model.sigma, model.rho, length])
-    seen = jax.tree.map(peek, (step, start, end))
+    step = Step._make([model.kappa, model.kappa * model.theta, model.sigma, model.rho, length])
+    seen = jax.tree.map(peek, (step, start, end, model.theta))
     xp = namespace(*jax.tree.leaves(seen))
-    scheme._check(checks, seen[0], xp.maximum((seen[1] + seen[2]) / 2, seen[0].theta))
+    scheme._check(checks, seen[0], xp.maximum((seen[1] + seen[2]) / 2, seen[3]))
     inputs = refuse_derivative((step, start, end), _NO_DERIVATIVE)
     return call_kernel(Kernel(_sample), (words, *inputs, checks.valid, Static(scheme)))
 

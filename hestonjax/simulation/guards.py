@@ -12,6 +12,7 @@ from jax import Array
 from hestonjax.autodiff.refusal import refuse_derivative, refuse_use_of_derivative, void_derivative
 from hestonjax.models.heston import Heston
 from hestonjax.models.parameters import breakpoints, curves, values_of
+from hestonjax.schemes.step import Scheme, is_continuous
 from hestonjax.support.annotations import Checked
 from hestonjax.support.checks import is_known, namespace, peek
 
@@ -28,6 +29,9 @@ _NO_NOISE = (
     "at sigma = 0 simulation has no derivative in sigma: hold it fixed, use a sigma such as 0.01, "
     "or use fourier_price"
 )
+_NO_START = (
+    "at v0 = 0 SmoothInversion has no derivative in v0: hold it fixed, or use TiltedInversion"
+)
 _FULL_CORRELATION = (
     "at |rho| = 1 simulation has no derivative in rho: hold it fixed, move it inside (-1, 1), or "
     "use fourier_price"
@@ -36,9 +40,7 @@ _TIED_DATES = (
     "simulation has no derivative in a date that is 0, that all but equals the next one, or that "
     "a Piecewise shares: hold the dates fixed, or use greeks for the time decay"
 )
-_KINKED = (
-    "second derivatives of this product would miss its kink: difference jax.grad at a fixed key"
-)
+_KINKED = "second derivatives of this product would miss its kink: use hessian"
 _NOT_SMOOTH = (
     "at |rho| = 1 the spot has no noise of its own to smooth this payoff, so this derivative "
     "would be wrong: move rho inside (-1, 1)"
@@ -64,16 +66,17 @@ class Refusal(NamedTuple):
     applies: Any
 
 
-def boundary_refusals(model: Heston) -> list[Refusal]:
+def boundary_refusals(model: Heston, scheme: Scheme) -> list[Refusal]:
     """The derivatives that simulation gets wrong on the domain's boundary."""
     return [
         Refusal(("v0", "kappa", "theta", "sigma"), _NO_INFLOW, _lacks_inflow(model)),
         Refusal(("sigma",), _NO_NOISE, _reaches(model.sigma, 0)),
         Refusal(("rho",), _FULL_CORRELATION, _reaches(model.rho, 1)),
+        *[Refusal(("v0",), _NO_START, _reaches(model.v0, 0))] * is_continuous(scheme),
     ]
 
 
-def guard_model(model: Heston, schedules: Sequence[Array]) -> Heston:
+def guard_model(model: Heston, schedules: Sequence[Array], scheme: Scheme) -> Heston:
     if all(map(is_known, jax.tree.leaves(model))):
         return model
     last_dates = [peek(dates).max() for dates in schedules]
@@ -89,7 +92,7 @@ def guard_model(model: Heston, schedules: Sequence[Array]) -> Heston:
         return replace(curve, ends=refuse_derivative(guarded, _NO_INFLOW, _lacks_inflow(model)))
 
     guarded = replace(model, **{name: guard_ends(p) for name, p in curves(model).items()})
-    for parameters, message, applies in boundary_refusals(model):
+    for parameters, message, applies in boundary_refusals(model, scheme):
         fields = {name: getattr(guarded, name) for name in parameters}
         guarded = replace(guarded, **refuse_derivative(fields, message, applies))
     return guarded

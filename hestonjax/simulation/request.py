@@ -130,18 +130,17 @@ def admit(
     if namespace(*jax.tree.leaves(seen)) is np:
         _check_limits(scheme, seen[0], seen[1], checks)
     n_steps = sum(times.size for times in (*schedules, *breakpoints(model)))
-    _check_sampling(sampling, scheme, n_paths, n_steps)
+    numbers = _sobol_numbers(sampling, scheme, n_paths, n_steps)
     terms = sum(contract._size for contract in contracts)
     if terms > _MOST_TERMS:
         raise ValueError(f"the limit is {_MOST_TERMS} strikes and dates a call, got {terms}")
-    for refusal in boundary_refusals(model) if differentiates else ():
+    for refusal in boundary_refusals(model, scheme) if differentiates else ():
         checks.require(~refusal.applies, refusal.message.format)
 
     guarded = tuple(c._with_dates(guard_dates(model, c._dates)) for c in contracts)
     layout = (plan_stored if stored else plan_estimate)(n_paths, devices)
-    numbers = sobol.direction_numbers(n_steps, n_paths) if sampling == "sobol" else None
     last_path: Any = np.uint32(n_paths - 1)
-    model = guard_model(model, schedules)
+    model = guard_model(model, schedules, scheme)
     return Request(
         words,
         model,
@@ -173,7 +172,7 @@ def check_scheme_type(scheme: Any) -> None:
 def _check_limits(scheme: Scheme, model: Heston, schedules: list[Array], checks: Checks) -> None:
     steps = build_timeline(model, schedules).steps
     xp = namespace(*steps, model.v0)
-    scheme._check(checks, steps, xp.maximum(model.v0, xp.max(steps.theta)))
+    scheme._check(checks, steps, xp.maximum(model.v0, xp.max(values_of(model.theta))))
 
 
 def _checked_first_path(first_path: Any, highest: int, checks: Checks) -> Any:
@@ -187,23 +186,25 @@ def _checked_first_path(first_path: Any, highest: int, checks: Checks) -> Any:
     return first_path.astype(jnp.uint32)
 
 
-def _check_sampling(sampling: str, scheme: Scheme, n_paths: int, n_steps: int) -> None:
+def _sobol_numbers(sampling: str, scheme: Scheme, n_paths: int, n_steps: int) -> np.ndarray | None:
+    """After checking any kind of sampling."""
     one_of("sampling", sampling, SAMPLINGS)
     if sampling == "antithetic" and n_paths % 2:
         raise ValueError(f"n_paths must be even for antithetic sampling, got {n_paths}")
     if sampling != "sobol":
-        return
+        return None
     if not isinstance(scheme, TiltedInversion):
         raise ValueError(
             "sampling='sobol' needs a fixed number of uniforms a step, so scheme must be "
-            f"TiltedInversion(), got {scheme!r}"
+            f"TiltedInversion() or SmoothInversion(), got {scheme!r}"
         )
     if n_paths < sobol.REPLICATES:
         raise ValueError(
             f"n_paths must be at least {sobol.REPLICATES} for Sobol replicates, got {n_paths}"
         )
-    if n_steps > sobol.MOST_STEPS:
+    if n_steps > (most := sobol.DIMENSIONS // scheme._slots):
         raise ValueError(
             f"sampling='sobol' has {sobol.DIMENSIONS} dimensions, so the limit is "
-            f"{sobol.MOST_STEPS} dates, got {n_steps}: use sampling='pseudo'"
+            f"{most} dates, got {n_steps}: use sampling='pseudo'"
         )
+    return sobol.direction_numbers(n_steps * scheme._slots, n_paths)

@@ -49,8 +49,16 @@ def safe_sqrt(x: Array) -> Array:
 @jax.jit
 def mean_decay(rate: Array) -> Array:
     """(1 - exp(-rate)) / rate, with a right value and slope at 0."""
-    small = rate < 0.1
+    small = jnp.abs(rate) < 0.1
     safe = jnp.where(small, 1, rate)
     factorials = [1, 2, 6, 24, 120, 720, 5040, 40320, 362880, 3628800]
     series = horner([1 / factorial for factorial in factorials], -jnp.where(small, rate, 0))
     return jnp.where(small, series, -jnp.expm1(-safe) / safe)
+
+
+@jax.jit
+def mean_filling(rate: Array) -> Array:
+    """(1 - mean_decay(rate)) / rate, likewise."""
+    small = jnp.abs(rate) < 0.5
+    series = horner([1 / math.factorial(n) for n in range(2, 16)], -jnp.where(small, rate, 0))
+    return jnp.where(small, series, (1 - mean_decay(rate)) / jnp.where(small, 1, rate))

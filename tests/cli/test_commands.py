@@ -205,7 +205,10 @@ def test_help_and_bad_flags_need_no_jax(line):
 def test_the_flags_words_are_the_librarys():
     assert tuple(names.PARAMETERS) == parameter_names(hj.Heston)
     assert (tuple(CASES), KINDS, SAMPLINGS) == (names.CASES, names.KINDS, names.SAMPLINGS)
-    assert (tuple(quote_fields.IN_YEARS), tuple(layouts.QUOTES)) == (names.MATURITY_UNITS, names.QUOTES)
+    assert (tuple(quote_fields.IN_YEARS), tuple(layouts.QUOTES)) == (
+        names.MATURITY_UNITS,
+        names.QUOTES,
+    )
     for name, module in (
         ("DATE_ORDERS", date_cells),
         ("DECIMAL_MARKS", number_cells),

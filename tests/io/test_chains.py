@@ -401,9 +401,10 @@ def test_doubtful_units_are_named_and_then_read(read):
         (STACKED, {"screen": hj.Screen(min_days=1000)}, "too near expiry: 54"),
         (STACKED, {"screen": hj.Screen(max_spread=-1)}, "max_spread must be a number >= 0"),
         ("Tenor,10D,25D,ATM\n1M,0.2,0.2,0.2\n", {}, "tenors or deltas"),
+        ("Tenor,8O,100,120\n\n1M,0.25,0.2,0.2\n", {"spot": 100}, "'8O' is no strike"),
         ("Tenor,80,100,120\n1M,20.1,2.3,0.01\n", {"spot": 100}, "varies too much"),
     ],
-    ids=range(13),
+    ids=range(14),
 )
 def test_what_cannot_be_read_is_explained(read, text, options, message):
     with pytest.raises(ValueError, match=message):
@@ -455,6 +456,8 @@ def test_warnings_name_the_cause(read):
         (STACKED, {"rate": 0}, "rate .* contradicts"),
         (LAYOUTS["Yahoo calls with days"][0], {}, "converted with a rate of 0"),
         (LAYOUTS["Deribit"][0], {}, "taken as 2025-01-02"),
+        ("Exported 2025-01-03\n" + LAYOUTS["Yahoo"][0], {}, "2025-01-03, a date in its title"),
+        (STACKED + "Total,,,5,6\n", {}, "skipped row 56"),
     ]:
         with pytest.warns(UserWarning) as warned:
             quotes = read(text, **options)
