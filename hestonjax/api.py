@@ -6,11 +6,13 @@ from hestonjax.calibration.report import FitReport, fit_report
 from hestonjax.calibration.screening import Screen
 from hestonjax.io.model_file import load_model, save_model
 from hestonjax.io.quote_files import read_quotes
+from hestonjax.models.bates import Bates
 from hestonjax.models.heston import Heston
 from hestonjax.models.parameters import Piecewise
+from hestonjax.models.square_root import SquareRoot
 from hestonjax.pricing.estimate import Estimate
 from hestonjax.pricing.fourier import fourier_price
-from hestonjax.pricing.greeks import Greeks, greeks
+from hestonjax.pricing.greeks import BatesGreeks, Greeks, greeks
 from hestonjax.pricing.hessian import Hessian, hessian
 from hestonjax.pricing.implied_volatility import implied_volatility
 from hestonjax.pricing.monte_carlo import price
@@ -27,12 +29,20 @@ from hestonjax.schemes.smooth_inversion import SmoothInversion
 from hestonjax.schemes.tilted_inversion import TiltedInversion
 from hestonjax.simulation.bridge import sample_integrated_variance
 from hestonjax.simulation.paths import Paths
+from hestonjax.simulation.single_step import State, step
+from hestonjax.simulation.square_root import (
+    SquareRootPaths,
+    log_likelihood_ratio,
+    simulate_square_root,
+)
 from hestonjax.simulation.whole_paths import simulate
 from hestonjax.support.records import publish
 
 __all__ = [
     "Asian",
     "Barrier",
+    "Bates",
+    "BatesGreeks",
     "Calibration",
     "Digital",
     "DoubleNoTouch",
@@ -53,6 +63,9 @@ __all__ = [
     "Screen",
     "SeriesInversion",
     "SmoothInversion",
+    "SquareRoot",
+    "SquareRootPaths",
+    "State",
     "TiltedInversion",
     "VarianceOption",
     "VarianceSwap",
@@ -63,11 +76,14 @@ __all__ = [
     "hessian",
     "implied_volatility",
     "load_model",
+    "log_likelihood_ratio",
     "price",
     "read_quotes",
     "sample_integrated_variance",
     "save_model",
     "simulate",
+    "simulate_square_root",
+    "step",
 ]
 
 for _name in __all__:

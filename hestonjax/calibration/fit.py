@@ -1,8 +1,9 @@
-"""``calibrate``: the constant parameters that best fit a surface of implied volatilities."""
+"""``calibrate``: the parameters that best fit a surface of implied volatilities."""
 
 import functools
 import itertools
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -16,14 +17,11 @@ from hestonjax.autodiff.tangents import with_tangent
 from hestonjax.calibration.least_squares import Local, minimize
 from hestonjax.calibration.quotes import Quotes
 from hestonjax.calibration.search_box import (
-    FITTED,
     MOST_STARTS,
     Box,
     checked_box,
-    model_of,
+    checked_layout,
     starting_point,
-    to_coordinates,
-    to_parameters,
 )
 from hestonjax.calibration.sensitivity import optimum_tangent, residual_tangent
 from hestonjax.calibration.surface import (
@@ -35,7 +33,7 @@ from hestonjax.calibration.surface import (
     surface_of,
 )
 from hestonjax.models.heston import Heston
-from hestonjax.support.annotations import Checked, Numbers, Scalar
+from hestonjax.support.annotations import Checked, Numbers
 from hestonjax.support.checks import Checks, is_known, namespace, nan_unless, peek, whole_number
 
 _ROOM = 2**15
@@ -57,13 +55,18 @@ class Calibration(NamedTuple):
 def calibrate(
     quotes: Quotes,
     *,
-    start: Heston | Mapping[str, Scalar] | None = None,
-    fixed: Mapping[str, Scalar] | None = None,
+    jumps: bool = False,
+    pieces: Mapping[str, Numbers] | None = None,
+    start: Heston | Mapping[str, Numbers] | None = None,
+    fixed: Mapping[str, Numbers] | None = None,
     bounds: Mapping[str, Numbers] | None = None,
     weights: Numbers | None = None,
     n_starts: int = 1,
 ) -> Calibration:
     """Fit v0, kappa, theta, sigma and rho by least squares. The Feller condition is not imposed.
+
+    With ``jumps`` it fits a ``Bates``. ``pieces`` maps names to the times at which they may change,
+    and a start or fixed value of such a parameter is one number, or one for each piece.
 
     ``start`` and ``fixed`` map any of those names to values, and ``bounds`` to (lowest, highest).
     ``start`` may also be a model. ``weights`` multiply the squared residuals, and replace the
@@ -75,7 +78,7 @@ def calibrate(
     """
     checks = Checks()
     checked = checked_quotes(quotes, weights, checks)
-    box = checked_box(start, fixed, bounds, checks)
+    box = checked_box(checked_layout(jumps, pieces, checks), start, fixed, bounds, checks)
     n_starts = whole_number("n_starts", n_starts, 1, MOST_STARTS)
     _check_count(checked, box, checks)
     curves = {
@@ -83,14 +86,15 @@ def calibrate(
         for name in ("rate", "dividend")
     }
     found = fitted(checked, box, n_starts, checks.valid)
-    model = Heston(spot=checked.spot, **found.parameters, **curves)
+    model = replace(found.model, spot=checked.spot, **curves)
     return Calibration(model, found.residuals, found.sum_of_squares, found.converged)
 
 
 class Fit(NamedTuple):
     """``curvature`` is the weighted sum of the outer products of the residuals' gradients."""
 
-    parameters: dict[str, Array]
+    model: Heston
+    values: Array
     residuals: Array
     sum_of_squares: Array
     converged: Array
@@ -128,12 +132,14 @@ def _fit_traced(argument: tuple[Checked, Box, Array, Array]) -> Fit:
     surface, count = nan_unless(valid, surface_of(quotes)), quotes.strike.size
     padded, places = in_order(lax.stop_gradient(surface), count + -count % min(count, _chunk()))
     found = _fit_sorted((padded, jnp.int32(count), lax.stop_gradient(box), n_starts))
-    parameters = jnp.stack([found.parameters[name] for name in FITTED])
-    parameters = with_tangent(optimum_tangent, parameters, (surface, box), found.converged)
-    residuals = with_tangent(residual_tangent, found.residuals[places], (parameters, surface))
+    parameters = with_tangent(optimum_tangent, found.values, (surface, box), found.converged)
+    residuals = with_tangent(
+        residual_tangent, found.residuals[places], (parameters, surface), box.layout
+    )
     parameters, residuals = nan_unless(valid, (parameters, residuals))
     return Fit(
-        dict(zip(FITTED, parameters, strict=True)),
+        box.layout.model(parameters),
+        parameters,
         _as_quoted(residuals, quotes),
         (surface.weight * residuals**2).sum(),
         found.converged & valid,
@@ -152,7 +158,8 @@ def _chunk() -> int:
 
 def _fit_sorted(argument: tuple[Surface, Array, Box, Array]) -> Fit:
     surface, count, box, n_starts = argument
-    lower, upper = to_coordinates(box.lower), to_coordinates(box.upper)
+    layout = box.layout
+    lower, upper = layout.to_coordinates(box.lower), layout.to_coordinates(box.upper)
     chunk = min(len(surface.weight), _chunk())
 
     def add_chunk(number: Array, local: Local) -> Local:
@@ -160,7 +167,7 @@ def _fit_sorted(argument: tuple[Surface, Array, Box, Array]) -> Fit:
         part = Surface(*(lax.dynamic_slice_in_dim(field, first, chunk) for field in surface))
 
         def residuals(point: Array) -> tuple[Array, Array]:
-            model, left = model_of(to_parameters(point)), jnp.minimum(count - first, chunk)
+            model, left = layout.model(layout.to_values(point)), jnp.minimum(count - first, chunk)
             return (model_volatilities(model, part, left) - part.volatility,) * 2
 
         jacobian, found = jax.jacfwd(residuals, has_aux=True)(local.point)
@@ -181,10 +188,10 @@ def _fit_sorted(argument: tuple[Surface, Array, Box, Array]) -> Fit:
     nothing = (Local.empty(lower, surface.weight), jnp.array(False))
     best, converged = lax.fori_loop(0, n_starts, attempt, nothing)
     # The bounds themselves, and not their round trip through the coordinates.
-    inside, scale = jax.jvp(to_parameters, (best.point,), (jnp.ones_like(lower),))
+    inside, scale = jax.jvp(layout.to_values, (best.point,), (jnp.ones_like(lower),))
     at_bound = jnp.where(best.point <= lower, box.lower, box.upper)
     free = (lower < best.point) & (best.point < upper)
     parameters = jnp.where(free, jnp.clip(inside, box.lower, box.upper), at_bound)
     residuals, cost = nan_unless(best.cost < jnp.inf, (best.residuals, best.cost))
     curvature = best.curvature / jnp.outer(scale, scale)
-    return Fit(dict(zip(FITTED, parameters, strict=True)), residuals, cost, converged, curvature)
+    return Fit(layout.model(parameters), parameters, residuals, cost, converged, curvature)

@@ -10,9 +10,9 @@ import numpy as np
 
 from hestonjax.calibration.fit import Calibration, fitted
 from hestonjax.calibration.quotes import Quotes
-from hestonjax.calibration.search_box import FITTED, Box, checked_box
+from hestonjax.calibration.search_box import Box, checked_box, layout_of
 from hestonjax.calibration.surface import checked_quotes
-from hestonjax.support.annotations import Checked, Numbers, Scalar
+from hestonjax.support.annotations import Checked, Numbers
 from hestonjax.support.checks import Checks, is_known
 
 # A fit is poor from this share of the typical volatility.
@@ -20,7 +20,14 @@ _POOR = 0.075
 # Quotes are taken to be no better than this, in volatility, when judging what they determine.
 _LEAST_NOISE = 0.001
 # A parameter is undetermined if its standard error is above both its size and this.
-_SCALES = {"kappa": 0.5, "sigma": 0.1, "rho": 0.5}
+_SCALES = {
+    "kappa": 0.5,
+    "sigma": 0.1,
+    "rho": 0.5,
+    "intensity": 0.1,
+    "jump_mean": 0.1,
+    "jump_std": 0.1,
+}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -63,11 +70,11 @@ def fit_report(
     quotes: Quotes,
     fit: Calibration,
     *,
-    fixed: Mapping[str, Scalar] | None = None,
+    fixed: Mapping[str, Numbers] | None = None,
     bounds: Mapping[str, Numbers] | None = None,
     weights: Numbers | None = None,
 ) -> FitReport:
-    """An account of ``fit = calibrate(quotes, ...)``. Pass the options that the fit had."""
+    """An account of ``fit = calibrate(quotes, ...)``. Pass these options if it had them."""
     if not isinstance(fit, Calibration):
         raise ValueError(f"fit must be what calibrate returned, got {fit!r}")
     if not all(map(is_known, jax.tree.leaves((quotes, fit)))):
@@ -92,7 +99,7 @@ def fit_report(
     if quotes.bid_vol is not None and quotes.ask_vol is not None:
         model: Any = checked.implied_vol + residuals
         inside = float(((model >= quotes.bid_vol) & (model <= quotes.ask_vol))[used].mean())
-    box = checked_box(None, fixed, bounds, Checks())
+    box = checked_box(layout_of(fit.model)[0], None, fixed, bounds, Checks())
     return FitReport(
         used=int(used.sum()),
         left_out=left_out,
@@ -116,24 +123,27 @@ def _warnings(quotes: Checked, fit: Calibration, box: Box, used: np.ndarray) -> 
             f"the fit is poor, with an error of {100 * error:.3g} volatility points: check the "
             "spot, rates and units, and screen out short expiries and far strikes"
         )
-    values: Any = np.array([getattr(fit.model, name) for name in FITTED], box.lower.dtype)
+    values: Any = layout_of(fit.model)[1].astype(box.lower.dtype)
+    labels, names = box.layout.labels(), box.layout.names
     free = box.lower < box.upper
     margin = 1e-6 * (box.upper - box.lower)
     on_bound = free & ((values <= box.lower + margin) | (values >= box.upper - margin))
     for at in np.flatnonzero(on_bound):
-        yield f"{FITTED[at]} is on its bound at {values[at]:.3g}, so the quotes did not settle it"
+        yield f"{labels[at]} is on its bound at {values[at]:.3g}, so the quotes did not settle it"
 
-    curvature = np.array(fitted(quotes, Box(values, values, values), 1, True).curvature, np.float64)
+    curvature = np.array(
+        fitted(quotes, Box(values, values, values, box.layout), 1, True).curvature, np.float64
+    )
     inner = np.flatnonzero(free & ~on_bound)
     # The residuals of one smile move together, so each maturity counts as three quotes at most.
     independent = np.minimum(np.unique(quotes.maturity[used], return_counts=True)[1], 3).sum()
     information = curvature[np.ix_(inner, inner)] * independent / quotes.weight[used].sum()
-    scales = np.array([max(abs(values[at]), _SCALES.get(FITTED[at], 0.01)) for at in inner])
+    scales = np.array([max(abs(values[at]), _SCALES.get(names[at], 0.01)) for at in inner])
     scaled = information * np.outer(scales, scales) / max(error, _LEAST_NOISE) ** 2
     if not np.isfinite(scaled).all():
         return
     doubts = np.diag(np.linalg.inv(scaled + 1e-6 * np.eye(len(inner))))
-    if loose := [FITTED[at] for at in inner[doubts > 1]]:
+    if loose := [labels[at] for at in inner[doubts > 1]]:
         yield (
             f"the quotes do not determine {', '.join(loose)}: other values fit about as well. "
             "Add maturities or strikes, or hold a parameter fixed"

@@ -1,72 +1,148 @@
-"""The bounds and starting points of a fit, and the coordinates that it moves in."""
+"""The unknowns of a fit: their order, bounds and starts, and the coordinates that it moves in."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from hestonjax.autodiff.refusal import refuse_derivative
 from hestonjax.calibration.surface import Surface
+from hestonjax.models.bates import JUMP_PARAMETERS, Bates
 from hestonjax.models.heston import Heston
-from hestonjax.support.checks import CORRELATION, NON_NEGATIVE, Checks, namespace, peek
+from hestonjax.models.parameters import Piecewise, range_of, values_of
+from hestonjax.support.annotations import Checked
+from hestonjax.support.checks import POSITIVE, Checks, as_floats, namespace, peek
+from hestonjax.support.records import STATIC, pytree
+
+MOST_STARTS = 1000
+_MOST_UNKNOWNS = 64
+
+
+class _Unknown(NamedTuple):
+    """The search moves in asinh(parameter / unit). Above the unit that is a logarithm, which
+    straightens the valleys of constant kappa * theta and sigma^2 / kappa. Below it, 0 can still be
+    reached. Later starts are up to ``spread`` times the guess, or that far from 0 if it is below 1.
+    """
+
+    bounds: tuple[float, float]
+    unit: float
+    spread: float
+
 
 # At |rho| = 1 some strikes are worth exactly 0, and their volatilities give no direction.
-DEFAULT_BOUNDS = {
-    "v0": (0.0, 25.0),
-    "kappa": (0.0, 100.0),
-    "theta": (0.0, 25.0),
-    "sigma": (0.0, 25.0),
-    "rho": (-0.999, 0.999),
+_UNKNOWNS = {
+    "v0": _Unknown((0.0, 25.0), 1e-3, 2),
+    "kappa": _Unknown((0.0, 100.0), 0.05, 10),
+    "theta": _Unknown((0.0, 25.0), 1e-3, 4),
+    "sigma": _Unknown((0.0, 25.0), 0.01, 5),
+    "rho": _Unknown((-0.999, 0.999), 1.0, 0.9),
+    "intensity": _Unknown((0.0, 100.0), 0.01, 10),
+    "jump_mean": _Unknown((-2.0, 2.0), 0.2, 0.4),
+    "jump_std": _Unknown((0.0, 2.0), 0.1, 3),
 }
-FITTED = tuple(DEFAULT_BOUNDS)
-MOST_STARTS = 1000
+FITTED = tuple(name for name in _UNKNOWNS if name not in JUMP_PARAMETERS)
 
-# The search moves in asinh(parameter / unit). Above the unit that is a logarithm, which straightens
-# the valleys of constant kappa * theta and sigma^2 / kappa. Below it, 0 can still be reached.
-_UNITS = np.array([1e-3, 0.05, 1e-3, 0.01, 1.0])
+
+@pytree
+@dataclass(frozen=True)
+class Layout:
+    """The parameter of each unknown, and the ``ends`` of those that have several pieces."""
+
+    names: tuple[str, ...] = field(metadata=STATIC)
+    ends: Mapping[str, Any]
+
+    def model(self, values: Any) -> Heston:
+        """With no spot or rates, which the quotes' log strikes have taken in."""
+        fields: dict[str, Any] = {}
+        for name in dict.fromkeys(self.names):
+            own = values[self.names.index(name) :][: self.names.count(name)]
+            fields[name] = Piecewise(ends=self.ends[name], values=own) if len(own) > 1 else own[0]
+        return (Bates if "intensity" in fields else Heston)(spot=1.0, **fields)
+
+    def labels(self) -> list[str]:
+        return [
+            f"{name}[{at - self.names.index(name)}]" if name in self.ends else name
+            for at, name in enumerate(self.names)
+        ]
+
+    def to_coordinates(self, values: Array) -> Array:
+        return jnp.arcsinh(values / self.each("unit", values))
+
+    def to_values(self, point: Array) -> Array:
+        return jnp.sinh(point) * self.each("unit", point)
+
+    def each(self, term: str, like: Array) -> np.ndarray:
+        return np.array([getattr(_UNKNOWNS[name], term) for name in self.names], like.dtype)
 
 
 class Box(NamedTuple):
-    """Arrays over ``FITTED``. A fixed parameter has equal bounds. A start not given is NaN."""
+    """Arrays over the unknowns. A fixed one has equal bounds. A start not given is NaN."""
 
     lower: Array
     upper: Array
     start: Array
+    layout: Layout
 
 
-def checked_box(start: Any, fixed: Any, bounds: Any, checks: Checks) -> Box:
+def checked_layout(jumps: Any, pieces: Any, checks: Checks) -> Layout:
+    if not isinstance(jumps, bool | np.bool_):
+        raise ValueError(f"jumps must be True or False, got {jumps!r}")
+    names = tuple(_UNKNOWNS) if jumps else FITTED
+    ends = {}
+    for name, times in _mapping("pieces", pieces, names[1:]).items():
+        label = f"pieces[{name!r}]"
+        times = checks.increasing(label, as_floats(label, times).reshape(-1), POSITIVE)
+        times = refuse_derivative(times, "calibrate has no derivative in the times of the pieces")
+        ends[name] = namespace(times).concatenate([times, times[-1:] + 1])
+    each = tuple(name for name in names for _ in range(len(ends.get(name, [0]))))
+    if len(each) > _MOST_UNKNOWNS:
+        raise ValueError(f"pieces may give at most {_MOST_UNKNOWNS} unknowns, got {len(each)}")
+    return Layout(each, ends)
+
+
+def layout_of(model: Checked) -> tuple[Layout, np.ndarray]:
+    """That of a fitted model, and its values."""
+    fields = {name: getattr(model, name) for name in _UNKNOWNS if hasattr(model, name)}
+    values = {name: np.atleast_1d(values_of(value)) for name, value in fields.items()}
+    ends = {name: np.asarray(x.ends) for name, x in fields.items() if isinstance(x, Piecewise)}
+    names = tuple(name for name, own in values.items() for _ in own)
+    return Layout(names, ends), np.concatenate(list(values.values()))
+
+
+def checked_box(layout: Layout, start: Any, fixed: Any, bounds: Any, checks: Checks) -> Box:
+    names = tuple(dict.fromkeys(layout.names))
     if isinstance(start, Heston):
-        start = {name: getattr(start, name) for name in FITTED}
-    start, fixed, bounds = map(_mapping, ("start", "fixed", "bounds"), (start, fixed, bounds))
-    rows = [_checked_row(name, start, fixed, bounds, checks) for name in FITTED]
-    xp, dtype = namespace(*(x for row in rows for x in row)), jnp.result_type(float)
-    return Box(*(xp.asarray(column, dtype) for column in zip(*rows, strict=True)))
-
-
-def to_coordinates(parameters: Array) -> Array:
-    return jnp.arcsinh(parameters / _UNITS.astype(parameters.dtype))
-
-
-def to_parameters(point: Array) -> Array:
-    return jnp.sinh(point) * _UNITS.astype(point.dtype)
-
-
-def model_of(parameters: Array) -> Heston:
-    """With no spot or rates, which the quotes' log strikes have taken in."""
-    return Heston(spot=1.0, **dict(zip(FITTED, parameters, strict=True)))
+        start = {name: getattr(start, name) for name in names if hasattr(start, name)}
+    given = {"start": start, "fixed": fixed, "bounds": bounds}
+    start, fixed, bounds = (_mapping(argument, value, names) for argument, value in given.items())
+    rows = [_checked_rows(layout, name, start, fixed, bounds, checks) for name in names]
+    xp, dtype = namespace(*jax.tree.leaves(rows)), jnp.result_type(float)
+    lower, upper, first = (
+        xp.asarray([x for own in column for x in own], dtype) for column in zip(*rows, strict=True)
+    )
+    return Box(lower, upper, first, layout)
 
 
 def starting_point(box: Box, surface: Surface, number: Array) -> Array:
     """Start 0 is the user's, completed by a guess from the quotes. The rest surround the guess."""
     short, long = (_variance_near_the_money(surface, power) for power in (-1, 1))
-    guess = jnp.array([short, 2, long, 3 * jnp.sqrt(long), -0.3], short.dtype)
+    layout, deviation = box.layout, jnp.sqrt(long)
+    share = 0.8 if "intensity" in layout.names else 1  # Of the variance, for the diffusion.
+    guesses = dict(zip(FITTED, (share * short, 2, share * long, 3 * deviation, -0.3), strict=True))
+    guesses |= {"intensity": 0.4, "jump_mean": -0.5 * deviation, "jump_std": 0.5 * deviation}
+    guess = jnp.array([guesses[name] for name in layout.names], short.dtype)
     first = jnp.where(jnp.isnan(box.start), guess, box.start)
     # Kronecker's sequence is evenly spread at every length, and needs no key.
-    spread = 2 * (number.astype(short.dtype) * np.sqrt([2, 3, 5, 7, 11], dtype=short.dtype) % 1) - 1
-    factors = np.array([2, 10, 4, 5, 1], short.dtype)
-    other = (guess * factors**spread).at[-1].set(0.9 * spread[-1])
-    return to_coordinates(jnp.clip(jnp.where(number == 0, first, other), box.lower, box.upper))
+    roots = dict(zip(_UNKNOWNS, np.sqrt([2, 3, 5, 7, 11, 13, 17, 19]), strict=True))
+    steps = np.array([roots[name] for name in layout.names], short.dtype)
+    place, spread = 2 * (number.astype(short.dtype) * steps % 1) - 1, layout.each("spread", short)
+    other = jnp.where(spread > 1, guess * spread**place, spread * place)
+    chosen = jnp.where(number == 0, first, other)
+    return layout.to_coordinates(jnp.clip(chosen, box.lower, box.upper))
 
 
 def _variance_near_the_money(surface: Surface, power: int) -> Array:
@@ -77,36 +153,51 @@ def _variance_near_the_money(surface: Surface, power: int) -> Array:
     return (weight * variance).sum() / weight.sum()
 
 
-def _mapping(argument: str, value: Any) -> Mapping[str, Any]:
+def _mapping(argument: str, value: Any, names: tuple[str, ...]) -> Mapping[str, Any]:
     value = {} if value is None else value
-    if not isinstance(value, Mapping) or not set(value) <= set(FITTED):
+    if not isinstance(value, Mapping) or not set(value) <= set(names):
         raise ValueError(
-            f"{argument} must be a dict with keys among {', '.join(FITTED)}, got {value!r}"
+            f"{argument} must be a dict with keys among {', '.join(names)}, got {value!r}"
         )
     return value
 
 
-def _checked_row(
-    name: str, start: Mapping, fixed: Mapping, bounds: Mapping, checks: Checks
-) -> tuple[Any, Any, Any]:
-    allowed = CORRELATION if name == "rho" else NON_NEGATIVE
+def _checked_rows(
+    layout: Layout, name: str, start: Mapping, fixed: Mapping, bounds: Mapping, checks: Checks
+) -> tuple[list, list, list]:
+    """For each of the parameter's pieces: the lower bound, the upper one, and the start."""
+    allowed, count = range_of(Bates, name), layout.names.count(name)
+
+    def for_each_piece(argument: str, given: Any) -> list:
+        label = f"{argument}[{name!r}]"
+        if count == 1:
+            return [checks.number(label, given, allowed, ndim=0)]
+        values = checks.number(label, values_of(given), allowed)
+        if values.shape not in ((), (count,)):
+            raise ValueError(f"{label} must be one value or {count}, got shape {values.shape}")
+        return [values[at] if values.ndim else values for at in range(count)]
+
     if name in fixed:
         if name in bounds:
             raise ValueError(f"{name} must be in fixed or in bounds, got it in both")
-        value = checks.number(f"fixed[{name!r}]", fixed[name], allowed, ndim=0)
-        return value, value, value
+        held = for_each_piece("fixed", fixed[name])
+        return held, held, held
     label = f"bounds[{name!r}]"
-    pair = checks.number(label, bounds.get(name, DEFAULT_BOUNDS[name]), allowed)
+    pair = checks.number(label, bounds.get(name, _UNKNOWNS[name].bounds), allowed)
     if pair.shape != (2,):
         raise ValueError(f"{label} must be a pair (lowest, highest), got {bounds[name]!r}")
     low, high = peek(pair)
     checks.require(low <= high, lambda: f"{label} must be in order, got ({low:g}, {high:g})")
-    if name not in start:
-        return pair[0], pair[1], np.nan
-    value = checks.number(f"start[{name!r}]", start[name], allowed, ndim=0)
-    at = peek(value)
-    checks.require(
-        (low <= at) & (at <= high),
-        lambda: f"start[{name!r}] must be within its bounds ({low:g}, {high:g}), got {at:g}",
+
+    def within(value: Array) -> Array:
+        at = peek(value)
+        checks.require(
+            (low <= at) & (at <= high),
+            lambda: f"start[{name!r}] must be within its bounds ({low:g}, {high:g}), got {at:g}",
+        )
+        return value
+
+    values = (
+        map(within, for_each_piece("start", start[name])) if name in start else [np.nan] * count
     )
-    return pair[0], pair[1], value
+    return [pair[0]] * count, [pair[1]] * count, list(values)

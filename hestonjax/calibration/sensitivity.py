@@ -7,15 +7,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from hestonjax.calibration.least_squares import solve_positive
-from hestonjax.calibration.search_box import model_of, to_coordinates, to_parameters
+from hestonjax.calibration.search_box import Layout
 from hestonjax.calibration.surface import Surface, model_volatility
 from hestonjax.fourier.inversion import elementwise
 from hestonjax.support.checks import nan_unless
 
 
-def residual_tangent(_: Array, inputs: tuple, __: tuple, tangents: tuple) -> Array:
+def residual_tangent(_: Array, inputs: tuple, layout: Layout, tangents: tuple) -> Array:
     def residuals(parameters: Array, surface: Surface) -> Array:
-        at_quote = functools.partial(model_volatility, model_of(parameters))
+        at_quote = functools.partial(model_volatility, layout.model(parameters))
         return elementwise(at_quote, surface.maturity, surface.log_strike) - surface.volatility
 
     return jax.jvp(residuals, inputs, tangents)[1]
@@ -31,7 +31,7 @@ def optimum_tangent(parameters: Array, problem: tuple, converged: Array, tangent
 
     def cost(parameters: Array, terms: Array) -> Array:
         quote = Surface(*terms)
-        fitted = model_volatility(model_of(parameters), quote.maturity, quote.log_strike)
+        fitted = model_volatility(box.layout.model(parameters), quote.maturity, quote.log_strike)
         return quote.weight * (fitted - quote.volatility) ** 2
 
     def slopes(inputs: Array) -> Array:
@@ -45,17 +45,21 @@ def optimum_tangent(parameters: Array, problem: tuple, converged: Array, tangent
     curvature = hessians[:, :, :count].sum(axis=0)
     push = (hessians[:, :, count:] * jnp.stack(d_surface, axis=1)[:, None]).sum(axis=(0, 2))
     push = jnp.where(free, push + (curvature * d_held[None]).sum(axis=1), 0)
-    inverse = _inverse_if_determined(curvature, free, parameters)
+    inverse = _inverse_if_determined(curvature, free, parameters, box.layout)
     moved = d_held - (inverse * push[None]).sum(axis=1)
     return nan_unless(converged, moved)
 
 
-def _inverse_if_determined(curvature: Array, free: Array, parameters: Array) -> Array:
+def _inverse_if_determined(
+    curvature: Array, free: Array, parameters: Array, layout: Layout
+) -> Array:
     """Over the free parameters. It is NaN if rounding decides it, as on a flat surface."""
     identity = jnp.eye(len(free), dtype=curvature.dtype)
     matrix = jnp.where(free[:, None] & free[None, :], curvature, identity)
     inverse = jax.vmap(solve_positive, (None, 0))(matrix, identity)
-    _, scale = jax.jvp(to_parameters, (to_coordinates(parameters),), (jnp.ones_like(parameters),))
+    _, scale = jax.jvp(
+        layout.to_values, (layout.to_coordinates(parameters),), (jnp.ones_like(parameters),)
+    )
     stiffest = jnp.where(free, jnp.diag(matrix) * scale**2, 0).max()
     condition = stiffest * jnp.diag(inverse) / scale**2
     limit = 0.01 / jnp.finfo(curvature.dtype).eps

@@ -41,14 +41,16 @@ def key_from(options: Namespace) -> Any:
 
 
 def model_from(options: Namespace) -> hj.Heston:
-    given = _given(options, parameter_names(hj.Heston))
+    given = _given(options, parameter_names(hj.Bates))
     if options.case or options.model:
         base = CASES[options.case].model if options.case else hj.load_model(options.model)
-        return dataclasses.replace(base, **given)
-    needed = (f.name for f in dataclasses.fields(hj.Heston) if f.default is dataclasses.MISSING)
-    if missing := [f"--{name}" for name in needed if name not in given]:
-        raise ValueError(f"give --case, --model, or the missing parameters: {' '.join(missing)}")
-    return hj.Heston(**given)
+        given = vars(base) | given
+    cls = hj.Heston if given.keys() <= _fields(hj.Heston) else hj.Bates
+    needed = (f.name for f in dataclasses.fields(cls) if f.default is dataclasses.MISSING)
+    if missing := [f"--{name.replace('_', '-')}" for name in needed if name not in given]:
+        others = "" if options.case or options.model else "--case, --model, or "
+        raise ValueError(f"give {others}the missing parameters: {' '.join(missing)}")
+    return cls(**given)
 
 
 def scheme_from(options: Namespace) -> Any:

@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 import hestonjax as hj
-from hestonjax.calibration.search_box import FITTED
+from hestonjax.calibration.search_box import layout_of
 from hestonjax.cli import choices, plots
 from hestonjax.cli.runtime import compute
 from hestonjax.io import path_files
@@ -37,15 +37,16 @@ def price(options: Namespace) -> None:
 
 def greeks(options: Namespace) -> None:
     _, product, result = _estimate(hj.greeks, options)
+    every = result._asdict() | getattr(result, "__dict__", {})
     if options.json:
-        fields = {name: estimate._asdict() for name, estimate in result._asdict().items()}
+        fields = {name: estimate and estimate._asdict() for name, estimate in every.items()}
         _print_json({**fields, **_settings(options, product)})
         return
     print(_headline(options, product))
-    count = np.size(result.price.value)
-    terms = {name: np.repeat(term, len(result)) for name, term in _terms(product).items()}
-    values, errors = np.reshape(result, (len(result), 2, count)).transpose(1, 2, 0)
-    _print_columns({**terms, "greek": result._fields * count, "value": values, "stderr": errors})
+    count, shown = np.size(result.price.value), {n: x for n, x in every.items() if x is not None}
+    terms = {name: np.repeat(term, len(shown)) for name, term in _terms(product).items()}
+    values, errors = np.reshape([*shown.values()], (len(shown), 2, count)).transpose(1, 2, 0)
+    _print_columns({**terms, "greek": [*shown] * count, "value": values, "stderr": errors})
 
 
 def simulate(options: Namespace) -> None:
@@ -77,7 +78,9 @@ def simulate(options: Namespace) -> None:
 def calibrate(options: Namespace) -> None:
     _check_outputs(options, (".json",), options.quotes)
     quotes = choices.quotes_from(options)
-    fit = compute(lambda: hj.calibrate(quotes, fixed=dict(options.fix), n_starts=options.starts))
+    terms: Any = {"jumps": options.jumps, "pieces": dict(options.pieces or ())}
+    terms |= {"fixed": dict(options.fix), "n_starts": options.starts}
+    fit = compute(lambda: hj.calibrate(quotes, **terms))
     _require_finite(fit.model)
     report = compute(lambda: hj.fit_report(quotes, fit, fixed=dict(options.fix)))
     for doubt in report.warnings:
@@ -87,7 +90,8 @@ def calibrate(options: Namespace) -> None:
         lambda target: hj.save_model(fit.model, target),
         lambda: plots.smiles(quotes, fit.residuals),
     )
-    parameters = {name: getattr(fit.model, name) for name in FITTED}
+    layout, values = layout_of(fit.model)
+    parameters = dict(zip(layout.labels(), values, strict=True))
     used = np.isfinite(fit.residuals)
     if options.json:
         residuals = np.where(used, fit.residuals, np.array(None))

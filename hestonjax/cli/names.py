@@ -11,6 +11,9 @@ PARAMETERS = {
     "rho": "correlation of spot and variance",
     "rate": "continuous interest rate (default 0)",
     "dividend": "continuous dividend yield (default 0)",
+    "intensity": "jumps a year",
+    "jump_mean": "mean of the log of a jump",
+    "jump_std": "its standard deviation",
 }
 PRODUCTS = {
     "european": "European",

@@ -77,7 +77,7 @@ def _add_model(command: argparse.ArgumentParser) -> None:
     source.add_argument("--case", type=int, choices=CASES, help="a test case of the paper")
     source.add_argument("--model", type=Path, metavar="FILE", help="as written by calibrate")
     for name in PARAMETERS:
-        group.add_argument(f"--{name}", type=float, help=PARAMETERS[name])
+        group.add_argument(f"--{name.replace('_', '-')}", type=float, help=PARAMETERS[name])
 
 
 def _add_dates(group: Any, default: str) -> None:
@@ -137,6 +137,15 @@ def _add_calibrate(command: argparse.ArgumentParser) -> None:
         metavar="NAME=VALUE",
         help="hold parameters",
     )
+    command.add_argument("--jumps", action="store_true", help="fit lognormal jumps too")
+    command.add_argument(
+        "--pieces",
+        nargs="+",
+        action="extend",
+        type=_times,
+        metavar="NAME=T,T",
+        help="let parameters change at these times, as in kappa=0.25",
+    )
     market = command.add_argument_group("market (flags override the file's columns)")
     for name in ("spot", "rate", "dividend"):
         market.add_argument(f"--{name}", type=float, help=PARAMETERS[name])
@@ -184,9 +193,17 @@ def _heading(text: str) -> tuple[str, str]:
     return name.strip().replace("-", "_"), heading
 
 
+def _times(text: str) -> tuple[str, list[float]]:
+    name, _, times = text.partition("=")
+    try:
+        return name.replace("-", "_"), [float(time) for time in times.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"must look like kappa=0.25,1, got {text!r}") from None
+
+
 def _assignment(text: str) -> tuple[str, float]:
     name, _, value = text.partition("=")
     try:
-        return name, float(value)
+        return name.replace("-", "_"), float(value)
     except ValueError:
         raise argparse.ArgumentTypeError(f"must look like kappa=2, got {text!r}") from None

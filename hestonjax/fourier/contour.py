@@ -31,7 +31,7 @@ _POINTS, _MOST_ROUNDS = 16, 7
 
 
 class Contour(NamedTuple):
-    """``lean`` is 1 or -1, y runs up to ``reach``, and ``height`` is the exponent at y = 0."""
+    """``lean`` is from -1 to 1, y runs up to ``reach``, and ``height`` is the exponent at y = 0."""
 
     crossing: Array
     scale: Array
@@ -97,6 +97,24 @@ def choose_contour(exponent: Exponent, is_call: Array) -> Contour:
     )
 
 
+def steered(contour: Contour, exponent: Exponent) -> Contour:
+    """For jumps, whose transform can blow up on the side that the diffusion prefers.
+
+    Of several leans it takes the one that needs the fewest nodes, among those on which the
+    integrand dies before it grows. The upright path always serves.
+    """
+    dtype = contour.scale.dtype
+    leans = np.array([-1, -0.25, 0, 0.25, 1], dtype)[:, None]
+    y = _farthest(contour.scale) * np.linspace(0.11, 1, 2 * _POINTS, dtype=dtype)[None] ** 2
+    z, _ = contour._replace(lean=leans).at(y)
+    rise = exponent(materialize(z))[0].real - contour.height
+    reach = jnp.where(rise + y < math.log(jnp.finfo(dtype).eps), y, y[:, -1:]).min(axis=1)
+    bounded = ((y > reach[:, None]) | (rise < _SLACK)).all(axis=1)
+    cost = jnp.where(bounded, reach / (np.abs(leans[:, 0]) + 0.5), jnp.inf)
+    best = jnp.where(bounded.any(), cost.argmin(), 2)
+    return contour._replace(lean=jnp.asarray(leans[:, 0])[best], reach=reach[best])
+
+
 def _narrow(grid: Array, value: Array, exploded: Array, is_call: Array) -> _Valley:
     z = _place(grid, is_call)
     size = value - jnp.log(jnp.abs(z * (z - 1)))
@@ -131,12 +149,17 @@ def _place(grid: Array, is_call: Array) -> Array:
 
 
 def _widest(valley: _Valley) -> Contour:
-    """Both leans, out to where even 1 / z^2 is negligible, or z^4 would overflow."""
+    """Both leans."""
     # The rule's strip of analyticity meets the real axis within 0.39 * scale of the crossing.
     scale = 2 * valley.radius
+    leans = jnp.array([[-1], [1]], scale.dtype)
+    return Contour(valley.centre, scale, leans, _farthest(scale), valley.height)
+
+
+def _farthest(scale: Array) -> Array:
+    """Where even 1 / z^2 is negligible, or z^4 would overflow."""
     largest = 1e30 if is_double(scale) else 1e9
-    reach = jnp.minimum(jnp.log(largest / scale), -math.log(jnp.finfo(scale.dtype).eps))
-    return Contour(valley.centre, scale, jnp.array([[-1], [1]], scale.dtype), reach, valley.height)
+    return jnp.minimum(jnp.log(largest / scale), -math.log(jnp.finfo(scale.dtype).eps))
 
 
 def _probes(valley: _Valley) -> Array:

@@ -13,7 +13,7 @@ def forward_start(spot: Array, v0: Array, timeline: Timeline, moneyness: Array, 
     """Undiscounted, on the timeline of the reset and the maturity."""
     reset, dt = timeline.positions[0][0], timeline.steps.dt
     later = jnp.asarray(np.arange(len(dt), dtype=np.int32) > reset, dt.dtype)
-    law = LogReturn(jnp.asarray(v0), timeline.steps, later, 1 - later)
+    law = LogReturn.on(timeline, v0, later, 1 - later)
     growth = jnp.exp(((timeline.rate - timeline.dividend) * dt * later).sum())
     option = elementwise(
         lambda one: vanilla(law, jnp.zeros_like(growth), growth, one, kind), moneyness

@@ -54,7 +54,7 @@ def geometric_average(
     """
     places = np.arange(len(timeline.steps.dt), dtype=np.int32)
     weights = (positions[None, :] >= places[:, None]).sum(axis=1, dtype=v0.dtype) / len(positions)
-    law = LogReturn(v0, timeline.steps, weights, jnp.zeros_like(weights))
+    law = LogReturn.on(timeline, v0, weights, jnp.zeros_like(weights))
     log_mean = jnp.zeros_like(v0)
     if len(positions) > 1:
         log_mean = cumulant(law, lax.complex(log_mean + 1, log_mean))[0].real

@@ -14,14 +14,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from hestonjax.autodiff.long_sums import long_sum
 from hestonjax.fourier.complex_functions import reciprocal
-from hestonjax.fourier.contour import Contour, choose_contour
+from hestonjax.fourier.contour import Contour, choose_contour, steered
 from hestonjax.fourier.transform import LogReturn, cumulant
+from hestonjax.support.checks import nan_unless
 from hestonjax.support.elementary import is_double
 from hestonjax.support.fusion import materialize
 
 MOST_NODES = (96, 256)
 """By precision: (float32, float64)."""
+MOST_REFINED_NODES = 2**20
 _BLOCK = 256
 # Below this exponent the price is 0 in any precision, and rounding could overflow the terms. Its
 # logarithm is then taken from the saddle point alone.
@@ -52,7 +55,7 @@ def put_and_masses_below(
     The laws differ in their tilts and blurs, and have these total ``masses``.
     """
     log_strike = log_strike_of(forward, strike)
-    axes = LogReturn(None, None, None, 0, 0)  # type: ignore[arg-type]
+    axes = LogReturn(None, None, None, 0, 0, None)  # type: ignore[arg-type]
     integrals = jax.vmap(integrate, (axes, None, None))(laws, log_mean, log_strike)
     tails = integrals.digital * jnp.exp(integrals.height)
     below = jnp.where(integrals.crossing > 0, masses, 0) - tails
@@ -106,33 +109,91 @@ def contour_for(law: LogReturn, log_mean: Array, log_strike: Array) -> Contour:
     law, threshold = lax.stop_gradient((law, log_strike + log_mean))
 
     def exponent(z: Array) -> tuple[Array, Array]:
-        value, exploded = cumulant(law, z, smooth=False)
+        value, exploded = cumulant(law, z, rough=True)
         return value - z * threshold, exploded
 
-    return choose_contour(exponent, log_strike >= 0)
+    contour = choose_contour(exponent, log_strike >= 0)
+    return contour if law.jumps is None else steered(contour, exponent)
 
 
 @jax.jit
 def integrate(law: LogReturn, log_mean: Array, log_strike: Array) -> Integral:
     """At one strike, on its own contour."""
-    nodes, threshold = MOST_NODES[is_double(log_strike)], log_strike + log_mean
+    nodes, inputs = MOST_NODES[is_double(log_strike)], (law, log_strike + log_mean)
     contour = contour_for(law, log_mean, log_strike)
-    step = contour.reach / nodes
-    z, slope = contour.at(step * (np.arange(nodes, dtype=step.dtype) + 0.5))
+    remote = contour.height + jnp.maximum(lax.stop_gradient(log_strike), 0) < REMOTE
+    if law.jumps is None:
+        sums, saddle, certain = _nodes(0, inputs, (contour, contour.reach / nodes, remote))
+    else:
+        sums, saddle, certain = _refined(inputs, contour, remote)
+    return Integral(
+        vanilla=jnp.where(remote, 1, sums[0]),
+        digital=sums[1],
+        height=jnp.where(remote, saddle, contour.height),
+        crossing=contour.crossing,
+        certain=certain,
+    )
+
+
+def _nodes(block: Any, inputs: tuple[LogReturn, Array], path: tuple) -> tuple[Array, Array, Array]:
+    """Over a block of nodes: the sums, the first exponent, and whether X is certain.
+
+    The sums are the vanilla's and the digital's. With jumps the vanilla's doubt and sizes follow.
+    """
+    (law, threshold), (contour, step, remote) = inputs, path
+    places = np.arange(MOST_NODES[is_double(step)], dtype=step.dtype)
+    z, slope = contour.at(step * (places + 0.5 + len(places) * jnp.asarray(block, step.dtype)))
     z = materialize(z)
     value, _ = cumulant(law, z)
     exponents = value - z * threshold
-    remote = contour.height + jnp.maximum(log_strike, 0) < REMOTE
     # The half below the real axis is the conjugate of this one.
     measure = slope * reciprocal(z) * (step / math.pi)
     terms = jnp.exp(jnp.where(remote, 0, exponents - contour.height)) * measure
-    return Integral(
-        vanilla=jnp.where(remote, 1, (terms * reciprocal(z - 1)).imag.sum()),
-        digital=terms.imag.sum(),
-        height=jnp.where(remote, exponents[0].real, contour.height),
-        crossing=contour.crossing,
-        certain=(value == 0).all(),
-    )
+    vanilla = terms * reciprocal(z - 1)
+    sums = [vanilla.imag.sum(), terms.imag.sum()]
+    if law.jumps is not None:
+        fixed = lax.stop_gradient(vanilla)
+        sums += [(fixed.real * (-1) ** places).sum(), jnp.abs(fixed).sum()]
+    return jnp.stack(sums), exponents[0].real, (value == 0).all()
+
+
+def _refined(inputs: tuple[LogReturn, Array], contour: Contour, remote: Array) -> tuple:
+    """Jumps of nearly one size make the integrand oscillate, so the step halves until it serves."""
+    nodes, still = MOST_NODES[is_double(contour.reach)], lax.stop_gradient(inputs)
+
+    def halve(state: tuple) -> tuple:
+        blocks = jnp.maximum(2 * state[0], 1)
+        path = (contour, contour.reach / (nodes * blocks.astype(contour.reach.dtype)), remote)
+
+        def add(block: Array, total: tuple) -> tuple:
+            sums, first, certain = _nodes(block, still, path)
+            return total[0] + sums, jnp.where(block == 0, first, total[1]), certain
+
+        return blocks, lax.fori_loop(jnp.int32(0), blocks, add, start[1]), path
+
+    def is_rough(state: tuple) -> Array:
+        blocks, (sums, *_), _ = state
+        unresolved = ~remote & is_unresolved(sums[0], sums[2], sums[3])
+        return (blocks == 0) | (unresolved & (blocks * nodes < MOST_REFINED_NODES))
+
+    zero = jnp.zeros_like(contour.reach)
+    start = (jnp.int32(0), (jnp.zeros(4, zero.dtype), zero, zero > 0), (contour, zero, remote))
+    blocks, (sums, saddle, certain), path = lax.while_loop(is_rough, halve, start)
+    found = long_sum(lambda *block: _nodes(*block)[0][:2], blocks, inputs, path, sums[:2])
+    height = contour.height + jnp.maximum(still[1], 0)
+    return nan_unless(remote | is_tolerable(sums[2], sums[3], height), found), saddle, certain
+
+
+def is_unresolved(total: Array, doubt: Array, sizes: Array) -> Array:
+    """``doubt`` is the change on doubling the step, and ``sizes`` sums those of the terms."""
+    share = 1e-10 if is_double(total) else 1e-4
+    return jnp.abs(doubt) > share * jnp.abs(total) + 100 * jnp.finfo(total.dtype).eps * sizes
+
+
+def is_tolerable(doubt: Array, sizes: Array, height: Array) -> Array:
+    """Where refining has ended: whether the error is negligible beside the option's bound."""
+    error = (jnp.abs(doubt) + jnp.finfo(doubt.dtype).eps * sizes) * jnp.exp(height)
+    return error < (1e-9 if is_double(doubt) else 2e-4)
 
 
 def log_strike_of(forward: Array, strike: Array) -> Array:

@@ -17,7 +17,15 @@ from jax import Array, lax
 from hestonjax.autodiff.tangents import stored, with_derivative
 from hestonjax.fourier.complex_functions import exp_in_parts, reciprocal
 from hestonjax.fourier.contour import Contour
-from hestonjax.fourier.inversion import MOST_NODES, REMOTE, Integral, contour_for
+from hestonjax.fourier.inversion import (
+    MOST_NODES,
+    MOST_REFINED_NODES,
+    REMOTE,
+    Integral,
+    contour_for,
+    is_tolerable,
+    is_unresolved,
+)
 from hestonjax.fourier.transform import LogReturn, cumulant
 from hestonjax.support.elementary import is_double
 from hestonjax.support.fusion import materialize
@@ -101,36 +109,59 @@ def _integrate_tiles(
     height = contours.height[:, None] - crossing * (fixed - leading)
     remote = height + jnp.maximum(fixed, 0) < REMOTE
 
-    wanted = jnp.ceil(jnp.nan_to_num(contours.reach).max() / (rule.step * rule.nodes))
-    rounds = jnp.clip(wanted, 1, MOST_NODES[double] // rule.nodes)
-    step = contours.reach / (rounds * rule.nodes)
+    def summed(rounds: Array) -> tuple[_Sums, Array, Array]:
+        step = contours.reach[:, None] / (rounds * rule.nodes)
 
-    def add_nodes(number: Array, state: tuple[_Sums, Array, Array]) -> tuple[_Sums, Array, Array]:
-        sums, saddle, certain = state
-        places = number.astype(step.dtype) * rule.nodes + np.arange(rule.nodes, dtype=step.dtype)
-        z, slope = jax.vmap(Contour.at)(contours, step[:, None] * (places[None] + 0.5))
-        z = materialize(z)
-        value = stored(jax.vmap(cumulant)(laws, z)[0])
-        measure = slope * reciprocal(z if digital else z * (z - 1)) * (step[:, None] / math.pi)
-        new = _sum_nodes(z, value, measure, log_strike, height)
-        nearest = value[:, :1].real - z[:, :1].real * log_strike
-        return (
-            _Sums(*map(jnp.add, sums[:3], new[:3]), new.last),  # type: ignore[call-arg]
-            jnp.where(number == 0, nearest, saddle),
-            certain & (value == 0).all(axis=1),
+        def add_nodes(number: Array, state: tuple) -> tuple[_Sums, Array, Array]:
+            sums, saddle, certain = state
+            places = (
+                np.arange(rule.nodes, dtype=step.dtype) + number.astype(step.dtype) * rule.nodes
+            )
+            z, slope = jax.vmap(Contour.at)(contours, step * (places[None] + 0.5))
+            z = materialize(z)
+            value = stored(jax.vmap(cumulant)(laws, z)[0])
+            measure = slope * reciprocal(z if digital else z * (z - 1)) * (step / math.pi)
+            new = _sum_nodes(z, value, measure, log_strike, height)
+            nearest = value[:, :1].real - z[:, :1].real * log_strike
+            return (
+                _Sums._make([*map(jnp.add, sums[:3], new[:3]), new.last]),
+                jnp.where(number == 0, nearest, saddle),
+                certain & (value == 0).all(axis=1),
+            )
+
+        return lax.fori_loop(jnp.int32(0), rounds.astype(jnp.int32), add_nodes, start)
+
+    def of_leaders(values: Array) -> Array:
+        return jnp.take_along_axis(lax.stop_gradient(values), leader[:, None], axis=1, mode="clip")
+
+    def is_rough(state: tuple) -> Array:
+        """Only jumps make the integrand oscillate, as ``inversion`` explains."""
+        unresolved = is_unresolved(*map(of_leaders, state[1][0][:3])) & ~of_leaders(remote)
+        return (state[0] == rounds) | (
+            unresolved.any() & (state[0] * rule.nodes <= MOST_REFINED_NODES)
         )
 
-    zeros = jnp.zeros_like(log_strike)
+    zeros, upper = jnp.zeros_like(log_strike), 0 if digital else jnp.maximum(fixed, 0)
     start = (_Sums(zeros, zeros, zeros, zeros), zeros, jnp.ones(len(zeros), bool))
-    sums, saddle, certain = lax.fori_loop(jnp.int32(0), rounds.astype(jnp.int32), add_nodes, start)
+    wanted = jnp.ceil(jnp.nan_to_num(contours.reach).max() / (rule.step * rule.nodes))
+    rounds = jnp.clip(wanted, 1, MOST_NODES[double] // rule.nodes)
+    if laws.jumps is None:
+        sums, saddle, certain = summed(rounds)
+    else:
+        doubled = lax.while_loop(is_rough, lambda at: (2 * at[0], summed(at[0])), (rounds, start))
+        sums, saddle, certain = doubled[1]
+        sound = is_tolerable(sums.alternating, sums.absolute, height + upper)
+        sums = sums._replace(total=sums.total * jnp.where(sound, 1, jnp.nan).astype(zeros.dtype))
 
     size = jnp.abs(lax.stop_gradient(sums.total))
-    bound = jnp.exp(height + (0 if digital else jnp.maximum(fixed, 0)))
+    bound = jnp.exp(height + upper)
     good = (sums.absolute <= rule.cancellation * size) & (sums.absolute * bound <= 2)
     good &= (jnp.abs(sums.alternating) <= rule.doubt * size) & (sums.last <= 100 * eps * size)
     total = jnp.where(remote, 1, sums.total)
     certain = jnp.broadcast_to(certain[:, None], total.shape)
-    found = Integral(total, total * ~remote, jnp.where(remote, saddle, height), crossing, certain)
+    found = Integral(
+        total, jnp.where(remote, 0, total), jnp.where(remote, saddle, height), crossing, certain
+    )
     return found, good & ~remote & (size < jnp.inf)
 
 

@@ -12,8 +12,11 @@ _SQUARINGS = 48
 
 def mean_squared_returns(v0: Array, timeline: Timeline, positions: Array) -> Array:
     """The returns run from time 0 between the dates that end the steps at ``positions``."""
-    growth = timeline.rate - timeline.dividend
-    changes = _expm1(jax.vmap(_generator)(timeline.steps, growth))
+    growth, jumps = (timeline.rate - timeline.dividend) * timeline.steps.dt, timeline.jumps
+    squares = jnp.zeros_like(growth)
+    if jumps is not None:
+        growth, squares = growth + jumps.number * jumps.mean - jumps.compensator, jumps.mean_squares
+    changes = _expm1(jax.vmap(_generator)(timeline.steps, growth, squares))
     places = np.arange(len(growth), dtype=np.int32)
     at_date = (places[:, None] == positions[None, :]).any(axis=1)
     # A date starts a new return x, and the last moment goes on to gather the squares.
@@ -28,18 +31,22 @@ def mean_squared_returns(v0: Array, timeline: Timeline, positions: Array) -> Arr
     return lax.scan(advance, start, (changes, at_date))[0][-1]
 
 
-def _generator(step: Step, growth: Array) -> Array:
-    """dt times the drift of the means of (1, v, v^2, x, x v, x^2), by Ito's formula."""
+def _generator(step: Step, growth: Array, squares: Array) -> Array:
+    """dt times the drift of the means of (1, v, v^2, x, x v, x^2), by Ito's formula.
+
+    Over the step, x gains ``growth`` apart from the variance, and jumps add these ``squares``.
+    """
     kappa, inflow, sigma, rho, dt = step
+    kappa, inflow, spread, leverage = (dt * x for x in (kappa, inflow, sigma**2, rho * sigma))
     rows = [
         [0, 0, 0, 0, 0, 0],
         [inflow, -kappa, 0, 0, 0, 0],
-        [0, 2 * inflow + sigma**2, -2 * kappa, 0, 0, 0],
-        [growth, -0.5, 0, 0, 0, 0],
-        [0, growth + rho * sigma, -0.5, inflow, -kappa, 0],
-        [0, 1, 0, 2 * growth, -1, 0],
+        [0, 2 * inflow + spread, -2 * kappa, 0, 0, 0],
+        [growth, -dt / 2, 0, 0, 0, 0],
+        [0, growth + leverage, -dt / 2, inflow, -kappa, 0],
+        [squares, dt, 0, 2 * growth, -dt, 0],
     ]
-    return dt * jnp.array(rows, dt.dtype)
+    return jnp.array(rows, dt.dtype)
 
 
 def _expm1(matrices: Array) -> Array:

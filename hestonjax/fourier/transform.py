@@ -18,8 +18,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from hestonjax.fourier.complex_functions import expm1, log1p_over, norm, reciprocal, sqrt
+from hestonjax.models.bates import Jumps
 from hestonjax.models.heston import Heston
-from hestonjax.models.timeline import Step, timeline_to
+from hestonjax.models.timeline import Step, Timeline, timeline_to
 from hestonjax.support.elementary import is_double
 from hestonjax.support.fusion import materialize
 
@@ -36,13 +37,18 @@ class LogReturn(NamedTuple):
     tilts: Array
     blur: Array | float = 0.0
     """The variance of an independent centred Gaussian that is added to X."""
+    jumps: Jumps | None = None
+
+    @classmethod
+    def on(cls, timeline: Timeline, v0: Array, weights: Array, tilts: Array) -> "LogReturn":
+        return cls(jnp.asarray(v0), timeline.steps, weights, tilts, jumps=timeline.jumps)
 
 
 def log_return_to(model: Heston, maturity: Array) -> LogReturn:
     # Changes of rate would only cut the transform into more steps.
-    steps = timeline_to(replace(model, rate=0.0, dividend=0.0), maturity[None]).steps
-    ones = jnp.ones_like(steps.dt)
-    return LogReturn(jnp.asarray(model.v0), steps, ones, jnp.zeros_like(ones))
+    timeline = timeline_to(replace(model, rate=0.0, dividend=0.0), maturity[None])
+    ones = jnp.ones_like(timeline.steps.dt)
+    return LogReturn.on(timeline, jnp.asarray(model.v0), ones, jnp.zeros_like(ones))
 
 
 class _Solution(NamedTuple):
@@ -54,24 +60,35 @@ class _Solution(NamedTuple):
     turn: Array
 
 
-def cumulant(law: LogReturn, z: Array, smooth: bool = True) -> tuple[Array, Array]:
+def cumulant(law: LogReturn, z: Array, rough: bool = False) -> tuple[Array, Array]:
     """log E[exp(z X)] for complex z, and, where z is real, whether that moment is infinite.
 
-    Without ``smooth`` it compiles sooner, and has no derivatives near kappa = sigma = 0.
+    A ``rough`` one compiles sooner, and has no derivatives near kappa = sigma = 0. With jumps its
+    real part is an upper bound, which does not oscillate, and is exact on the real axis.
     """
 
     def retreat(carry: tuple, inputs: tuple) -> tuple[tuple, None]:
         level, loading, exploded = carry
-        step, weight, tilt = inputs
-        integral, loading, angle = _solve(step, tilt + weight * z, loading, smooth)
+        step, jumps, weight, tilt = inputs
+        integral, loading, angle = _solve(step, tilt + weight * z, loading, not rough)
+        if jumps is not None:
+            level += _of_jumps(jumps, tilt + weight * z, rough)
         # On the real axis the angle is 0, and gains pi each time that D passes through infinity.
         exploded = exploded | ~(jnp.abs(angle) < 1)
         return (level + step.inflow * integral, loading, exploded), None
 
     start = (jnp.zeros_like(z), jnp.zeros_like(z), jnp.zeros_like(z, bool))
-    inputs = (law.steps, law.weights, law.tilts)
+    inputs = (law.steps, law.jumps, law.weights, law.tilts)
     (level, loading, exploded), _ = lax.scan(retreat, start, inputs, reverse=True)
     return materialize(level + loading * law.v0 + law.blur / 2 * z * z), exploded
+
+
+def _of_jumps(jumps: Jumps, z: Array, bound: bool) -> Array:
+    """Merton (1976). The cap is far beyond any path that is used, and keeps 0 times it 0."""
+    exponent = z * (jumps.mean + jumps.std**2 / 2 * z)
+    real = jnp.minimum(exponent.real, 300.0 if is_double(z.real) else 40.0)
+    excess = jnp.expm1(real) if bound else expm1(lax.complex(real, exponent.imag))
+    return jumps.number * excess - jumps.compensator * z
 
 
 @functools.partial(jax.jit, static_argnames="smooth")

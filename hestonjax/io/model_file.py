@@ -10,19 +10,22 @@ import numpy as np
 
 from hestonjax.io.decoding import FilePath, read_text
 from hestonjax.io.safe_writes import replacing
+from hestonjax.models.bates import Bates
 from hestonjax.models.heston import Heston, checked_model
 from hestonjax.models.parameters import Piecewise, parameter_names
 from hestonjax.support.checks import Checks
 
 FORMAT = "hestonjax-model"
-VERSION = 1
+# A model without jumps stays at version 1, which every release reads.
+_MODELS = {1: Heston, 2: Bates}
+VERSION = max(_MODELS)
 MAX_MEGABYTES = 10
 
 
 def save_model(model: Heston, path: FilePath) -> None:
     """Write ``model`` as JSON, with every digit. If that fails, an existing file is kept."""
     checked = _checked_in_float64(model)
-    content = {"format": FORMAT, "version": VERSION}
+    content = {"format": FORMAT, "version": 2 if isinstance(model, Bates) else 1}
     content |= {name: _to_json(getattr(checked, name)) for name in parameter_names(model)}
     lines = (f'  "{name}": {json.dumps(value)}' for name, value in content.items())
     with replacing(Path(path)) as temporary:
@@ -38,9 +41,10 @@ def load_model(path: FilePath) -> Heston:
     try:
         content = json.loads(text, object_pairs_hook=_without_duplicates, parse_int=float)
         _check_format(content)
-        names = parameter_names(Heston)
+        cls = _MODELS[int(content["version"])]
+        names = parameter_names(cls)
         _check_fields("the model", content, ("format", "version", *names))
-        model = Heston(**{name: _from_json(name, content[name]) for name in names})
+        model = cls(**{name: _from_json(name, content[name]) for name in names})
         _checked_in_float64(model)
     except json.JSONDecodeError as error:
         near = text.split("\n")[error.lineno - 1][max(error.colno - 30, 0) : error.colno + 30]
@@ -72,7 +76,7 @@ def _to_json(parameter: Any) -> Any:
 def _from_json(name: str, value: Any) -> Any:
     if isinstance(value, float):
         return value
-    if name not in parameter_names(Heston, changing_only=True):
+    if name not in parameter_names(Bates, changing_only=True):
         raise ValueError(f"{name} must be a number, got {_shown(value)}")
     if not isinstance(value, dict):
         raise ValueError(

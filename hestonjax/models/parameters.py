@@ -63,9 +63,19 @@ def shifted(parameter: Any, shift: Any) -> Any:
     return parameter + shift
 
 
+def range_of(model: Any, name: str) -> Range:
+    return next(f.metadata["range"] for f in dataclasses.fields(model) if f.name == name)
+
+
+def variance_parameters(model: Any) -> tuple[str, ...]:
+    return tuple(
+        name for name in ("v0", "kappa", "theta", "inflow", "sigma") if hasattr(model, name)
+    )
+
+
 def room_of(model: Any, name: str) -> Any:
     """How far a parameter is from the edge of its domain. One with no edge gets 0.1."""
-    allowed = next(f.metadata["range"] for f in dataclasses.fields(model) if f.name == name)
+    allowed = range_of(model, name)
     sizes = jnp.abs(jnp.asarray(values_of(getattr(model, name))))
     if allowed is FINITE:
         return jnp.asarray(0.1, sizes.dtype)

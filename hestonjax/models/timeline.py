@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from hestonjax.autodiff.tangents import slope_once
+from hestonjax.models.bates import Bates, Jumps
 from hestonjax.models.heston import Heston
 from hestonjax.models.parameters import Piecewise, breakpoints, changing, values_of
 from hestonjax.support.annotations import Checked
@@ -38,6 +39,7 @@ class Timeline(NamedTuple):
     rate: Array
     dividend: Array
     positions: tuple[Array, ...]
+    jumps: Jumps | None = None
 
     @property
     def log_growth(self) -> Array:
@@ -49,13 +51,14 @@ class Timeline(NamedTuple):
         return jnp.exp(-jnp.cumsum(self.rate * self.steps.dt))
 
     def mean_integral(self, v0: Array) -> Array:
-        """The mean integrated variance from time 0 to the end of each step."""
+        """The mean quadratic variation, with any jumps', from time 0 to the end of each step."""
 
         def advance(variance: Array, step: Step) -> tuple[Array, Array]:
             end, average = mean_path(variance, step.inflow * step.dt, step.kappa * step.dt)
             return end, average * step.dt
 
-        return jnp.cumsum(lax.scan(advance, v0, self.steps)[1])
+        squares = 0 if self.jumps is None else self.jumps.mean_squares
+        return jnp.cumsum(lax.scan(advance, v0, self.steps)[1] + squares)
 
 
 def mean_path(variance: Array, inflow: Array, reversion: Array) -> tuple[Array, Array]:
@@ -69,8 +72,11 @@ def _decays(reversion: Array) -> tuple[Array, Array, Array]:
     return jnp.exp(-reversion), mean_decay(reversion), mean_filling(reversion)
 
 
-def build_timeline(model: Heston, schedules: Sequence[Array]) -> Timeline:
-    """Works in NumPy on known values, so that argument checks can use it too."""
+def build_timeline(model: Heston, schedules: Sequence[Array], open_at_0: bool = False) -> Timeline:
+    """Works in NumPy on known values, so that argument checks can use it too.
+
+    With ``open_at_0`` the first step follows a lone date even at 0, which then has a derivative.
+    """
     xp = namespace(*jax.tree.leaves((model, schedules)))
     curves = changing(model)
     every_time = [*(dates.ravel() for dates in schedules), *breakpoints(model)]
@@ -83,7 +89,7 @@ def build_timeline(model: Heston, schedules: Sequence[Array]) -> Timeline:
     changes = dict(zip(curves, positions[len(schedules) :], strict=True))
     starts = xp.concatenate([xp.zeros(1, times.dtype), times[:-1]])
     horizon = xp.max(xp.stack([dates[..., -1].max() for dates in schedules]))
-    dt = xp.where(starts >= horizon, 0, times - starts)
+    dt = xp.where((starts >= horizon) & ((steps > 0) | (not open_at_0)), 0, times - starts)
 
     def on_steps(name: str) -> Array:
         if name not in curves:
@@ -98,15 +104,15 @@ def build_timeline(model: Heston, schedules: Sequence[Array]) -> Timeline:
     at_dates = tuple(
         at.reshape(dates.shape) for at, dates in zip(positions, schedules, strict=False)
     )
-    return Timeline(parameters, on_steps("rate"), on_steps("dividend"), at_dates)
+    jumps = None
+    if isinstance(model, Bates):
+        jumps = Jumps(on_steps("intensity") * dt, on_steps("jump_mean"), on_steps("jump_std"))
+    return Timeline(parameters, on_steps("rate"), on_steps("dividend"), at_dates, jumps)
 
 
 def timeline_to(model: Heston, dates: Array) -> Timeline:
-    """For a transform: the first step follows its date even at 0, which then has a derivative."""
-    timeline = build_timeline(model, [dates])
-    dt = timeline.steps.dt
-    first = jnp.where(dates[-1] == 0, dates[0], dt[0])
-    return timeline._replace(steps=timeline.steps._replace(dt=dt.at[0].set(first)))
+    """For a transform."""
+    return build_timeline(model, [dates], open_at_0=True)
 
 
 def integral_to(parameter: Checked, times: Array) -> Array:

@@ -36,6 +36,9 @@ def discounted_known(book: Book) -> tuple[list[list[Array]], list[Known]]:
 
     def parts(product: Product, market: Market) -> tuple[list[Array], Known]:
         known = product._known(market)
+        if market.timeline.jumps is not None:
+            unseen = product._jump_effect(market) * market.tails.jump_chance()
+            known = known._replace(rare=known.rare + unseen)
         return [market.discount * amount for amount in known.amounts], known
 
     both = [each(h, parts, market) for h, market in zip(book.holdings, book.markets, strict=True)]
@@ -54,7 +57,7 @@ def discounted_samples(book: Book, scheme: Scheme, stream: Stream) -> list[tuple
         return (total.then(leg, timeline.steps.dt[position] > 0),) * 2
 
     # From running totals each product reads its own dates alone, so the work is linear in the book.
-    _, totals = along(add, Leg(zeros, zeros, zeros, zeros, zeros, zeros + 0.5))
+    _, totals = along(add, Leg.at_start(zeros, timeline))
 
     def samples(product: Product, market: Market, positions: Array) -> tuple[Array, ...]:
         legs = jax.tree.map(lambda field: field[positions], totals).between()
@@ -70,11 +73,20 @@ def discounted_samples(book: Book, scheme: Scheme, stream: Stream) -> list[tuple
 
 
 def _samples(product: Product, market: Market, zeros: Array, along: Any) -> tuple[Array, ...]:
-    """``along(observe, start)`` scans the legs between the product's dates."""
+    """``along(observe, start)`` scans the legs between the product's dates.
 
-    def observe(state: Any, leg: Leg, index: Array) -> tuple[Any, Any]:
-        state = product._observe(market, state, leg, index)
-        return state, product._record(state)
+    With jumps the samples are weighted by 1, and that weight less 1 comes last. Its derivatives
+    are the likelihood ratios of the numbers of jumps.
+    """
 
-    state, records = along(observe, product._start(market, zeros))
-    return tuple(market.discount * x for x in product._samples(market, state, records))
+    def observe(carry: tuple, leg: Leg, index: Array) -> tuple[tuple, Any]:
+        state, log_weight = product._observe(market, carry[0], leg, index), carry[1]
+        return (state, jax.tree.map(jnp.add, log_weight, leg.log_weight)), product._record(state)
+
+    start = product._start(market, zeros), None if market.timeline.jumps is None else zeros
+    (state, log_weight), records = along(observe, start)
+    samples = [market.discount * x for x in product._samples(market, state, records)]
+    if log_weight is None:
+        return tuple(samples)
+    weight = jnp.expand_dims(jnp.exp(log_weight), range(samples[0].ndim - 1))
+    return *(weight * x for x in samples), weight - 1

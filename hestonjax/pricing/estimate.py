@@ -33,9 +33,10 @@ def with_guesses(samples: Sequence[Array], known: Known) -> tuple[Array, ...]:
     """Apply the controls' first guesses path by path, so that little cancels in the sums.
 
     In this module every array starts with an axis of quantities: the price, then its derivatives.
+    A sample beyond the controls is the weight of the jumps, less 1.
     """
     payoff, *controls = samples
-    for control, sample in zip(known.controls, controls, strict=True):
+    for control, sample in zip(known.controls, controls, strict=False):
         payoff = payoff + control.guess * sample
     return payoff, *controls
 
@@ -72,8 +73,15 @@ def estimate(
 
     price_sums = jax.tree.map(lambda x: x[:1], sums if follows else lax.stop_gradient(sums))
     slopes = materialize(list(map(_cautious, _slopes(price_sums, controls, counts), controls)))
-    sums = sums.about([sums.pivots[0], *(control.mean for control in controls)], counts)
+    has_weight = len(sums.first) > 1 + len(controls)
+    means = [control.mean for control in controls]
+    sums = sums.about([sums.pivots[0], *means, *[0 * sums.pivots[-1]] * has_weight], counts)
     weights = [1.0, *slopes]
+    if has_weight:
+        # A likelihood ratio has mean 0, so take it times the price less its level in the others.
+        pairs = zip(weights, sums.pivots, sums.first, strict=False)
+        level: Any = sum(w * (at + safe_ratio(_others(x), _others(counts))) for w, at, x in pairs)
+        weights.append(-lax.stop_gradient(level[:1]))
     totals: Any = sum(w * total for w, total in zip(weights, sums.first, strict=True))
     mean = _total(totals) / n_draws
     squares = sum((1 + (i < j)) * weights[i] * weights[j] * x for (i, j), x in sums.second.items())

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from hestonjax.models.bates import Bates
 from hestonjax.models.heston import Heston
 from hestonjax.models.parameters import Piecewise, parameter_names, shifted
 from hestonjax.pricing.book import Book, open_book
@@ -20,6 +21,7 @@ from hestonjax.simulation.blocks import Devices
 from hestonjax.simulation.guards import Smoothness
 from hestonjax.simulation.request import DEFAULT_SCHEME, Request, admit
 from hestonjax.support.annotations import Sampling
+from hestonjax.support.records import tuple_with_extras, with_extras
 
 
 class Greeks(NamedTuple):
@@ -43,9 +45,18 @@ class Greeks(NamedTuple):
     d_spot_d_v0: Estimate | None = None
 
 
-# The parameters in their order, then the time that passes.
-_PARAMETERS = parameter_names(Heston)
-_DIRECTIONS = len(_PARAMETERS) + 1
+@tuple_with_extras
+class BatesGreeks(Greeks):
+    """The same tuple, with three more attributes."""
+
+    d_intensity: Estimate
+    d_jump_mean: Estimate
+    d_jump_std: Estimate
+
+
+# Heston's parameters in their order, then the time that passes, and then those of any jumps.
+_TIME = len(parameter_names(Heston))
+_LENGTH = len(Greeks._fields)
 
 
 @overload
@@ -84,15 +95,22 @@ def greeks(
     """``Greeks`` on the paths that ``price`` uses, or a list of them for a list of products.
 
     The model must be inside its domain: kappa, theta and sigma above 0, and |rho| below 1.
+    For a ``Bates``, whose intensity must be above 0, the result is a ``BatesGreeks``.
     """
     request = admit(
         key, model, listed(product), n_paths, scheme, devices, sampling, differentiates=True
     )
-    estimates = _ESTIMATOR(request)
-    results = [
-        Greeks(*(fields[:-2] if item._smoothness is Smoothness.UNKNOWN else fields))
-        for item, fields in zip(request.contracts, estimates, strict=True)
-    ]
+    extras = len(parameter_names(model)) - _TIME
+    estimates = Estimator(_sensitivities, (0, *[1] * (_TIME + 1), 2, 2, *[1] * extras))(request)
+
+    def named(item: Product, fields: Any) -> Greeks:
+        if item._smoothness in (Smoothness.UNKNOWN, Smoothness.FITTED_RULE):
+            fields[_LENGTH - 2 : _LENGTH] = None, None
+        if not isinstance(model, Bates):
+            return Greeks(*fields[:_LENGTH])
+        return with_extras(BatesGreeks, fields)
+
+    results = list(map(named, request.contracts, estimates))
     return results[0] if isinstance(product, Product) else results
 
 
@@ -110,14 +128,15 @@ def _sensitivities(function: Callable[[Book], Any], _: Book, request: Request) -
         values, deltas, extras = jax.jvp(at, (moved.spot,), (one,), has_aux=True)
         return (values, deltas), (values, extras)
 
-    start, directions = jnp.zeros(_DIRECTIONS, one.dtype), jnp.eye(_DIRECTIONS, dtype=one.dtype)
+    count = len(parameter_names(request.model)) + 1
+    start, directions = jnp.zeros(count, one.dtype), jnp.eye(count, dtype=one.dtype)
     _, (firsts, seconds), (values, extras) = jax.vmap(
         lambda direction: jax.jvp(value_and_delta, (start,), (direction,), has_aux=True),
         out_axes=(None, 0, None),
     )(directions)
 
     def stack(value: Array, first: Array, second: Array) -> Array:
-        return jnp.concatenate([value[None], first, second[:2]])
+        return jnp.concatenate([value[None], first[: _TIME + 1], second[:2], first[_TIME + 1 :]])
 
     return jax.tree.map(stack, values, firsts, seconds), extras
 
@@ -126,7 +145,7 @@ def _shifted(
     model: Heston, holdings: tuple[Holding, ...], shifts: Array
 ) -> tuple[Heston, tuple[Holding, ...]]:
     def aged(times: Any) -> Array:
-        return jnp.where(times > 0, times - shifts[-1], times)
+        return jnp.where(times > 0, times - shifts[_TIME], times)
 
     def older(holding: Holding) -> Holding:
         product = each(holding, lambda product: product._with_dates(aged(product._dates)))
@@ -137,10 +156,6 @@ def _shifted(
             parameter = replace(parameter, ends=aged(parameter.ends))
         return shifted(parameter, shift)
 
-    fields = {name: getattr(model, name) for name in parameter_names(model)}
-    by_name = dict(zip(_PARAMETERS, shifts, strict=False))
-    fields = {name: moved(value, by_name.get(name, 0.0)) for name, value in fields.items()}
+    pairs = zip(parameter_names(model), [*shifts[:_TIME], *shifts[_TIME + 1 :]], strict=True)
+    fields = {name: moved(getattr(model, name), shift) for name, shift in pairs}
     return replace(model, **fields), tuple(map(older, holdings))
-
-
-_ESTIMATOR = Estimator(_sensitivities, orders=(0, *[1] * _DIRECTIONS, 2, 2))

@@ -103,6 +103,9 @@ class _Corridor(Product):
 class DoubleNoTouch(_Corridor):
     """Pays 1 at the last of ``dates`` if the spot is strictly between the barriers at them all."""
 
+    def _jump_effect(self, market: Market) -> Array:
+        return market.chance_a_jump_decides()
+
     def _payoff(self, market: Market, state: _Survivor, records: None) -> Array:
         return state.weight
 

@@ -15,6 +15,7 @@ from hestonjax.simulation.guards import Smoothness
 from hestonjax.simulation.walk import Leg
 from hestonjax.support.annotations import Checked, Kind
 from hestonjax.support.checks import Checks
+from hestonjax.support.elementary import safe_ratio
 
 KINDS = get_args(Kind)
 
@@ -39,6 +40,11 @@ class Market(NamedTuple):
         integrals = timeline.mean_integral(v0)[at]
         tails = Tails.of(timeline, v0, n_paths).at(at)
         return cls(spot, v0, timeline, at, forwards, integrals, timeline.discount[-1], tails)
+
+    def chance_a_jump_decides(self) -> Array:
+        """Roughly, on which side of a level the spot is."""
+        square = self.tails.jump_size() ** 2
+        return safe_ratio(square, square + self.mean_integrals[-1])
 
 
 class Control(NamedTuple):
@@ -125,6 +131,10 @@ class Product(ABC):
 
     def _known(self, market: Market) -> Known:
         return Known()
+
+    def _jump_effect(self, market: Market) -> Array:
+        """About what one jump would change a path's sample by."""
+        return market.spot * jnp.minimum(market.tails.jump_size(), 1)
 
     def _record(self, state: Any) -> Any:
         """What ``_samples`` needs from every date. Most products need nothing."""

@@ -10,12 +10,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from hestonjax.models.bates import Jumps
 from hestonjax.models.timeline import Timeline
-from hestonjax.support.elementary import safe_sqrt
+from hestonjax.support.elementary import safe_ratio, safe_sqrt
 
 
 class Tails(NamedTuple):
-    """The integrals of these terms from time 0 to each date, and the run's highest normal score."""
+    """The integrals of these terms from time 0 to each date."""
 
     time: Array
     kappa: Array
@@ -24,14 +25,21 @@ class Tails(NamedTuple):
     sigma_squared: Array
     rho_squared: Array
     v0: Array
-    reach: Array
+    n_paths: Array
+    jumps: Jumps | None
+    """Their number to each date, and the mean and deviation of them all."""
 
     @classmethod
     def of(cls, timeline: Timeline, v0: Array, n_paths: Array | float) -> "Tails":
         kappa, inflow, sigma, rho, dt = timeline.steps
         terms = jnp.stack([jnp.ones_like(dt), kappa, inflow, rho * sigma, sigma**2, rho**2])
-        reach = jnp.sqrt(2 * jnp.log(jnp.asarray(n_paths, dt.dtype))) - 1.0
-        return cls._make([*jnp.cumsum(terms * dt[None], axis=1), v0, reach])
+        jumps = timeline.jumps
+        if jumps is not None:
+            number, sums = jnp.cumsum(jumps.number), (jumps.number * jumps.mean, jumps.mean_squares)
+            mean, square = (safe_ratio(jnp.cumsum(x), number) for x in sums)
+            jumps = Jumps(number, mean, safe_sqrt(square - mean**2))
+        totals = jnp.cumsum(terms * dt[None], axis=1)
+        return cls._make([*totals, v0, jnp.asarray(n_paths, dt.dtype), jumps])
 
     def at(self, positions: Array) -> "Tails":
         return jax.tree.map(lambda field: field[positions] if field.ndim else field, self)
@@ -55,11 +63,27 @@ class Tails(NamedTuple):
         room = angle / jnp.where(square > 0, jnp.tanh(angle), jnp.tan(angle)) + pull * share / 2
         halfway, end = source * share / room
         finite = (room[1] > 0) & (square[1] > -(jnp.pi**2))
-        return jnp.where(finite, self.inflow[date] * halfway + self.v0 * end, jnp.inf)
+        spread = self.inflow[date] * halfway + self.v0 * end
+        if self.jumps is not None:
+            number, mean, std = (field[date] for field in self.jumps)
+            mean, variance = exposure * mean, (exposure * std) ** 2
+            higher = jnp.minimum(power * mean + (power**2 if whole else power) * variance / 2, 40)
+            spread += number * (jnp.expm1(higher) - power * jnp.expm1(mean + variance / 2))
+        return jnp.where(finite, spread, jnp.inf)
+
+    def jump_size(self) -> Array:
+        """The root mean square of the log of one, up to the last date."""
+        assert self.jumps is not None
+        return safe_sqrt(self.jumps.mean[-1] ** 2 + self.jumps.std[-1] ** 2)
+
+    def jump_chance(self) -> Array:
+        """The deviation of the run's number of jumps, up to 1. A run may lack them all."""
+        assert self.jumps is not None
+        return jnp.minimum(safe_sqrt(self.jumps.number[-1] * self.n_paths), 1)
 
     def trust(self, spread: Array) -> Array:
         """From 1 to 0. A lognormal's second moment comes from scores near 2 sqrt(spread)."""
-        margin = self.reach - 2 * safe_sqrt(spread)
+        margin = jnp.sqrt(2 * jnp.log(self.n_paths)) - 1 - 2 * safe_sqrt(spread)
         return jnp.where(margin > 0, jnp.minimum(margin * 2, 1), 0)
 
 

@@ -31,7 +31,12 @@ class _OnVariance(Product):
         return zeros
 
     def _observe(self, market: Market, state: Array, leg: Leg, index: Array) -> Array:
-        return state + (leg.integral if self.monitoring == "continuous" else self._square(leg))
+        if self.monitoring == "discrete":
+            return state + self._square(leg)
+        return state + leg.integral + (0 if leg.jump_squares is None else leg.jump_squares)
+
+    def _jump_effect(self: Checked, market: Market) -> Array:
+        return market.tails.jump_size() ** 2 / self.dates[-1]
 
     def _square(self, leg: Leg) -> Array:
         return (leg.drift + leg.noise) ** 2
@@ -49,8 +54,9 @@ class _OnVariance(Product):
 class VarianceSwap(_OnVariance):
     """Pays the annualised variance from time 0 less ``strike``, at the last of ``dates``.
 
-    The variance is the sum of squared log returns (``"discrete"``) or the integrated variance
-    (``"continuous"``), over the last date. The notional is 1, and ``strike`` may be an array.
+    The variance is the sum of squared log returns (``"discrete"``) or its limit (``"continuous"``),
+    which is the integrated variance plus any squared log jumps, over the last date. The notional
+    is 1, and ``strike`` may be an array.
     """
 
     def _square(self, leg: Leg) -> Array:

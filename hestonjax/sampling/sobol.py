@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hestonjax.sampling.uniforms import Stream, uniform_from_bits
+from hestonjax.sampling.uniforms import JUMP_SLOTS, Slot, Stream, uniform_from_bits
 from hestonjax.support.fusion import computed_apart, materialize
 from hestonjax.support.records import pytree
 
@@ -36,17 +36,25 @@ class SobolStream(Stream):
     directions: Any = field(kw_only=True)
 
     def uniform(self, slot: int) -> Array:
-        directions = jnp.asarray(self.directions)[self.step, int(slot)]
+        return self._scrambled(slot, self.fork(slot), self._bits(self.paths, slot)[0])
+
+    def for_jumps(self, number: int) -> Array:
+        own = self.fork(2 * len(Slot) + number)
+        return self._scrambled(number - JUMP_SLOTS, own, own._bits(self.paths, 1)[0])
+
+    def _scrambled(self, column: int, own: Stream, low: Array) -> Array:
+        """``own`` gives the scramble, and ``low`` the bits below those of the points."""
+        directions = jnp.asarray(self.directions)[self.step, int(column)]
         points = len(self.paths) // REPLICATES
         numbers = self.paths[0] // REPLICATES + jnp.arange(points, dtype=jnp.uint32)
         places = jnp.arange(len(directions), dtype=jnp.uint32)
         chosen = ((numbers[:, None] >> places[None]) & 1) * directions[None]
         bits = materialize(jnp.bitwise_xor.reduce(chosen, axis=1))
         replicates = jnp.arange(REPLICATES, dtype=jnp.uint32)
-        shift, factor = materialize(self.fork(slot)._bits(replicates, 0))
+        shift, factor = materialize(own._bits(replicates, 0))
         # Fused into a flat loop, the scramble would not vectorise.
         high = computed_apart(lambda: _reverse(_scramble(bits[:, None], shift[None], factor[None])))
-        return materialize(uniform_from_bits(high.ravel(), self._bits(self.paths, slot)[0]))
+        return materialize(uniform_from_bits(high.ravel(), low))
 
 
 def _scramble(bits: Array, shift: Array, factor: Array) -> Array:

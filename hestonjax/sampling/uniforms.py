@@ -23,6 +23,7 @@ Words = tuple[Array, Array]
 PATH_NUMBERS = 2**32
 _SLOTS_PER_STEP = 8
 _FORK_SLOT = 7
+JUMP_SLOTS = 2
 
 
 class Slot(IntEnum):
@@ -93,6 +94,10 @@ class Stream:
         if self.antithetic:
             uniform = jnp.where(self.paths & 1, -uniform, uniform)
         return materialize(uniform)
+
+    def for_jumps(self, number: int) -> Array:
+        """One of ``JUMP_SLOTS`` more uniforms, which leave the others as they are."""
+        return self.fork(_SLOTS_PER_STEP).uniform(number)
 
     def _bits(self, counter: Any, slot: int) -> Words:
         place = jnp.asarray(self.step, jnp.uint32) * _SLOTS_PER_STEP + int(slot)

@@ -1,5 +1,7 @@
 """Refuses the derivatives that simulation would get wrong."""
 
+import functools
+import operator
 from collections.abc import Sequence
 from dataclasses import replace
 from enum import Enum, auto
@@ -10,8 +12,15 @@ import numpy as np
 from jax import Array
 
 from hestonjax.autodiff.refusal import refuse_derivative, refuse_use_of_derivative, void_derivative
+from hestonjax.models.bates import JUMP_PARAMETERS, Bates
 from hestonjax.models.heston import Heston
-from hestonjax.models.parameters import breakpoints, curves, values_of
+from hestonjax.models.parameters import (
+    Piecewise,
+    breakpoints,
+    curves,
+    values_of,
+    variance_parameters,
+)
 from hestonjax.schemes.step import Scheme, is_continuous
 from hestonjax.support.annotations import Checked
 from hestonjax.support.checks import is_known, namespace, peek
@@ -22,8 +31,17 @@ _NEAR = 1e-5
 _ROUNDINGS = 8
 
 _NO_INFLOW = (
-    "where kappa * theta = 0, simulation has no derivative in v0, kappa, theta, sigma or the "
-    "dates: hold them fixed, use a small positive kappa and theta, or use fourier_price"
+    "where kappa * theta = 0, or the inflow of a SquareRoot is, simulation has no derivative in "
+    "the variance's parameters or the dates: hold them fixed, use a small positive inflow, or use "
+    "fourier_price"
+)
+_NO_JUMPS = (
+    "at intensity = 0 simulation has no derivative in the intensity: hold it fixed, make it "
+    "positive, or use fourier_price"
+)
+_RAW_JUMPS = (
+    "paths with jumps have no derivative in the intensity or the times, which move the number of "
+    "jumps: hold them fixed, or use price with a PathPayoff"
 )
 _NO_NOISE = (
     "at sigma = 0 simulation has no derivative in sigma: hold it fixed, use a sigma such as 0.01, "
@@ -56,6 +74,8 @@ class Smoothness(Enum):
     """The same, but none at |rho| = 1."""
     KINK = auto()
     """One."""
+    FITTED_RULE = auto()
+    """One, which holds a rule of exercise fixed. ``greeks`` reports no second derivative."""
     UNKNOWN = auto()
     """The user must judge. ``greeks`` reports no second derivative."""
 
@@ -68,12 +88,19 @@ class Refusal(NamedTuple):
 
 def boundary_refusals(model: Heston, scheme: Scheme) -> list[Refusal]:
     """The derivatives that simulation gets wrong on the domain's boundary."""
-    return [
-        Refusal(("v0", "kappa", "theta", "sigma"), _NO_INFLOW, _lacks_inflow(model)),
+    starved = variance_parameters(model)
+    if is_continuous(scheme):  # It follows a path into absorption, and lacks only a first inflow.
+        starved = ("inflow",) if hasattr(model, "inflow") else ("kappa", "theta")
+    refusals = [
+        Refusal(starved, _NO_INFLOW, _lacks_inflow(model)),
         Refusal(("sigma",), _NO_NOISE, _reaches(model.sigma, 0)),
         Refusal(("rho",), _FULL_CORRELATION, _reaches(model.rho, 1)),
-        *[Refusal(("v0",), _NO_START, _reaches(model.v0, 0))] * is_continuous(scheme),
     ]
+    if is_continuous(scheme):
+        refusals.append(Refusal(("v0",), _NO_START, _reaches(model.v0, 0)))
+    if isinstance(model, Bates):
+        refusals.append(Refusal(("intensity",), _NO_JUMPS, _reaches(model.intensity, 0)))
+    return refusals
 
 
 def guard_model(model: Heston, schedules: Sequence[Array], scheme: Scheme) -> Heston:
@@ -115,12 +142,54 @@ def guard_dates(model: Heston, dates: Array) -> Array:
     return refuse_derivative(dates, _NO_INFLOW, _lacks_inflow(model))
 
 
+def guard_step(
+    model: Heston, time: Array, dt: Array, variance: Array, scheme: Scheme
+) -> tuple[Heston, Array, Array, Array]:
+    """For a step from ``time``. The gradient of a whole state or model never raises for a tie."""
+    start, length = peek(time), peek(dt)
+    ends = [peek(times) for times in breakpoints(model)]
+    at_start, at_end = (
+        functools.reduce(operator.or_, (_is_near(x, at).any() for x in ends), np.False_)
+        for at in (start, start + length)
+    )
+    lacks = _lacks_inflow(model)
+    dt = refuse_derivative(dt, _NO_INFLOW, lacks)
+    dt = refuse_derivative(dt, _TIED_DATES, at_end | (length == 0))
+    time = void_derivative(
+        time, at_start | at_end | ((lacks | isinstance(model, Bates)) & bool(ends))
+    )
+    if is_continuous(scheme):
+        variance = void_derivative(variance, peek(variance) == 0)
+    else:
+        variance = refuse_derivative(variance, _NO_INFLOW, lacks)
+    span = namespace(start, length).asarray([start, start + length])
+    return guard_model(model, [span], scheme), time, dt, variance
+
+
+def guard_raw_paths(model: Heston, times: Array) -> tuple[Heston, Array]:
+    """Only a mean can take in the likelihood of the number of jumps."""
+    if not isinstance(model, Bates):
+        return model, times
+    jumps = (peek(values_of(model.intensity)) > 0).any()
+    moved = {
+        name: replace(curve, ends=void_derivative(curve.ends, jumps))
+        for name, curve in curves(model).items()
+        if name in JUMP_PARAMETERS
+    }
+    guarded: Checked = replace(model, **moved)
+    if isinstance(rate := guarded.intensity, Piecewise):
+        rate = replace(rate, values=refuse_derivative(rate.values, _RAW_JUMPS))
+    else:
+        rate = refuse_derivative(rate, _RAW_JUMPS)
+    return replace(guarded, intensity=rate), refuse_derivative(times, _RAW_JUMPS, jumps)
+
+
 def guard_result(result: Any, model: Heston, smoothness: Smoothness, taken: int = 0) -> Any:
     """``result`` is the price, or is itself a derivative of order ``taken``."""
     if all(map(is_known, jax.tree.leaves(result))):
         return result
     for message, applies, order in (
-        (_KINKED, smoothness is Smoothness.KINK, 2),
+        (_KINKED, smoothness in (Smoothness.KINK, Smoothness.FITTED_RULE), 2),
         (_NOT_SMOOTH, _reaches(model.rho, 1), 1 if smoothness is Smoothness.SMOOTHED_JUMP else 2),
     ):
         if taken:
@@ -141,6 +210,8 @@ def _is_near(time: Any, other: Any) -> Any:
 
 
 def _lacks_inflow(model: Heston) -> Any:
+    if hasattr(model, "inflow"):
+        return _reaches(model.inflow, 0)
     return _reaches(model.kappa, 0) | _reaches(model.theta, 0)
 
 

@@ -9,18 +9,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from hestonjax.models.bates import Bates
 from hestonjax.models.heston import Heston, checked_model
-from hestonjax.models.parameters import breakpoints, curves, values_of
+from hestonjax.models.parameters import (
+    breakpoints,
+    curves,
+    range_of,
+    values_of,
+    variance_parameters,
+)
 from hestonjax.models.timeline import build_timeline
 from hestonjax.sampling import sobol
-from hestonjax.sampling.uniforms import PATH_NUMBERS
+from hestonjax.sampling.uniforms import JUMP_SLOTS, PATH_NUMBERS
 from hestonjax.schemes.step import Scheme
 from hestonjax.schemes.tilted_inversion import TiltedInversion
 from hestonjax.simulation.blocks import Devices, Layout, plan_estimate, plan_stored
-from hestonjax.simulation.guards import boundary_refusals, guard_dates, guard_model
+from hestonjax.simulation.guards import boundary_refusals, guard_dates, guard_model, guard_raw_paths
 from hestonjax.support.annotations import Sampling
 from hestonjax.support.checks import (
-    NON_NEGATIVE,
     Checks,
     is_known,
     key_words,
@@ -83,7 +89,7 @@ class Request(Generic[_Contract]):
     def drivers(self) -> Any:
         """All that the variance paths depend on."""
         model = self.model
-        variance = (model.v0, model.kappa, model.theta, model.sigma)
+        variance = [getattr(model, name) for name in variance_parameters(model)]
         return (
             self.words,
             self.first_path,
@@ -98,9 +104,9 @@ class Request(Generic[_Contract]):
         The other checks stay out of it, or a batch of strikes would become a batch of models.
         """
         checks, model = Checks(), self.model
-        _check_limits(self.scheme, model, self.dates(), checks)
-        for name in ("v0", "kappa", "theta", "sigma"):
-            checks.number(name, jnp.asarray(values_of(getattr(model, name))), NON_NEGATIVE)
+        check_limits(self.scheme, model, self.dates(), checks)
+        for name in variance_parameters(model):
+            checks.number(name, jnp.asarray(values_of(getattr(model, name))), range_of(model, name))
         model = replace(model, v0=nan_unless(checks.valid, model.v0))
         return replace(self, model=model, valid=self.valid & checks.valid)
 
@@ -128,9 +134,9 @@ def admit(
     # Traced values meet the limits in the kernel. The spot has no part in them.
     seen = jax.tree.map(peek, (replace(model, spot=1), schedules))
     if namespace(*jax.tree.leaves(seen)) is np:
-        _check_limits(scheme, seen[0], seen[1], checks)
+        check_limits(scheme, seen[0], seen[1], checks)
     n_steps = sum(times.size for times in (*schedules, *breakpoints(model)))
-    numbers = _sobol_numbers(sampling, scheme, n_paths, n_steps)
+    numbers = _sobol_numbers(sampling, scheme, n_paths, n_steps, isinstance(model, Bates))
     terms = sum(contract._size for contract in contracts)
     if terms > _MOST_TERMS:
         raise ValueError(f"the limit is {_MOST_TERMS} strikes and dates a call, got {terms}")
@@ -141,6 +147,9 @@ def admit(
     layout = (plan_stored if stored else plan_estimate)(n_paths, devices)
     last_path: Any = np.uint32(n_paths - 1)
     model = guard_model(model, schedules, scheme)
+    if stored:
+        model, dates = guard_raw_paths(model, guarded[0]._dates)
+        guarded = (guarded[0]._with_dates(dates),)
     return Request(
         words,
         model,
@@ -169,10 +178,10 @@ def check_scheme_type(scheme: Any) -> None:
         raise ValueError(f"scheme must be a scheme such as TiltedInversion(), got {scheme!r}")
 
 
-def _check_limits(scheme: Scheme, model: Heston, schedules: list[Array], checks: Checks) -> None:
+def check_limits(scheme: Scheme, model: Heston, schedules: list[Array], checks: Checks) -> None:
     steps = build_timeline(model, schedules).steps
     xp = namespace(*steps, model.v0)
-    scheme._check(checks, steps, xp.maximum(model.v0, xp.max(values_of(model.theta))))
+    scheme._check(checks, steps, xp.maximum(xp.max(model.v0), xp.max(values_of(model.theta))))
 
 
 def _checked_first_path(first_path: Any, highest: int, checks: Checks) -> Any:
@@ -186,7 +195,9 @@ def _checked_first_path(first_path: Any, highest: int, checks: Checks) -> Any:
     return first_path.astype(jnp.uint32)
 
 
-def _sobol_numbers(sampling: str, scheme: Scheme, n_paths: int, n_steps: int) -> np.ndarray | None:
+def _sobol_numbers(
+    sampling: str, scheme: Scheme, n_paths: int, n_steps: int, jumps: bool
+) -> np.ndarray | None:
     """After checking any kind of sampling."""
     one_of("sampling", sampling, SAMPLINGS)
     if sampling == "antithetic" and n_paths % 2:
@@ -202,9 +213,10 @@ def _sobol_numbers(sampling: str, scheme: Scheme, n_paths: int, n_steps: int) ->
         raise ValueError(
             f"n_paths must be at least {sobol.REPLICATES} for Sobol replicates, got {n_paths}"
         )
-    if n_steps > (most := sobol.DIMENSIONS // scheme._slots):
+    slots = scheme._slots + JUMP_SLOTS * jumps
+    if n_steps > (most := sobol.DIMENSIONS // slots):
         raise ValueError(
             f"sampling='sobol' has {sobol.DIMENSIONS} dimensions, so the limit is "
             f"{most} dates, got {n_steps}: use sampling='pseudo'"
         )
-    return sobol.direction_numbers(n_steps * scheme._slots, n_paths)
+    return sobol.direction_numbers(n_steps * slots, n_paths)

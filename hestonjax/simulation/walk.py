@@ -11,6 +11,7 @@ from hestonjax.models.timeline import Step, Timeline
 from hestonjax.sampling.normal import normal_quantile
 from hestonjax.sampling.uniforms import Slot, Stream
 from hestonjax.schemes.step import Scheme, Transition
+from hestonjax.simulation.jumps import draw_jumps
 from hestonjax.support.elementary import safe_sqrt
 from hestonjax.support.fusion import materialize
 
@@ -22,7 +23,8 @@ class Leg(NamedTuple):
     """A stretch of each path. Given the variance path, its log return is Gaussian.
 
     The log return is ``drift + noise``, where the noise has variance ``noise_variance``.
-    ``uniform`` is the one behind the last step's noise, for a product that draws its own.
+    ``uniform`` is the one behind the last step's noise, for a product that draws its own. The last
+    two fields are those of ``Jumped``, and are None with no jumps.
     """
 
     drift: Array
@@ -31,17 +33,22 @@ class Leg(NamedTuple):
     integral: Array
     variance: Array
     uniform: Array
+    jump_squares: Array | None = None
+    log_weight: Array | None = None
+
+    @classmethod
+    def at_start(cls, zeros: Array, timeline: Timeline) -> "Leg":
+        jumps = None if timeline.jumps is None else zeros
+        return cls(zeros, zeros, zeros, zeros, zeros, zeros + 0.5, jumps, jumps)
 
     def then(self, later: "Leg", moved: Array) -> "Leg":
-        sums = (first + second for first, second in zip(self[:4], later[:4], strict=True))
-        drift, noise_variance, noise, integral = sums
         uniform = jnp.where(moved, later.uniform, self.uniform)
-        return Leg(drift, noise_variance, noise, integral, later.variance, uniform)
+        return jax.tree.map(jnp.add, self, later)._replace(variance=later.variance, uniform=uniform)
 
     def between(self) -> "Leg":
         """From legs that all start at time 0, along a first axis, to each since the one before."""
-        changes = (jnp.diff(total, axis=0, prepend=0.0) for total in self[:4])
-        return Leg._make([*changes, *self[4:]])
+        changes = jax.tree.map(lambda total: jnp.diff(total, axis=0, prepend=0.0), self)
+        return changes._replace(variance=self.variance, uniform=self.uniform)
 
 
 def walk(
@@ -60,23 +67,36 @@ def walk(
 
     def advance(carry: tuple[Array, Any], inputs: tuple) -> tuple[tuple[Array, Any], Any]:
         variance, state = carry
-        step, growth, number, position = inputs
+        step, jumps, growth, number, position = inputs
         here = stream.at_step(number)
         moved = _transition(scheme, here, step, variance)
+        drift = growth + moved.correlated - moved.integral / 2
         noise_variance = (1 - step.rho) * (1 + step.rho) * moved.integral
         uniform = here.uniform(Slot.SPOT)
+        normal, squares, log_weight = normal_quantile(uniform), None, None
+        if jumps is not None:
+            shift, spread, squares, log_weight = draw_jumps(here, jumps, normal)
+            drift, noise_variance = drift + shift, noise_variance + spread
         leg = Leg(
-            drift=materialize(growth + moved.correlated - moved.integral / 2),
+            drift=materialize(drift),
             noise_variance=noise_variance,
-            noise=materialize(safe_sqrt(noise_variance) * normal_quantile(uniform)),
+            noise=materialize(safe_sqrt(noise_variance) * normal),
             integral=moved.integral,
             variance=jnp.where(moved.variance < 0, 0, moved.variance),
             uniform=uniform,
+            jump_squares=squares,
+            log_weight=log_weight,
         )
         state, record = observe(state, leg, position)
         return (moved.variance, state), record
 
-    inputs = (timeline.steps, carries, numbers, jnp.arange(len(dt), dtype=jnp.int32))
+    inputs = (
+        timeline.steps,
+        timeline.jumps,
+        carries,
+        numbers,
+        jnp.arange(len(dt), dtype=jnp.int32),
+    )
     (_, state), records = scan_steps(advance, (jnp.full(stream.paths.shape, v0), state), inputs)
     return state, records
 

@@ -38,7 +38,7 @@ def simulate(
     and not on ``n_paths`` or ``devices``. Any continuous function of the result can be
     differentiated once in the model and the times. The result may take at most 8 GiB.
     """
-    schedule = _Schedule(as_floats("times", times))
+    schedule = Schedule(as_floats("times", times))
     request = admit(
         key, model, [schedule], n_paths, scheme, devices, first_path=first_path, stored=True
     )
@@ -59,29 +59,31 @@ def check_output_size(n_paths: int, n_times: int, itemsize: int) -> None:
 
 @pytree
 @dataclass(frozen=True)
-class _Schedule:
+class Schedule:
     times: Array
 
     _size = 1
 
-    def _checked(self, checks: Checks) -> "_Schedule":
-        return _Schedule(checks.increasing("times", self.times))
+    def _checked(self, checks: Checks) -> "Schedule":
+        return Schedule(checks.increasing("times", self.times))
 
     @property
     def _dates(self) -> Array:
         return self.times
 
-    def _with_dates(self, dates: Array) -> "_Schedule":
-        return _Schedule(dates)
+    def _with_dates(self, dates: Array) -> "Schedule":
+        return Schedule(dates)
 
 
-def _simulate(request: Request[_Schedule]) -> tuple[Array, ...]:
+def stored_paths(request: Request[Schedule]) -> tuple[Array, ...]:
+    """Spot, variance and integral. The model's v0 may have a value for each path."""
     request = request.defused()
     layout, times = request.layout, request.contracts[0].times
     blocks = layout.blocks_per_device(request.last_path)
 
-    def run(device: Array, request: Request[_Schedule], timeline: Timeline) -> tuple[Array, ...]:
+    def run(device: Array, request: Request[Schedule], timeline: Timeline) -> tuple[Array, ...]:
         model: Checked = request.model
+        starts = jnp.pad(model.v0, (0, -len(model.v0) % layout.size)) if model.v0.ndim else None
         (positions,) = timeline.positions
 
         def record(position: Position, leg: Leg, _: Array) -> tuple[Position, Position]:
@@ -91,7 +93,8 @@ def _simulate(request: Request[_Schedule]) -> tuple[Array, ...]:
             layout.report_block(blocks)
             stream = Stream(fold_key(request.words), request.first_path + layout.paths_of(block))
             start = Position.at_start(jnp.zeros(layout.size, times.dtype))
-            _, visited = walk(request.scheme, stream, timeline, model.v0, record, start)
+            v0 = model.v0 if starts is None else starts.reshape(-1, layout.size)[block]
+            _, visited = walk(request.scheme, stream, timeline, v0, record, start)
             if len(positions) < len(timeline.steps.dt):
                 visited = jax.tree.map(lambda field: field[positions], visited)
             return nan_unless(request.valid, visited.as_paths(times, model.spot)[1:])
@@ -102,4 +105,4 @@ def _simulate(request: Request[_Schedule]) -> tuple[Array, ...]:
     return tuple(x.reshape(-1, len(times))[: layout.n_paths] for x in arrays)
 
 
-_KERNEL = Kernel(_simulate, drivers=Request.drivers)
+_KERNEL = Kernel(stored_paths, drivers=Request.drivers)

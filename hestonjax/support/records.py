@@ -46,6 +46,34 @@ def pytree(cls: _Class) -> _Class:
     return cls
 
 
+def tuple_with_extras(cls: _Class) -> _Class:
+    """For a subclass of a released tuple, whose length is fixed. Its annotations are attributes."""
+
+    def every(record: Any) -> dict[str, Any]:
+        return record._asdict() | {name: getattr(record, name) for name in cls.__annotations__}
+
+    def shown(record: Any) -> str:
+        return f"{cls.__name__}({', '.join(f'{name}={x!r}' for name, x in every(record).items())})"
+
+    def replaced(record: Any, **changes: Any) -> Any:
+        return with_extras(cls, [*(every(record) | changes).values()])
+
+    jax.tree_util.register_pytree_node(
+        cls, lambda record: ([*every(record).values()], (cls,)), lambda _, x: with_extras(cls, x)
+    )
+    for name, method in (("__repr__", shown), ("_replace", replaced)):
+        setattr(cls, name, method)
+    _PYTREES.add(cls)
+    return cls
+
+
+def with_extras(cls: Any, values: Any) -> Any:
+    """From the tuple's fields, and then its attributes."""
+    record = cls(*values[: len(cls._fields)])
+    vars(record).update(zip(cls.__annotations__, values[len(cls._fields) :], strict=True))
+    return record
+
+
 @pytree
 @dataclasses.dataclass(frozen=True)
 class Static:
@@ -58,10 +86,9 @@ def publish(cls: type) -> None:
     """Have pickle and ``jax.export`` store a record under its public name, which never moves."""
     cls.__module__ = "hestonjax"
     name = f"hestonjax.{cls.__name__}"
-    if not (issubclass(cls, tuple) or cls in _PYTREES):
-        return
-    if issubclass(cls, tuple):
-        jax.export.register_namedtuple_serialization(cls, serialized_name=name)
+    if cls not in _PYTREES:
+        if issubclass(cls, tuple):
+            jax.export.register_namedtuple_serialization(cls, serialized_name=name)
         return
     jax.export.register_pytree_node_serialization(
         cls,

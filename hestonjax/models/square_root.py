@@ -1,0 +1,33 @@
+"""The square-root process alone, with either sign of drift."""
+
+from dataclasses import dataclass
+
+from hestonjax.models.heston import Heston
+from hestonjax.models.parameters import parameter
+from hestonjax.support.annotations import Scalar
+from hestonjax.support.checks import FINITE, NON_NEGATIVE
+from hestonjax.support.records import pytree
+
+
+@pytree
+@dataclass(frozen=True, kw_only=True)
+class SquareRoot:
+    """dx = (inflow - kappa x) dt + sigma sqrt(x) dW from x = start. ``kappa`` may have any sign.
+
+    This is the short rate of Cox, Ingersoll and Ross. The squared Ornstein-Uhlenbeck process of
+    Malham, Shen and Wiese has inflow = delta, kappa = -2 b and sigma = 2. Fields are scalars.
+    """
+
+    start: Scalar = parameter(NON_NEGATIVE, may_change=False)
+    inflow: Scalar = parameter(NON_NEGATIVE, may_change=False)
+    kappa: Scalar = parameter(FINITE, may_change=False)
+    sigma: Scalar = parameter(NON_NEGATIVE, may_change=False)
+
+
+@pytree
+@dataclass(frozen=True, kw_only=True)
+class AsVariance(Heston):
+    """A ``SquareRoot`` for the simulator. ``theta`` is a typical level, for schemes' limits."""
+
+    kappa: Scalar = parameter(FINITE)
+    inflow: Scalar = parameter(NON_NEGATIVE)

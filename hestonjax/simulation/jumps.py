@@ -1,0 +1,60 @@
+"""The jumps of one step. Given their number, the log return is still Gaussian."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from hestonjax.models.bates import Jumps
+from hestonjax.sampling.quantiles import gamma_quantile, poisson_quantile
+from hestonjax.sampling.uniforms import Stream, as_probability
+from hestonjax.support.elementary import safe_ratio
+from hestonjax.support.fusion import materialize
+
+# Up to this mean, more jumps than these are less likely than the smallest uniform.
+_SMALL_MEAN, _MOST_COUNTED = 1.0, 18
+
+
+class Jumped(NamedTuple):
+    """What the jumps add to a leg.
+
+    ``squares`` is the sum of their squared logs. ``log_weight`` is 0, but has the derivatives of
+    the log of the chance of their number.
+    """
+
+    drift: Array
+    noise_variance: Array
+    squares: Array
+    log_weight: Array
+
+
+def draw_jumps(stream: Stream, jumps: Jumps, normal: Array) -> Jumped:
+    """``normal`` is the spot's, which no payoff reads together with the squares."""
+    expected = lax.stop_gradient(jumps.number)
+    count = _count(expected, stream.for_jumps(0))
+    # Their mean is Gaussian, and the squares about it are chi-squared (Cochran 1934).
+    about_mean = 2 * gamma_quantile(jnp.maximum(count - 1, 1) / 2, stream.for_jumps(1)).value
+    of_mean = (jnp.sqrt(count) * jumps.mean + jumps.std * normal) ** 2
+    ratio = jnp.where(expected > 0, safe_ratio(jumps.number, expected), 1)
+    return Jumped(
+        drift=count * jumps.mean - jumps.compensator,
+        noise_variance=count * jumps.std**2,
+        squares=of_mean * (count > 0) + jumps.std**2 * about_mean * (count > 1),
+        log_weight=count * jnp.log(ratio) - (jumps.number - expected),
+    )
+
+
+def _count(mean: Array, uniform: Array) -> Array:
+    """The Poisson quantile. With few jumps, comparisons are several times sooner than its table."""
+
+    def by_comparing() -> Array:
+        counts = jnp.arange(1, _MOST_COUNTED + 1, dtype=mean.dtype)
+        chances = jnp.exp(-mean) * jnp.cumprod(mean / counts)
+        at_least, above = materialize(jnp.cumsum(chances[::-1])[::-1]), as_probability(-uniform)
+        passed = ((above < at_least[n]).astype(mean.dtype) for n in range(_MOST_COUNTED))
+        return sum(passed, jnp.zeros_like(uniform))
+
+    def from_the_table() -> Array:
+        return poisson_quantile(jnp.broadcast_to(mean, uniform.shape), uniform).value
+
+    return lax.cond(mean <= _SMALL_MEAN, by_comparing, from_the_table)

@@ -1,0 +1,159 @@
+"""``step``: one exact step from any state, for the user's own loop."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from hestonjax.autodiff.programs import Kernel
+from hestonjax.autodiff.sealing import call_kernel
+from hestonjax.models.heston import Heston, checked_model
+from hestonjax.models.parameters import Piecewise, curves
+from hestonjax.models.timeline import build_timeline, integral_to
+from hestonjax.schemes.step import Scheme, is_continuous
+from hestonjax.simulation.blocks import plan_stored
+from hestonjax.simulation.guards import guard_raw_paths, guard_step
+from hestonjax.simulation.request import DEFAULT_SCHEME, Request, check_limits, check_scheme_type
+from hestonjax.simulation.whole_paths import Schedule, check_output_size, stored_paths
+from hestonjax.support.annotations import Checked, Numbers, Scalar
+from hestonjax.support.checks import (
+    NON_NEGATIVE,
+    Checks,
+    as_floats,
+    broadcast_shape,
+    key_words,
+    namespace,
+    nan_unless,
+    peek,
+)
+from hestonjax.support.records import Static, pytree
+
+_LANES = ("spot", "variance", "integrated_variance")
+
+
+@pytree
+@dataclass(frozen=True, kw_only=True)
+class State:
+    """Where some paths stand at one ``time``. The other fields broadcast to the shape of the lanes.
+
+    They are broadcast at once, so that a state has the same shapes before and after a ``step``,
+    as ``lax.scan`` needs.
+    """
+
+    time: Scalar
+    spot: Numbers
+    variance: Numbers
+    integrated_variance: Numbers = 0
+
+    def __post_init__(self) -> None:
+        # A state of axes or of partition specs holds no arrays, and stays as it is.
+        if any(isinstance(getattr(self, name), Array | np.ndarray | list) for name in _LANES):
+            vars(self).update(_lanes_of(self))
+
+
+def step(
+    key: Array, model: Heston, state: State, dt: Scalar, scheme: Scheme = DEFAULT_SCHEME
+) -> State:
+    """The state ``dt`` later. Give each step a key of its own.
+
+    Lanes are independent paths, numbered by position, and the model's spot and v0 are not read. A
+    lane whose spot is not above 0, or whose variance is below 0, becomes NaN alone. Any
+    continuous function of the result can be differentiated once in the model, the state and dt.
+    """
+    if not isinstance(state, State):
+        raise ValueError(f"state must be a State, got {state!r}")
+    checks = Checks()
+    unread: Any = {"spot": 1.0, "v0": 1.0}
+    model = checked_model(replace(model, **unread) if isinstance(model, Heston) else model, checks)
+    time, dt = (
+        checks.number(n, x, NON_NEGATIVE, ndim=0) for n, x in (("time", state.time), ("dt", dt))
+    )
+    check_scheme_type(scheme)
+    lanes, later = _lanes_of(state), time + dt
+    size = lanes["spot"].size
+    check_output_size(size, 1, dt.dtype.itemsize)
+    seen = jax.tree.map(peek, (replace(model, v0=0.0), time, dt))
+    if namespace(*jax.tree.leaves(seen)) is np:
+        check_limits(scheme, _from_time(*seen[:2]), [seen[2][None]], checks)
+    model, time, dt, lanes["variance"] = guard_step(model, time, dt, lanes["variance"], scheme)
+    model, dt = guard_raw_paths(model, dt)
+    # The time stays out of the kernel, where it would seem to depend on the model.
+    argument = (key_words(key), model, time, dt, lanes, checks.valid, Static(scheme))
+    found = call_kernel(_KERNEL, argument, max(size, 1)) if size else lanes
+    return State(time=jnp.asarray(later), **found)
+
+
+def _lanes_of(state: State) -> dict[str, Array]:
+    lanes = {name: as_floats(name, getattr(state, name)) for name in _LANES}
+    shape = broadcast_shape(lanes)
+    fitted = (
+        x if x.shape == shape else namespace(x).broadcast_to(x, shape) for x in lanes.values()
+    )
+    return dict(zip(lanes, fitted, strict=True))
+
+
+def _from_time(model: Heston, time: Array) -> Heston:
+    """With its clock set back, and no rates, whose changes need not cut the step."""
+    model, xp = (
+        replace(model, rate=0 * time, dividend=0 * time),
+        namespace(*jax.tree.leaves((model, time))),
+    )
+    moved = {
+        name: Piecewise(ends=xp.where(curve.ends > time, curve.ends - time, 0), values=curve.values)
+        for name, curve in curves(model).items()
+    }
+    return replace(model, **moved)
+
+
+def _step(argument: tuple[Array, Checked, Array, Array, dict, Array, Static]) -> dict[str, Array]:
+    words, model, time, dt, lanes, valid, setting = argument
+    spot, variance, integral = (lanes[name].ravel() for name in _LANES)
+    scheme, ahead = setting.value, _from_time(model, time)
+    steps = build_timeline(ahead, [dt[None]]).steps
+
+    def is_served(variance: Array) -> Array:
+        checks = Checks()
+        scheme._check(checks, steps, variance)
+        return checks.valid & (variance >= 0) & (variance < math.inf)
+
+    good = (spot > 0) & (spot < math.inf) & jax.vmap(is_served)(variance)
+    count = len(spot)
+    request = Request(
+        words,
+        replace(ahead, v0=jnp.where(good, variance, 0)),
+        (Schedule(dt[None]),),
+        jnp.uint32(0),
+        jnp.uint32(count - 1),
+        None,
+        valid,
+        scheme,
+        "pseudo",
+        plan_stored(count, None),
+    )
+    ratio, end, gain = (x[:, 0] for x in stored_paths(request))
+    if is_continuous(scheme):  # Its derivative is refused at 0, which an underflow must not reach.
+        end = jnp.maximum(end, jnp.finfo(end.dtype).tiny * (steps.inflow.max() > 0))
+    growth = nan_unless(valid, _carry(model.rate, time, dt) - _carry(model.dividend, time, dt))
+    found = (jnp.where(good, spot, 1) * ratio * jnp.exp(growth), end, integral + gain)
+    return {
+        name: jnp.where(good, x, jnp.nan).reshape(lanes[name].shape)
+        for name, x in zip(_LANES, found, strict=True)
+    }
+
+
+def _carry(parameter: Any, time: Array, dt: Array) -> Array:
+    if not isinstance(parameter, Piecewise):
+        return parameter * dt
+    return integral_to(parameter, time + dt) - integral_to(parameter, time)
+
+
+def _drivers(argument: tuple) -> tuple:
+    words, model, _, dt, lanes, *_ = argument
+    return words, model.kappa, model.theta, model.sigma, dt, lanes["variance"]
+
+
+_KERNEL = Kernel(_step, drivers=_drivers)
