@@ -27,3 +27,28 @@ def heston_process(
 def european_call(strike: float, maturity: float) -> ql.VanillaOption:
     exercise = ql.EuropeanExercise(TODAY + round(365 * maturity))
     return ql.VanillaOption(ql.PlainVanillaPayoff(ql.Option.Call, strike), exercise)
+
+
+def finite_differences(
+    model: hj.Heston, product: hj.American | hj.Bermudan | hj.Barrier, grid: tuple[int, int, int]
+) -> ql.OneAssetOption:
+    """On a ``grid`` of (times, spots, variances). Times must be whole days over 365."""
+    kind = ql.Option.Call if product.kind == "call" else ql.Option.Put
+    payoff, heston = (
+        ql.PlainVanillaPayoff(kind, product.strike),
+        ql.HestonModel(heston_process(model)),
+    )
+    years = [product.maturity] if isinstance(product, hj.American) else product.dates
+    dates = [TODAY + round(365 * time) for time in years]
+    if isinstance(product, hj.Barrier):
+        side = "Up" if product.lower is None else "Down"
+        terms = (product.lower or product.upper, product.rebate or 0.0, payoff)
+        knock = getattr(ql.Barrier, side + product.knock.title())
+        option = ql.BarrierOption(knock, *terms, ql.EuropeanExercise(dates[-1]))
+        option.setPricingEngine(ql.FdHestonBarrierEngine(heston, *grid))
+        return option
+    is_american = isinstance(product, hj.American)
+    exercise = ql.AmericanExercise(TODAY, dates[0]) if is_american else ql.BermudanExercise(dates)
+    option = ql.VanillaOption(payoff, exercise)
+    option.setPricingEngine(ql.FdHestonVanillaEngine(heston, *grid))
+    return option

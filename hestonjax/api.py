@@ -17,7 +17,9 @@ from hestonjax.pricing.hessian import Hessian, hessian
 from hestonjax.pricing.implied_volatility import implied_volatility
 from hestonjax.pricing.monte_carlo import price
 from hestonjax.products.asian import Asian
+from hestonjax.products.autocallable import Autocallable
 from hestonjax.products.barrier import Barrier, DoubleNoTouch
+from hestonjax.products.early_exercise import American, Bermudan
 from hestonjax.products.european import Digital, European, ForwardStart
 from hestonjax.products.path_payoff import PathPayoff
 from hestonjax.products.variance import VarianceOption, VarianceSwap
@@ -39,10 +41,13 @@ from hestonjax.simulation.whole_paths import simulate
 from hestonjax.support.records import publish
 
 __all__ = [
+    "American",
     "Asian",
+    "Autocallable",
     "Barrier",
     "Bates",
     "BatesGreeks",
+    "Bermudan",
     "Calibration",
     "Digital",
     "DoubleNoTouch",

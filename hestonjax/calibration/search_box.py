@@ -181,6 +181,13 @@ def _checked_rows(
         if name in bounds:
             raise ValueError(f"{name} must be in fixed or in bounds, got it in both")
         held = for_each_piece("fixed", fixed[name])
+        if isinstance(fixed[name], Piecewise):
+            own, wanted = (
+                peek(as_floats(name, x))[:-1] for x in (fixed[name].ends, layout.ends[name])
+            )
+            checks.require(
+                own == wanted, lambda: f"fixed[{name!r}] must change at its pieces' times"
+            )
         return held, held, held
     label = f"bounds[{name!r}]"
     pair = checks.number(label, bounds.get(name, _UNKNOWNS[name].bounds), allowed)

@@ -17,15 +17,8 @@ from hestonjax.models.parameters import parameter_names
 from hestonjax.support.checks import POSITIVE, Checks, whole_number
 
 _TERMS = (
-    "strike",
-    "kind",
-    "average",
-    "lower",
-    "upper",
-    "knock",
-    "reset",
-    "moneyness",
-    "monitoring",
+    *("strike", "kind", "average", "lower", "upper", "knock", "reset", "moneyness", "monitoring"),
+    *("rebate", "past_fixings", "trigger", "coupon", "protection"),
 )
 _READING = (
     *("spot", "rate", "dividend", "valuation_date", "maturity", "use", "date_order"),
@@ -64,7 +57,8 @@ def product_from(options: Namespace, model: hj.Heston) -> Any:
     cls, label = getattr(hj, PRODUCTS[options.product]), f"--product {options.product}"
     fields, terms = _fields(cls), _given(options, _TERMS)
     _reject_unused(terms, fields, label)
-    terms = {n: v[0] if isinstance(v, list) and len(v) == 1 else v for n, v in terms.items()}
+    lone = {n: v[0] for n, v in terms.items() if isinstance(v, list) and len(v) == 1}
+    terms |= {name: value for name, value in lone.items() if name != "past_fixings"}
     if "maturity" in fields:
         _reject_unused(_given(options, ("dates", "steps")), (), label)
         terms["maturity"] = _maturity(options)
@@ -72,7 +66,8 @@ def product_from(options: Namespace, model: hj.Heston) -> Any:
         steps = 1 if options.monitoring == "continuous" else None
         terms["fixings" if "fixings" in fields else "dates"] = dates_from(options, steps)
     strikes = {hj.VarianceSwap: 0.0, hj.VarianceOption: None}
-    defaults = {"strike": strikes.get(cls, model.spot), "moneyness": 1.0, "reset": None}
+    defaults = {"strike": strikes.get(cls, model.spot), "moneyness": 1.0}
+    defaults |= dict.fromkeys(("reset", "trigger", "coupon", "protection"))
     terms = {**{name: defaults[name] for name in defaults.keys() & fields}, **terms}
     if missing := [name for name, value in terms.items() if value is None]:
         raise ValueError(f"{label} needs --{missing[0]}")

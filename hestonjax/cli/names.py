@@ -24,6 +24,9 @@ PRODUCTS = {
     "forward-start": "ForwardStart",
     "variance-swap": "VarianceSwap",
     "variance-option": "VarianceOption",
+    "bermudan": "Bermudan",
+    "american": "American",
+    "autocallable": "Autocallable",
 }
 SCHEMES = {
     "tilted": "TiltedInversion",

@@ -99,7 +99,14 @@ def _add_product(command: argparse.ArgumentParser) -> None:
     group.add_argument("--knock", choices=("out", "in"), help="default: out")
     group.add_argument("--reset", type=float, help="when a forward start is struck, in years")
     group.add_argument("--moneyness", type=float, nargs="+", help="of a forward start (default 1)")
-    group.add_argument("--monitoring", choices=("discrete", "continuous"), help="of variance")
+    group.add_argument("--monitoring", choices=("discrete", "continuous"), help="default: discrete")
+    group.add_argument("--rebate", type=float, help="of a barrier or a no-touch")
+    group.add_argument("--past-fixings", type=float, nargs="+", metavar="SPOT", help="of an asian")
+    group.add_argument(
+        "--trigger", type=float, nargs="+", help="of an autocallable, or each date's"
+    )
+    group.add_argument("--coupon", type=float, help="of an autocallable, for each date")
+    group.add_argument("--protection", type=float, help="of an autocallable")
 
 
 def _add_run(command: argparse.ArgumentParser, paths: int) -> Any:

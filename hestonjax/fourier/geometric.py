@@ -46,17 +46,23 @@ class GeometricAverage(NamedTuple):
 
 
 def geometric_average(
-    spot: Array, v0: Array, timeline: Timeline, positions: Array
+    spot: Array, v0: Array, timeline: Timeline, positions: Array, past: Array | None = None
 ) -> GeometricAverage:
-    """Over the dates that end the steps at ``positions``.
+    """Over the dates that end the steps at ``positions``, and any ``past`` spots.
 
     Each step counts by the share of the dates that it comes before (Kim, Kim, Kim and Wee 2016).
     """
     places = np.arange(len(timeline.steps.dt), dtype=np.int32)
-    weights = (positions[None, :] >= places[:, None]).sum(axis=1, dtype=v0.dtype) / len(positions)
+    count = len(positions) + (0 if past is None else len(past))
+    weights = (positions[None, :] >= places[:, None]).sum(axis=1, dtype=v0.dtype) / count
     law = LogReturn.on(timeline, v0, weights, jnp.zeros_like(weights))
     log_mean = jnp.zeros_like(v0)
-    if len(positions) > 1:
+    if count > 1:
         log_mean = cumulant(law, lax.complex(log_mean + 1, log_mean))[0].real
-    mean = spot * jnp.exp(timeline.log_growth[positions].mean() + log_mean)
-    return GeometricAverage(law, log_mean, mean)
+    growth = jnp.exp(timeline.log_growth[positions].sum() / count + log_mean)
+    return GeometricAverage(law, log_mean, seasoned_level(spot, past, count) * growth)
+
+
+def seasoned_level(spot: Array, past: Array | None, count: int) -> Array:
+    """The geometric average of ``count`` spots, if those to come were today's."""
+    return spot if past is None else spot * jnp.exp(jnp.log(past / spot).sum() / count)

@@ -13,7 +13,7 @@ from hestonjax.autodiff.sealing import MOST_FORWARD_DIRECTIONS, call_kernel
 from hestonjax.models.parameters import breakpoints
 from hestonjax.pricing.book import Book, discounted_known, discounted_samples, open_book
 from hestonjax.pricing.estimate import Estimate, aligned, estimate, from_columns, with_guesses
-from hestonjax.pricing.stacks import Stack, stacked
+from hestonjax.pricing.stacks import Stack, changed, smoothness_of, stacked
 from hestonjax.pricing.sums import accumulate
 from hestonjax.products.product import Known, Product
 from hestonjax.sampling.uniforms import Stream
@@ -50,7 +50,7 @@ class Estimator:
             request = replace(request, layout=request.layout._replace(n_paths=None))
         results = call_kernel(kernel, request, request.layout.size)
         for number, holding in enumerate(holdings):
-            smoothness = (holding.members if isinstance(holding, Stack) else holding)._smoothness
+            smoothness = smoothness_of(holding)
             pairs = zip(results[number], self.orders, strict=True)
             results[number] = [guard_result(x, request.model, smoothness, k) for x, k in pairs]
         return [take(results[number]) for number, take in places]
@@ -63,6 +63,9 @@ class Estimator:
     def _together(self, request: Request) -> list[list[Estimate]]:
         request = request.defused()
         book = open_book(request.model, request.contracts, request.n_paths)
+        pairs = zip(book.holdings, lax.stop_gradient(book.markets), strict=True)
+        ready = tuple(changed(h, lambda one, market: one._prepared(market), m) for h, m in pairs)
+        request, book = replace(request, contracts=ready), book._replace(holdings=ready)
         if is_continuous(request.scheme) and len(self.orders) > 1:
             estimates = self._of_whole_runs(book, request)
         else:

@@ -154,7 +154,7 @@ def _forward_start(model: Checked, product: Checked) -> Array:
 def _geometric_asian(model: Heston, product: Checked) -> Array:
     timeline = timeline_to(model, product.fixings)
     spot, v0 = jnp.asarray(model.spot), jnp.asarray(model.v0)
-    average = geometric_average(spot, v0, timeline, timeline.positions[0])
+    average = geometric_average(spot, v0, timeline, timeline.positions[0], product.past_fixings)
     return timeline.discount[-1] * average.option(product.strike, product.kind)
 
 

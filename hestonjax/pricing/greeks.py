@@ -1,12 +1,15 @@
 """``greeks``: the price and its sensitivities, each with a standard error."""
 
+import functools
+import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple, overload
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
 from hestonjax.models.bates import Bates
 from hestonjax.models.heston import Heston
@@ -14,8 +17,8 @@ from hestonjax.models.parameters import Piecewise, parameter_names, shifted
 from hestonjax.pricing.book import Book, open_book
 from hestonjax.pricing.estimate import Estimate
 from hestonjax.pricing.estimator import Estimator
-from hestonjax.pricing.stacks import Holding, Stack, each
-from hestonjax.products.product import Product, listed
+from hestonjax.pricing.stacks import Holding, changed, each, smoothness_of
+from hestonjax.products.product import Market, Product, listed
 from hestonjax.schemes.step import Scheme
 from hestonjax.simulation.blocks import Devices
 from hestonjax.simulation.guards import Smoothness
@@ -28,7 +31,7 @@ class Greeks(NamedTuple):
     """Each field is an ``Estimate``. For a ``Piecewise`` parameter all its pieces move together.
 
     ``time_decay`` is the change a year as time passes, so that all future dates draw nearer.
-    The last two are ``None`` for a ``PathPayoff``, whose kinks they would miss.
+    The last two are ``None`` for a ``PathPayoff`` and for early exercise.
     """
 
     price: Estimate
@@ -114,9 +117,12 @@ def greeks(
     return results[0] if isinstance(product, Product) else results
 
 
-def _sensitivities(function: Callable[[Book], Any], _: Book, request: Request) -> Any:
-    """Each value and its derivatives, in the order of ``Greeks``."""
-    one = jnp.ones_like(request.model.spot)
+def _sensitivities(function: Callable[[Book], Any], book: Book, request: Request) -> Any:
+    """Each value and its derivatives, in the order of ``Greeks`` and then of any extras."""
+    one, count = jnp.ones_like(request.model.spot), len(parameter_names(request.model)) + 1
+    differenced = [smoothness_of(h) is Smoothness.DIFFERENCED for h in request.contracts]
+    bump = _spot_bump(book, differenced)
+    offsets = bump * np.array([0, 1, -1][: 3 if any(differenced) else 1], one.dtype)
 
     def value_and_delta(shifts: Array) -> tuple[Any, Any]:
         moved, aged = _shifted(request.model, request.contracts, shifts)
@@ -125,20 +131,36 @@ def _sensitivities(function: Callable[[Book], Any], _: Book, request: Request) -
             return function(open_book(replace(moved, spot=spot), aged, request.n_paths))
 
         # The inner derivative moves the spot alone, so the sampler is differentiated only once.
-        values, deltas, extras = jax.jvp(at, (moved.spot,), (one,), has_aux=True)
-        return (values, deltas), (values, extras)
+        with_delta = jax.vmap(lambda spot: jax.jvp(at, (spot,), (one,), has_aux=True))
+        values, deltas, extras = with_delta(moved.spot + offsets)
+        return (values, deltas), jax.tree.map(lambda x: x[0], (values, extras))
 
-    count = len(parameter_names(request.model)) + 1
     start, directions = jnp.zeros(count, one.dtype), jnp.eye(count, dtype=one.dtype)
     _, (firsts, seconds), (values, extras) = jax.vmap(
         lambda direction: jax.jvp(value_and_delta, (start,), (direction,), has_aux=True),
         out_axes=(None, 0, None),
     )(directions)
 
-    def stack(value: Array, first: Array, second: Array) -> Array:
-        return jnp.concatenate([value[None], first[: _TIME + 1], second[:2], first[_TIME + 1 :]])
+    def stack(by_difference: bool, value: Array, first: Array, second: Array) -> Array:
+        second = (first[:2, 1] - first[:2, 2]) / (2 * bump) if by_difference else second[:2, 0]
+        return jnp.concatenate([value[None], first[: _TIME + 1, 0], second, first[_TIME + 1 :, 0]])
 
-    return jax.tree.map(stack, values, firsts, seconds), extras
+    holdings = zip(differenced, values, firsts, seconds, strict=True)
+    return [jax.tree.map(functools.partial(stack, how), *own) for how, *own in holdings], extras
+
+
+def _spot_bump(book: Book, differenced: list[bool]) -> Array:
+    """A twentieth of a deviation, and at most half the way to a barrier."""
+
+    def share(product: Product, market: Market) -> Array:
+        deviation = jnp.sqrt(market.mean_integrals[-1])
+        return jnp.minimum(deviation / 20, product._spot_room(market.spot) / 2)
+
+    pairs = itertools.compress(zip(book.holdings, book.markets, strict=True), differenced)
+    least = jnp.array(
+        [0.05, *(each(holding, share, market).min() for holding, market in pairs)]
+    ).min()
+    return lax.stop_gradient(book.markets[0].spot.ravel()[0] * jnp.maximum(least, 1e-4))
 
 
 def _shifted(
@@ -148,8 +170,7 @@ def _shifted(
         return jnp.where(times > 0, times - shifts[_TIME], times)
 
     def older(holding: Holding) -> Holding:
-        product = each(holding, lambda product: product._with_dates(aged(product._dates)))
-        return Stack(product) if isinstance(holding, Stack) else product
+        return changed(holding, lambda product: product._with_dates(aged(product._dates)))
 
     def moved(parameter: Any, shift: Array | float) -> Any:
         if isinstance(parameter, Piecewise):

@@ -18,6 +18,7 @@ from hestonjax.products.product import Product, listed
 from hestonjax.schemes.smooth_inversion import SmoothInversion
 from hestonjax.schemes.step import Scheme
 from hestonjax.simulation.blocks import Devices
+from hestonjax.simulation.guards import Smoothness
 from hestonjax.simulation.request import Request, admit
 from hestonjax.support.annotations import Sampling
 
@@ -75,6 +76,11 @@ def hessian(  # type: ignore[misc]
         )
     if not (isinstance(bump, int | float) and 0 < bump < 1):
         raise ValueError(f"bump must be a Python number between 0 and 1, got {bump!r}")
+    if any(item._smoothness is Smoothness.FITTED_RULE for item in request.contracts):
+        raise ValueError(
+            "hessian would hold the rule of a Bermudan or American fixed, and so be wrong: "
+            "difference jax.grad of price, which fits the rule again"
+        )
     count = len(names)
     estimator = Estimator(_Differences(names, bump), (0, *[1] * count, *[2] * count**2))
 

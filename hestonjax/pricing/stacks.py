@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from hestonjax.products.product import Product
+from hestonjax.simulation.guards import Smoothness
 from hestonjax.support.records import pytree
 
 
@@ -48,6 +49,15 @@ def each(holding: Holding, function: Callable[..., Any], *arguments: Any) -> Any
     if isinstance(holding, Stack):
         return jax.vmap(function)(holding.members, *arguments)
     return function(holding, *arguments)
+
+
+def changed(holding: Holding, function: Callable[..., Product], *arguments: Any) -> Holding:
+    product = each(holding, function, *arguments)
+    return Stack(product) if isinstance(holding, Stack) else product
+
+
+def smoothness_of(holding: Holding) -> Smoothness:
+    return (holding.members if isinstance(holding, Stack) else holding)._smoothness
 
 
 def stacked(products: Sequence[Product]) -> tuple[tuple[Holding, ...], list[Place]]:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hestonjax.fourier.geometric import geometric_average
+from hestonjax.fourier.geometric import geometric_average, seasoned_level
 from hestonjax.products.gaussian import (
     Lognormal,
     black,
@@ -20,12 +20,13 @@ from hestonjax.products.product import KINDS, Control, Known, Market, Product
 from hestonjax.sampling.normal import normal_cdf
 from hestonjax.simulation.walk import Leg
 from hestonjax.support.annotations import Checked, Kind, Numbers
-from hestonjax.support.checks import NON_NEGATIVE, Checks, one_of
+from hestonjax.support.checks import NON_NEGATIVE, POSITIVE, Checks, as_floats, one_of
 from hestonjax.support.elementary import mean_decay, safe_ratio, safe_sqrt
 from hestonjax.support.records import STATIC, pytree
 
 # A far better control costs a Fourier integral for each fixing, and each runs over all the fixings.
 _MOST_FIXINGS_FOR_THE_EVENT = 6
+_TO_COME = NON_NEGATIVE._replace(description="finite and >= 0 (give earlier spots as past_fixings)")
 
 
 class _Running(NamedTuple):
@@ -43,6 +44,7 @@ class Asian(Product):
     """A call or put on the ``"arithmetic"`` or ``"geometric"`` average over ``fixings``.
 
     It pays at the last fixing. A fixing at 0 is today's spot. ``strike`` may be an array.
+    ``past_fixings`` are spots already fixed, which count in the average.
     ``price`` uses the geometric average as a control for the arithmetic one (Kemna and Vorst 1990).
     """
 
@@ -50,15 +52,29 @@ class Asian(Product):
     fixings: Numbers
     kind: Kind = field(default="call", metadata=STATIC)
     average: Literal["arithmetic", "geometric"] = field(default="arithmetic", metadata=STATIC)
+    past_fixings: Numbers | None = None
 
     def _checked(self, checks: Checks) -> Self:
         one_of("kind", self.kind, KINDS)
         one_of("average", self.average, ("arithmetic", "geometric"))
+        past = None if self.past_fixings is None else as_floats("past_fixings", self.past_fixings)
         return replace(
             self,
             strike=checks.number("strike", self.strike, NON_NEGATIVE),
-            fixings=checks.increasing("fixings", self.fixings),
+            fixings=checks.increasing("fixings", self.fixings, _TO_COME),
+            past_fixings=None
+            if past is None or not past.size
+            else checks.number("past_fixings", past, POSITIVE, ndim=1),
         )
+
+    @property
+    def _count(self: Checked) -> int:
+        return len(self.fixings) + (0 if self.past_fixings is None else len(self.past_fixings))
+
+    def _unseasoned(self: Checked) -> tuple[Checked, float]:
+        """An arithmetic option is a share of one on the fixings to come, at another strike."""
+        strike = (self._count * self.strike - self.past_fixings.sum()) / len(self.fixings)
+        return replace(self, strike=strike, past_fixings=None), len(self.fixings) / self._count
 
     @property
     def _dates(self: Checked) -> Array:
@@ -74,7 +90,7 @@ class Asian(Product):
     def _observe(self: Checked, market: Market, state: Any, leg: Leg, index: Array) -> Any:
         count = len(self.fixings)
         if self.average == "geometric":
-            return state.plus(leg, (count - index).astype(leg.drift.dtype) / count)
+            return state.plus(leg, (count - index).astype(leg.drift.dtype) / self._count)
         first = index == (self.fixings[0] == 0).astype(index.dtype)
         log_return = state.log_return + leg.drift + jnp.where(first, 0, leg.noise)
         return _Running(
@@ -86,7 +102,11 @@ class Asian(Product):
 
     def _samples(self: Checked, market: Market, state: Any, records: None) -> tuple[Array, ...]:
         if self.average == "geometric":
-            return _put_and_forward(self.strike, market.spot, state)
+            level = seasoned_level(market.spot, self.past_fixings, self._count)
+            return _put_and_forward(self.strike, level, state)
+        if self.past_fixings is not None:
+            fresh, share = self._unseasoned()
+            return tuple(share * x for x in fresh._samples(market, state, records))
         count, starts_today = len(self.fixings), self.fixings[0] == 0
         today = jnp.where(starts_today, market.spot / count, 0)
         later = Lognormal(jnp.log(jnp.maximum(state.total, 1e-18) / count), state.first_variance)
@@ -107,8 +127,17 @@ class Asian(Product):
         return put, geometric_put, arithmetic - geometric_forward * chance(law.variance)
 
     def _known(self: Checked, market: Market) -> Known:
-        geometric = geometric_average(market.spot, market.v0, market.timeline, market.positions)
-        tails, variance = market.tails, _log_variance(market)
+        if self.past_fixings is not None and self.average == "arithmetic":
+            fresh, share = self._unseasoned()
+            known = fresh._known(market)
+            return known.with_amounts([share * amount for amount in known.amounts])
+        geometric = geometric_average(
+            market.spot, market.v0, market.timeline, market.positions, self.past_fixings
+        )
+        tails, variance = (
+            market.tails,
+            _log_variance(market) * (len(self.fixings) / self._count) ** 2,
+        )
         exposure = safe_sqrt(safe_ratio(variance, market.mean_integrals[-1]))
         if self.average == "geometric":
             spread = tails.spread(exposure=exposure)

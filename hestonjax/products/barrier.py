@@ -1,4 +1,4 @@
-"""Discretely monitored barriers.
+"""Barriers, and their estimator where they are watched at dates.
 
 Each leg is drawn conditional on ending inside the barriers and the path is weighted by that
 probability (Glasserman and Staum 2001). The last leg has a closed form. So the estimate is smooth
@@ -7,7 +7,7 @@ and its derivatives are right, where a plain indicator would differentiate to ze
 
 from dataclasses import dataclass, field, replace
 from operator import itemgetter
-from typing import Any, Literal, NamedTuple, Self
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,11 +24,12 @@ from hestonjax.products.gaussian import (
 )
 from hestonjax.products.product import KINDS, Control, Known, Market, Product
 from hestonjax.products.survival import Masses, by_share, draw_inside, masses
+from hestonjax.products.watched import Fate, Watched
 from hestonjax.sampling.normal import normal_cdf
 from hestonjax.simulation.guards import Smoothness
 from hestonjax.simulation.walk import Leg
 from hestonjax.support.annotations import Checked, Kind, Numbers, Scalar
-from hestonjax.support.checks import NON_NEGATIVE, POSITIVE, Checks, one_of, peek
+from hestonjax.support.checks import FINITE, NON_NEGATIVE, POSITIVE, Checks, one_of, peek
 from hestonjax.support.fusion import materialize
 from hestonjax.support.records import STATIC, pytree
 
@@ -44,11 +45,13 @@ class _Approach(NamedTuple):
 
 
 class _Survivor(NamedTuple):
-    """``stopped`` sums spot / forward over the ways to have been knocked out, by their chances."""
+    """``stopped`` sums spot / forward over the ways to have been knocked out, by their chances.
+    ``knocks`` likewise sums the worth at the last date of 1 paid at the knock."""
 
     log_return: Array
     weight: Array
     stopped: Array
+    knocks: Array
     last: _Approach
 
 
@@ -57,17 +60,28 @@ class _Corridor(Product):
     dates: Numbers
     lower: Scalar | None = None
     upper: Scalar | None = None
+    monitoring: Literal["discrete", "continuous"] = field(default="discrete", metadata=STATIC)
+    # None and not 0, which would be one more leaf for a caller's vmap to batch.
+    rebate: Scalar | None = None
 
     _smoothness = Smoothness.SMOOTHED_JUMP
 
-    def _checked(self, checks: Checks) -> Self:
+    def _checked(self, checks: Checks) -> Any:
+        checked = self._with_checked_terms(checks)
+        if self.monitoring == "discrete":
+            return checked
+        return Watched(replace(checked, dates=None), checked.dates[-1])
+
+    def _with_checked_terms(self, checks: Checks) -> Checked:
+        one_of("monitoring", self.monitoring, ("discrete", "continuous"))
         if self.lower is None and self.upper is None:
             raise ValueError("lower and upper must not both be None: give at least one barrier")
-        lower, upper = (
+        lower, upper, rebate = (
             None if level is None else checks.number(name, level, allowed, ndim=0)
             for name, level, allowed in (
                 ("lower", self.lower, NON_NEGATIVE),
                 ("upper", self.upper, POSITIVE),
+                ("rebate", self.rebate, FINITE),
             )
         )
         if lower is not None and upper is not None:
@@ -75,7 +89,14 @@ class _Corridor(Product):
             checks.require(
                 low < high, lambda: f"lower must be below upper, got {low:g} and {high:g}"
             )
-        return replace(self, dates=checks.increasing("dates", self.dates), lower=lower, upper=upper)
+        dates = checks.increasing("dates", self.dates)
+        return replace(self, dates=dates, lower=lower, upper=upper, rebate=rebate)
+
+    def _rebated(self, paid: Array, knocks: Array, alive: Array) -> Array:
+        if self.rebate is None:
+            return paid
+        chance = alive if getattr(self, "knock", "out") == "in" else knocks
+        return paid + self.rebate * jnp.expand_dims(chance, range(paid.ndim - 1))
 
     def _log_levels(self: Checked, market: Market) -> tuple[Array, Array]:
         far = jnp.full_like(market.spot, FAR)
@@ -85,7 +106,7 @@ class _Corridor(Product):
     def _start(self, market: Market, zeros: Array) -> _Survivor:
         still, ones = Lognormal(zeros, zeros), zeros + 1
         last = _Approach(ones, still, Masses(zeros, ones, zeros), zeros, still)
-        return _Survivor(zeros, ones, zeros, last)
+        return _Survivor(zeros, ones, zeros, zeros, last)
 
     def _observe(self, market: Market, state: _Survivor, leg: Leg, index: Array) -> _Survivor:
         law = Lognormal(materialize(state.log_return + leg.drift), leg.noise_variance)
@@ -94,6 +115,7 @@ class _Corridor(Product):
             draw_inside(law, chances, leg.uniform),
             state.weight * chances.inside,
             state.stopped,
+            state.knocks + state.weight * (chances.below + chances.above) * market.carries[index],
             _Approach(state.weight, law, chances, leg.uniform, state.last.unconditioned.plus(leg)),
         )
 
@@ -101,13 +123,19 @@ class _Corridor(Product):
 @pytree
 @dataclass(frozen=True, kw_only=True)
 class DoubleNoTouch(_Corridor):
-    """Pays 1 at the last of ``dates`` if the spot is strictly between the barriers at them all."""
+    """Pays 1 at the last of ``dates`` if the spot is strictly between the barriers at them all.
+
+    ``monitoring`` and ``rebate`` are those of a knock-out ``Barrier``.
+    """
 
     def _jump_effect(self, market: Market) -> Array:
         return market.chance_a_jump_decides()
 
     def _payoff(self, market: Market, state: _Survivor, records: None) -> Array:
-        return state.weight
+        return self._rebated(state.weight, state.knocks, state.weight)
+
+    def _watched_samples(self, market: Market, spot: Array, fate: Fate) -> tuple[Array, ...]:
+        return (self._rebated(fate.alive, fate.knocks, fate.alive),)
 
 
 @pytree
@@ -116,17 +144,19 @@ class Barrier(_Corridor):
     """A call or put at the last of ``dates``, knocked ``"out"`` or ``"in"`` at any of them.
 
     Give ``lower``, ``upper`` or both. Touching counts as crossing. ``strike`` may be an array.
+    With ``monitoring="continuous"`` it is watched all the time, from 0 to the last date. A
+    knock-out pays any ``rebate`` at the knock, and a knock-in that never knocked at the last date.
     """
 
     strike: Numbers
     kind: Kind = field(default="call", metadata=STATIC)
     knock: Literal["out", "in"] = field(default="out", metadata=STATIC)
 
-    def _checked(self, checks: Checks) -> Self:
+    def _with_checked_terms(self, checks: Checks) -> Checked:
         one_of("kind", self.kind, KINDS)
         one_of("knock", self.knock, ("out", "in"))
         strike = checks.number("strike", self.strike, NON_NEGATIVE)
-        return replace(super()._checked(checks), strike=strike)
+        return replace(super()._with_checked_terms(checks), strike=strike)
 
     @property
     def _unbounded(self) -> bool:
@@ -159,10 +189,31 @@ class Barrier(_Corridor):
             martingale = across_paths(self.strike, martingale)[1]
             out -= martingale
         if self.knock == "out":
+            out = self._rebated(out, state.knocks, state.weight)
             return (out,) if martingale is None else (out, martingale)
         bounded = black("put", self.strike, market.spot, last.unconditioned) - out
         forward = market.spot * jnp.exp(last.unconditioned.against(self.strike).log_growth)
-        return bounded, self._knocked_in(market, records) - bounded, forward
+        own = self._knocked_in(market, records)
+        return self._rebated(bounded, state.knocks, state.weight), own - bounded, forward
+
+    def _watched_samples(
+        self: Checked, market: Market, spot: Array, fate: Fate
+    ) -> tuple[Array, ...]:
+        """The same forms, from the last spot and the chances of its path's fate."""
+        (strike, spot), alive = (
+            across_paths(self.strike, spot),
+            across_paths(self.strike, fate.alive)[1],
+        )
+        put = jnp.where(spot < strike, strike - spot, 0)
+        vanilla = put if self.kind == "put" else jnp.where(spot < strike, 0, spot - strike)
+        out, controls = alive * vanilla, []
+        if self._unbounded:
+            stopped = market.forwards[-1] * across_paths(self.strike, fate.stopped)[1]
+            out, controls = alive * (put - strike) - stopped, [alive * spot + stopped]
+        if self.knock == "out":
+            return self._rebated(out, fate.knocks, fate.alive), *controls
+        own = (1 - alive) * vanilla
+        return self._rebated(put - out, fate.knocks, fate.alive), own - (put - out), spot
 
     def _known(self: Checked, market: Market) -> Known:
         forward, tails = market.forwards[-1], market.tails
@@ -181,7 +232,8 @@ class Barrier(_Corridor):
                 jnp.clip(market.mean_integrals[-1] / 8 - 0.5, 0, 0.5) * largest,
             )
         offset = parity(self.kind, forward, self.strike) - out
-        most, forward_trust = trust if self.kind == "call" else 1.0, tails.trust(tails.spread())
+        most = trust if self.kind == "call" else 1.0
+        forward_trust = tails.trust(tails.spread(whole=self.monitoring == "continuous"))
         both = (
             Control(offset, most, 0.0, most, 1.0),
             Control(forward, 0.0, -forward_trust, forward_trust, 0.0),

@@ -7,6 +7,7 @@ from typing import Any, ClassVar, NamedTuple, Self, get_args
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from hestonjax.models.timeline import Timeline, build_timeline
@@ -18,6 +19,7 @@ from hestonjax.support.checks import Checks
 from hestonjax.support.elementary import safe_ratio
 
 KINDS = get_args(Kind)
+_GRADING = (5**0.5 - 1) / 2
 
 
 class Market(NamedTuple):
@@ -30,6 +32,8 @@ class Market(NamedTuple):
     forwards: Array
     mean_integrals: Array
     discount: Array
+    carries: Array
+    """What 1 paid at each date is worth at the last, where samples are paid."""
     tails: Tails
 
     @classmethod
@@ -39,7 +43,9 @@ class Market(NamedTuple):
         forwards = spot * jnp.exp(timeline.log_growth[at])
         integrals = timeline.mean_integral(v0)[at]
         tails = Tails.of(timeline, v0, n_paths).at(at)
-        return cls(spot, v0, timeline, at, forwards, integrals, timeline.discount[-1], tails)
+        discount = timeline.discount[-1]
+        carries = timeline.discount[at] / discount
+        return cls(spot, v0, timeline, at, forwards, integrals, discount, carries, tails)
 
     def chance_a_jump_decides(self) -> Array:
         """Roughly, on which side of a level the spot is."""
@@ -113,6 +119,14 @@ class Product(ABC):
         """If it has many schedules: a stack of products with one each, and the way back."""
         return None
 
+    def _prepared(self, market: Market) -> Self:
+        """With whatever is worked out once for a run, and has no derivative."""
+        return self
+
+    def _spot_room(self, spot: Array) -> Array:
+        """For a ``Smoothness.DIFFERENCED`` product, the log distance to a kink in its price."""
+        raise NotImplementedError
+
     def _start(self, market: Market, zeros: Array) -> Any:
         """The product that ``_checked`` returns needs this, ``_observe`` and its samples."""
         raise NotImplementedError
@@ -139,6 +153,16 @@ class Product(ABC):
     def _record(self, state: Any) -> Any:
         """What ``_samples`` needs from every date. Most products need nothing."""
         return None
+
+
+def graded_dates(maturity: Any, count: int) -> Array:
+    """For a product that is watched all the time. Every second one makes the coarser grid.
+
+    The steps lengthen by an irrational ratio, so that no date ties with a round one.
+    """
+    share = np.arange(1, count + 1) / count
+    shares = (share * (1 + _GRADING * share) / (1 + _GRADING)).astype(maturity.dtype)
+    return maturity[..., None] * shares.reshape([1] * maturity.ndim + [count])
 
 
 def listed(product: Any) -> Sequence[Product]:

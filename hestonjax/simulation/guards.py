@@ -59,6 +59,7 @@ _TIED_DATES = (
     "a Piecewise shares: hold the dates fixed, or use greeks for the time decay"
 )
 _KINKED = "second derivatives of this product would miss its kink: use hessian"
+_FIXED_RULE = "second derivatives would miss how the rule of exercise moves: difference the first"
 _NOT_SMOOTH = (
     "at |rho| = 1 the spot has no noise of its own to smooth this payoff, so this derivative "
     "would be wrong: move rho inside (-1, 1)"
@@ -74,6 +75,8 @@ class Smoothness(Enum):
     """The same, but none at |rho| = 1."""
     KINK = auto()
     """One."""
+    DIFFERENCED = auto()
+    """One. ``greeks`` takes its second ones from differences in the spot."""
     FITTED_RULE = auto()
     """One, which holds a rule of exercise fixed. ``greeks`` reports no second derivative."""
     UNKNOWN = auto()
@@ -189,7 +192,8 @@ def guard_result(result: Any, model: Heston, smoothness: Smoothness, taken: int 
     if all(map(is_known, jax.tree.leaves(result))):
         return result
     for message, applies, order in (
-        (_KINKED, smoothness in (Smoothness.KINK, Smoothness.FITTED_RULE), 2),
+        (_KINKED, smoothness in (Smoothness.KINK, Smoothness.DIFFERENCED), 2),
+        (_FIXED_RULE, smoothness is Smoothness.FITTED_RULE, 2),
         (_NOT_SMOOTH, _reaches(model.rho, 1), 1 if smoothness is Smoothness.SMOOTHED_JUMP else 2),
     ):
         if taken:
