@@ -12,7 +12,7 @@ import numpy as np
 import hestonjax as hj
 from benchmarks.harness import print_table, use_all_cores
 from hestonjax.products.product import graded_dates
-from hestonjax.products.watched import STEPS
+from hestonjax.products.watched import steps_for
 
 # kappa, sigma, rho, maturity, barrier, and the sign of the option, which is struck at the spot.
 CASES = [
@@ -43,8 +43,12 @@ def payoffs(path: hj.Paths, terms: tuple) -> jax.Array:
 def row(case: tuple, n_paths: int) -> list:
     kappa, sigma, rho, maturity, barrier, sign = case
     model = hj.Heston(spot=100.0, v0=0.04, kappa=kappa, theta=0.04, sigma=sigma, rho=rho, rate=0.03)
-    product = hj.PathPayoff(payoffs, graded_dates(np.float64(maturity), 4 * STEPS), (barrier, sign))
-    value, error = hj.price(jax.random.key(0), model, product, n_paths, devices=jax.devices())
+    product = hj.PathPayoff(
+        payoffs, graded_dates(np.float64(maturity), 4 * steps_for([maturity])), (barrier, sign)
+    )
+    value, error = hj.price(
+        jax.random.key(0), model, product, n_paths // int(maturity), devices=jax.devices()
+    )
     shares = (f"{-value[at] / value[0]:+.3%} ± {error[at] / value[0]:.3%}" for at in (1, 2))
     return [*case[:5], "call" if sign > 0 else "put", f"{value[0]:.3f}", *shares]
 

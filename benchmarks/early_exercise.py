@@ -16,15 +16,18 @@ from benchmarks.quantlib import finite_differences
 
 KEY = jax.random.key(0)
 FELLER = hj.Heston(spot=100.0, v0=0.05, kappa=2.0, theta=0.04, sigma=0.3, rho=-0.6, rate=0.06)
-NO_FELLER = hj.Heston(spot=100.0, v0=0.04, kappa=0.5, theta=0.04, sigma=0.5, rho=-0.9, rate=0.04)
+NO_FELLER = hj.Heston(spot=100.0, v0=0.04, kappa=1.5, theta=0.04, sigma=0.6, rho=-0.7, rate=0.04)
 STRIKES, FIFTHS = np.array([90.0, 100.0, 110.0]), np.arange(1, 6) / 5
 
 
 def refined(model: hj.Heston, product: hj.American | hj.Bermudan) -> np.ndarray:
-    """The price and delta. An American's error is of first order in the time step."""
-    options = [finite_differences(model, product, (steps, 200, 70)) for steps in (50, 100)]
-    coarse, fine = (np.array([option.NPV(), option.delta()]) for option in options)
-    return 2 * fine - coarse if isinstance(product, hj.American) else fine
+    """The price and delta. The error is of first order in an American's time step, and of second
+    order in the other spacings."""
+    grids = ((50, 150, 50), (100, 150, 50), (50, 300, 100))
+    options = (finite_differences(model, product, grid) for grid in grids)
+    coarse, in_time, in_space = (np.array([option.NPV(), option.delta()]) for option in options)
+    factor = 2 if isinstance(product, hj.American) else 4 / 3
+    return coarse + factor * (in_time - coarse) + 4 / 3 * (in_space - coarse)
 
 
 def error_rows() -> Iterator[list]:
@@ -56,7 +59,7 @@ def error_rows() -> Iterator[list]:
 
 def time_rows() -> Iterator[list]:
     bermudan = hj.Bermudan(strike=100.0, dates=FIFTHS, kind="put")
-    truth = finite_differences(NO_FELLER, bermudan, (200, 400, 150)).NPV()
+    truth = refined(NO_FELLER, bermudan)[0]
     for grid in ((10, 50, 20), (25, 100, 35), (50, 200, 70)):
         option = finite_differences(NO_FELLER, bermudan, grid)
         seconds = first_call_time(option.NPV)

@@ -24,6 +24,15 @@ def heston_process(
     return ql.HestonProcess(*curves, ql.makeQuoteHandle(model.spot), *parameters, discretisation)
 
 
+def bates_process(
+    model: hj.Bates, curves: Sequence[ql.YieldTermStructureHandle] = ()
+) -> ql.BatesProcess:
+    plain = heston_process(model, curves=curves)
+    names = ("v0", "kappa", "theta", "sigma", "rho", "intensity", "jump_mean", "jump_std")
+    parameters = (getattr(model, name) for name in names)
+    return ql.BatesProcess(plain.riskFreeRate(), plain.dividendYield(), plain.s0(), *parameters)
+
+
 def european_call(strike: float, maturity: float) -> ql.VanillaOption:
     exercise = ql.EuropeanExercise(TODAY + round(365 * maturity))
     return ql.VanillaOption(ql.PlainVanillaPayoff(ql.Option.Call, strike), exercise)

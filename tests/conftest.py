@@ -4,6 +4,9 @@ import jax
 import pytest
 
 os.environ["HESTONJAX_CACHE_DIR"] = ""  # No test may write to the user's own cache.
+if jax.__version_info__ < (0, 11):
+    # XLA's older code generator compiles in half the time. The run on the newest JAX has the usual.
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -29,3 +32,11 @@ def precision(request):
 def float32():
     with jax.enable_x64(False):
         yield
+
+
+@pytest.fixture
+def unoptimised():
+    """Halves the compiling again, for tests that run large programs on few paths."""
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)

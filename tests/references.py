@@ -7,6 +7,8 @@ import mpmath as mp
 import numpy as np
 from scipy import integrate
 
+import hestonjax as hj
+
 # Malham, Shen and Wiese's Cases 1-4 at the money (Glasserman and Kim 2011).
 CASE_CALLS = {1: 13.08467, 2: 16.64922, 3: 33.59682, 4: 6.80611}
 # Their double-no-touch estimates by number of dates, each with a standard error of 0.0005.
@@ -21,6 +23,16 @@ PAPER_NO_TOUCH = {
 }
 ONE_DATE_NO_TOUCH = 0.69089  # By Fourier inversion.
 PAPER_ASIAN = (9.703, 0.002)  # By a long gamma expansion.
+# Broadie and Kaya (2006), whose five-year call at the money is worth 20.1642.
+BROADIE_KAYA = hj.Bates(
+    **{"spot": 100.0, "v0": 0.008836, "kappa": 3.99, "theta": 0.014, "sigma": 0.27, "rho": -0.79},
+    **{
+        "rate": 0.0319,
+        "intensity": 0.11,
+        "jump_mean": np.log(0.88) - 0.15**2 / 2,
+        "jump_std": 0.15,
+    },
+)
 
 
 def no_touch(dates):
@@ -117,6 +129,17 @@ def integral_transform(model, time, s):
     level = (model.kappa - root) * time / 2 + mp.log(2 * root / bottom)
     h = 2 * model.kappa * model.theta / model.sigma**2
     return mp.exp(h * level - 2 * s * (1 - decay) / bottom * model.v0)
+
+
+def joint_transform(start, inflow, kappa, sigma, time, on_value, on_integral):
+    """E[exp(-on_value x - on_integral I)] for a square-root process, from its Riccati equation."""
+
+    def slopes(_, terms):
+        loading = terms[1]
+        return [inflow * loading, on_integral - kappa * loading - sigma**2 * loading**2 / 2]
+
+    solved = integrate.solve_ivp(slopes, (0, time), [0, on_value], rtol=1e-11, atol=1e-13)
+    return np.exp(-solved.y[0, -1] - start * solved.y[1, -1])
 
 
 def bridge_transform(model, start, end, dt, s):

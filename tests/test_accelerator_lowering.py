@@ -12,7 +12,15 @@ ASIAN = hj.Asian(strike=100.0, fixings=[0.5, 1.0])
 
 
 @pytest.mark.parametrize(
-    "scheme", [hj.TiltedInversion(), hj.SeriesInversion()], ids=["tilted", "series"]
+    "scheme",
+    [
+        hj.TiltedInversion(),
+        *(
+            pytest.param(x, marks=pytest.mark.slow)
+            for x in (hj.SeriesInversion(), hj.SmoothInversion())
+        ),
+    ],
+    ids=["tilted", "series", "smooth"],
 )
 def test_float32_programs_lower_for_cuda_and_tpu(scheme, float32):
     def everything(key, model):

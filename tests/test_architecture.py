@@ -87,11 +87,13 @@ def test_no_rule_is_one_that_a_scan_can_drop():
 def test_the_public_names():
     """A released name must stay. Add to this list, and never take from it."""
     names = """
-        Asian Barrier Calibration Digital DoubleNoTouch Estimate European FitReport ForwardStart
-        FullTruncationEuler GammaExpansion Greeks Heston PathPayoff Paths Piecewise
-        QuadraticExponential Quotes Screen SeriesInversion TiltedInversion VarianceOption
-        VarianceSwap calibrate fit_report fourier_price greeks implied_volatility load_model price
-        read_quotes sample_integrated_variance save_model simulate
+        American Asian Autocallable Barrier Bates BatesGreeks Bermudan Calibration Digital
+        DoubleNoTouch Estimate European FitReport ForwardStart FullTruncationEuler GammaExpansion
+        Greeks Hessian Heston PathPayoff Paths Piecewise QuadraticExponential Quotes Screen
+        SeriesInversion SmoothInversion SquareRoot SquareRootPaths State TiltedInversion
+        VarianceOption VarianceSwap calibrate fit_report fourier_price greeks hessian
+        implied_volatility load_model log_likelihood_ratio price read_quotes
+        sample_integrated_variance save_model simulate simulate_square_root step
     """
     assert sorted(hj.__all__) == names.split()
     reference = (Path(__file__).parent.parent / "docs" / "api.md").read_text(encoding="utf-8")

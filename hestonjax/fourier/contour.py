@@ -106,7 +106,7 @@ def steered(contour: Contour, exponent: Exponent) -> Contour:
     dtype = contour.scale.dtype
     leans = np.array([-1, -0.25, 0, 0.25, 1], dtype)[:, None]
     y = _farthest(contour.scale) * np.linspace(0.11, 1, 2 * _POINTS, dtype=dtype)[None] ** 2
-    z, _ = contour._replace(lean=leans).at(y)
+    z, _ = contour._replace(lean=jnp.asarray(leans)).at(y)
     rise = exponent(materialize(z))[0].real - contour.height
     reach = jnp.where(rise + y < math.log(jnp.finfo(dtype).eps), y, y[:, -1:]).min(axis=1)
     bounded = ((y > reach[:, None]) | (rise < _SLACK)).all(axis=1)

@@ -46,7 +46,7 @@ def hessian(
 ) -> list[Hessian]: ...
 
 
-def hessian(  # type: ignore[misc]
+def hessian(
     key: Array,
     model: Heston,
     product: Product | Sequence[Product],

@@ -160,7 +160,7 @@ class Asian(Product):
         offset = parity(self.kind, forward, self.strike)
         # In the money, the controls leave only the paths whose averages straddle the strike.
         rare = jnp.abs(is_call - guess) * jnp.minimum(
-            1.4 * (forward - geometric.mean), self.strike / 2
+            1.4 * (forward - geometric.mean), jnp.maximum(self.strike, 0) / 2
         )
         return Known(offset, controls, (guess + 0.5) * forward, rare)
 

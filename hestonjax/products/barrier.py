@@ -24,7 +24,7 @@ from hestonjax.products.gaussian import (
 )
 from hestonjax.products.product import KINDS, Control, Known, Market, Product
 from hestonjax.products.survival import Masses, by_share, draw_inside, masses
-from hestonjax.products.watched import Fate, Watched
+from hestonjax.products.watched import Fate, Watched, steps_for
 from hestonjax.sampling.normal import normal_cdf
 from hestonjax.simulation.guards import Smoothness
 from hestonjax.simulation.walk import Leg
@@ -63,14 +63,20 @@ class _Corridor(Product):
     monitoring: Literal["discrete", "continuous"] = field(default="discrete", metadata=STATIC)
     # None and not 0, which would be one more leaf for a caller's vmap to batch.
     rebate: Scalar | None = None
+    _steps: int = field(default=0, init=False, repr=False, compare=False, metadata=STATIC)
 
     _smoothness = Smoothness.SMOOTHED_JUMP
+
+    def __post_init__(self) -> None:
+        # Settled now, so that the product has the same paths when jit traces its dates.
+        if self.monitoring == "continuous":
+            vars(self)["_steps"] = steps_for(self.dates)
 
     def _checked(self, checks: Checks) -> Any:
         checked = self._with_checked_terms(checks)
         if self.monitoring == "discrete":
             return checked
-        return Watched(replace(checked, dates=None), checked.dates[-1])
+        return Watched(replace(checked, dates=None), checked.dates[-1], self._steps)
 
     def _with_checked_terms(self, checks: Checks) -> Checked:
         one_of("monitoring", self.monitoring, ("discrete", "continuous"))

@@ -1,12 +1,13 @@
 """Where to exercise: a boundary in log(spot / strike) for each date and variance.
 
 It works backwards over the steps. The time value, which is the option less its intrinsic value
-taken linearly, is held on hat functions in the log spot and the variance. Its mean a step earlier
+taken linearly, is held on a grid in the log spot and the variance. Its mean a step earlier
 is fitted at each knot of the variance, from exact steps that start there. A log return does not
 depend on the spot, so each of those steps serves every knot of the spot, and the fit is a
 convolution. The steps have a key of their own, so the rule knows nothing of the priced paths.
 """
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -21,7 +22,7 @@ from hestonjax.schemes.tilted_inversion import TiltedInversion
 from hestonjax.simulation.walk import walk
 from hestonjax.support.elementary import mean_decay
 
-_VARIANCES, _SPOTS, _STEPS_A_KNOT = 16, 256, 512
+_VARIANCES, _SPOTS, _STEPS_A_KNOT = 32, 256, 256
 _DEVIATIONS = 3.2
 _KEY = (np.uint32(0xBE2D0DA2), np.uint32(0x5EED0F17))
 
@@ -115,15 +116,15 @@ def _transition(step: Timeline, number: Array, rule: Rule, variances: Array, gap
     growth = (step.rate - step.dividend)[0] * step.steps.dt[0]
     returns += growth - jnp.log(jnp.exp(returns).mean(axis=1, keepdims=True))
     shift = jnp.clip(jnp.nan_to_num(returns / gap) + _SPOTS // 2, 0, _SPOTS - 1e-3)
-    left, below = jnp.floor(shift), rule.place(leg.variance)[0]
-    # Linear in the variance itself, which keeps its mean.
-    up = jnp.clip((leg.variance - variances[below]) / jnp.diff(variances)[below], 0, 1)
-    knot = np.arange(_VARIANCES, dtype=np.int32)[:, None] * _VARIANCES + below
+    left, (below, up) = jnp.floor(shift), rule.place(leg.variance)
+    # Cubic in the variance's knots: linear would add much noise of its own over many steps.
+    first = jnp.clip(below - 1, 0, _VARIANCES - 4)
+    at = jnp.clip(up + (below - first).astype(up.dtype), 0, 3)
+    cubic = [math.prod((at - j) / (i - j) for j in range(4) if j != i) for i in range(4)]
+    knot = np.arange(_VARIANCES, dtype=np.int32)[:, None] * _VARIANCES + first
     corner = knot * (_SPOTS + 1) + left.astype(jnp.int32)
-    places = jnp.stack(
-        [corner + row * (_SPOTS + 1) + column for row in (0, 1) for column in (0, 1)]
-    )
-    shares = jnp.stack([x * y for x in (1 - up, up) for y in (1 - shift + left, shift - left)])
+    places = jnp.stack([corner + row * (_SPOTS + 1) + side for row in range(4) for side in (0, 1)])
+    shares = jnp.stack([x * y for x in cubic for y in (1 - shift + left, shift - left)])
     weights = jnp.zeros(_VARIANCES**2 * (_SPOTS + 1), shares.dtype).at[places].add(shares)
     return weights.reshape(_VARIANCES, _VARIANCES, -1) / _STEPS_A_KNOT
 

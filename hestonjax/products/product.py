@@ -81,6 +81,8 @@ class Known(NamedTuple):
     """The size of any other terms that cancel within a sample, which sets its rounding."""
     rare: Any = 0.0
     """What one path far out in a heavy tail would change its sample by."""
+    gauge: Any = None
+    """If a sample follows the controls, the estimate's bias is about this multiple of its mean."""
 
     @property
     def amounts(self) -> list:
@@ -90,7 +92,7 @@ class Known(NamedTuple):
     def with_amounts(self, amounts: Sequence) -> "Known":
         offset, magnitude, rare, *means = amounts
         controls = (c._replace(mean=m) for c, m in zip(self.controls, means, strict=True))
-        return Known(offset, tuple(controls), magnitude, rare)
+        return Known(offset, tuple(controls), magnitude, rare, self.gauge)
 
 
 class Product(ABC):

@@ -20,7 +20,7 @@ class Masses(NamedTuple):
     above: Array
 
 
-def masses(low: Array, high: Array, law: Lognormal) -> Masses:
+def masses(low: Array | float, high: Array, law: Lognormal) -> Masses:
     """Each from the nearer tail. Touching a barrier counts as outside."""
     start = standardize(low - law.mean, law.variance)
     end = standardize(high - law.mean, law.variance, tie=-1.0)

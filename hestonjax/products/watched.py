@@ -2,28 +2,34 @@
 
 Between two dates the log spot is taken as a Brownian bridge with the step's integrated variance.
 A path is weighted by its chance of not crossing, which is continuous in the path. The bias is of
-first order in the step, so every second date of the same path gives a way to cancel it.
+first order in the step, so every second date of the same path gives a way to cancel it. Every
+fourth date then shows how much is left, and that counts in the standard error.
 """
 
-from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+import contextlib
+import itertools
+import math
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
 from hestonjax.products.gaussian import log_level
 from hestonjax.products.product import Known, Market, Product, graded_dates
 from hestonjax.simulation.guards import Smoothness
 from hestonjax.simulation.walk import Leg
 from hestonjax.support.annotations import Checked
-from hestonjax.support.checks import Checks
+from hestonjax.support.checks import Checks, as_floats, is_known, peek
 from hestonjax.support.fusion import materialize
-from hestonjax.support.records import pytree
+from hestonjax.support.records import STATIC, pytree
 
-STEPS = 128
+FEWEST_STEPS, _MOST_STEPS = 128, 4096
 # A bridge stays in a corridor narrower than this share of its variance once in a thousand at most.
 _NARROWEST = 0.5
+_STRIDES = (1, 2, 4)
 
 
 class Fate(NamedTuple):
@@ -35,13 +41,25 @@ class Fate(NamedTuple):
     knocks: Array
 
 
-class _Track(NamedTuple):
-    """``earlier`` has the log return at the date before, and the leg's integral since."""
+class _Grid(NamedTuple):
+    """The log return at its last date, the integrated variance since, and the fate until then."""
 
-    log_return: Array
-    earlier: tuple[Array, Array]
-    fine: Fate
-    coarse: Fate
+    start: Array
+    integral: Array
+    fate: Fate
+
+
+def steps_for(dates: Any) -> int:
+    """A power of 2: at least ``FEWEST_STEPS`` a year if the dates are known, and one for each."""
+    years, count = 1.0, 1
+    with contextlib.suppress(TypeError, ValueError, IndexError):  # The checks name bad dates later.
+        seen = peek(as_floats("dates", dates))
+        count = seen.shape[-1]
+        years = np.fmin(np.max(seen), _MOST_STEPS) if is_known(seen) else years
+    wanted = max(
+        FEWEST_STEPS, min(math.ceil(FEWEST_STEPS * max(years, 0) / 1.1), _MOST_STEPS), count
+    )
+    return 2 ** (wanted - 1).bit_length()
 
 
 @pytree
@@ -51,6 +69,7 @@ class Watched(Product):
 
     terms: Checked
     maturity: Array
+    steps: int = field(metadata=STATIC)
 
     _smoothness = Smoothness.DIFFERENCED
 
@@ -59,43 +78,45 @@ class Watched(Product):
 
     @property
     def _dates(self) -> Array:
-        return graded_dates(self.maturity, STEPS)
+        return graded_dates(self.maturity, self.steps)
 
     def _with_dates(self, dates: Array) -> Self:
         return replace(self, maturity=dates[..., -1])
 
     @property
     def _size(self) -> int:
-        return self.terms._size + STEPS
+        return self.terms._size + self.steps
 
     def _spot_room(self, spot: Array) -> Array:
         levels = (level for level in (self.terms.lower, self.terms.upper) if level is not None)
         return jnp.abs(jnp.array([log_level(level, spot) for level in levels])).min()
 
-    def _start(self, market: Market, zeros: Array) -> _Track:
+    def _start(self, market: Market, zeros: Array) -> tuple[Array, list[_Grid]]:
         low, high = self.terms._log_levels(market)
         alive = zeros + ((low < 0) & (high > 0))
         fate = Fate(alive, 1 - alive, (1 - alive) / market.discount)
-        return _Track(zeros, (zeros, zeros), fate, fate)
+        return zeros, [_Grid(zeros, zeros, fate)] * len(_STRIDES)
 
-    def _observe(self, market: Market, state: _Track, leg: Leg, index: Array) -> _Track:
-        end = materialize(state.log_return + leg.drift + leg.noise)
+    def _observe(self, market: Market, state: tuple, leg: Leg, index: Array) -> tuple:
+        end = materialize(state[0] + leg.drift + leg.noise)
         growth = jnp.exp(end) * (market.spot / market.forwards[index])
 
-        def after(fate: Fate, start: Array, integral: Array) -> Fate:
+        def at_a_date(grid: _Grid) -> _Grid:
+            start, integral, fate = grid
             alive = materialize(fate.alive * self._stays(market, start, end, integral))
             lost = fate.alive - alive
-            return Fate(
-                alive, fate.stopped + lost * growth, fate.knocks + lost * market.carries[index]
+            stopped, knocks = (
+                fate.stopped + lost * growth,
+                fate.knocks + lost * market.carries[index],
             )
+            return _Grid(end, jnp.zeros_like(end), Fate(alive, stopped, knocks))
 
-        coarse = jax.lax.cond(
-            index % 2 == 1,
-            lambda: after(state.coarse, state.earlier[0], state.earlier[1] + leg.integral),
-            lambda: state.coarse,
+        fine, *others = (grid._replace(integral=grid.integral + leg.integral) for grid in state[1])
+        coarse = (
+            lax.cond((index + 1) % stride == 0, at_a_date, lambda grid: grid, grid)
+            for grid, stride in zip(others, _STRIDES[1:], strict=True)
         )
-        fine = after(state.fine, state.log_return, leg.integral)
-        return _Track(end, (state.log_return, leg.integral), fine, coarse)
+        return end, [at_a_date(fine), *coarse]
 
     def _stays(self, market: Market, start: Array, end: Array, integral: Array) -> Array:
         """By the method of images (Anderson 1960)."""
@@ -117,12 +138,16 @@ class Watched(Product):
             stays -= image(turns + high - start, turns + high - end)
         return jnp.where(inside & (width**2 > _NARROWEST * integral), stays, 0)
 
-    def _samples(self, market: Market, state: _Track, records: None) -> tuple[Array, ...]:
-        fate = jax.tree.map(lambda fine, coarse: 2 * fine - coarse, state.fine, state.coarse)
-        return self.terms._watched_samples(market, market.spot * jnp.exp(state.log_return), fate)
+    def _samples(self, market: Market, state: tuple, records: None) -> tuple[Array, ...]:
+        def extrapolated(fine: _Grid, coarse: _Grid) -> tuple[Array, ...]:
+            fate = jax.tree.map(lambda x, y: 2 * x - y, fine.fate, coarse.fate)
+            return self.terms._watched_samples(market, market.spot * jnp.exp(state[0]), fate)
+
+        samples, rougher = itertools.starmap(extrapolated, itertools.pairwise(state[1]))
+        return *samples, samples[0] - rougher[0]
 
     def _known(self, market: Market) -> Known:
-        return self.terms._known(market)
+        return self.terms._known(market)._replace(gauge=1.0)
 
     def _jump_effect(self, market: Market) -> Array:
         return self.terms._jump_effect(market)

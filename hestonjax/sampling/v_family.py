@@ -73,7 +73,8 @@ def _excess_far(z: Array) -> Array:
 @functools.cache
 def _fraction(depth: int) -> tuple[list[float], list[float]]:
     """Gauss's 2 + z^2 / (4 + z^2 / (6 + ...)), over 2, as polynomials with positive terms."""
-    top, bottom = np.ones(1), np.ones(1)
+    top: np.ndarray = np.ones(1)
+    bottom = top
     for n in range(depth, 0, -1):
         tail = polynomial.polymulx(bottom) * LARGE_ARGUMENT**2 / (4 * n * (n + 1))
         top, bottom = polynomial.polyadd(top, tail), top

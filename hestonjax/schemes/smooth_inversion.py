@@ -47,7 +47,7 @@ class SmoothInversion(TiltedInversion):
         draws = _Draws(
             stream.uniform(Slot.GAMMA),
             stream.uniform(Slot.COUNT),
-            *(score(stream.uniform(slot)) for slot in scored),  # type: ignore[call-arg]
+            *(score(stream.uniform(slot)) for slot in scored),
         )
         end, read = _outcome(*lax.stop_gradient((Scales.of(step), variance)), draws, (None,) * 4)
         return with_slopes(_tangent, step, variance, materialize(end), (draws, read))

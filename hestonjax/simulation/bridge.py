@@ -19,7 +19,7 @@ from hestonjax.schemes.exact_step import BridgeScheme, Scales
 from hestonjax.schemes.step import Scheme
 from hestonjax.simulation.blocks import plan_stored
 from hestonjax.simulation.request import DEFAULT_SCHEME, check_scheme_type
-from hestonjax.support.annotations import Numbers
+from hestonjax.support.annotations import Checked, Numbers
 from hestonjax.support.checks import NON_NEGATIVE, Checks, key_words, namespace, nan_unless, peek
 from hestonjax.support.elementary import mean_decay
 from hestonjax.support.records import Static
@@ -64,7 +64,8 @@ def sample_integrated_variance(
     shape = _broadcast_shape(start, end, length)
     if not math.prod(shape):
         return jnp.zeros(shape, length.dtype)
-    step = Step._make([model.kappa, model.kappa * model.theta, model.sigma, model.rho, length])
+    plain: Checked = model
+    step = Step(plain.kappa, plain.kappa * plain.theta, plain.sigma, plain.rho, length)
     seen = jax.tree.map(peek, (step, start, end, model.theta))
     xp = namespace(*jax.tree.leaves(seen))
     scheme._check(checks, seen[0], xp.maximum((seen[1] + seen[2]) / 2, seen[3]))

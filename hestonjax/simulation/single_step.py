@@ -102,7 +102,7 @@ def _from_time(model: Heston, time: Array) -> Heston:
         replace(model, rate=0 * time, dividend=0 * time),
         namespace(*jax.tree.leaves((model, time))),
     )
-    moved = {
+    moved: dict[str, Any] = {
         name: Piecewise(ends=xp.where(curve.ends > time, curve.ends - time, 0), values=curve.values)
         for name, curve in curves(model).items()
     }

@@ -50,12 +50,12 @@ def simulate_square_root(
     start, inflow, kappa, sigma, at = map(peek, (*jax.tree.leaves(checked), times))
     xp = namespace(start, inflow, kappa, sigma, at)
     growth, level = xp.maximum(-kappa, 0) * at[-1], start + (inflow + sigma**2) * at[-1]
-    most = math.log(np.finfo(times.dtype).max) / 2 - 5
+    most = math.log(np.finfo(at.dtype).max) / 2 - 5
     checks.require(
         growth + xp.log(xp.maximum(level, 1)) <= most,
         lambda: (
             f"kappa = {kappa:g} makes the process grow by exp({growth:.3g}) up to time {at[-1]:g}, "
-            f"which would overflow {times.dtype}: the limit is about exp({most:.0f})"
+            f"which would overflow {at.dtype}: the limit is about exp({most:.0f})"
         ),
     )
     if not is_continuous(scheme):

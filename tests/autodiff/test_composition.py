@@ -17,6 +17,8 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import hestonjax as hj
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 KEY = jax.random.key(10)
 MODEL = hj.Heston(spot=100.0, v0=0.04, kappa=2.0, theta=0.04, sigma=0.3, rho=-0.7)
 POINTS = np.array([0.9, 1.0, 1.1, 1.2])
@@ -49,6 +51,17 @@ def fit(x):
     return hj.calibrate(quotes).model.sigma
 
 
+def process(kappa):
+    return hj.SquareRoot(start=0.04, inflow=0.1, kappa=kappa, sigma=0.5)
+
+
+def square_root_paths(kappa):
+    return hj.simulate_square_root(KEY, process(kappa), [0.5, 1], 8)
+
+
+DRAWN = hj.SquareRootPaths(np.array([0.5, 1]), SMILE[:, :2], SMILE[:, 1:] / 2)
+
+
 class Row(NamedTuple):
     """``slope`` is the relative distance allowed between the derivative and a difference."""
 
@@ -73,6 +86,50 @@ ROWS = {
         lambda x: hj.implied_volatility(8 * x, spot=100.0, strike=105.0, maturity=1.0)
     ),
     "calibrate": Row(fit, 1e-3),
+    "step": Row(
+        lambda x: hj.step(
+            KEY, MODEL, hj.State(time=x, spot=x * POINTS, variance=0.04), 0.5
+        ).spot.sum()
+    ),
+    "simulate_square_root": Row(lambda x: square_root_paths(x - 1).integral.sum(), None),
+    "log_likelihood_ratio": Row(
+        lambda x: hj.log_likelihood_ratio(DRAWN, process(0.0), process(x)).sum()
+    ),
+    "hessian": Row(
+        lambda x: hj.hessian(
+            KEY, MODEL, digital(100 * x), 64, hj.TiltedInversion(), parameters="rho"
+        ).matrix.value[0, 0],
+        None,
+    ),
+    "jumps": Row(
+        lambda x: (
+            hj.price(
+                KEY,
+                hj.Bates(**vars(MODEL), intensity=1.0, jump_mean=-x / 9, jump_std=0.1),
+                digital(100.0),
+                256,
+            ).value
+        )
+    ),
+    "early exercise": Row(
+        lambda x: (
+            hj.price(
+                KEY,
+                model(spot=100 * x, rate=0.05),
+                hj.Bermudan(strike=110.0, dates=[0.5, 1], kind="put"),
+                64,
+            ).value
+        ),
+        None,
+    ),
+    "continuous barrier": Row(
+        lambda x: (
+            hj.price(
+                KEY, MODEL, hj.DoubleNoTouch(upper=130 * x, dates=[1], monitoring="continuous"), 64
+            ).value
+        ),
+        1e-3,
+    ),
 }
 
 
@@ -126,7 +183,8 @@ SLOPES = {
     "vmap of grad on a mesh": lambda f: on_a_mesh(jax.grad(f)),
     "grad of vmap": lambda f: total_gradient(jax.vmap(f)),
 }
-# Compiling them all takes minutes, so the default run has one, and the newest JAX has a few.
+# Compiling them all takes an hour. So the default run has one, the newest JAX has a few, and the
+# slow run has one of each row's, in turn.
 MARKS = {
     ("price", "shard_map"): [pytest.mark.core],
     ("price", "vmap of grad on a mesh"): [pytest.mark.core, pytest.mark.slow],
@@ -136,8 +194,15 @@ MARKS = {
 
 
 def cases(transformations, rows):
+    def marks(row, name):
+        own = [*(SLOPES if ROWS[row].slope and row != "calibrate" else VALUES)]
+        is_its_turn = name == own[[*ROWS].index(row) % len(own)]
+        return MARKS.get(
+            (row, name), [pytest.mark.slow, *[pytest.mark.exhaustive] * (not is_its_turn)]
+        )
+
     pairs = itertools.product(rows, transformations)
-    return [pytest.param(*pair, marks=MARKS.get(pair, pytest.mark.slow)) for pair in pairs]
+    return [pytest.param(*pair, marks=marks(*pair)) for pair in pairs]
 
 
 @functools.cache

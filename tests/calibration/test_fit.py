@@ -97,6 +97,7 @@ def test_more_starts_rescue_a_stationary_one():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("unoptimised")
 def test_derivatives_match_refitting_under_jit():
     def fit(quotes, kappa):
         result = hj.calibrate(quotes, fixed={"kappa": kappa})
@@ -119,6 +120,7 @@ def test_derivatives_match_refitting_under_jit():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("unoptimised")
 def test_second_derivatives_inside_a_loop():
     """JAX 0.10 drops its own custom rules when it reverses a scan."""
     smile = np.array([[0.29, 0.20, 0.16], [0.26, 0.20, 0.17], [0.25, 0.21, 0.18]])

@@ -4,6 +4,7 @@ import re
 import signal
 import subprocess
 import sys
+from dataclasses import replace
 
 import jax
 import numpy as np
@@ -83,6 +84,19 @@ def test_greeks_are_printed_for_each_strike(run):
             "variance-swap --monitoring continuous",
             hj.VarianceSwap(strike=0, dates=[1], monitoring="continuous"),
         ),
+        ("bermudan --steps 2 --kind put", hj.Bermudan(strike=100, dates=[0.5, 1], kind="put")),
+        ("american --strike 90", hj.American(strike=90, maturity=1)),
+        ("asian --steps 1 --past-fixings 95", hj.Asian(strike=100, fixings=[1], past_fixings=[95])),
+        (
+            "barrier --lower 80 --monitoring continuous --rebate 2",
+            hj.Barrier(strike=100, dates=[1], lower=80, monitoring="continuous", rebate=2),
+        ),
+        (
+            "autocallable --steps 2 --trigger 105 100 --coupon 0.1 --protection 70",
+            hj.Autocallable(
+                strike=100, dates=[0.5, 1], trigger=[105, 100], coupon=0.1, protection=70
+            ),
+        ),
         ("variance-option --strike 0.04 --steps 2", hj.VarianceOption(strike=0.04, dates=[0.5, 1])),
     ],
 )
@@ -107,6 +121,9 @@ def test_flags_reach_every_product(flags, product):
         ("price --case 1 --upper 120", "--upper does not apply to --product european"),
         ("price --case 1 --product asian", "needs --dates"),
         ("price --case 1 --product forward-start", "needs --reset"),
+        ("price --case 1 --product autocallable --steps 2", "needs --"),
+        ("price --case 1 --intensity 1", "missing parameters: --jump-mean --jump-std"),
+        ("calibrate q.csv --pieces kappa", "must look like kappa=0.25,1"),
         ("price --case 1 --scheme SeriesInversion --sigma 1e-5", "work limit"),
         ("price --model missing.json --maturity 1", "missing.json"),
         (f"price {FLAGS}", "give --maturity"),
@@ -203,7 +220,7 @@ def test_help_and_bad_flags_need_no_jax(line):
 
 
 def test_the_flags_words_are_the_librarys():
-    assert tuple(names.PARAMETERS) == parameter_names(hj.Heston)
+    assert tuple(names.PARAMETERS) == parameter_names(hj.Bates)
     assert (tuple(CASES), KINDS, SAMPLINGS) == (names.CASES, names.KINDS, names.SAMPLINGS)
     assert (tuple(quote_fields.IN_YEARS), tuple(layouts.QUOTES)) == (
         names.MATURITY_UNITS,
@@ -261,3 +278,25 @@ def test_a_chain_is_screened_reported_and_drawn(run, tmp_path):
     report = json.loads(run(f"{line} --min-days 40 --no-out-of-the-money --json"))["report"]
     assert report["left_out"] == {"too near expiry": 18}
     np.testing.assert_allclose(report["forwards"], market.forward(np.array([126, 400]) / 365), 1e-6)
+
+
+@pytest.mark.slow
+def test_jumps_from_the_fit_to_the_greeks(run, tmp_path):
+    jumps = {"intensity": 0.5, "jump_mean": -0.15, "jump_std": 0.1}
+    kappa = hj.Piecewise(ends=[0.3, 1.3], values=[4.0, 1.5])
+    model = hj.Bates(spot=100.0, v0=0.03, kappa=kappa, theta=0.05, sigma=0.5, rho=-0.6, **jumps)
+    maturity, score = (
+        x.ravel() for x in np.meshgrid([0.05, 0.2, 0.6, 1.5], np.linspace(-2, 1.5, 7))
+    )
+    strike = 100 * np.exp(0.2 * score * np.sqrt(maturity))
+    calls = hj.fourier_price(model, hj.European(strike=strike, maturity=maturity))
+    rows = zip(maturity, strike, np.asarray(calls), strict=True)
+    (tmp_path / "quotes.csv").write_text(market.table("T,K,Call Price", rows))
+    line = "calibrate quotes.csv --spot 100 --rate 0 --jumps --pieces kappa=0.3 --out model.json"
+    assert "kappa[1]" in run(line)
+    found = jax.tree.leaves(hj.load_model("model.json"))
+    np.testing.assert_allclose(np.hstack(found), np.hstack(jax.tree.leaves(model)), atol=1e-5)
+    result = json.loads(run("greeks --model model.json --maturity 1 --paths 1e5 --json"))
+    call = hj.European(strike=100, maturity=1)
+    up, down = (hj.fourier_price(replace(model, intensity=x), call) for x in (0.51, 0.49))
+    assert_estimate(result["d_intensity"].values(), (up - down) / 0.02, 0.05)

@@ -69,7 +69,8 @@ def test_a_bad_model_leaves_the_old_file(path):
     [
         ("1.5", "1,5", "line 6, column 14: not valid JSON"),
         ("hestonjax-model", "other", "not a model file"),
-        ('"version": 1', '"version": 2, "jumps": 0', "version 2.*upgrade"),
+        ('"version": 1', '"version": 3, "jumps": 0', "version 3.*upgrade"),
+        ('"version": 1', '"version": 2', "lacks the field 'intensity'"),
         ('"version": 1', '"version": true', "version must be a whole number"),
         ('"version": 1,', "", "version must be a whole number"),
         ('"kappa"', '"kapa"', "lacks the field 'kappa' and has the unknown field 'kapa'"),
@@ -97,3 +98,12 @@ def test_files_that_hold_no_model(path):
         path.write_text(text)
         with pytest.raises(ValueError, match=message):
             hj.load_model(path)
+
+
+def test_only_a_model_with_jumps_is_version_2(path):
+    plain = {"spot": 100.0, "v0": 0.04, "kappa": 1.0, "theta": 0.05, "sigma": 0.3, "rho": -0.5}
+    intensity = hj.Piecewise(ends=[1.0, 2.0], values=[0.1, 0.3])
+    bates = hj.Bates(intensity=intensity, jump_mean=-0.1, jump_std=0.2, **plain)
+    for version, model in enumerate((hj.Heston(**plain), bates), 1):
+        hj.save_model(model, path)
+        assert f'"version": {version},' in path.read_text() and hj.load_model(path) == model

@@ -88,6 +88,13 @@ def test_daily_steps(scheme):
     assert_derivatives("equity", 252, SCHEMES[scheme], n_paths=2**13)
 
 
+@pytest.mark.slow
+def test_the_smooth_scheme():
+    for name in SETS.keys() - {"v0 = 0"}:
+        for steps in (1, 12):
+            assert_derivatives(name, steps, hj.SmoothInversion(), n_paths=2**16)
+
+
 def test_in_float32(float32):
     for name, steps in [("case 1", 4), ("case 4", 1), ("equity", 12), ("sigma = 0.05", 4)]:
         assert_derivatives(name, steps, hj.TiltedInversion())

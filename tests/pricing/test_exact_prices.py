@@ -1,4 +1,4 @@
-"""One suite for the laws and prices of both exact schemes, in both precisions."""
+"""One suite for the laws and prices of the exact schemes, in both precisions."""
 
 import dataclasses
 
@@ -18,7 +18,12 @@ STRIKES = np.array([70.0, 100.0, 140.0])
 QUARTERS = np.arange(1, 5) / 4
 
 
-@pytest.fixture(params=[hj.TiltedInversion(), hj.SeriesInversion()], ids=["tilted", "series"])
+SMOOTH = pytest.param(hj.SmoothInversion(), marks=pytest.mark.slow, id="smooth")
+
+
+@pytest.fixture(
+    params=[hj.TiltedInversion(), hj.SeriesInversion(), SMOOTH], ids=["tilted", "series", None]
+)
 def scheme(request):
     return request.param
 
@@ -83,9 +88,10 @@ def test_boundaries_give_the_limiting_law(change, scheme, precision):
         (20, 0.04, 2, 50),
     ],
 )
-def test_the_default_scheme_at_the_extremes(kappa, theta, sigma, maturity, precision):
+@pytest.mark.parametrize("scheme", [hj.TiltedInversion(), SMOOTH], ids=["tilted", None])
+def test_the_extremes(kappa, theta, sigma, maturity, scheme, precision):
     model = hj.Heston(spot=100, v0=0.05, kappa=kappa, theta=theta, sigma=sigma, rho=-0.7)
-    paths = hj.simulate(KEY, model, [maturity], PATHS)
+    paths = hj.simulate(KEY, model, [maturity], PATHS, scheme)
     integral = references.mean_integral(model, maturity)
     log_return = np.log(np.asarray(paths.spot[:, 0], float) / 100)
     # The mean of -2 log(S / forward) is that of the integrated variance.

@@ -77,6 +77,13 @@ def test_a_sampler_without_the_rejection_step_fails(monkeypatch):
             assert_law(samples, *BRIDGES[name])
 
 
+def test_the_smooth_scheme_draws_as_the_default_does():
+    smooth, usual = (
+        draw(x, *BRIDGES["h = 0.9"]) for x in (hj.SmoothInversion(), hj.TiltedInversion())
+    )
+    np.testing.assert_array_equal(smooth, usual)
+
+
 def test_steps_of_several_lengths_broadcast():
     model, lengths = CASES[4].model, [1.0, 0.0, 0.25]
     samples = hj.sample_integrated_variance(KEY, model, np.full((DRAWS, 1), 0.01), 0.02, lengths)

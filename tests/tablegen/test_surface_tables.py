@@ -2,7 +2,7 @@ import mpmath as mp
 import numpy as np
 import pytest
 
-from tablegen import archive, cells, contour, patches, surface_errors, surface_tables
+from tablegen import archive, cells, contour, patches, poisson_gamma, surface_errors, surface_tables
 from tablegen.__main__ import main
 from tablegen.cell_tables import RECIPES, finest
 from tablegen.law import Law, exponents
@@ -23,7 +23,10 @@ def test_contour_matches_laplace_inversion(law, y):
     assert contour.float_distribution(law, np.array(y)).lower == pytest.approx(expected, abs=1e-14)
 
 
-@pytest.mark.parametrize(("name", "index"), [("gamma", 32), ("poisson", 19), ("tilted_p", 40)])
+@pytest.mark.parametrize(
+    ("name", "index"),
+    [("gamma", 32), ("poisson", 19), ("tilted_p", 40), ("poisson_gamma", 110), ("tilted_v", 5)],
+)
 def test_a_patch_regenerates(name, index):
     fitted = patches.fit(surface_tables.all_patches(name)[index])
     shipped = archive.read(archive.FITTED / f"{name}.npz")["coefficients"][index]
@@ -46,6 +49,22 @@ def test_shipped_tables_record_their_error_and_stay_under_ten_megabytes():
     assert {path.stem for path in archive.SHIPPED.glob("*.npz")} == {"sums", *RECIPES}
     for name, bound in surface_errors.BOUNDS.items():
         assert 0 < archive.read(archive.SHIPPED / f"{finest(name)}.npz")["error"] <= bound
+
+
+@pytest.mark.parametrize("name", ["poisson_gamma", "tilted_v"])
+def test_the_smooth_schemes_tables_at_fresh_points(name):
+    assert surface_errors.measure(name, 60, seed=5) <= surface_errors.BOUNDS[name]
+
+
+def test_the_law_of_z_is_that_of_two_poisson_counts():
+    lam, value = 3.0, 1.7
+    with mp.workdps(40):
+        terms = (
+            mp.exp(-lam) * lam**n / mp.factorial(n) * mp.gammainc(n, value, regularized=True)
+            for n in range(1, 60)
+        )
+        upper = mp.fsum(terms) / -mp.expm1(-lam)
+        assert abs(poisson_gamma.distribution(lam, value).upper - upper) < 1e-15
 
 
 def test_an_interrupted_run_resumes(tmp_path):

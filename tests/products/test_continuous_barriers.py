@@ -1,0 +1,78 @@
+import dataclasses
+import itertools
+
+import jax
+import numpy as np
+import pytest
+import QuantLib as ql
+
+import hestonjax as hj
+from benchmarks import quantlib
+from tests.references import assert_estimate
+
+KEY = jax.random.key(171)
+MODEL = hj.Heston(
+    spot=100.0, v0=0.04, kappa=0.5, theta=0.04, sigma=1.0, rho=0.0, rate=0.03, dividend=0.03
+)
+WATCHED = {"dates": [1.0], "monitoring": "continuous"}
+
+
+def black_scholes(model, product):
+    plain = quantlib.heston_process(model)
+    volatility = ql.BlackConstantVol(
+        quantlib.TODAY, ql.NullCalendar(), model.v0**0.5, ql.Actual365Fixed()
+    )
+    curves = (
+        plain.dividendYield(),
+        plain.riskFreeRate(),
+        ql.BlackVolTermStructureHandle(volatility),
+    )
+    process = ql.BlackScholesMertonProcess(plain.s0(), *curves)
+    option = quantlib.finite_differences(model, product, (2, 3, 3))
+    option.setPricingEngine(ql.AnalyticBarrierEngine(process))
+    return option.NPV()
+
+
+def test_a_no_touch_with_a_closed_form():
+    """With rho = 0 and no carry, the spot is a Brownian motion on the variance's clock."""
+    found = hj.price(KEY, MODEL, hj.DoubleNoTouch(lower=80, upper=120, **WATCHED), 2**15)
+    assert_estimate(found, 0.729659, 0.003)
+
+
+@pytest.mark.slow
+def test_single_barriers_against_closed_forms_and_finite_differences():
+    terms = {"strike": 100.0, "rebate": 2.0, **WATCHED}
+    sides = ({"lower": 90.0}, {"upper": 125.0})
+    products = [
+        hj.Barrier(kind=kind, knock=knock, **side, **terms)
+        for side, kind, knock in itertools.product(sides, ("call", "put"), ("in", "out"))
+        if (kind == "call") or "lower" in side
+    ]
+    flat = dataclasses.replace(MODEL, sigma=0.0, rate=0.08)
+    for product, found in zip(products, hj.price(KEY, flat, products, 2**15), strict=True):
+        assert_estimate(found, black_scholes(flat, product), 0.07)
+    for rho in (-0.9, 0.5):
+        model = dataclasses.replace(MODEL, kappa=2.5, sigma=0.4, rho=rho, rate=0.05)
+        for product, found in zip(products, hj.price(KEY, model, products, 2**15), strict=True):
+            truth = quantlib.finite_differences(model, product, (50, 150, 50)).NPV()
+            assert_estimate(found, truth, 0.07, 0.01)
+
+
+@pytest.mark.slow
+def test_greeks_near_the_barrier():
+    """With rho = 0 and no carry, a call struck at its barrier is worth the forward less it."""
+    product = hj.Barrier(strike=np.array([99.0, 100.0]), lower=99.0, **WATCHED)
+    found = jax.tree.map(lambda x: x[0], hj.greeks(KEY, MODEL, product, 2**13))
+    discount = np.exp(-0.03)
+    assert_estimate(found.price, discount, 0.02)
+    assert_estimate(found.d_spot, discount, 0.03)
+    assert_estimate(found.d2_spot, 0, 0.06)
+    assert_estimate(found.d_sigma, 0, 0.5)
+
+
+@pytest.mark.slow
+def test_a_published_call_and_a_spot_that_has_knocked_already():
+    call = hj.Barrier(strike=100.0, lower=95.0, rebate=0.0, **WATCHED)
+    assert_estimate(hj.price(KEY, MODEL, call, 2**16), 2.832036, 0.01)
+    knocked = hj.price(KEY, MODEL, dataclasses.replace(call, lower=100.0, rebate=3.0), 2**16)
+    assert_estimate(knocked, 3.0, 0.02)

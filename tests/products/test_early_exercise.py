@@ -1,0 +1,64 @@
+import dataclasses
+
+import jax
+import numpy as np
+import pytest
+
+import hestonjax as hj
+from benchmarks.early_exercise import FELLER, refined
+from benchmarks.quantlib import finite_differences
+from tests import references
+from tests.references import assert_estimate
+
+KEY, STRIKES = jax.random.key(17), np.array([90.0, 100.0, 110.0])
+TENTHS = np.arange(1, 11) / 10
+
+
+def assert_near(estimate, truth, share=0.002):
+    """Within that share, even allowing for the noise."""
+    assert np.all(np.abs(estimate.value / truth - 1) <= share + 3 * estimate.stderr / truth)
+    assert np.all(estimate.stderr <= 1.5 * share * truth)
+
+
+def test_a_bermudan_is_a_close_lower_bound():
+    model = hj.Heston(spot=100.0, v0=0.04, kappa=0.5, theta=0.04, sigma=0.5, rho=-0.9, rate=0.04)
+    found = hj.price(KEY, model, hj.Bermudan(strike=100, dates=TENTHS, kind="put"), 2**20)
+    assert_near(found, 5.39825, 0.0005)
+
+
+@pytest.mark.slow
+def test_a_published_american_put_and_one_that_is_exercised_today():
+    """Clarke and Parrott's (1999) test problem."""
+    model = hj.Heston(spot=10.0, v0=0.25, kappa=5.0, theta=0.16, sigma=0.9, rho=0.1, rate=0.1)
+    found = hj.price(KEY, model, hj.American(strike=[10, 20], maturity=0.25, kind="put"), 2**16)
+    assert_estimate(found, [0.796, 10], [1e-3, 1e-12], [1e-4, 0])
+
+
+@pytest.mark.slow
+def test_american_calls():
+    call = hj.American(strike=STRIKES, maturity=1.0)
+    europeans = [references.european(FELLER, strike, 1, "call") for strike in STRIKES]
+    assert_estimate(hj.price(KEY, FELLER, call, 2**16), europeans, 0.02)
+    model = dataclasses.replace(FELLER, dividend=0.08)
+    truth = [refined(model, dataclasses.replace(call, strike=strike))[0] for strike in STRIKES]
+    assert_near(hj.price(KEY, model, call, 2**17), np.array(truth))
+
+
+@pytest.mark.slow
+def test_bermudan_greeks_in_a_list_with_a_date_today():
+    puts = [hj.Bermudan(strike=k, dates=[0, 0.4, 1], kind="put") for k in (100.0, 140.0)]
+    near, deep = hj.greeks(KEY, FELLER, puts, 2**17)
+    option = finite_differences(FELLER, dataclasses.replace(puts[0], dates=[0.4, 1]), (50, 200, 70))
+    assert_near(near.price, option.NPV())
+    assert_estimate(near.d_spot, option.delta(), 0.002, 0.002)
+    assert near.d2_spot is None
+    np.testing.assert_allclose([deep.price.value, deep.d_spot.value], [40, -1], rtol=1e-12)
+
+
+def test_second_derivatives_are_refused():
+    def value(spot):
+        put = hj.Bermudan(strike=100, dates=[0.5, 1], kind="put")
+        return hj.price(KEY, dataclasses.replace(FELLER, spot=spot), put, 64).value
+
+    with pytest.raises(ValueError, match="how the rule of exercise moves"):
+        jax.eval_shape(jax.grad(jax.grad(value)), 100.0)
