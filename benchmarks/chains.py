@@ -79,12 +79,17 @@ def large_chains(folder: Path) -> None:
 
 def accuracy(path: str) -> list[str]:
     quotes = hj.read_quotes(path)
-    residuals = np.asarray(hj.calibrate(quotes).residuals)
+    residuals, jumping = (
+        np.asarray(hj.calibrate(quotes, jumps=x).residuals) for x in (False, True)
+    )
     years, volatility = quotes.maturity, quotes.implied_vol
     distance = np.abs(np.log(quotes.strike / quotes.spot) - (quotes.rate - quotes.dividend) * years)
     at_the_money = [volatility[years == t][distance[years == t].argmin()] for t in years]
     near = (distance < 1.5 * np.sqrt(years) * at_the_money) & (years > 0.08) & (years <= 1)
-    errors = (f"{100 * np.sqrt(np.mean(x**2)):.2f}" for x in (residuals[near], residuals))
+    errors = (
+        f"{100 * np.sqrt(np.mean(x**2)):.2f}"
+        for x in (residuals[near], residuals, jumping[near], jumping)
+    )
     return [Path(path).name, f"{len(years):,}", *errors]
 
 
@@ -97,5 +102,5 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as name:
         large_chains(Path(name))
     surface()
-    header = ["file", "quotes used", "near the money", "all"]
+    header = ["file", "quotes used", "near the money", "all", "near, with jumps", "all"]
     print_table("Errors in volatility points", header, map(accuracy, chains))

@@ -168,7 +168,7 @@ class ForwardStart(Product):
             Control(at_reset, 0.0, -most, most, 0.0),
         )
         offset = parity(self.kind, forward, strike)
-        sampled = Known(offset, controls, spread.guess * strike, heaviness(late) * strike)
+        sampled = Known(offset, controls, spread.guess * strike, 0.75 * heaviness(late) * strike)
 
         def from_the_transform() -> Known:
             nothing = jax.tree.map(jnp.zeros_like, sampled)

@@ -32,8 +32,8 @@ _ROUNDINGS = 8
 
 _NO_INFLOW = (
     "where kappa * theta = 0, or the inflow of a SquareRoot is, simulation has no derivative in "
-    "the variance's parameters or the dates: hold them fixed, use a small positive inflow, or use "
-    "fourier_price"
+    "the variance's parameters or the dates: hold them fixed, use a small positive kappa and "
+    "theta or inflow, or use fourier_price"
 )
 _NO_JUMPS = (
     "at intensity = 0 simulation has no derivative in the intensity: hold it fixed, make it "

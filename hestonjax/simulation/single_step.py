@@ -47,7 +47,7 @@ class State:
     time: Scalar
     spot: Numbers
     variance: Numbers
-    integrated_variance: Numbers = 0
+    integrated_variance: Numbers = 0.0
 
     def __post_init__(self) -> None:
         # A state of axes or of partition specs holds no arrays, and stays as it is.

@@ -38,9 +38,9 @@ def test_the_transform_solves_the_riccati_equation():
         for *step, weight, tilt in reversed(list(zip(*steps, weights, tilts, strict=True))):
 
             def slope(_, state, step=step, s=tilt + weight * z):
-                (kappa, theta, sigma, rho, dt), d = step, state[len(z) :]
+                (kappa, inflow, sigma, rho, dt), d = step, state[len(z) :]
                 change = (sigma * d) ** 2 / 2 - (kappa - rho * sigma * s) * d + s * (s - 1) / 2
-                return dt * np.concatenate([kappa * theta * d, change])
+                return dt * np.concatenate([inflow * d, change])
 
             state = integrate.solve_ivp(slope, (0, 1), state, "DOP853", rtol=1e-11, atol=1e-12).y[
                 :, -1

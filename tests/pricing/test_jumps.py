@@ -28,7 +28,7 @@ def test_with_no_jumps_a_key_gives_its_heston_paths():
 @pytest.mark.parametrize("intensity", [0.2, 50.0])
 def test_paths_have_the_forward_and_the_variance_of_the_jumps(intensity):
     model = dataclasses.replace(MODEL, intensity=intensity, jump_mean=-0.02, jump_std=0.05)
-    paths = hj.simulate(KEY, model, DATES, 2**16)
+    paths = jax.device_get(hj.simulate(KEY, model, DATES, 2**16))
     assert_estimate(mean_of(paths.spot), 100 * np.exp(0.02 * DATES), 0.2)
     drift = intensity * (-0.02 - np.expm1(-0.02 + 0.05**2 / 2)) + 0.02
     noise = np.log(paths.spot / 100) + paths.integrated_variance / 2 - drift * DATES
