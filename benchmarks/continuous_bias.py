@@ -11,8 +11,8 @@ import numpy as np
 
 import hestonjax as hj
 from benchmarks.harness import print_table, use_all_cores
-from hestonjax.products.product import graded_dates
-from hestonjax.products.watched import steps_for
+from hestonjax.products.time_grid import graded_dates
+from hestonjax.products.watched import watched_steps
 
 # kappa, sigma, rho, maturity, barrier, and the sign of the option, which is struck at the spot.
 CASES = [
@@ -44,7 +44,7 @@ def row(case: tuple, n_paths: int) -> list:
     kappa, sigma, rho, maturity, barrier, sign = case
     model = hj.Heston(spot=100.0, v0=0.04, kappa=kappa, theta=0.04, sigma=sigma, rho=rho, rate=0.03)
     product = hj.PathPayoff(
-        payoffs, graded_dates(np.float64(maturity), 4 * steps_for([maturity])), (barrier, sign)
+        payoffs, graded_dates(np.float64(maturity), 4 * watched_steps([maturity])), (barrier, sign)
     )
     value, error = hj.price(
         jax.random.key(0), model, product, n_paths // int(maturity), devices=jax.devices()

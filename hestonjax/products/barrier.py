@@ -24,7 +24,7 @@ from hestonjax.products.gaussian import (
 )
 from hestonjax.products.product import KINDS, Control, Known, Market, Product
 from hestonjax.products.survival import Masses, by_share, draw_inside, masses
-from hestonjax.products.watched import Fate, Watched, steps_for
+from hestonjax.products.watched import Fate, Watched, watched_steps
 from hestonjax.sampling.normal import normal_cdf
 from hestonjax.simulation.guards import Smoothness
 from hestonjax.simulation.walk import Leg
@@ -70,7 +70,7 @@ class _Corridor(Product):
     def __post_init__(self) -> None:
         # Settled now, so that the product has the same paths when jit traces its dates.
         if self.monitoring == "continuous":
-            vars(self)["_steps"] = steps_for(self.dates)
+            vars(self)["_steps"] = watched_steps(self.dates)
 
     def _checked(self, checks: Checks) -> Any:
         checked = self._with_checked_terms(checks)

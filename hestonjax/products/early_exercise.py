@@ -1,5 +1,6 @@
 """Options that may be exercised early, by the rule of ``exercise_rule``."""
 
+import itertools
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Self
 
@@ -10,7 +11,8 @@ from jax import Array, lax
 
 from hestonjax.products.exercise_rule import Rule, fit_rule
 from hestonjax.products.gaussian import across_paths, log_level, standardize
-from hestonjax.products.product import KINDS, Control, Known, Market, Product, graded_dates
+from hestonjax.products.product import KINDS, Control, Known, Market, Product
+from hestonjax.products.time_grid import graded_dates, steps_for
 from hestonjax.sampling.normal import normal_cdf
 from hestonjax.simulation.guards import Smoothness
 from hestonjax.simulation.walk import Leg
@@ -18,7 +20,9 @@ from hestonjax.support.annotations import Checked, Kind, Numbers, Scalar
 from hestonjax.support.checks import NON_NEGATIVE, Checks, one_of
 from hestonjax.support.records import STATIC, pytree
 
-AMERICAN_DATES = 64
+_STRIDES = (1, 2, 4)
+# What extrapolation leaves goes as the step to the power 3/2.
+_GAUGE = 1 / (2**1.5 - 1)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,10 +30,10 @@ class _Exercisable(Product):
     strike: Numbers
     kind: Kind = field(default="call", metadata=STATIC)
 
-    def _on(self, dates: Array, american: bool, checks: Checks) -> "_Ruled":
+    def _on(self, dates: Array, steps: int, checks: Checks) -> "_Ruled":
         one_of("kind", self.kind, KINDS)
         strike = checks.number("strike", self.strike, NON_NEGATIVE)
-        return _Ruled(strike, dates, None, 1 if self.kind == "call" else -1, american)
+        return _Ruled(strike, dates, None, 1 if self.kind == "call" else -1, steps)
 
 
 @pytree
@@ -44,7 +48,7 @@ class Bermudan(_Exercisable):
     dates: Numbers
 
     def _checked(self, checks: Checks) -> "_Ruled":
-        return self._on(checks.increasing("dates", self.dates), False, checks)
+        return self._on(checks.increasing("dates", self.dates), 0, checks)
 
 
 @pytree
@@ -52,14 +56,20 @@ class Bermudan(_Exercisable):
 class American(_Exercisable):
     """A call or put that may be exercised at any time, from today to ``maturity``.
 
-    It is extrapolated from two Bermudans on the same paths, of 64 and 32 dates.
+    It is extrapolated from two Bermudans on the same paths, one with half the other's dates. A
+    third shows how much bias is left, and that counts in the standard error.
     """
 
     maturity: Scalar
+    _steps: int = field(default=0, init=False, repr=False, compare=False, metadata=STATIC)
+
+    def __post_init__(self) -> None:
+        # Settled now, so that the product has the same paths when jit traces its maturity.
+        vars(self)["_steps"] = steps_for(self.maturity, a_year=32, fewest=64, most=256)
 
     def _checked(self, checks: Checks) -> "_Ruled":
         maturity = checks.number("maturity", self.maturity, NON_NEGATIVE, ndim=0)
-        return self._on(maturity[None], True, checks)
+        return self._on(maturity[None], self._steps, checks)
 
 
 class _Holder(NamedTuple):
@@ -74,13 +84,13 @@ class _Holder(NamedTuple):
 @pytree
 @dataclass(frozen=True)
 class _Ruled(Product):
-    """An American's ``dates`` hold only its maturity."""
+    """An American's ``dates`` hold only its maturity, and a Bermudan has no ``steps``."""
 
     strike: Array
     dates: Array
     rule: Rule | None
     sign: int = field(metadata=STATIC)
-    american: bool = field(metadata=STATIC)
+    steps: int = field(metadata=STATIC)
 
     _smoothness = Smoothness.FITTED_RULE
 
@@ -88,8 +98,12 @@ class _Ruled(Product):
         return self
 
     @property
+    def american(self) -> bool:
+        return self.steps > 0
+
+    @property
     def _dates(self) -> Array:
-        return graded_dates(self.dates[..., 0], AMERICAN_DATES) if self.american else self.dates
+        return graded_dates(self.dates[..., 0], self.steps) if self.american else self.dates
 
     def _with_dates(self, dates: Array) -> Self:
         return replace(self, dates=dates[..., -1:] if self.american else dates)
@@ -100,8 +114,8 @@ class _Ruled(Product):
 
     @property
     def _schedules(self) -> np.ndarray:
-        numbers = np.arange(1, (AMERICAN_DATES if self.american else self.dates.shape[-1]) + 1)
-        return np.array([numbers % stride == 0 for stride in ((1, 2) if self.american else (1,))])
+        numbers = np.arange(1, (self.steps or self.dates.shape[-1]) + 1)
+        return np.array([numbers % stride == 0 for stride in (_STRIDES if self.american else (1,))])
 
     def _prepared(self, market: Market) -> Self:
         return replace(self, rule=fit_rule(market, self.sign, self._schedules))
@@ -156,15 +170,20 @@ class _Ruled(Product):
 
     def _samples(self: Checked, market: Market, state: tuple, records: None) -> tuple[Array, ...]:
         """A call less the first gain is bounded, as a put is."""
-        holder = state[2][0]
-        if self.american:
-            holder = jax.tree.map(lambda fine, coarse: 2 * fine - coarse, *state[2])
-        samples = (holder.cash - (self.sign > 0) * holder.gains[0], *holder.gains)
+        each = [(one.cash - (self.sign > 0) * one.gains[0], *one.gains) for one in state[2]]
         if not self.american:
-            return samples
+            return each[0]
+        samples, rougher = (
+            jax.tree.map(lambda fine, coarse: 2 * fine - coarse, *pair)
+            for pair in itertools.pairwise(each)
+        )
+        gauge = samples[0] - rougher[0] + samples[2] - rougher[2]
         today = self.sign * (market.spot - self.strike[..., None]) / market.discount
-        now = self._exercises_today(market)
-        return tuple(jnp.where(now, x, y) for x, y in zip((today, 0, 0), samples, strict=True))
+        now, pairs = (
+            self._exercises_today(market),
+            zip((today, 0, 0, 0), (*samples, gauge), strict=True),
+        )
+        return tuple(jnp.where(now, *pair) for pair in pairs)
 
     def _exercises_today(self: Checked, market: Market) -> Array:
         """A boundary's error goes as the root of the step."""
@@ -179,4 +198,5 @@ class _Ruled(Product):
         trust, zero = market.tails.trust(market.tails.spread(whole=True)), 0 * self.strike
         held = Control(zero, 0.0, -trust, trust, float(self.sign > 0))
         hedged = Control(zero, trust, 0.0, 2 * trust, 0.0)
-        return Known(zero, (held, hedged), jnp.minimum(market.forwards[-1], self.strike))
+        magnitude = jnp.minimum(market.forwards[-1], self.strike)
+        return Known(zero, (held, hedged), magnitude, gauge=_GAUGE if self.american else None)

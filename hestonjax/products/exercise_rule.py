@@ -1,7 +1,7 @@
 """Where to exercise: a boundary in log(spot / strike) for each date and variance.
 
-It works backwards over the steps. The time value, which is the option less its intrinsic value
-taken linearly, is held on a grid in the log spot and the variance. Its mean a step earlier
+It works backwards over the steps. A put, or a call less (spot - strike), is bounded, and is held
+in units of the strike on a grid in the log spot and the variance. Its mean a step earlier
 is fitted at each knot of the variance, from exact steps that start there. A log return does not
 depend on the spot, so each of those steps serves every knot of the spot, and the fit is a
 convolution. The steps have a key of their own, so the rule knows nothing of the priced paths.
@@ -56,24 +56,30 @@ def fit_rule(market: Market, sign: int, schedules: np.ndarray) -> Rule:
     variances = (rule.lowest + rule.spacing * np.arange(_VARIANCES, dtype=dtype)) ** 4
     gap = 2 * _DEVIATIONS / _SPOTS * jnp.sqrt(jnp.maximum(market.mean_integrals[-1], 1e-8))
     depths = gap * np.arange(-_SPOTS // 2, _SPOTS // 2, dtype=dtype)
-    spots = jnp.exp(sign * depths)[None, None]
+    spots, is_call = jnp.exp(sign * depths)[None, None], sign > 0
+    if_exercised = jnp.zeros_like(spots) if is_call else 1 - spots
+    # Off the grid the value is flat above the spots, and has a slope of -1 below them.
+    lowest_spot = spots.min()
+    wide = jnp.exp(jnp.minimum(sign * gap * np.arange(-_SPOTS, _SPOTS, dtype=dtype), 0))
+    off_grid = jnp.maximum(lowest_spot - wide, 0)[None, None]
 
     def held(values: Array, number: Array) -> Array:
-        """The time value at the step's start, from that at its end."""
+        """The value at the step's start, from that at its end."""
         step = jax.tree.map(lambda x: x[number][None], timeline._replace(positions=()))
-        weights = _transition(step, number, rule, variances, sign * gap)
-        padded = jnp.pad(values, [(0, 0), (0, 0), (_SPOTS // 2, _SPOTS // 2)], "edge")
+        weights, cut_off = _transition(step, number, rule, variances, sign * gap)
+        padded = jnp.pad(values, [(0, 0), (0, 0), (_SPOTS // 2, _SPOTS // 2)], "edge") + off_grid
         products = jnp.fft.rfft(weights, 2 * _SPOTS).conj()[None] * jnp.fft.rfft(padded)[:, None]
         mean = jnp.fft.irfft(products.sum(axis=2))[..., :_SPOTS]
+        mean += cut_off[None, :, None] * jnp.minimum(spots, 1)
         interest, dividend = (
             jnp.expm1(-x[0] * step.steps.dt[0]) for x in (step.rate, step.dividend)
         )
-        return (1 + interest) * mean + sign * (spots * dividend - interest)
+        return (1 + interest) * mean + (spots * dividend - interest if is_call else 0)
 
     def retreat(values: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
         number, allowed = inputs
-        boundary = _boundary(values, depths)
-        exercised = jnp.maximum(values, jnp.where(depths > 0, 0, -jnp.inf)[None, None])
+        boundary = _boundary(values - if_exercised, depths)
+        exercised = jnp.maximum(values, jnp.where(depths[None, None] > 0, if_exercised, -jnp.inf))
         values = jnp.where(allowed[:, None, None], exercised, values)
         return lax.cond(
             timeline.steps.dt[number] > 0, held, lambda x, _: x, values, number
@@ -82,10 +88,11 @@ def fit_rule(market: Market, sign: int, schedules: np.ndarray) -> Rule:
     count = len(timeline.steps.dt)
     allowed = jnp.zeros((count, len(schedules)), bool).at[market.positions].set(schedules.T)
     # With no time left, holding is worth 0.
-    last = jnp.broadcast_to(sign * (1 - spots), (len(schedules), _VARIANCES, _SPOTS))
+    last = jnp.broadcast_to(1 - spots - if_exercised, (len(schedules), _VARIANCES, _SPOTS))
     inputs = (jnp.arange(count, dtype=jnp.int32), allowed)
     first, boundaries = lax.scan(retreat, last, inputs, reverse=True)
-    every = jnp.concatenate([_boundary(first, depths)[None], boundaries[market.positions]])
+    today = _boundary(first - if_exercised, depths)
+    every = jnp.concatenate([today[None], boundaries[market.positions]])
     return rule._replace(boundaries=every.swapaxes(0, 1))
 
 
@@ -105,8 +112,13 @@ def _variance_grid(market: Market) -> tuple[Array, Array]:
     return lowest, (jnp.maximum(1.01 * high, 1e-8) ** 0.25 - lowest) / (_VARIANCES - 1)
 
 
-def _transition(step: Timeline, number: Array, rule: Rule, variances: Array, gap: Array) -> Array:
-    """The weights by (knot of the variance, knot at the end, shift in knots of the spot)."""
+def _transition(
+    step: Timeline, number: Array, rule: Rule, variances: Array, gap: Array
+) -> tuple[Array, Array]:
+    """The weights by (knot of the variance, knot at the end, shift in knots of the spot).
+
+    Also, by the first knot, the mean share of the spot by which falls exceed the largest shift.
+    """
     lanes = jnp.arange(_VARIANCES * _STEPS_A_KNOT, dtype=jnp.uint32)
     stream = Stream(_KEY, lanes, antithetic=True).fork(number)  # type: ignore[arg-type]
     starts = jnp.repeat(variances, _STEPS_A_KNOT)
@@ -124,9 +136,11 @@ def _transition(step: Timeline, number: Array, rule: Rule, variances: Array, gap
     knot = np.arange(_VARIANCES, dtype=np.int32)[:, None] * _VARIANCES + first
     corner = knot * (_SPOTS + 1) + left.astype(jnp.int32)
     places = jnp.stack([corner + row * (_SPOTS + 1) + side for row in range(4) for side in (0, 1)])
-    shares = jnp.stack([x * y for x in cubic for y in (1 - shift + left, shift - left)])
+    right = jnp.expm1((shift - left) * gap) / jnp.expm1(gap)  # Linear in the spot, as payoffs are.
+    shares = jnp.stack([x * y for x in cubic for y in (1 - right, right)])
     weights = jnp.zeros(_VARIANCES**2 * (_SPOTS + 1), shares.dtype).at[places].add(shares)
-    return weights.reshape(_VARIANCES, _VARIANCES, -1) / _STEPS_A_KNOT
+    cut_off = jnp.maximum(jnp.exp(-jnp.abs(gap) * (_SPOTS // 2)) - jnp.exp(returns), 0)
+    return weights.reshape(_VARIANCES, _VARIANCES, -1) / _STEPS_A_KNOT, cut_off.mean(axis=1)
 
 
 def _boundary(values: Array, depths: Array) -> Array:

@@ -7,7 +7,6 @@ from typing import Any, ClassVar, NamedTuple, Self, get_args
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from hestonjax.models.timeline import Timeline, build_timeline
@@ -19,7 +18,6 @@ from hestonjax.support.checks import Checks
 from hestonjax.support.elementary import safe_ratio
 
 KINDS = get_args(Kind)
-_GRADING = (5**0.5 - 1) / 2
 
 
 class Market(NamedTuple):
@@ -155,16 +153,6 @@ class Product(ABC):
     def _record(self, state: Any) -> Any:
         """What ``_samples`` needs from every date. Most products need nothing."""
         return None
-
-
-def graded_dates(maturity: Any, count: int) -> Array:
-    """For a product that is watched all the time. Every second one makes the coarser grid.
-
-    The steps lengthen by an irrational ratio, so that no date ties with a round one.
-    """
-    share = np.arange(1, count + 1) / count
-    shares = (share * (1 + _GRADING * share) / (1 + _GRADING)).astype(maturity.dtype)
-    return maturity[..., None] * shares.reshape([1] * maturity.ndim + [count])
 
 
 def listed(product: Any) -> Sequence[Product]:

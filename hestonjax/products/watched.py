@@ -8,25 +8,23 @@ fourth date then shows how much is left, and that counts in the standard error.
 
 import contextlib
 import itertools
-import math
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from hestonjax.products.gaussian import log_level
-from hestonjax.products.product import Known, Market, Product, graded_dates
+from hestonjax.products.product import Known, Market, Product
+from hestonjax.products.time_grid import graded_dates, power_of_2, steps_for
 from hestonjax.simulation.guards import Smoothness
 from hestonjax.simulation.walk import Leg
 from hestonjax.support.annotations import Checked
-from hestonjax.support.checks import Checks, as_floats, is_known, peek
+from hestonjax.support.checks import Checks, as_floats
 from hestonjax.support.fusion import materialize
 from hestonjax.support.records import STATIC, pytree
 
-FEWEST_STEPS, _MOST_STEPS = 128, 4096
 # A bridge stays in a corridor narrower than this share of its variance once in a thousand at most.
 _NARROWEST = 0.5
 _STRIDES = (1, 2, 4)
@@ -49,17 +47,12 @@ class _Grid(NamedTuple):
     fate: Fate
 
 
-def steps_for(dates: Any) -> int:
-    """A power of 2: at least ``FEWEST_STEPS`` a year if the dates are known, and one for each."""
-    years, count = 1.0, 1
+def watched_steps(dates: Any) -> int:
+    """At least one for each of the user's dates."""
+    count = 1
     with contextlib.suppress(TypeError, ValueError, IndexError):  # The checks name bad dates later.
-        seen = peek(as_floats("dates", dates))
-        count = seen.shape[-1]
-        years = np.fmin(np.max(seen), _MOST_STEPS) if is_known(seen) else years
-    wanted = max(
-        FEWEST_STEPS, min(math.ceil(FEWEST_STEPS * max(years, 0) / 1.1), _MOST_STEPS), count
-    )
-    return 2 ** (wanted - 1).bit_length()
+        count = as_floats("dates", dates).shape[-1]
+    return max(steps_for(dates, a_year=128, fewest=128, most=4096), power_of_2(count))
 
 
 @pytree

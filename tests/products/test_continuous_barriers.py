@@ -28,7 +28,7 @@ def black_scholes(model, product):
         ql.BlackVolTermStructureHandle(volatility),
     )
     process = ql.BlackScholesMertonProcess(plain.s0(), *curves)
-    option = quantlib.finite_differences(model, product, (2, 3, 3))
+    option = quantlib.finite_differences(MODEL, product, (2, 3, 3))  # Only its terms are kept.
     option.setPricingEngine(ql.AnalyticBarrierEngine(process))
     return option.NPV()
 

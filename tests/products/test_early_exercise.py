@@ -7,6 +7,7 @@ import pytest
 import hestonjax as hj
 from benchmarks.early_exercise import FELLER, refined
 from benchmarks.quantlib import finite_differences
+from hestonjax.support.checks import Checks
 from tests import references
 from tests.references import assert_estimate
 
@@ -62,3 +63,23 @@ def test_second_derivatives_are_refused():
 
     with pytest.raises(ValueError, match="how the rule of exercise moves"):
         jax.eval_shape(jax.grad(jax.grad(value)), 100.0)
+
+
+@pytest.mark.slow
+def test_a_carry_that_takes_the_spot_off_the_rules_grid():
+    """In five years the forward moves by over two deviations. The call mirrors the put."""
+    terms = {"spot": 100.0, "v0": 0.01, "kappa": 2.0, "theta": 0.01, "sigma": 0.15, "rho": -0.6}
+    for kind, carry in (("put", "rate"), ("call", "dividend")):
+        model = hj.Heston(**terms, **{carry: 0.1})
+        option = hj.Bermudan(strike=100.0, dates=np.arange(1, 26) / 5, kind=kind)
+        truth = finite_differences(model, option, (200, 300, 25)).NPV()
+        assert_near(hj.price(KEY, model, option, 2**18), truth)
+
+
+def test_a_long_american_has_more_dates_and_keeps_them_under_jit():
+    def count(option):
+        return len(option._checked(Checks())._dates)
+
+    options = [hj.American(strike=100.0, maturity=years) for years in (0.0, 2.0, 4.0, 30.0)]
+    assert list(map(count, options)) == [64, 64, 128, 256]
+    assert jax.eval_shape(lambda option: np.zeros(count(option)), options[2]).shape == (128,)
