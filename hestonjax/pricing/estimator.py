@@ -1,5 +1,6 @@
 """Runs a request for products: what ``price`` and ``greeks`` share."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -37,12 +38,7 @@ class Estimator:
     def __call__(self, request: Request) -> list[list[Estimate]]:
         """For each product, an estimate of each quantity."""
         holdings, places = stacked(request.contracts)
-        kernel = Kernel(self._together, True, Request.drivers, self._narrow)
-        if len(holdings) > 1 or isinstance(holdings[0], Stack):
-            # Another product's date may be next to this one's. A derivative in either would then
-            # stretch a tiny step, with a huge variance. Alone, a product has only its own steps.
-            apart = replace(kernel, function=self._apart)
-            kernel = replace(kernel, detour=apart, detoured=Request.dates)
+        kernel = _kernel(self, len(holdings) > 1 or isinstance(holdings[0], Stack))
         request = replace(request, contracts=holdings)
         # Reverse mode cannot run a loop of unknown length, but only many moving numbers lead to it.
         traced = (x for x in jax.tree.leaves((request.model, holdings)) if not is_known(x))
@@ -94,6 +90,17 @@ class Estimator:
             lax.map(alone, holding.members) if isinstance(holding, Stack) else alone(holding)
             for holding in request.contracts
         ]
+
+
+@functools.cache  # The methods of equal estimators are not equal, and would each be compiled.
+def _kernel(estimator: Estimator, is_shared: bool) -> Kernel:
+    kernel = Kernel(estimator._together, True, Request.drivers, estimator._narrow)
+    if not is_shared:
+        return kernel
+    # Another product's date may be next to this one's. A derivative in either would then stretch
+    # a tiny step, with a huge variance. Alone, a product has only its own steps.
+    apart = replace(kernel, function=estimator._apart)
+    return replace(kernel, detour=apart, detoured=Request.dates)
 
 
 def value_alone(function: Callable[[Book], Any], book: Book, request: Request) -> Any:

@@ -159,9 +159,11 @@ class Asian(Product):
         controls = (Control(put, -1.0, -2.0, 0.0, -guess * is_call), gap)
         offset = parity(self.kind, forward, self.strike)
         # In the money, the controls leave only the paths whose averages straddle the strike.
-        rare = jnp.abs(is_call - guess) * jnp.minimum(
-            1.4 * (forward - geometric.mean), jnp.maximum(self.strike, 0) / 2
-        )
+        depth = (1 - 2 * is_call) * log_level(self.strike, forward)
+        is_deep = normal_cdf(2 * standardize(depth, market.mean_integrals[-1]) - 1)
+        gaps = (1.4 * (forward - geometric.mean), _unevenness(market) * (forward - geometric.mean))
+        usual, large = (jnp.minimum(x, jnp.maximum(self.strike, 0) / 2) for x in gaps)
+        rare = jnp.maximum(jnp.abs(is_call - guess) * usual, is_deep * large)
         return Known(offset, controls, (guess + 0.5) * forward, rare)
 
     def _guess(self: Checked, market: Market, forward: Array) -> Array:
@@ -180,6 +182,13 @@ def _log_variance(market: Market) -> Array:
     count = len(market.positions)
     shares = np.linspace(1, 1 / count, count, dtype=market.spot.dtype)
     return (shares**2 * jnp.diff(market.mean_integrals, prepend=0.0)).sum()
+
+
+def _unevenness(market: Market) -> Array:
+    """About E[I^2] / E[I]^2 for the integrated variance I, which the averages' gap follows."""
+    tails = market.tails
+    unpulled = safe_ratio(tails.sigma_squared[-1] * tails.time[-1], 3 * market.mean_integrals[-1])
+    return 1 + unpulled * mean_decay(tails.kappa[-1])
 
 
 def _blur(market: Market) -> Array:

@@ -125,7 +125,10 @@ ROWS = {
     "continuous barrier": Row(
         lambda x: (
             hj.price(
-                KEY, MODEL, hj.DoubleNoTouch(upper=130 * x, dates=[1], monitoring="continuous"), 64
+                KEY,
+                MODEL,
+                hj.DoubleNoTouch(upper=105 + 10 * x, dates=[1], monitoring="continuous"),
+                64,
             ).value
         ),
         1e-3,
