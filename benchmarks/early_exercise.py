@@ -20,10 +20,11 @@ NO_FELLER = hj.Heston(spot=100.0, v0=0.04, kappa=1.5, theta=0.04, sigma=0.6, rho
 STRIKES, FIFTHS = np.array([90.0, 100.0, 110.0]), np.arange(1, 6) / 5
 
 
-def refined(model: hj.Heston, product: hj.American | hj.Bermudan) -> np.ndarray:
+def refined(model: hj.Heston, product: hj.American | hj.Bermudan, steps: int = 200) -> np.ndarray:
     """The price and delta. The error is of first order in an American's time step, and of second
-    order in the other spacings."""
-    grids = ((50, 150, 50), (100, 150, 50), (50, 300, 100))
+    order in the other spacings. With few ``steps``, delta can oscillate.
+    """
+    grids = ((steps, 150, 50), (2 * steps, 150, 50), (steps, 300, 100))
     options = (finite_differences(model, product, grid) for grid in grids)
     coarse, in_time, in_space = (np.array([option.NPV(), option.delta()]) for option in options)
     factor = 2 if isinstance(product, hj.American) else 4 / 3

@@ -36,7 +36,7 @@ class SmoothInversion(TiltedInversion):
 
     At a fixed key ``jax.grad`` is then the slope of what is computed, and is unbiased too. Choose
     it for bumping, line searches and Hamiltonian samplers. A step takes seven uniforms, and costs
-    about three of the default's. It has no derivative in v0 at v0 = 0.
+    two to three of the default's. It has no derivative in v0 at v0 = 0.
     """
 
     _continuous = True

@@ -50,6 +50,7 @@ def test_price_from_a_case_or_from_flags(run):
     assert float(row.split()[1]) == pytest.approx(result["value"])
 
 
+@pytest.mark.slow
 def test_greeks_are_printed_for_each_strike(run):
     line = "greeks --case 4 --strike 90 110 --kind put --paths 2e4"
     result = json.loads(run(f"{line} --json"))

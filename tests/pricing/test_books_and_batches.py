@@ -73,10 +73,12 @@ def test_each_result_meets_its_own_strike_and_maturity(strike, maturity):
 
 
 @pytest.mark.slow
-def test_a_stack_of_exotics_on_their_own_calendars():
+@pytest.mark.parametrize("with_asians", [False, pytest.param(True, marks=pytest.mark.exhaustive)])
+def test_a_stack_of_exotics_on_their_own_calendars(with_asians):
     calendars = [np.array([0.2, 0.5]), np.array([0.5, 1.0]), np.array([0.1, 0.3])]
-    book = [hj.Asian(strike=95.0 + 5 * n, fixings=dates) for n, dates in enumerate(calendars)]
-    book += [hj.Barrier(strike=100.0, dates=dates, lower=92.0, knock="in") for dates in calendars]
+    book = [hj.Barrier(strike=100.0, dates=dates, lower=92.0, knock="in") for dates in calendars]
+    if with_asians:
+        book += [hj.Asian(strike=95.0 + 5 * n, fixings=x) for n, x in enumerate(calendars)]
     for product, found in zip(book, hj.greeks(KEY, MODEL, book, 2**16), strict=True):
         value, stderr = np.transpose(hj.greeks(jax.random.key(1), MODEL, product, 2**16))
         assert_estimate(np.transpose(found), value, 1.5 * stderr * np.sqrt(5), stderr)

@@ -82,7 +82,7 @@ def test_all_first_derivatives(name, steps, scheme):
     assert_derivatives(name, steps, SCHEMES[scheme])
 
 
-@pytest.mark.parametrize("scheme", SCHEMES)
+@pytest.mark.parametrize("scheme", ["tilted", pytest.param("series", marks=pytest.mark.exhaustive)])
 @pytest.mark.slow
 def test_daily_steps(scheme):
     assert_derivatives("equity", 252, SCHEMES[scheme], n_paths=2**13)
@@ -95,12 +95,14 @@ def test_the_smooth_scheme():
             assert_derivatives(name, steps, hj.SmoothInversion(), n_paths=2**16)
 
 
+@pytest.mark.slow
 def test_in_float32(float32):
     for name, steps in [("case 1", 4), ("case 4", 1), ("equity", 12), ("sigma = 0.05", 4)]:
         assert_derivatives(name, steps, hj.TiltedInversion())
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_gamma_expansion_shares_the_rule():
     for name, steps in [("case 4", 1), ("equity", 12)]:
         assert_derivatives(name, steps, hj.GammaExpansion(terms=4), n_paths=2**16)

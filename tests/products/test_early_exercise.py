@@ -41,7 +41,7 @@ def test_american_calls():
     europeans = [references.european(FELLER, strike, 1, "call") for strike in STRIKES]
     assert_estimate(hj.price(KEY, FELLER, call, 2**16), europeans, 0.02)
     model = dataclasses.replace(FELLER, dividend=0.08)
-    truth = [refined(model, dataclasses.replace(call, strike=strike))[0] for strike in STRIKES]
+    truth = [refined(model, dataclasses.replace(call, strike=strike), 50)[0] for strike in STRIKES]
     assert_near(hj.price(KEY, model, call, 2**17), np.array(truth))
 
 

@@ -74,6 +74,9 @@ def test_weighted_draws_at_kappa_0_match_direct_ones(kappa):
     assert_estimate(mean_of(weights * transform(paths)), exact(target), 3e-3)
     if kappa > 0:  # Weights towards growth have a heavy tail.
         assert_estimate(mean_of(weights), 1, 5e-3)
+        assert 1 / np.mean(weights[:, 1] ** 2) == pytest.approx(
+            0.60, abs=0.015
+        )  # As in the manual.
 
 
 @pytest.mark.core
