@@ -48,5 +48,12 @@ def test_the_quick_rerun_of_the_paper_draws_every_figure_of_the_docs(tmp_path):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\((?!http)([^)#\s]+)[^)\s]*\)", page.read_text(encoding="utf-8"))
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    def headings(path):
+        lines = re.findall(r"^#+ (.*)", path.read_text(encoding="utf-8"), re.M)
+        return [re.sub(r"[^\w -]", "", line).lower().replace(" ", "-") for line in lines]
+
+    links = re.findall(r"\]\((?!http)([^)#\s]*)#?([^)\s]*)\)", page.read_text(encoding="utf-8"))
+    for name, anchor in links:
+        target = page.parent / name if name else page
+        assert target.exists()
+        assert not anchor or anchor in headings(target)

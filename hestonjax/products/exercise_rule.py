@@ -38,14 +38,14 @@ class Rule(NamedTuple):
     lowest: Array
     spacing: Array
 
-    def place(self, variance: Array) -> tuple[Array, Array]:
-        """The knot below, and the share of the way to the next."""
-        at = (jnp.sqrt(jnp.sqrt(variance)) - self.lowest) / self.spacing
-        below = jnp.clip(jnp.floor(jnp.nan_to_num(at)), 0, _VARIANCES - 2)
-        return below.astype(jnp.int32), at - below
+    def place(self, variance: Array) -> Array:
+        """In knots from the lowest."""
+        return jnp.nan_to_num((jnp.sqrt(jnp.sqrt(variance)) - self.lowest) / self.spacing)
 
     def boundary(self, schedule: int, date: Array | int, variance: Array) -> Array:
-        row, (below, share) = self.boundaries[schedule, date], self.place(variance)
+        row, at = self.boundaries[schedule, date], self.place(variance)
+        whole = jnp.clip(jnp.floor(at), 0, _VARIANCES - 2)
+        below, share = whole.astype(jnp.int32), at - whole
         return row[below] + share * (row[below + 1] - row[below])
 
 
@@ -127,20 +127,25 @@ def _transition(
     returns = leg.drift + leg.noise
     growth = (step.rate - step.dividend)[0] * step.steps.dt[0]
     returns += growth - jnp.log(jnp.exp(returns).mean(axis=1, keepdims=True))
-    shift = jnp.clip(jnp.nan_to_num(returns / gap) + _SPOTS // 2, 0, _SPOTS - 1e-3)
-    left, (below, up) = jnp.floor(shift), rule.place(leg.variance)
-    # Cubic in the variance's knots: linear would add much noise of its own over many steps.
-    first = jnp.clip(below - 1, 0, _VARIANCES - 4)
-    at = jnp.clip(up + (below - first).astype(up.dtype), 0, 3)
-    cubic = [math.prod((at - j) / (i - j) for j in range(4) if j != i) for i in range(4)]
+    left, across = _cubic(jnp.nan_to_num(returns / gap) + _SPOTS // 2, _SPOTS + 1)
+    first, upward = _cubic(rule.place(leg.variance), _VARIANCES)
     knot = np.arange(_VARIANCES, dtype=np.int32)[:, None] * _VARIANCES + first
-    corner = knot * (_SPOTS + 1) + left.astype(jnp.int32)
-    places = jnp.stack([corner + row * (_SPOTS + 1) + side for row in range(4) for side in (0, 1)])
-    right = jnp.expm1((shift - left) * gap) / jnp.expm1(gap)  # Linear in the spot, as payoffs are.
-    shares = jnp.stack([x * y for x in cubic for y in (1 - right, right)])
+    corner = knot * (_SPOTS + 1) + left
+    places = jnp.stack(
+        [corner + row * (_SPOTS + 1) + side for row in range(4) for side in range(4)]
+    )
+    shares = jnp.stack([x * y for x in upward for y in across])
     weights = jnp.zeros(_VARIANCES**2 * (_SPOTS + 1), shares.dtype).at[places].add(shares)
     cut_off = jnp.maximum(jnp.exp(-jnp.abs(gap) * (_SPOTS // 2)) - jnp.exp(returns), 0)
     return weights.reshape(_VARIANCES, _VARIANCES, -1) / _STEPS_A_KNOT, cut_off.mean(axis=1)
+
+
+def _cubic(place: Array, knots: int) -> tuple[Array, list]:
+    """The first of four knots, and their weights. Linear ones would add noise at every step."""
+    first = jnp.clip(jnp.floor(place) - 1, 0, knots - 4)
+    at = jnp.clip(place - first, 0, 3)
+    weights = [math.prod((at - j) / (i - j) for j in range(4) if j != i) for i in range(4)]
+    return first.astype(jnp.int32), weights
 
 
 def _boundary(values: Array, depths: Array) -> Array:

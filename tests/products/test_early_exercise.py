@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import hestonjax as hj
-from benchmarks.early_exercise import FELLER, refined
+from benchmarks.early_exercise import FELLER, NO_FELLER, refined
 from benchmarks.quantlib import finite_differences
 from hestonjax.support.checks import Checks
 from tests import references
@@ -43,6 +43,18 @@ def test_american_calls():
     model = dataclasses.replace(FELLER, dividend=0.08)
     truth = [refined(model, dataclasses.replace(call, strike=strike), 50)[0] for strike in STRIKES]
     assert_near(hj.price(KEY, model, call, 2**17), np.array(truth))
+
+
+@pytest.mark.slow
+def test_delta_near_the_boundary_where_the_variance_nears_0():
+    """Holding the rule fixed makes any error in its boundary one of first order here."""
+    put = hj.American(strike=110.0, maturity=1.0, kind="put")
+
+    def value(spot):
+        return hj.price(KEY, dataclasses.replace(NO_FELLER, spot=spot), put, 2**18).value
+
+    # From benchmarks.early_exercise.refined. The noise of our delta is 0.2%.
+    np.testing.assert_allclose(jax.value_and_grad(value)(100.0), [10.8661, -0.6822], rtol=0.012)
 
 
 @pytest.mark.slow
