@@ -74,6 +74,8 @@ _BRACKETS = re.compile(r"\([^()]*\)|\[[^\[\]]*\]")
 
 # These often head a traded volume and a time of day, so any other name goes first.
 _LAST_RESORTS = ("vol", "time")
+# A mid, mark or settlement goes before these, however it is spelt.
+_STALE = ("last", "lastprice")
 _WORDS_RANK, LAST_RANK = 10, 999
 
 
@@ -114,6 +116,8 @@ def _by_name(heading: str, words: list[str]) -> Heading | None:
     for name in names:
         if name in _FIELD_OF_NAME:
             field, rank = _FIELD_OF_NAME[name]
+            if name in _STALE and (match := match_words(["last"], None)):
+                rank = _WORDS_RANK + match[1] - 1
             return Heading(
                 field, LAST_RANK if name in _LAST_RESORTS else rank, _unit(heading, name)
             )

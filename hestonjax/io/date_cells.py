@@ -25,8 +25,8 @@ _TIME = re.compile(
     r"(t|,? +(at |@ )?)\d\d?:\d\d(:\d\d([.,]\d+)?)? ?([ap]m)?"
     r" ?(z|utc|gmt|[a-z]{1,3}t)?([-+][\d:]+)?$"
 )
-# Seconds or milliseconds since 1970, from 2001 on.
-_EPOCH = re.compile(r"([1-3]\d{9})(\d{3}|\.\d+)?")
+# Seconds, or milli-, micro- or nanoseconds, since 1970, from 2001 on.
+_EPOCH = re.compile(r"([1-3]\d{9})((?:\d{3}){1,3}|\.\d+)?")
 _ORDINAL = re.compile(r"(?<=\d)(st|nd|rd|th)\b")
 _COMPACT = re.compile(r"((?:19|20|21)\d\d)(\d\d)(\d\d)(?:\.0)?")
 _GAP = r"(?:[-/., ]+|(?<=\d)(?=[a-z])|(?<=[a-z])(?=\d))"

@@ -31,7 +31,7 @@ _SPELLINGS = {
     "symbol": "code name",
     # Words that say nothing about the field.
     "": "of the to in as is option options optn market best current annual annualized annualised "
-    "eod continuous continuously compounded usd eur gbp inr",
+    "details eod continuous continuously compounded usd eur gbp inr",
     # Words that make it another field.
     "other": "size sz qty quantity amount volume change chg chng net open high low prev previous "
     "distance diff delta gamma vega theta rho exchange exch indicator id hist historical realized "
@@ -79,8 +79,8 @@ _RULES = (
     _Rule("implied_vol", "mark vol"),
     _Rule("bid_vol", "bid vol", "implied"),
     _Rule("ask_vol", "ask vol", "implied"),
-    _Rule("bid", "bid", "price last"),
-    _Rule("ask", "ask", "price last"),
+    _Rule("bid", "bid", "price last quote top"),
+    _Rule("ask", "ask", "price last quote top"),
     _Rule("last_trade", "last trade", "date time"),
     _Rule("last_trade", "last date"),
     _Rule("price", "mid", "price quote"),
@@ -121,7 +121,10 @@ def without_side(words: list[str]) -> tuple[str | None, list[str]]:
 
 
 def match_words(words: list[str], side: str | None) -> tuple[str, int] | None:
-    """The field, and a rank that is lower for a better match. A bare "Call" is a price."""
+    """The field, and a rank that is lower for a better match, and even.
+
+    A bare "Call" is a price.
+    """
     plain = {part for word in words if not word.isdigit() for part in _MEANINGS.get(word, [word])}
     if side and plain <= {"flag"}:
         plain = {"price"}
@@ -129,7 +132,7 @@ def match_words(words: list[str], side: str | None) -> tuple[str, int] | None:
         needs, allowed = set(rule.needs.split()), set(rule.may_have.split())
         extra = plain - needs - allowed
         if needs <= plain and (not extra or ("*" in allowed and extra.isdisjoint(_KNOWN))):
-            return rule.field, place + 10 * len(extra)
+            return rule.field, 2 * (place + 10 * len(extra))
     return None
 
 

@@ -8,7 +8,8 @@ from hestonjax.io.column_names import LAST_RANK, Heading, interpret
 from hestonjax.io.contract_symbols import Contract, parse_symbol
 from hestonjax.io.matrices import is_matrix, melted
 from hestonjax.io.number_cells import rough_number
-from hestonjax.io.quote_table import Row, Table, check_alignment
+from hestonjax.io.quote_table import Row, Table
+from hestonjax.io.table_text import check_alignment
 from hestonjax.io.titles import expiry_in, kind_in, under_labels
 
 QUOTES = {"bid-ask": ("bid", "ask"), "volatility": ("implied_vol",), "price": ("price",)}

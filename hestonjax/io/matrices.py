@@ -5,14 +5,9 @@ from dataclasses import replace
 
 from hestonjax.io.column_names import Heading, interpret
 from hestonjax.io.number_cells import rough_number
-from hestonjax.io.quote_table import (
-    AXIS_LABEL,
-    Row,
-    Table,
-    axis_places,
-    check_alignment,
-    is_maturity_label,
-)
+from hestonjax.io.quote_table import Row, Table
+from hestonjax.io.table_header import AXIS_LABEL, axis_places, is_maturity_label
+from hestonjax.io.table_text import check_alignment
 
 _AXES = ("maturity", "strike", "moneyness")
 _WIDEST_SMILE = 8.0

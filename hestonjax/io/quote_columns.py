@@ -137,7 +137,12 @@ def read_chain(
     found: dict[str, Any] = {"is_call": None}
     if use in ("bid-ask", "price"):
         if (kinds := kinds or table.column("kind")) is None:
-            raise table.error("prices need a column 'kind' that says call or put; add one")
+            field = "price" if use == "price" else "bid"
+            raise table.error(
+                "prices need a column 'kind' that says call or put; add one, or say what they are, "
+                f"as in columns={{'call_{field}': 'its heading'}}"
+                + ("" if use == "price" else ", and likewise call_ask, or bid_vol and ask_vol")
+            )
         found["is_call"] = fields.calls(kinds)
     elif kinds and all(map(fields.is_kind, kinds.distinct())):
         found["is_call"], found["price"] = (

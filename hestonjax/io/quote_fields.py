@@ -7,7 +7,8 @@ import numpy as np
 
 from hestonjax.io.date_cells import looks_like_date
 from hestonjax.io.number_cells import parse_number, read_number
-from hestonjax.io.quote_table import TENOR, Column
+from hestonjax.io.quote_table import Column
+from hestonjax.io.table_header import TENOR
 from hestonjax.support.checks import FINITE, NON_NEGATIVE, Range
 
 UNITS = ("fraction", "percent")
@@ -121,6 +122,8 @@ def names_kinds(column: Column) -> bool:
 
 
 def calls(column: Column) -> np.ndarray:
+    if "-1" in column.cells and set(column.cells) <= {"1", "+1", "-1"}:  # The sign of the payoff.
+        return np.array(column.cells) != "-1"
     for cell in column.distinct():
         if cell.lower() not in _IS_CALL:
             raise column.error(cell, "is not a kind of option; write call, put, C or P")

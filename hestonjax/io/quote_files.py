@@ -21,7 +21,8 @@ from hestonjax.io.number_cells import DECIMAL_MARKS
 from hestonjax.io.quote_columns import Reading
 from hestonjax.io.quote_fields import DAYS_PER_YEAR, IN_YEARS, UNITS
 from hestonjax.io.quote_sources import load
-from hestonjax.io.quote_table import SHEET, Table, find_table
+from hestonjax.io.quote_table import Table
+from hestonjax.io.table_text import SHEET, find_table
 from hestonjax.io.titles import expiry_in, kind_in
 from hestonjax.support.annotations import Checked
 from hestonjax.support.checks import FINITE, POSITIVE, Checks, Range, one_of

@@ -13,7 +13,9 @@ import numpy as np
 
 from hestonjax.io.column_names import interpret
 from hestonjax.io.decoding import ZIP, FilePath, as_text, check_unpacked_size, read_bytes
-from hestonjax.io.quote_table import MAX_COLUMNS, SHEET, check_length, find_header
+from hestonjax.io.row_cells import MAX_COLUMNS
+from hestonjax.io.table_header import find_header
+from hestonjax.io.table_text import SHEET, check_length
 
 MAX_MEGABYTES = 10
 

@@ -5,7 +5,8 @@ import re
 from collections.abc import Callable, Iterator
 
 from hestonjax.io.date_cells import looks_like_date
-from hestonjax.io.quote_table import SHEET, Column, Row, Table
+from hestonjax.io.quote_table import Column, Row, Table
+from hestonjax.io.table_text import SHEET
 
 _DATE = re.compile(
     r"\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{2,4}|\d\d?[- ]?[a-z]{3,9}[-, ]*\d{2,4}\b"

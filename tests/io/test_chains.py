@@ -243,6 +243,30 @@ LAYOUTS = {
         {},
         54,
     ),
+    "signs for kinds, and a mid beside a last price": (
+        table(
+            "T,K,cp,Last Price,Midpoint",
+            ([o.years, o.strike, 1 if o.kind == "C" else -1, o.stale, o.price] for o in OPTIONS),
+        ),
+        {},
+        54,
+    ),
+    "nested names, and microseconds": (
+        table(
+            "details.contract_type,expiration,details.strike_price,last_quote.bid,last_quote.ask,iv",
+            (
+                [o.word, 10**6 * calendar.timegm(o.expiry.timetuple()), o.strike, o.bid, o.ask, 1]
+                for o in OPTIONS
+            ),
+        ),
+        {"valuation_date": TODAY},
+        27,
+    ),
+    "prices whose kind the user gives": (
+        table("T,K,spot,price", ([o.years, o.strike, SPOT, o.price] for o in CALLS)),
+        {"columns": {"call_price": "price"}, **RATES},
+        27,
+    ),
     "sections": (
         "".join(
             table(
