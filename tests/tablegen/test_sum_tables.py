@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from tablegen import archive, sum_tables
+from tablegen import archive, sum_regimes, sum_tables
 from tablegen.runner import Runner
 
 
@@ -37,12 +37,15 @@ def test_regenerated_table_matches_shipped(shipped, tmp_path, shape):
     for name in ("shape", "scale", "degree", "domain"):
         np.testing.assert_array_equal(fresh[name][0], shipped[name][index])
     guide = shipped["guide"][index]
-    np.testing.assert_array_equal(fresh["guide"][0], guide - guide.min())
-    rows = np.unique(guide)
-    for name in ("regime", "shift", "centre", "stretch"):
-        np.testing.assert_allclose(fresh[name], shipped[name][rows], rtol=1e-12)
-    coefficients = shipped["coefficients"][rows, : shipped["degree"][index] + 1]
-    np.testing.assert_allclose(fresh["coefficients"], coefficients, rtol=0, atol=1e-13)
+    np.testing.assert_array_equal(fresh["regime"], shipped["regime"][np.unique(guide)])
+    # The processor's rounding can move a breakpoint by a cell, so compare values, in every cell.
+    edges = sum_regimes.cell_edges()
+    tails = np.concatenate([edges, (edges[1:] + edges[:-1]) / 2])
+    ours, theirs = (
+        [sum_tables.log_quantile(arrays, table, uniform) for uniform in (*tails, *-tails)]
+        for arrays, table in ((fresh, 0), (shipped, index))
+    )
+    np.testing.assert_allclose(ours, theirs, rtol=0, atol=1e-13)
 
 
 def test_measurement_sees_a_damaged_table(shipped):
