@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from hestonjax.autodiff.tangents import with_derivative
 from hestonjax.products.product import Control
 from hestonjax.products.tails import Tails, heaviness
 from hestonjax.sampling.normal import normal_cdf
@@ -38,10 +39,16 @@ class Lognormal(NamedTuple):
         return Lognormal(*(across_paths(term, part)[1] for part in self))
 
 
+@with_derivative(lambda root, x, dx: -0.5 * (root / x[0]) * dx[0])
+def _inverse_sqrt(x: Array) -> Array:
+    """Without AVX-512, ``lax.rsqrt`` in float64 keeps its whole loop from vectorising."""
+    return jnp.sqrt(x) / x
+
+
 def standardize(gap: Array, variance: Array, tie: float = 1.0) -> Array:
     """gap / sqrt(variance). With no variance it is +-infinity, with the sign of ``tie`` at 0."""
     noisy = variance > _NEGLIGIBLE_VARIANCE
-    scaled = gap * lax.rsqrt(jnp.where(noisy, variance, 1))
+    scaled = gap * _inverse_sqrt(jnp.where(noisy, variance, 1))
     side = jnp.sign(lax.stop_gradient(jnp.where(gap == 0, tie, gap)))
     return materialize(jnp.where(noisy & (jnp.abs(scaled) < _CERTAIN), scaled, side * _CERTAIN))
 
