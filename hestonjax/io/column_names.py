@@ -11,7 +11,7 @@ from hestonjax.io.heading_words import match_words, without_side
 SYNONYMS = {
     "maturity": (
         "maturity, time to maturity, time to expiry, time to expiration, ttm, tte, year fraction",
-        "years, years to expiry, years to expiration, years to maturity, t, tau",
+        "years, years to expiry, years to expiration, years to maturity, t, tau, texp",
         "expiry, expiration, expiry date, expiration date, maturity date, exp date, expires",
         "days, dte, days to expiry, days to expiration, days to maturity",
         "tenor, term, exp",
