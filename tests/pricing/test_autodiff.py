@@ -91,6 +91,7 @@ def test_a_users_payoff_through_simulate():
         np.testing.assert_allclose(differentiated, plain, rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_gradients_are_finite_inside_the_domain(precision):
     generator = np.random.default_rng(0)
     spread = functools.partial(references.log_uniform, generator)

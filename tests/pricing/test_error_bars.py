@@ -45,7 +45,8 @@ def test_float32_error_bars_cover_rounding(kind, float32):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "sampling", ["pseudo", pytest.param("antithetic", marks=pytest.mark.exhaustive), "sobol"]
+    "sampling",
+    ["pseudo", *(pytest.param(x, marks=pytest.mark.exhaustive) for x in ("antithetic", "sobol"))],
 )
 def test_a_sweep_of_models_and_products(sampling):
     """With 16 keys, an honest trial's miss is above 2 once in ten million times."""

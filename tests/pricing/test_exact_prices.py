@@ -48,6 +48,7 @@ def test_the_papers_european_cases(case, scheme, precision):
     assert_estimate(estimate, exact_calls(*CASES[case]), 0.015 if case == 4 else 0.07)
 
 
+@pytest.mark.slow
 def test_the_papers_asian_and_double_no_touch(scheme):
     products = [
         hj.Asian(strike=100, fixings=[1, 2, 3, 4]),

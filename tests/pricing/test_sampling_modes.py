@@ -29,7 +29,7 @@ def test_intervals_cover_the_truth(sampling, case):
     assert errors.mean() < (0.1 if sampling == "sobol" else 0.3)
 
 
-@pytest.mark.parametrize("sampling", ["antithetic", "sobol"])
+@pytest.mark.parametrize("sampling", [pytest.param("antithetic", marks=pytest.mark.slow), "sobol"])
 def test_derivatives(sampling):
     model, maturity = CASES[4]
     found = hj.greeks(

@@ -59,7 +59,7 @@ def test_legacy_keys_and_a_leading_zero_give_the_same_paths():
     assert not np.any(hj.simulate(jax.random.key(43), MODEL, TIMES, 1000).spot == typed.spot)
 
 
-@pytest.mark.parametrize("sampling", ["antithetic", "sobol"])
+@pytest.mark.parametrize("sampling", [pytest.param("antithetic", marks=pytest.mark.slow), "sobol"])
 def test_a_price_does_not_depend_on_the_devices(sampling):
     product = hj.European(strike=[90, 110], maturity=1)
     one, three = (
