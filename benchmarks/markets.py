@@ -1,0 +1,114 @@
+"""Random markets, from FX at 5% volatility to crypto at 150%, for every sweep to share.
+
+All markets of one kind have the same structure, so a sweep compiles once. They hold Python and
+NumPy numbers, and so serve in either precision.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+
+import hestonjax as hj
+
+DAY = 1 / 365
+KINDS = {
+    "plain": {},
+    "pieces": {"pieces": True},
+    "jumps": {"jumps": True},
+    "pieces and jumps": {"pieces": True, "jumps": True},
+}
+_PIECES = 3
+
+
+class Market(NamedTuple):
+    """``scores`` are five distances from the forward, in rising order and within 3 deviations."""
+
+    model: hj.Heston
+    maturity: float
+    scores: np.ndarray
+
+    def forward(self, time: float | None = None) -> float:
+        time = self.maturity if time is None else time
+        carry = integral(self.model.rate, time) - integral(self.model.dividend, time)
+        return self.model.spot * float(np.exp(carry))
+
+    def discount(self, time: float | None = None) -> float:
+        return float(np.exp(-integral(self.model.rate, self.maturity if time is None else time)))
+
+    def deviation(self, time: float | None = None) -> float:
+        """About that of the log return, with any jumps."""
+        model, time = self.model, self.maturity if time is None else time
+        theta, reversion = integral(model.theta, time) / time, integral(model.kappa, time)
+        variance = theta + (model.v0 - theta) * -np.expm1(-reversion) / reversion
+        if isinstance(model, hj.Bates):
+            variance += model.intensity * (model.jump_mean**2 + model.jump_std**2)
+        return float(np.sqrt(variance * time))
+
+    def strikes(self, scores: np.ndarray | None = None, time: float | None = None) -> np.ndarray:
+        scores = self.scores if scores is None else np.asarray(scores)
+        return self.forward(time) * np.exp(scores * self.deviation(time))
+
+
+def markets(
+    count: int,
+    seed: int = 0,
+    *,
+    pieces: bool = False,
+    jumps: bool = False,
+    shortest: float = DAY,
+    longest: float = 10.0,
+) -> list[Market]:
+    """A longer list starts with the shorter one. Maturities are whole days."""
+    generators = (np.random.default_rng([seed, pieces, jumps, n]) for n in range(count))
+    return [_market(generator, pieces, jumps, shortest, longest) for generator in generators]
+
+
+def log_uniform(generator: np.random.Generator, low: float, high: float) -> float:
+    return float(np.exp(generator.uniform(np.log(low), np.log(high))))
+
+
+def integral(parameter: float | hj.Piecewise, time: float) -> float:
+    """From time 0."""
+    if not isinstance(parameter, hj.Piecewise):
+        return parameter * time
+    edges = np.minimum([0, *np.asarray(parameter.ends)[:-1], time], time)
+    return float(np.diff(edges) @ np.asarray(parameter.values))
+
+
+def _market(
+    generator: np.random.Generator, pieces: bool, jumps: bool, shortest: float, longest: float
+) -> Market:
+    volatility = log_uniform(generator, 0.05, 1.5)
+    maturity = round(log_uniform(generator, shortest, longest) / DAY) * DAY
+    draws = {
+        "kappa": lambda: log_uniform(generator, 0.3, 10),
+        "sigma": lambda: volatility * log_uniform(generator, 0.5, 5),
+        "rho": lambda: generator.uniform(-0.95, 0.6),
+        "rate": lambda: generator.uniform(-0.03, 0.15),
+        "dividend": lambda: generator.uniform(-0.03, 0.15),
+    }
+    model = hj.Heston(
+        spot=log_uniform(generator, 0.01, 1e5),
+        v0=volatility**2 * log_uniform(generator, 0.5, 2),
+        theta=volatility**2,
+        **{name: draw() for name, draw in draws.items()},
+    )
+    if jumps:
+        model = hj.Bates(
+            **vars(model),
+            intensity=log_uniform(generator, 0.03, 2),
+            jump_mean=generator.uniform(-0.9, 0.1),
+            jump_std=log_uniform(generator, 0.03, 0.7),
+        )
+    if pieces:
+        draws["theta"] = lambda: volatility**2 * log_uniform(generator, 0.5, 2)
+        curves = {
+            name: hj.Piecewise(
+                ends=maturity * np.sort(generator.uniform(0.02, 1.3, _PIECES)),
+                values=np.array([draws[name]() for _ in range(_PIECES)]),
+            )
+            for name in ("theta", "sigma", "rate", "dividend")
+        }
+        model = dataclasses.replace(model, **curves)
+    return Market(model, maturity, np.linspace(-2.4, 2.4, 5) + generator.uniform(-0.6, 0.6, 5))
