@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 from hestonjax import old_paths as _old_paths
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 _old_paths.install()
 

@@ -7,6 +7,7 @@ A pinned folder never changes.
 import argparse
 import contextlib
 import dataclasses
+import functools
 import inspect
 import io
 import json
@@ -27,6 +28,7 @@ SCHEMES = [
     hj.GammaExpansion(),
     hj.QuadraticExponential(),
     hj.FullTruncationEuler(),
+    hj.SmoothInversion(),
 ]
 # The steps run from a day to years, and the last pieces break the Feller condition.
 MODEL = hj.Heston(
@@ -39,6 +41,15 @@ MODEL = hj.Heston(
     rate=0.03,
     dividend=0.01,
 )
+# The last step expects more than one jump, which takes the count from a table.
+JUMPING = hj.Bates(
+    **vars(MODEL),
+    intensity=hj.Piecewise(ends=[0.5, 1.0], values=[4.0, 0.8]),
+    jump_mean=-0.1,
+    jump_std=0.2,
+)
+MODEL_FILES = {"model.json": MODEL, "jumps.json": JUMPING}
+PROCESS = hj.SquareRoot(start=0.03, inflow=0.05, kappa=-0.2, sigma=0.4)
 TIMES = [0.0, 0.004, 0.1, 1.0, 4.0]
 QUOTE_FILE = "maturity,strike,implied_vol,spot\n" + "".join(
     f"{maturity},{strike},{volatility},100\n"
@@ -46,6 +57,13 @@ QUOTE_FILE = "maturity,strike,implied_vol,spot\n" + "".join(
     for strike, volatility in zip((80, 100, 120), smile, strict=True)
 )
 SIMULATE = "simulate --case 4 --steps 2 --paths 3 --first-path 7 --seed 2 --out"
+COMMANDS = {
+    "price": "price --case 4",
+    "greeks": "greeks --case 4 --strike 90 110 --kind put --paths 2e4",
+    "calibrate": "calibrate quotes.csv",
+    "greeks with jumps": "greeks --model jumps.json --maturity 1 --product digital --paths 64",
+    "calibrate with jumps": "calibrate quotes.csv --jumps --fix kappa=2 jump_std=0.1",
+}
 
 
 def signatures():
@@ -87,24 +105,21 @@ def flags():
     }
 
 
-def run(*words):
+def run(line, *words):
     with contextlib.redirect_stdout(io.StringIO()) as printed:
-        assert main([*words[0].split(), *map(str, words[1:])]) == 0
+        assert main([*line.split(), *map(str, words)]) == 0
     return printed.getvalue()
 
 
-def json_keys(folder):
+def json_keys(folder, command):
     def keys(value, prefix=""):
         for key, inner in value.items() if isinstance(value, dict) else ():
             yield prefix + key
             yield from keys(inner, f"{prefix}{key}.")
 
-    printed = {
-        "price": run("price --case 4 --json"),
-        "greeks": run("greeks --case 4 --strike 90 110 --kind put --paths 2e4 --json"),
-        "calibrate": run("calibrate --json", folder / "quotes.csv"),
-    }
-    return {command: list(keys(json.loads(text))) for command, text in printed.items()}
+    line = COMMANDS[command].split()
+    words = (folder / word if word in ("quotes.csv", "jumps.json") else word for word in line)
+    return list(keys(json.loads(run(*words, "--json"))))
 
 
 def paths(scheme, seed=2026):
@@ -119,10 +134,24 @@ def bridge_draws():
     return np.array(hj.sample_integrated_variance(jax.random.key(7), *_BRIDGE))
 
 
-def mean_spots(sampling):
+def jumping_paths():
+    return np.array(hj.simulate(jax.random.key(3), JUMPING, TIMES, 16)[1:])
+
+
+def square_root_paths():
+    return np.array(hj.simulate_square_root(jax.random.key(4), PROCESS, TIMES, 16)[1:])
+
+
+def stepped():
+    start = hj.State(time=0.2, spot=np.linspace(50, 150, 8), variance=np.linspace(0, 0.2, 8))
+    end = hj.step(jax.random.key(6), JUMPING, start, 0.5)
+    return np.array([end.spot, end.variance, end.integrated_variance])
+
+
+def mean_spots(sampling, model=MODEL):
     """A user's payoff sees the paths themselves, so this pins each sampling mode's stream."""
     product = hj.PathPayoff(_spots, TIMES)
-    return np.array(hj.price(jax.random.key(5), MODEL, product, 64, sampling=sampling).value)
+    return np.array(hj.price(jax.random.key(5), model, product, 64, sampling=sampling).value)
 
 
 def _spots(path):
@@ -130,6 +159,15 @@ def _spots(path):
 
 
 _BRIDGE = (dataclasses.replace(MODEL, kappa=2.0, sigma=0.5), 0.04, np.linspace(0, 0.2, 8), 0.5)
+STREAMS = {
+    "antithetic": functools.partial(mean_spots, "antithetic"),
+    "sobol": functools.partial(mean_spots, "sobol"),
+    "sobol with jumps": functools.partial(mean_spots, "sobol", JUMPING),
+    "bridge": bridge_draws,
+    "jumps": jumping_paths,
+    "square root": square_root_paths,
+    "step": stepped,
+}
 
 
 def inputs():
@@ -151,6 +189,18 @@ def inputs():
         hj.GammaExpansion(terms=4),
         hj.QuadraticExponential(steps_per_year=12),
         hj.FullTruncationEuler(steps_per_year=52),
+        JUMPING,
+        hj.American(strike=100.0, maturity=3.0, kind="put"),
+        hj.Bermudan(strike=100.0, **dates),
+        hj.Autocallable(strike=100.0, trigger=[105.0, 100.0], coupon=0.08, protection=70, **dates),
+        hj.Asian(strike=100.0, fixings=[0.5, 1.0], past_fixings=[98.0, 103.0]),
+        hj.Barrier(strike=100.0, upper=130.0, monitoring="continuous", rebate=1.0, **dates),
+        hj.DoubleNoTouch(lower=80.0, upper=120.0, monitoring="continuous", rebate=0.5, **dates),
+        hj.PathPayoff(getattr, [0.5, 1.0], params="spot"),
+        hj.SmoothInversion(),
+        PROCESS,
+        hj.State(time=0.5, spot=np.array([90.0, 110.0]), variance=0.04),
+        hj.Screen(min_days=3.0, two_sided=False),
     ]
 
 
@@ -159,7 +209,9 @@ def contents(value):
     if dataclasses.is_dataclass(value):
         fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
     elif hasattr(value, "_asdict"):
-        fields = value._asdict()
+        fields = value._asdict() | getattr(value, "__dict__", {})
+    elif isinstance(value, dict):
+        return {name: contents(x) for name, x in value.items()}
     else:
         return value.__name__ if callable(value) else np.asarray(value).tolist()
     return {"class": type(value).__name__, **{name: contents(x) for name, x in fields.items()}}
@@ -169,7 +221,8 @@ def _record(folder):
     folder.mkdir()
     jax.config.update("jax_enable_x64", True)
     (folder / "quotes.csv").write_text(QUOTE_FILE)
-    hj.save_model(MODEL, folder / "model.json")
+    for name, model in MODEL_FILES.items():
+        hj.save_model(model, folder / name)
     for name in ("paths.npz", "paths.csv"):
         run(SIMULATE, folder / name)
 
@@ -178,13 +231,16 @@ def _record(folder):
         hj.simulate(key, MODEL, [0.5, 1.0], 2),
         *(estimate(key, MODEL, inputs()[1], 64) for estimate in (hj.price, hj.greeks)),
         quotes,
-        hj.calibrate(quotes),
+        fit := hj.calibrate(quotes),
+        hj.fit_report(quotes, fit),
+        hj.greeks(key, JUMPING, inputs()[2], 64),
+        hj.hessian(key, MODEL, inputs()[2], 64, parameters="v0"),
+        hj.simulate_square_root(key, PROCESS, [0.5, 1.0], 2),
     ]
     records = [*inputs(), *results]
     (folder / "records.pickle").write_bytes(pickle.dumps(records))
 
-    streams = {sampling: mean_spots(sampling) for sampling in ("antithetic", "sobol")}
-    streams["bridge"] = bridge_draws()
+    streams = {name: draw() for name, draw in STREAMS.items()}
     for precision in ("float64", "float32"):
         with jax.enable_x64(precision == "float64"):
             streams |= {f"{type(s).__name__} {precision}": paths(s) for s in SCHEMES}
@@ -194,7 +250,7 @@ def _record(folder):
         "signatures": signatures(),
         "tuples": tuple_fields(),
         "flags": flags(),
-        "json": json_keys(folder),
+        "json": {command: json_keys(folder, command) for command in COMMANDS},
         "records": {str(place): contents(record) for place, record in enumerate(records)},
     }
     parts = (

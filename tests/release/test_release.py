@@ -1,6 +1,7 @@
-"""Programs and files that worked with 0.1.0 still work. These checks may only grow."""
+"""Programs and files that worked with any release still work. These checks may only grow."""
 
 import copy
+import itertools
 import json
 import pickle
 from pathlib import Path
@@ -10,17 +11,19 @@ import numpy as np
 import pytest
 
 import hestonjax as hj
+from hestonjax.products.product import Product
 from tests.release import record
 
-FOLDER = Path(__file__).parent / "0.1.0"
-PROMISED = json.loads((FOLDER / "interface.json").read_text())
-STREAMS = dict(np.load(FOLDER / "streams.npz"))
+RELEASES = [Path(__file__).parent / version for version in ("0.1.0", "0.2.0")]
+INTERFACES = [json.loads((folder / "interface.json").read_text()) for folder in RELEASES]
+STREAMS = [dict(np.load(folder / "streams.npz")) for folder in RELEASES]
+each_release = pytest.mark.parametrize("folder", RELEASES, ids=lambda folder: folder.name)
 # A u-error of 1e-10, or of 3e-6 in float32, moves a value by more in the tails.
 TABLE_ACCURACY = {"float64": 1e-7, "float32": 3e-4}
 
 
-def check_signatures(found):
-    for name, promised in PROMISED["signatures"].items():
+def check_signatures(found, signatures):
+    for name, promised in signatures.items():
         now = {parameter[0]: parameter for parameter in found[name]}
         for place, (argument, kind, default) in enumerate(promised):
             _, kind_now, default_now = now.pop(argument)
@@ -30,24 +33,26 @@ def check_signatures(found):
         assert all(default is not None for *_, default in now.values()), name
 
 
-def check_tuples(found):
-    assert {name: found[name] for name in PROMISED["tuples"]} == PROMISED["tuples"]
+def check_tuples(found, tuples):
+    assert {name: found[name] for name in tuples} == tuples
 
 
-def check_flags(found):
-    for flag, promised in PROMISED["flags"].items():
+def check_flags(found, flags):
+    for flag, promised in flags.items():
         now = found[flag]
         assert (now["nargs"], now["default"]) == (promised["nargs"], promised["default"]), flag
         assert now["required"] <= promised["required"], flag
         if now["choices"] is not None:
             assert promised["choices"] and set(promised["choices"]) <= set(now["choices"]), flag
-    assert not any(found[flag]["required"] for flag in found.keys() - PROMISED["flags"].keys())
+    assert not any(found[flag]["required"] for flag in found.keys() - flags.keys())
 
 
 def check_stream(found, name, precision="float64"):
     assert found.dtype == precision
     tolerance = TABLE_ACCURACY[precision]
-    np.testing.assert_allclose(found, STREAMS[name], rtol=tolerance, atol=tolerance * 1e-3)
+    assert name in STREAMS[-1]
+    for promised in (streams[name] for streams in STREAMS if name in streams):
+        np.testing.assert_allclose(found, promised, rtol=tolerance, atol=tolerance * 1e-3)
 
 
 def assert_holds(found, promised):
@@ -61,15 +66,21 @@ def assert_holds(found, promised):
 
 @pytest.mark.core
 def test_signatures_tuples_and_flags():
-    check_signatures(record.signatures())
-    check_tuples(record.tuple_fields())
-    check_flags(record.flags())
+    for promised in INTERFACES:
+        check_signatures(record.signatures(), promised["signatures"])
+        check_tuples(record.tuple_fields(), promised["tuples"])
+        check_flags(record.flags(), promised["flags"])
 
 
-def test_json_keys():
-    found = record.json_keys(FOLDER)
-    for command, keys in PROMISED["json"].items():
-        assert set(keys) <= set(found[command]), command
+def slow_with_jumps(names):
+    return [pytest.param(x, marks=[pytest.mark.slow] * ("with jumps" in x)) for x in names]
+
+
+@pytest.mark.parametrize("command", slow_with_jumps(INTERFACES[-1]["json"]))
+def test_json_keys(command):
+    found = record.json_keys(RELEASES[-1], command)
+    for promised in INTERFACES:
+        assert set(promised["json"].get(command, ())) <= set(found)
 
 
 @pytest.mark.core
@@ -78,23 +89,25 @@ def test_a_key_gives_its_released_paths(scheme, precision):
     check_stream(record.paths(scheme), f"{type(scheme).__name__} {precision}", precision)
 
 
-@pytest.mark.parametrize("sampling", ["antithetic", "sobol"])
-def test_sampling_modes_keep_their_streams(sampling):
-    check_stream(record.mean_spots(sampling), sampling)
-
-
-def test_the_bridge_keeps_its_stream():
-    check_stream(record.bridge_draws(), "bridge")
+@pytest.mark.parametrize("name", slow_with_jumps(record.STREAMS))
+def test_other_draws_keep_their_streams(name):
+    check_stream(record.STREAMS[name](), name)
 
 
 @pytest.mark.core
-def test_a_model_file_opens_and_is_written_as_before(tmp_path):
-    assert hj.load_model(FOLDER / "model.json") == record.MODEL
-    hj.save_model(record.MODEL, tmp_path / "model.json")
-    assert (tmp_path / "model.json").read_text() == (FOLDER / "model.json").read_text()
+@pytest.mark.parametrize(
+    "path",
+    [RELEASES[0] / "model.json", *(RELEASES[1] / name for name in record.MODEL_FILES)],
+    ids=lambda path: f"{path.parent.name} {path.name}",
+)
+def test_a_model_file_opens_and_is_written_as_before(path, tmp_path):
+    assert hj.load_model(path) == record.MODEL_FILES[path.name]
+    hj.save_model(record.MODEL_FILES[path.name], tmp_path / path.name)
+    assert (tmp_path / path.name).read_text() == path.read_text()
 
 
-def test_path_files_keep_their_layout(tmp_path):
+@each_release
+def test_path_files_keep_their_layout(folder, tmp_path):
     def columns(path):
         if path.suffix == ".npz":
             return dict(np.load(path))
@@ -103,23 +116,30 @@ def test_path_files_keep_their_layout(tmp_path):
 
     for name in ("paths.npz", "paths.csv"):
         record.run(record.SIMULATE, tmp_path / name)
-        found, promised = columns(tmp_path / name), columns(FOLDER / name)
+        found, promised = columns(tmp_path / name), columns(folder / name)
         assert list(found) == list(promised)
         for column, values in promised.items():
             np.testing.assert_allclose(found[column], values, rtol=1e-7, strict=True)
 
 
 @pytest.mark.core
-def test_pickles_open_whole_and_work():
-    records = pickle.loads((FOLDER / "records.pickle").read_bytes())
-    for found, promised in zip(records, PROMISED["records"].values(), strict=True):
+@each_release
+def test_pickles_open_whole_and_work(folder):
+    records = pickle.loads((folder / "records.pickle").read_bytes())
+    contents = INTERFACES[RELEASES.index(folder)]["records"]
+    for found, promised in zip(records, contents.values(), strict=True):
         assert type(found) is getattr(hj, promised["class"])
         assert_holds(record.contents(found), promised)
         assert_holds(record.contents(pickle.loads(pickle.dumps(found))), promised)
-    for found, built in zip(records, record.inputs(), strict=False):
-        assert jax.tree.structure(found) == jax.tree.structure(built)
-    model, products = records[0], records[1:10]
-    assert len(jax.eval_shape(lambda: hj.price(jax.random.key(0), model, products, 64))) == 9
+    inputs = list(itertools.takewhile(lambda found: not isinstance(found, hj.Paths), records))
+    for found, built in zip(inputs, record.inputs(), strict=False):
+        assert type(found) is type(built)
+        if not isinstance(built, hj.Screen):
+            assert jax.tree.structure(found) == jax.tree.structure(built)
+    model = [found for found in inputs if isinstance(found, hj.Heston)][-1]
+    products = [found for found in inputs if isinstance(found, Product)]
+    prices = jax.eval_shape(lambda: hj.price(jax.random.key(0), model, products, 64))
+    assert len(prices) == len(products) >= 9
 
 
 @pytest.mark.parametrize(
@@ -137,11 +157,12 @@ def test_pickles_open_whole_and_work():
     ],
 )
 def test_a_changed_interface_fails(part, check, change):
-    found = copy.deepcopy(PROMISED[part])
-    check(found)
+    promised = INTERFACES[-1][part]
+    found = copy.deepcopy(promised)
+    check(found, promised)
     change(found)
     with pytest.raises((AssertionError, KeyError)):
-        check(found)
+        check(found, promised)
 
 
 def test_a_changed_stream_fails():
