@@ -11,8 +11,7 @@ import numpy as np
 
 import hestonjax as hj
 from benchmarks.harness import print_table, use_all_cores
-from hestonjax.products.time_grid import graded_dates
-from hestonjax.products.watched import watched_steps
+from hestonjax.products.watched import Watched, watched_steps
 
 # kappa, sigma, rho, maturity, barrier, and the sign of the option, which is struck at the spot.
 CASES = [
@@ -43,9 +42,8 @@ def payoffs(path: hj.Paths, terms: tuple) -> jax.Array:
 def row(case: tuple, n_paths: int) -> list:
     kappa, sigma, rho, maturity, barrier, sign = case
     model = hj.Heston(spot=100.0, v0=0.04, kappa=kappa, theta=0.04, sigma=sigma, rho=rho, rate=0.03)
-    product = hj.PathPayoff(
-        payoffs, graded_dates(np.float64(maturity), 4 * watched_steps([maturity])), (barrier, sign)
-    )
+    finer = Watched(terms=None, maturity=np.float64(maturity), steps=4 * watched_steps([maturity]))
+    product = hj.PathPayoff(payoffs, finer._dates, (barrier, sign))
     value, error = hj.price(
         jax.random.key(0), model, product, n_paths // int(maturity), devices=jax.devices()
     )

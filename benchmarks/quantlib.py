@@ -1,10 +1,13 @@
 """Our models in QuantLib, for the benchmarks and for the tests that compare with it."""
 
 from collections.abc import Sequence
+from typing import Any
 
+import numpy as np
 import QuantLib as ql
 
 import hestonjax as hj
+from benchmarks.markets import integral
 
 TODAY = ql.Date(1, 1, 2001)
 
@@ -14,14 +17,21 @@ def heston_process(
     discretisation: int = ql.HestonProcess.QuadraticExponentialMartingale,
     curves: Sequence[ql.YieldTermStructureHandle] = (),
 ) -> ql.HestonProcess:
-    """Valued at ``TODAY``. ``curves`` replace the model's flat rate and dividend."""
+    """Valued at ``TODAY``. ``curves`` replace the model's rate and dividend."""
     ql.Settings.instance().evaluationDate = TODAY
-    curves = curves or [
-        ql.YieldTermStructureHandle(ql.FlatForward(TODAY, level, ql.Actual365Fixed()))
-        for level in (model.rate, model.dividend)
-    ]
+    curves = curves or [_curve(model.rate), _curve(model.dividend)]
     parameters = (model.v0, model.kappa, model.theta, model.sigma, model.rho)
     return ql.HestonProcess(*curves, ql.makeQuoteHandle(model.spot), *parameters, discretisation)
+
+
+def _curve(rate: float | hj.Piecewise) -> ql.YieldTermStructureHandle:
+    """A ``Piecewise`` must change on whole days."""
+    if not isinstance(rate, hj.Piecewise):
+        return ql.YieldTermStructureHandle(ql.FlatForward(TODAY, rate, ql.Actual365Fixed()))
+    days = [0, *(round(365 * end) for end in rate.ends[:-1]), 365 * 40]
+    discounts = [float(np.exp(-integral(rate, day / 365))) for day in days]
+    curve = ql.DiscountCurve([TODAY + day for day in days], discounts, ql.Actual365Fixed())
+    return ql.YieldTermStructureHandle(curve)
 
 
 def bates_process(
@@ -39,15 +49,18 @@ def european_call(strike: float, maturity: float) -> ql.VanillaOption:
 
 
 def finite_differences(
-    model: hj.Heston, product: hj.American | hj.Bermudan | hj.Barrier, grid: tuple[int, int, int]
+    model: hj.Heston, product: Any, grid: tuple[int, int, int]
 ) -> ql.OneAssetOption:
-    """On a ``grid`` of (times, spots, variances). Times must be whole days over 365."""
+    """A European, American, Bermudan or barrier, on a ``grid`` of (times, spots, variances).
+
+    Times must be whole days over 365.
+    """
     kind = ql.Option.Call if product.kind == "call" else ql.Option.Put
     payoff, heston = (
         ql.PlainVanillaPayoff(kind, product.strike),
         ql.HestonModel(heston_process(model)),
     )
-    years = [product.maturity] if isinstance(product, hj.American) else product.dates
+    years = [product.maturity] if hasattr(product, "maturity") else product.dates
     dates = [TODAY + round(365 * time) for time in years]
     if isinstance(product, hj.Barrier):
         side = "Up" if product.lower is None else "Down"
@@ -56,8 +69,14 @@ def finite_differences(
         option = ql.BarrierOption(knock, *terms, ql.EuropeanExercise(dates[-1]))
         option.setPricingEngine(ql.FdHestonBarrierEngine(heston, *grid))
         return option
-    is_american = isinstance(product, hj.American)
-    exercise = ql.AmericanExercise(TODAY, dates[0]) if is_american else ql.BermudanExercise(dates)
-    option = ql.VanillaOption(payoff, exercise)
-    option.setPricingEngine(ql.FdHestonVanillaEngine(heston, *grid))
+    if isinstance(product, hj.American):
+        option = ql.VanillaOption(payoff, ql.AmericanExercise(TODAY, dates[0]))
+    elif isinstance(product, hj.Bermudan):
+        option = ql.VanillaOption(payoff, ql.BermudanExercise(dates))
+    else:
+        option = ql.VanillaOption(payoff, ql.EuropeanExercise(dates[0]))
+    if isinstance(model, hj.Bates):
+        option.setPricingEngine(ql.FdBatesVanillaEngine(ql.BatesModel(bates_process(model)), *grid))
+    else:
+        option.setPricingEngine(ql.FdHestonVanillaEngine(heston, *grid))
     return option

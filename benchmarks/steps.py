@@ -81,25 +81,10 @@ def noise_rows() -> Iterator[list]:
         yield [f"variance of pseudo-random over Sobol points, {name}", *both(gain)]
 
 
-def report_long_run_and_bias() -> None:
+def report_long_run() -> None:
     call = hj.European(strike=100.0, maturity=10.0)
     value, error = hj.price(KEY, CASES[1].model, call, 10**8, SMOOTH)
     print(f"\nCase 1 at 1e8 paths: {value:.5f} ± {error:.5f}, against 13.08467")
-    for name, (model, maturity) in CASES.items():
-
-        def second(
-            field: str, bump: float, model: hj.Heston = model, years: float = maturity
-        ) -> float:
-            """What ``hessian`` estimates: the same difference, of exact first derivatives."""
-            at, call = getattr(model, field), hj.European(strike=100.0, maturity=years)
-            step = bump * (1 - abs(at) if field == "rho" else at)
-            moved = (dataclasses.replace(model, **{field: at + x}) for x in (step, -step))
-            up, down = (getattr(jax.grad(hj.fourier_price)(m, call), field) for m in moved)
-            return (up - down) / (2 * step)
-
-        fields = ("v0", "kappa", "theta", "sigma", "rho")
-        worst = max(abs(second(field, 0.02) / second(field, 1e-4) - 1) for field in fields)
-        print(f"Case {name}: the diagonal of hessian is biased by at most {worst:.1e} of itself")
 
 
 if __name__ == "__main__":
@@ -111,4 +96,4 @@ if __name__ == "__main__":
         print_table("A step", ["job", "ns", "units"], cost_rows())
     if only != "costs":
         print_table("One-step calls", ["", "`TiltedInversion`", "`SmoothInversion`"], noise_rows())
-        report_long_run_and_bias()
+        report_long_run()

@@ -33,12 +33,14 @@ class Timeline(NamedTuple):
     Coincident times, and breakpoints after the last date, give steps of length 0. Among tied times
     the dates come first, and then the breakpoints in the order of the model's fields.
     ``positions[j]`` has the step that ends at each date of schedule j, which may be a stack.
+    ``changes`` has the step that ends at each breakpoint.
     """
 
     steps: Step
     rate: Array
     dividend: Array
     positions: tuple[Array, ...]
+    changes: Array
     jumps: Jumps | None = None
 
     @property
@@ -107,7 +109,8 @@ def build_timeline(model: Heston, schedules: Sequence[Array], open_at_0: bool = 
     jumps = None
     if isinstance(model, Bates):
         jumps = Jumps(on_steps("intensity") * dt, on_steps("jump_mean"), on_steps("jump_std"))
-    return Timeline(parameters, on_steps("rate"), on_steps("dividend"), at_dates, jumps)
+    at_changes = xp.asarray(places)[sum(dates.size for dates in schedules) :]
+    return Timeline(parameters, on_steps("rate"), on_steps("dividend"), at_dates, at_changes, jumps)
 
 
 def timeline_to(model: Heston, dates: Array) -> Timeline:

@@ -9,6 +9,7 @@ from jax import Array
 
 from hestonjax.models.heston import Heston
 from hestonjax.models.timeline import Timeline, build_timeline
+from hestonjax.pricing.probes import with_forced_jumps, with_probes
 from hestonjax.pricing.stacks import Holding, each
 from hestonjax.products.product import Known, Market, Product
 from hestonjax.sampling.uniforms import Stream
@@ -26,7 +27,7 @@ class Book(NamedTuple):
 
 
 def open_book(model: Heston, holdings: tuple[Holding, ...], n_paths: Array) -> Book:
-    markets = (each(h, lambda product: Market.of(model, product._dates, n_paths)) for h in holdings)
+    markets = (each(h, lambda product: Market.of(model, product, n_paths)) for h in holdings)
     timeline = build_timeline(model, [holding._dates for holding in holdings])
     return Book(holdings, tuple(markets), timeline, jnp.asarray(model.v0))
 
@@ -36,9 +37,8 @@ def discounted_known(book: Book) -> tuple[list[list[Array]], list[Known]]:
 
     def parts(product: Product, market: Market) -> tuple[list[Array], Known]:
         known = product._known(market)
-        if market.timeline.jumps is not None:
-            unseen = product._jump_effect(market) * market.tails.jump_chance()
-            known = known._replace(rare=known.rare + unseen)
+        if (jumps := market.tails.jumps) is not None:
+            known = known._replace(jumps=jumps.number[-1] * market.tails.n_paths)
         return [market.discount * amount for amount in known.amounts], known
 
     both = [each(h, parts, market) for h, market in zip(book.holdings, book.markets, strict=True)]
@@ -46,11 +46,12 @@ def discounted_known(book: Book) -> tuple[list[list[Array]], list[Known]]:
 
 
 def discounted_samples(book: Book, scheme: Scheme, stream: Stream) -> list[tuple[Array, ...]]:
+    stream = stream if book.timeline.jumps is None else with_probes(stream)
     timeline, zeros = book.timeline, jnp.zeros(stream.paths.shape, book.v0.dtype)
     along = functools.partial(walk, scheme, stream, timeline, book.v0)
     first = book.holdings[0]
-    if isinstance(first, Product) and len(timeline.steps.dt) == len(first._dates):
-        # Every step ends at a date of the one product, so nothing need be kept.
+    if isinstance(first, Product) and len(timeline.steps.dt) == len(book.markets[0].positions):
+        # The one product sees every step, so nothing need be kept.
         return [_samples(first, book.markets[0], zeros, along)]
 
     def add(total: Leg, leg: Leg, position: Array) -> tuple[Leg, Leg]:
@@ -60,6 +61,9 @@ def discounted_samples(book: Book, scheme: Scheme, stream: Stream) -> list[tuple
     _, totals = along(add, Leg.at_start(zeros, timeline))
 
     def samples(product: Product, market: Market, positions: Array) -> tuple[Array, ...]:
+        if product._sees_breakpoints:
+            changes = jnp.minimum(timeline.changes, positions[-1])
+            positions = jnp.sort(jnp.concatenate([positions, changes]))
         legs = jax.tree.map(lambda field: field[positions], totals).between()
         inputs = (legs, jnp.arange(len(positions), dtype=jnp.int32))
 
@@ -80,6 +84,8 @@ def _samples(product: Product, market: Market, zeros: Array, along: Any) -> tupl
     """
 
     def observe(carry: tuple, leg: Leg, index: Array) -> tuple[tuple, Any]:
+        if market.tails.jumps is not None:
+            leg = with_forced_jumps(leg, index, market.tails.jumps)
         state, log_weight = product._observe(market, carry[0], leg, index), carry[1]
         return (state, jax.tree.map(jnp.add, log_weight, leg.log_weight)), product._record(state)
 

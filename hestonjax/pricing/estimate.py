@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from hestonjax.pricing.probes import unseen_variance
 from hestonjax.pricing.sums import Sums
 from hestonjax.products.product import Control, Known
 from hestonjax.support.elementary import is_double, safe_ratio, safe_sqrt
@@ -29,6 +30,15 @@ class Estimate(NamedTuple):
 
     value: Array
     stderr: Array
+
+
+class Columns(NamedTuple):
+    """The estimate of each column alone, and what would change the whole: a rare path, and each
+    probe's jump."""
+
+    values: Array
+    rare: Array
+    effects: Array | None
 
 
 def with_guesses(samples: Sequence[Array], known: Known) -> tuple[Array, ...]:
@@ -57,8 +67,8 @@ def aligned(known: Known, rank: int, is_stack: bool) -> Known:
 
 def estimate(
     sums: Sums, known: Known, counts: Array, by_replicate: bool, follows: bool
-) -> tuple[Estimate, Array]:
-    """The estimate, and that of each column alone, whose mean by ``counts`` it is.
+) -> tuple[Estimate, Columns]:
+    """The estimate, and the columns whose mean by ``counts`` it is.
 
     With ``by_replicate`` only the columns are independent, and not the paths within them. Any
     multiples are unbiased, so a derivative holds them fixed unless it ``follows`` them.
@@ -69,7 +79,8 @@ def estimate(
     variances = [_covariance(sums, i, i, n_samples, _total) for i in range(len(sums.first))]
     if by_replicate:
         means = [total / counts for total in sums.first]
-        sums = Sums(sums.pivots, means, {(i, j): means[i] * means[j] for i, j in sums.second})
+        products = {(i, j): means[i] * means[j] for i, j in sums.second}
+        sums = sums._replace(first=means, second=products)
         counts = jnp.ones_like(counts)
     n_draws = _total(counts)
 
@@ -111,17 +122,30 @@ def estimate(
     variance += (known.rare / n_samples) ** 2
     variance += (_ROUNDINGS * jnp.finfo(value.dtype).eps * magnitude) ** 2
     variance += _TABLE_ERROR[is_double(value)] ** 2 * variances[0]
-    columns = value - mean + safe_ratio(totals, counts)
+    effects = None
+    if sums.effects is not None:
+        effects = sum(map(jnp.multiply, weights, sums.effects), jnp.zeros_like(totals)) / n_samples
+        variance += unseen_variance(effects, known.jumps)
+    columns = Columns(value - mean + safe_ratio(totals, counts), known.rare / n_samples, effects)
+    if known.floor is not None:
+        # Noise alone can take a price below its floor. Its derivatives stay those of the mean.
+        fixed = lax.stop_gradient(value[:1])
+        value = value.at[:1].set(
+            lax.stop_gradient(jnp.maximum(fixed, known.floor)) + (value[:1] - fixed)
+        )
     return Estimate(value[..., 0], safe_sqrt(variance)[..., 0]), columns
 
 
-def from_columns(columns: Array, counts: Array) -> Estimate:
-    """Where the columns are all that is known of the noise."""
+def from_columns(found: Columns, counts: Array, jumps: Array | None) -> Estimate:
+    """Where the columns are all that is known of the noise. The run expects so many ``jumps``."""
+    columns = found.values
     counts = jnp.broadcast_to(counts, columns.shape)
     value = _total(counts * columns) / _total(counts)
     freedom = _total(counts > 0).astype(columns.dtype) - 1
     variance = _total(counts * (columns - value) ** 2) / _total(counts) / freedom
-    variance += (_ROUNDINGS * jnp.finfo(value.dtype).eps * value) ** 2
+    variance += (_ROUNDINGS * jnp.finfo(value.dtype).eps * value) ** 2 + found.rare**2
+    if found.effects is not None and jumps is not None:
+        variance += unseen_variance(found.effects, jumps)
     return Estimate(value[..., 0], jnp.where(freedom > 0, safe_sqrt(variance), jnp.nan)[..., 0])
 
 

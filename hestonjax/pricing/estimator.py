@@ -13,7 +13,14 @@ from hestonjax.autodiff.programs import Kernel
 from hestonjax.autodiff.sealing import MOST_FORWARD_DIRECTIONS, call_kernel
 from hestonjax.models.parameters import breakpoints
 from hestonjax.pricing.book import Book, discounted_known, discounted_samples, open_book
-from hestonjax.pricing.estimate import Estimate, aligned, estimate, from_columns, with_guesses
+from hestonjax.pricing.estimate import (
+    Columns,
+    Estimate,
+    aligned,
+    estimate,
+    from_columns,
+    with_guesses,
+)
 from hestonjax.pricing.stacks import Stack, changed, smoothness_of, stacked
 from hestonjax.pricing.sums import accumulate
 from hestonjax.products.product import Known, Product
@@ -30,10 +37,14 @@ class Estimator:
 
     ``quantities(function, book, request)`` takes a function of a book that returns (arrays,
     extras). It returns the same pair, with a new first axis of the quantities on each array.
+    ``finish(estimates, book)`` may then merge some, and leaves one for each order. If ``apart``,
+    each product has the paths that it would have alone.
     """
 
     quantities: Callable[[Callable[[Book], Any], Book, Request], Any]
     orders: tuple[int, ...]
+    finish: Callable[[list[Estimate], Book], list[Estimate]] | None = None
+    apart: bool = False
 
     def __call__(self, request: Request) -> list[list[Estimate]]:
         """For each product, an estimate of each quantity."""
@@ -66,19 +77,23 @@ class Estimator:
             estimates = self._of_whole_runs(book, request)
         else:
             estimates = _run(self.quantities, book, request)[0]
+        if self.finish is not None:
+            estimates = self.finish(estimates, book)
         return [list(map(Estimate, *both)) for both in nan_unless(request.valid, estimates)]
 
     def _of_whole_runs(self, book: Book, request: Request) -> list[Estimate]:
         """Derivatives of the estimate itself, multiples and all, which a bump then reproduces."""
 
-        def columns(book: Book) -> tuple[list[Array], tuple]:
-            estimates, by_column, counts = _run(value_alone, book, request)
-            return [x[0] for x in by_column], (estimates, counts)
+        def columns(book: Book) -> tuple[list[Columns], tuple]:
+            estimates, by_column, counts, jumps = _run(value_alone, book, request)
+            return jax.tree.map(lambda x: x[0], by_column), (estimates, counts, jumps)
 
-        by_column, (prices, counts) = self.quantities(columns, book, request)
+        by_column, (prices, counts, jumps) = self.quantities(columns, book, request)
         return [
-            jax.tree.map(lambda own, every: every.at[:1].set(own), price, from_columns(x, counts))
-            for price, x in zip(prices, by_column, strict=True)
+            jax.tree.map(
+                lambda own, every: every.at[:1].set(own), price, from_columns(x, counts, n)
+            )
+            for price, x, n in zip(prices, by_column, jumps, strict=True)
         ]
 
     def _apart(self, request: Request) -> list[list[Estimate]]:
@@ -100,7 +115,7 @@ def _kernel(estimator: Estimator, is_shared: bool) -> Kernel:
     # Another product's date may be next to this one's. A derivative in either would then stretch
     # a tiny step, with a huge variance. Alone, a product has only its own steps.
     apart = replace(kernel, function=estimator._apart)
-    return replace(kernel, detour=apart, detoured=Request.dates)
+    return apart if estimator.apart else replace(kernel, detour=apart, detoured=Request.dates)
 
 
 def value_alone(function: Callable[[Book], Any], book: Book, request: Request) -> Any:
@@ -108,8 +123,8 @@ def value_alone(function: Callable[[Book], Any], book: Book, request: Request) -
     return jax.tree.map(lambda value: value[None], values), extras
 
 
-def _run(quantities: Callable, book: Book, request: Request) -> tuple[list, list, Array]:
-    """For each holding the estimate and its columns, and then the samples in each column."""
+def _run(quantities: Callable, book: Book, request: Request) -> tuple[list, list, Array, list]:
+    """The holdings' estimates and columns, the samples in a column, and the jumps each expects."""
     follows, by_replicate = is_continuous(request.scheme), request.sampling == "sobol"
     amounts, known = quantities(discounted_known, book, request)
     known = list(map(Known.with_amounts, known if follows else lax.stop_gradient(known), amounts))
@@ -125,9 +140,10 @@ def _run(quantities: Callable, book: Book, request: Request) -> tuple[list, list
 
     n_steps = len(book.timeline.steps.dt)
     totals, counts = accumulate(sample, (book, request, known), request, n_steps)
+    ranks = (sums.first[0].ndim for sums in totals)
+    known = list(map(aligned, known, ranks, are_stacks))
     both = [
-        estimate(sums, aligned(k, sums.first[0].ndim, is_stack), counts, by_replicate, follows)
-        for sums, k, is_stack in zip(totals, known, are_stacks, strict=True)
+        estimate(*pair, counts, by_replicate, follows) for pair in zip(totals, known, strict=True)
     ]
     weights = jnp.ones_like(counts) if by_replicate else counts
-    return [found for found, _ in both], [columns for _, columns in both], weights
+    return [x for x, _ in both], [x for _, x in both], weights, [k.jumps for k in known]

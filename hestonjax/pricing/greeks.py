@@ -1,7 +1,6 @@
 """``greeks``: the price and its sensitivities, each with a standard error."""
 
 import functools
-import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple, overload
@@ -9,21 +8,29 @@ from typing import Any, NamedTuple, overload
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from hestonjax.models.bates import Bates
 from hestonjax.models.heston import Heston
-from hestonjax.models.parameters import Piecewise, parameter_names, shifted
+from hestonjax.models.parameters import breakpoints, curves, parameter_names, shifted
 from hestonjax.pricing.book import Book, open_book
+from hestonjax.pricing.bumps import (
+    USUAL_BUMP,
+    leading,
+    spot_rooms,
+    straddles_a_kink,
+    with_spots_moved,
+)
 from hestonjax.pricing.estimate import Estimate
 from hestonjax.pricing.estimator import Estimator
-from hestonjax.pricing.stacks import Holding, changed, each, smoothness_of
-from hestonjax.products.product import Market, Product, listed
+from hestonjax.pricing.stacks import Holding, changed, smoothness_of
+from hestonjax.products.product import Product, listed
 from hestonjax.schemes.step import Scheme
 from hestonjax.simulation.blocks import Devices
 from hestonjax.simulation.guards import Smoothness
 from hestonjax.simulation.request import DEFAULT_SCHEME, Request, admit
 from hestonjax.support.annotations import Sampling
+from hestonjax.support.checks import is_known
 from hestonjax.support.records import tuple_with_extras, with_extras
 
 
@@ -31,7 +38,7 @@ class Greeks(NamedTuple):
     """Each field is an ``Estimate``. For a ``Piecewise`` parameter all its pieces move together.
 
     ``time_decay`` is the change a year as time passes, so that all future dates draw nearer.
-    The last two are ``None`` for a ``PathPayoff`` and for early exercise.
+    The last two are ``None`` for a ``PathPayoff``.
     """
 
     price: Estimate
@@ -60,6 +67,8 @@ class BatesGreeks(Greeks):
 # Heston's parameters in their order, then the time that passes, and then those of any jumps.
 _TIME = len(parameter_names(Heston))
 _LENGTH = len(Greeks._fields)
+_SECOND = slice(_LENGTH - 2, _LENGTH)
+_DIFFERENCED = (Smoothness.DIFFERENCED, Smoothness.FITTED_RULE)
 
 
 @overload
@@ -99,16 +108,22 @@ def greeks(
 
     The model must be inside its domain: kappa, theta and sigma above 0, and |rho| below 1.
     For a ``Bates``, whose intensity must be above 0, the result is a ``BatesGreeks``.
+    In a list, each ``time_decay`` is from the paths that its product would have alone.
     """
     request = admit(
         key, model, listed(product), n_paths, scheme, devices, sampling, differentiates=True
     )
     extras = len(parameter_names(model)) - _TIME
-    estimates = Estimator(_sensitivities, (0, *[1] * (_TIME + 1), 2, 2, *[1] * extras))(request)
+    orders = (0, *[1] * (_TIME + 1), 2, 2, *[1] * extras)
+    estimates = Estimator(_sensitivities, orders, _allow_for_kinks)(request)
+    if not _share_their_dates(request):
+        # Time shortens the first step, and a neighbour's dates can make that one short and noisy.
+        for fields, (_, decay) in zip(estimates, _DECAY(request), strict=True):
+            fields[Greeks._fields.index("time_decay")] = decay
 
     def named(item: Product, fields: Any) -> Greeks:
-        if item._smoothness in (Smoothness.UNKNOWN, Smoothness.FITTED_RULE):
-            fields[_LENGTH - 2 : _LENGTH] = None, None
+        if item._smoothness is Smoothness.UNKNOWN:
+            fields[_SECOND] = None, None
         if not isinstance(model, Bates):
             return Greeks(*fields[:_LENGTH])
         return with_extras(BatesGreeks, fields)
@@ -120,19 +135,21 @@ def greeks(
 def _sensitivities(function: Callable[[Book], Any], book: Book, request: Request) -> Any:
     """Each value and its derivatives, in the order of ``Greeks`` and then of any extras."""
     one, count = jnp.ones_like(request.model.spot), len(parameter_names(request.model)) + 1
-    differenced = [smoothness_of(h) is Smoothness.DIFFERENCED for h in request.contracts]
-    bump = _spot_bump(book, differenced)
-    offsets = bump * np.array([0, 1, -1][: 3 if any(differenced) else 1], one.dtype)
+    bumps = _spot_bumps(book)
+    signs = jnp.array([0, 1, -1] if jax.tree.leaves(bumps) else [0], one.dtype)
 
     def value_and_delta(shifts: Array) -> tuple[Any, Any]:
         moved, aged = _shifted(request.model, request.contracts, shifts)
 
-        def at(spot: Array) -> Any:
-            return function(open_book(replace(moved, spot=spot), aged, request.n_paths))
+        def at(sign: Array, spot: Array) -> Any:
+            book = open_book(replace(moved, spot=spot), aged, request.n_paths)
+            return function(with_spots_moved(book, jax.tree.map(lambda x: sign * x, bumps)))
 
-        # The inner derivative moves the spot alone, so the sampler is differentiated only once.
-        with_delta = jax.vmap(lambda spot: jax.jvp(at, (spot,), (one,), has_aux=True))
-        values, deltas, extras = with_delta(moved.spot + offsets)
+        def with_delta(sign: Array) -> Any:
+            # The inner derivative moves the spot alone, so the sampler is differentiated only once.
+            return jax.jvp(functools.partial(at, sign), (moved.spot,), (one,), has_aux=True)
+
+        values, deltas, extras = jax.vmap(with_delta)(signs)
         return (values, deltas), jax.tree.map(lambda x: x[0], (values, extras))
 
     start, directions = jnp.zeros(count, one.dtype), jnp.eye(count, dtype=one.dtype)
@@ -141,42 +158,73 @@ def _sensitivities(function: Callable[[Book], Any], book: Book, request: Request
         out_axes=(None, 0, None),
     )(directions)
 
-    def stack(by_difference: bool, value: Array, first: Array, second: Array) -> Array:
-        second = (first[:2, 1] - first[:2, 2]) / (2 * bump) if by_difference else second[:2, 0]
+    def stack(bump: Array | None, value: Array, first: Array, second: Array) -> Array:
+        second = second[:2, 0]
+        if bump is not None:
+            second = (first[:2, 1] - first[:2, 2]) / (2 * leading(bump, value)[None])
         return jnp.concatenate([value[None], first[: _TIME + 1, 0], second, first[_TIME + 1 :, 0]])
 
-    holdings = zip(differenced, values, firsts, seconds, strict=True)
-    return [jax.tree.map(functools.partial(stack, how), *own) for how, *own in holdings], extras
+    holdings = zip(bumps, values, firsts, seconds, strict=True)
+    return [jax.tree.map(functools.partial(stack, bump), *own) for bump, *own in holdings], extras
 
 
-def _spot_bump(book: Book, differenced: list[bool]) -> Array:
-    """A twentieth of a deviation, and at most half the way to a barrier."""
+def _spot_bumps(book: Book) -> list[Array | None]:
+    """For the holdings whose samples have no second derivative."""
+    pairs = zip(book.holdings, spot_rooms(book), strict=True)
+    return [USUAL_BUMP * room if smoothness_of(h) in _DIFFERENCED else None for h, room in pairs]
 
-    def share(product: Product, market: Market) -> Array:
-        deviation = jnp.sqrt(market.mean_integrals[-1])
-        return jnp.minimum(deviation / 20, product._spot_room(market.spot) / 2)
 
-    pairs = itertools.compress(zip(book.holdings, book.markets, strict=True), differenced)
-    least = jnp.array(
-        [0.05, *(each(holding, share, market).min() for holding, market in pairs)]
-    ).min()
-    return lax.stop_gradient(book.markets[0].spot.ravel()[0] * jnp.maximum(least, 1e-4))
+def _allow_for_kinks(estimates: list[Estimate], book: Book) -> list[Estimate]:
+    """A difference across a kink mixes both sides, and may be wrong by its own size.
+
+    Each path's delta has kinks too, and a run may lack one path that straddles its own.
+    """
+
+    def widened(number: int, bump: Array | None) -> Estimate:
+        value, stderr = estimates[number]
+        if bump is None:
+            return estimates[number]
+        bias = value[_SECOND] * straddles_a_kink(book, number, bump, value[0])[None]
+        n_paths = book.markets[number].tails.n_paths.ravel()[0]
+        one_path = jnp.minimum(stderr[1], 1 / n_paths) / leading(bump, value[0])
+        bias = bias.at[0].set(jnp.hypot(bias[0], one_path))
+        return Estimate(value, stderr.at[_SECOND].set(jnp.hypot(stderr[_SECOND], bias)))
+
+    return [widened(*pair) for pair in enumerate(_spot_bumps(book))]
+
+
+def _with_decay(function: Callable[[Book], Any], _: Book, request: Request) -> Any:
+    def after(time: Array) -> Any:
+        return function(open_book(*_aged(request.model, request.contracts, time), request.n_paths))
+
+    zero = jnp.zeros_like(request.model.spot)
+    values, decays, extras = jax.jvp(after, (zero,), (zero + 1,), has_aux=True)
+    return jax.tree.map(lambda *both: jnp.stack(both), values, decays), extras
+
+
+_DECAY = Estimator(_with_decay, (0, 1), apart=True)
+
+
+def _share_their_dates(request: Request) -> bool:
+    """Whether that is known, so that each product has the paths that it would have alone."""
+    first, *others = request.dates()
+    return first.ndim == 1 and all(
+        is_known(first) and is_known(dates) and np.array_equal(first, dates) for dates in others
+    )
 
 
 def _shifted(
     model: Heston, holdings: tuple[Holding, ...], shifts: Array
 ) -> tuple[Heston, tuple[Holding, ...]]:
-    def aged(times: Any) -> Array:
-        return jnp.where(times > 0, times - shifts[_TIME], times)
-
-    def older(holding: Holding) -> Holding:
-        return changed(holding, lambda product: product._with_dates(aged(product._dates)))
-
-    def moved(parameter: Any, shift: Array | float) -> Any:
-        if isinstance(parameter, Piecewise):
-            parameter = replace(parameter, ends=aged(parameter.ends))
-        return shifted(parameter, shift)
-
     pairs = zip(parameter_names(model), [*shifts[:_TIME], *shifts[_TIME + 1 :]], strict=True)
-    fields = {name: moved(getattr(model, name), shift) for name, shift in pairs}
-    return replace(model, **fields), tuple(map(older, holdings))
+    fields = {name: shifted(getattr(model, name), shift) for name, shift in pairs}
+    return _aged(replace(model, **fields), holdings, shifts[_TIME])
+
+
+def _aged(
+    model: Heston, holdings: tuple[Holding, ...], time: Array
+) -> tuple[Heston, tuple[Holding, ...]]:
+    first_change = jnp.array([jnp.inf, *(times[0] for times in breakpoints(model))]).min()
+    older = (changed(h, lambda product: product._aged(time, first_change)) for h in holdings)
+    fields = {name: replace(curve, ends=curve.ends - time) for name, curve in curves(model).items()}
+    return replace(model, **fields), tuple(older)

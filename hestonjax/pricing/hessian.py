@@ -1,5 +1,6 @@
 """``hessian``: second derivatives in the model, by differences of first ones on common paths."""
 
+import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, overload
@@ -10,20 +11,34 @@ import numpy as np
 from jax import Array, lax
 
 from hestonjax.models.heston import Heston
-from hestonjax.models.parameters import parameter_names, room_of, shifted
+from hestonjax.models.parameters import parameter_names, room_of, shifted, values_of
 from hestonjax.pricing.book import Book, open_book
+from hestonjax.pricing.bumps import (
+    DEVIATIONS_OF_ROOM,
+    USUAL_BUMP,
+    leading,
+    spot_rooms,
+    straddles_a_kink,
+    with_spots_moved,
+)
 from hestonjax.pricing.estimate import Estimate
 from hestonjax.pricing.estimator import Estimator
-from hestonjax.products.product import Product, listed
+from hestonjax.pricing.stacks import each
+from hestonjax.products.product import Market, Product, listed
 from hestonjax.schemes.smooth_inversion import SmoothInversion
 from hestonjax.schemes.step import Scheme
 from hestonjax.simulation.blocks import Devices
 from hestonjax.simulation.guards import Smoothness
 from hestonjax.simulation.request import Request, admit
 from hestonjax.support.annotations import Sampling
+from hestonjax.support.checks import is_known, peek
 
 _SMOOTH = SmoothInversion()
 _VARIANCE = ("v0", "kappa", "theta", "sigma", "rho")
+# The rule of exercise covers every spot and variance, so it need not move with these.
+_STATE = ("spot", "v0")
+# Bumps go twice as far too, and must stay inside the domain.
+_LARGEST_BUMP = 0.45
 
 
 class Hessian(NamedTuple):
@@ -56,14 +71,15 @@ def hessian(
     devices: Devices = None,
     *,
     parameters: Sequence[str] = _VARIANCE,
-    bump: float = 0.02,
+    bump: float = USUAL_BUMP,
 ) -> Hessian | list[Hessian]:
     """The price, and its first and second derivatives in these ``parameters`` of the model.
 
     The matrix is a central difference of gradients. Each parameter moves by the share ``bump`` of
-    its distance from the edge of its domain, or of 0.1 if it has none. The bias is of the order of
-    bump^2 of an entry's scale, and the noise grows like 1 / sqrt(bump). All the pieces of a
-    ``Piecewise`` move together.
+    its room, which is its distance from the edge of its domain. For the spot, rate and dividend
+    the room is what moves the forward by 2.5 deviations, or less near a barrier. A second
+    difference, of twice the width, measures the bias, and that counts in ``stderr``. The noise
+    grows like 1 / sqrt(bump). All the pieces of a ``Piecewise`` move together.
     """
     request = admit(
         key, model, listed(product), n_paths, scheme, devices, sampling, differentiates=True
@@ -76,13 +92,18 @@ def hessian(
         )
     if not (isinstance(bump, int | float) and 0 < bump < 1):
         raise ValueError(f"bump must be a Python number between 0 and 1, got {bump!r}")
-    if any(item._smoothness is Smoothness.FITTED_RULE for item in request.contracts):
+    is_ruled = any(item._smoothness is Smoothness.FITTED_RULE for item in request.contracts)
+    if is_ruled and not set(names) <= set(_STATE):
         raise ValueError(
-            "hessian would hold the rule of a Bermudan or American fixed, and so be wrong: "
-            "difference jax.grad of price, which fits the rule again"
+            "hessian would hold the rule of a Bermudan or American fixed, which is right only in "
+            "spot and v0: for the others difference jax.grad of price, which fits the rule again"
         )
-    count = len(names)
-    estimator = Estimator(_Differences(names, bump), (0, *[1] * count, *[2] * count**2))
+    for name in set(names) & {"v0", "jump_std"}:
+        if is_known(at := peek(values_of(getattr(model, name)))) and (at == 0).any():
+            raise ValueError(f"at {name} = 0 hessian has no room to bump it: leave it out")
+    count, differences = len(names), _Differences(names, min(bump, _LARGEST_BUMP))
+    orders = (0, *[1] * count, *[2] * count**2)
+    estimator = Estimator(differences, orders, _Bias(differences))
 
     def gathered(fields: list[Estimate]) -> Hessian:
         first, second = (
@@ -98,28 +119,77 @@ def hessian(
 
 @dataclass(frozen=True)
 class _Differences:
+    """The price, the gradient, the matrix, and then the matrix's bias."""
+
     names: tuple[str, ...]
     bump: float
 
-    def __call__(self, function: Callable[[Book], Any], _: Book, request: Request) -> Any:
+    def __call__(self, function: Callable[[Book], Any], book: Book, request: Request) -> Any:
         model, count = request.model, len(self.names)
-        steps = self.bump * lax.stop_gradient(jnp.stack([room_of(model, n) for n in self.names]))
+        steps = self.bump * lax.stop_gradient(
+            jnp.stack([_room(model, book, n) for n in self.names])
+        )
+        spot_steps = self.spot_steps(book)
+        is_spot = np.array([name == "spot" for name in self.names])
 
-        def at(shifts: Array) -> tuple[Any, Any]:
-            moves = zip(self.names, shifts, strict=True)
+        def at(shifts: Array, signs: Array) -> tuple[Any, Any]:
+            moves = zip(self.names, shifts + jnp.where(is_spot, 0, signs * steps), strict=True)
             moved = replace(model, **{n: shifted(getattr(model, n), by) for n, by in moves})
-            values, extras = function(open_book(moved, request.contracts, request.n_paths))
+            book = open_book(moved, request.contracts, request.n_paths)
+            spot_sign = jnp.where(is_spot, signs, 0).sum()
+            values, extras = function(with_spots_moved(book, [spot_sign * x for x in spot_steps]))
             return values, (values, extras)
 
-        signs = np.vstack([np.zeros(count), np.eye(count), -np.eye(count)]).astype(steps.dtype)
-        slopes, rest = lax.map(jax.jacfwd(at, has_aux=True), signs * steps[None])
+        signs = np.vstack([np.zeros(count), *(x * np.eye(count) for x in (1, -1, 2, -2))])
+        gradient = functools.partial(jax.jacfwd(at, has_aux=True), jnp.zeros_like(steps))
+        slopes, rest = lax.map(gradient, signs.astype(steps.dtype))
         values, extras = jax.tree.map(lambda x: x[0], rest)
 
-        def stack(value: Array, slope: Array) -> Array:
+        def stack(spot_step: Array, value: Array, slope: Array) -> Array:
             slope = jnp.moveaxis(slope, -1, 1)
-            widths = jnp.expand_dims(2 * steps, range(1, slope.ndim))
-            matrix = (slope[1 : 1 + count] - slope[1 + count :]) / widths
-            symmetric = ((matrix + matrix.swapaxes(0, 1)) / 2).reshape(count**2, *value.shape)
-            return jnp.concatenate([value[None], slope[0], symmetric])
+            own = [spot_step if spot else step for spot, step in zip(is_spot, steps, strict=True)]
+            widths = leading(2 * jnp.stack(jnp.broadcast_arrays(*own)), slope[0])[:, None]
+            up, down, far_up, far_down = slope[1:].reshape(4, count, *slope.shape[1:])
+            matrix = (up - down) / widths
+            # The bias goes as the square of the width (Richardson 1911).
+            bias = ((far_up - far_down) / (2 * widths) - matrix) / 3
+            both = [(x + x.swapaxes(0, 1)).reshape(-1, *value.shape) / 2 for x in (matrix, bias)]
+            return jnp.concatenate([value[None], slope[0], *both])
 
-        return jax.tree.map(stack, values, slopes), extras
+        holdings = zip(spot_steps, values, slopes, strict=True)
+        return [jax.tree.map(functools.partial(stack, x), *own) for x, *own in holdings], extras
+
+    def spot_steps(self, book: Book) -> list[Array]:
+        return [self.bump * room for room in spot_rooms(book)]
+
+
+@dataclass(frozen=True)
+class _Bias:
+    """Moves the matrix's bias into its standard error."""
+
+    differences: _Differences
+
+    def __call__(self, estimates: list[Estimate], book: Book) -> list[Estimate]:
+        is_spot = np.array([name == "spot" for name in self.differences.names])
+        in_spot, size = np.logical_or.outer(is_spot, is_spot).ravel(), len(is_spot) ** 2
+
+        def merged(number: int, step: Array) -> Estimate:
+            value, stderr = (x[:-size] for x in estimates[number])
+            # A difference across a kink mixes both sides, and may be wrong by its own size.
+            kinked = straddles_a_kink(book, number, step, value[0])[None] & leading(in_spot, value)
+            bias = jnp.where(kinked, value[-size:], estimates[number].value[-size:])
+            return Estimate(value, stderr.at[-size:].set(jnp.hypot(stderr[-size:], bias)))
+
+        return [merged(*pair) for pair in enumerate(self.differences.spot_steps(book))]
+
+
+def _room(model: Heston, book: Book, name: str) -> Array:
+    if name not in ("rate", "dividend"):
+        return room_of(model, name)
+
+    def room(_: Product, market: Market) -> Array:
+        move = jnp.clip(DEVIATIONS_OF_ROOM * market.deviations()[-1], 1e-3, 1)
+        return move / jnp.maximum(market.timeline.steps.dt.sum(), 1e-6)
+
+    pairs = zip(book.holdings, book.markets, strict=True)
+    return jnp.array([each(holding, room, market).min() for holding, market in pairs]).min()

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from hestonjax.pricing import probes
 from hestonjax.sampling.sobol import REPLICATES, SobolStream, directions
 from hestonjax.sampling.uniforms import Stream, fold_key
 from hestonjax.simulation.blocks import SMALLEST_BLOCK
@@ -21,12 +22,14 @@ class Sums(NamedTuple):
     """Sums about ``pivots``, in a last axis with a column for each path number modulo REPLICATES.
 
     ``second[i, j]`` is for the product of samples i and j >= i. The pivots start as the means of
-    a few paths. Sums about them stay small, so float32 loses nothing.
+    a few paths. Sums about them stay small, so float32 loses nothing. ``effects`` is None, or has
+    for each sample what the jumps of ``probes`` did to it.
     """
 
     pivots: list[Array]
     first: list[Array]
     second: dict[tuple[int, int], Array]
+    effects: list[Array] | None = None
 
     def about(self, pivots: Sequence[Array], counts: Array) -> "Sums":
         """The same sums about other pivots. ``counts`` has the number of samples in each."""
@@ -36,7 +39,7 @@ class Sums(NamedTuple):
             (i, j): total + shifts[i] * first[j] + shifts[j] * self.first[i]
             for (i, j), total in self.second.items()
         }
-        return Sums(list(pivots), first, second)
+        return Sums(list(pivots), first, second, self.effects)
 
 
 def accumulate(
@@ -47,7 +50,7 @@ def accumulate(
 ) -> tuple[list[Sums], Array]:
     """The sums for each tuple of ``sample(inputs, stream)``, and the samples in each column.
 
-    A tuple's arrays share a rank, and end in an axis of paths.
+    A tuple's arrays share a rank, and end in an axis of paths. Any beyond the block are probes.
     """
     layout, per_sample = request.layout, 2 if request.sampling == "antithetic" else 1
     # One trace serves both the shapes and the loop.
@@ -60,10 +63,18 @@ def accumulate(
         @functools.partial(jax.checkpoint, prevent_cse=False)
         def block_sums(block: Array, count: Array, is_first: Array, pivots: list) -> list[Sums]:
             samples = sample(inputs, _stream(request, block, n_steps))
-            if per_sample == 2:
-                samples = jax.tree.map(lambda x: (x[..., ::2] + x[..., 1::2]) / 2, samples)
             real = jnp.arange(layout.size // per_sample, dtype=jnp.uint32) < count
-            return [_sum(x, real, is_first, old) for x, old in zip(samples, pivots, strict=True)]
+
+            def summed(terms: Sequence[Array], pivots: list[Array]) -> Sums:
+                terms, effects = materialize(terms), None
+                if terms[0].shape[-1] > layout.size:
+                    effects = [probes.effects(x) / per_sample for x in terms]
+                    terms = [x[..., : layout.size] for x in terms]
+                if per_sample == 2:
+                    terms = materialize([(x[..., ::2] + x[..., 1::2]) / 2 for x in terms])
+                return _sum(terms, real, is_first, pivots)._replace(effects=effects)
+
+            return list(map(summed, samples, pivots))
 
         def add_block(number: Array, carry: tuple[list[Sums], Array]) -> tuple[list[Sums], Array]:
             layout.report_block(blocks)
@@ -71,12 +82,12 @@ def accumulate(
             count = layout.real_paths(block, request.last_path) // per_sample
             sums = block_sums(block, count, number == 0, [total.pivots for total in totals])
             return [
-                Sums(new.pivots, *jax.tree.map(jnp.add, old[1:], new[1:]))
+                Sums._make([new.pivots, *jax.tree.map(jnp.add, old[1:3], new[1:3]), new.effects])
                 for old, new in zip(totals, sums, strict=True)
             ], counts + (count + np.arange(REPLICATES, dtype=np.uint32)[::-1]) // REPLICATES
 
         shapes = sample.eval_shape(inputs, _stream(request, device, n_steps))
-        start = [_no_sums(terms) for terms in shapes], jnp.zeros(REPLICATES, jnp.uint32)
+        start = [_no_sums(x, layout.size) for x in shapes], jnp.zeros(REPLICATES, jnp.uint32)
         return lax.fori_loop(0 * blocks, blocks, add_block, start)
 
     totals, counts = layout.map_devices(on_device, inputs, request)
@@ -95,14 +106,14 @@ def _pairs(count: int) -> list[tuple[int, int]]:
     return list(itertools.combinations_with_replacement(range(count), 2))
 
 
-def _no_sums(terms: Sequence[Any]) -> Sums:
+def _no_sums(terms: Sequence[Any], size: int) -> Sums:
     first = [jnp.zeros((*x.shape[:-1], REPLICATES), x.dtype) for x in terms]
     second = {(i, j): first[i] + first[j] for i, j in _pairs(len(terms))}
-    return Sums([x[..., :1] for x in first], first, second)
+    effects = first if terms[0].shape[-1] > size else None
+    return Sums([x[..., :1] for x in first], first, second, effects)
 
 
 def _sum(terms: Sequence[Array], real: Array, is_first: Array, pivots: list[Array]) -> Sums:
-    terms = materialize(terms)
     fresh = [x[..., : SMALLEST_BLOCK // 2].mean(axis=-1, keepdims=True) for x in terms]
     pivots = lax.stop_gradient([jnp.where(is_first, *p) for p in zip(fresh, pivots, strict=True)])
     rows = [
@@ -120,4 +131,5 @@ def _merge(sums: Sums, counts: Array) -> Sums:
     if len(counts) > 1:
         counts = jnp.expand_dims(counts, tuple(range(1, sums.first[0].ndim - 1)))
         sums = sums.about([pivot[:1] for pivot in sums.pivots], counts)
-    return jax.tree.map(lambda x: x.sum(axis=0), sums)
+    effects = jax.tree.map(lambda x: x[:1], sums.effects)
+    return jax.tree.map(lambda x: x.sum(axis=0), sums._replace(effects=effects))

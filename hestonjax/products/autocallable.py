@@ -8,7 +8,7 @@ from jax import Array
 
 from hestonjax.products.gaussian import FAR, Lognormal, across_paths, log_level
 from hestonjax.products.product import Known, Market, Product
-from hestonjax.products.survival import by_share, draw_inside, masses
+from hestonjax.products.survival import by_share, draw_inside, masses, scale_near
 from hestonjax.simulation.guards import Smoothness
 from hestonjax.simulation.walk import Leg
 from hestonjax.support.annotations import Checked, Numbers, Scalar
@@ -88,5 +88,5 @@ class Autocallable(Product):
     def _known(self, market: Market) -> Known:
         return Known(magnitude=1.0)
 
-    def _jump_effect(self, market: Market) -> Array:
-        return market.chance_a_jump_decides() / 2
+    def _spot_scale(self: Checked, market: Market) -> Array:
+        return scale_near(log_level(self.trigger, market.spot), market.deviations())

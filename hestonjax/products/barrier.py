@@ -23,7 +23,7 @@ from hestonjax.products.gaussian import (
     standardize,
 )
 from hestonjax.products.product import KINDS, Control, Known, Market, Product
-from hestonjax.products.survival import Masses, by_share, draw_inside, masses
+from hestonjax.products.survival import Masses, by_share, draw_inside, masses, scale_near
 from hestonjax.products.watched import Fate, Watched, watched_steps
 from hestonjax.sampling.normal import normal_cdf
 from hestonjax.simulation.guards import Smoothness
@@ -76,7 +76,8 @@ class _Corridor(Product):
         checked = self._with_checked_terms(checks)
         if self.monitoring == "discrete":
             return checked
-        return Watched(replace(checked, dates=None), checked.dates[-1], self._steps)
+        terms = replace(checked, dates=None)
+        return Watched(terms=terms, maturity=checked.dates[-1], steps=self._steps)
 
     def _with_checked_terms(self, checks: Checks) -> Checked:
         one_of("monitoring", self.monitoring, ("discrete", "continuous"))
@@ -109,6 +110,9 @@ class _Corridor(Product):
         low = -far if self.lower is None else log_level(self.lower, market.spot)
         return low, far if self.upper is None else log_level(self.upper, market.spot)
 
+    def _spot_scale(self, market: Market) -> Array:
+        return scale_near(jnp.array(self._log_levels(market)), market.deviations())
+
     def _start(self, market: Market, zeros: Array) -> _Survivor:
         still, ones = Lognormal(zeros, zeros), zeros + 1
         last = _Approach(ones, still, Masses(zeros, ones, zeros), zeros, still)
@@ -133,9 +137,6 @@ class DoubleNoTouch(_Corridor):
 
     ``monitoring`` and ``rebate`` are those of a knock-out ``Barrier``.
     """
-
-    def _jump_effect(self, market: Market) -> Array:
-        return market.chance_a_jump_decides()
 
     def _payoff(self, market: Market, state: _Survivor, records: None) -> Array:
         return self._rebated(state.weight, state.knocks, state.weight)

@@ -106,9 +106,6 @@ class Digital(_AtMaturity):
 
     _smoothness = Smoothness.SMOOTHED_JUMP
 
-    def _jump_effect(self, market: Market) -> Array:
-        return market.chance_a_jump_decides()
-
     def _payoff(self: Checked, market: Market, state: Lognormal, records: None) -> Array:
         law = state.against(self.strike)
         z = standardize(log_level(self.strike, market.spot)[..., None] - law.mean, law.variance)

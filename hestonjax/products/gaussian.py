@@ -10,6 +10,7 @@ from hestonjax.products.product import Control
 from hestonjax.products.tails import Tails, heaviness
 from hestonjax.sampling.normal import normal_cdf
 from hestonjax.simulation.walk import Leg
+from hestonjax.support.elementary import safe_ratio, safe_sqrt
 from hestonjax.support.fusion import materialize
 
 # The normal tail is 0 beyond this in either precision.
@@ -77,13 +78,19 @@ def forward_control(
 
     A call's own variance can be infinite. So it is the bounded put plus the known forward less
     the strike, and only a multiple of 1 turns it back into its own payoff.
+
+    Near rho = 0 the forward hardly varies, and a large multiple can then fit the price by chance
+    of the variance's skew. It would swamp the derivative in rho, so it stays near the delta.
     """
     guess, trust = (
         normal_cdf(standardize(log_level(strike, forward), variance)),
         tails.trust(spread),
     )
     cap = heaviness(spread) * jnp.maximum(strike / forward - 1, 0)
-    return Control(forward, jnp.minimum(guess, trust), 0.0, trust, float(kind == "call"), cap=cap)
+    most = jnp.minimum(
+        trust, guess + 6 * safe_sqrt(safe_ratio(jnp.minimum(spread, variance), variance))
+    )
+    return Control(forward, jnp.minimum(guess, trust), 0.0, most, float(kind == "call"), cap=cap)
 
 
 def parity(kind: str, forward: Array, strike: Array) -> Array:

@@ -70,9 +70,6 @@ class _TracedPayoff(Product):
     def _observe(self, market: Market, state: Position, leg: Leg, index: Array) -> Position:
         return state.after(leg)
 
-    def _jump_effect(self, market: Market) -> Array:
-        return jnp.zeros_like(market.spot)
-
     def _record(self, state: Position) -> Position:
         return state
 

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, NamedTuple, Self, get_args
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from hestonjax.models.timeline import Timeline, build_timeline
 from hestonjax.products.tails import Tails
@@ -15,13 +15,13 @@ from hestonjax.simulation.guards import Smoothness
 from hestonjax.simulation.walk import Leg
 from hestonjax.support.annotations import Checked, Kind
 from hestonjax.support.checks import Checks
-from hestonjax.support.elementary import safe_ratio
+from hestonjax.support.elementary import safe_sqrt
 
 KINDS = get_args(Kind)
 
 
 class Market(NamedTuple):
-    """What is known without simulating. Arrays run over the product's dates."""
+    """What is known without simulating. Arrays run over the times that the product sees."""
 
     spot: Array
     v0: Array
@@ -33,22 +33,37 @@ class Market(NamedTuple):
     carries: Array
     """What 1 paid at each date is worth at the last, where samples are paid."""
     tails: Tails
+    numbers: Array | None
+    """If it sees breakpoints too: which of its dates each time is, from 1, or 0 for none."""
 
     @classmethod
-    def of(cls, model: Checked, dates: Array, n_paths: Array) -> "Market":
-        timeline = build_timeline(model, [dates])
+    def of(cls, model: Checked, product: "Product", n_paths: Array) -> "Market":
+        timeline = build_timeline(model, [product._dates])
         (at,), spot, v0 = timeline.positions, jnp.asarray(model.spot), jnp.asarray(model.v0)
+        numbers = None
+        if product._sees_breakpoints and len(timeline.changes):
+            every = jnp.arange(len(timeline.steps.dt), dtype=jnp.int32)
+            at, numbers = every, jnp.zeros_like(every).at[at].set(every[: len(at)] + 1)
         forwards = spot * jnp.exp(timeline.log_growth[at])
         integrals = timeline.mean_integral(v0)[at]
         tails = Tails.of(timeline, v0, n_paths).at(at)
         discount = timeline.discount[-1]
         carries = timeline.discount[at] / discount
-        return cls(spot, v0, timeline, at, forwards, integrals, discount, carries, tails)
+        return cls(spot, v0, timeline, at, forwards, integrals, discount, carries, tails, numbers)
 
-    def chance_a_jump_decides(self) -> Array:
-        """Roughly, on which side of a level the spot is."""
-        square = self.tails.jump_size() ** 2
-        return safe_ratio(square, square + self.mean_integrals[-1])
+    def is_on_grid(self, index: Array, stride: int) -> Array:
+        """Whether this time is a breakpoint, or among every ``stride``-th date."""
+        return (index + 1 if self.numbers is None else self.numbers[index]) % stride == 0
+
+    def rare_payoff(self, strike: Array) -> Array:
+        """About what a rare path that ends in the money pays. Its delta is of the right size too."""
+        move = jnp.log(self.spot / lax.stop_gradient(self.spot))
+        return strike * (jnp.minimum(2 * safe_sqrt(self.mean_integrals[-1]), 1) + move)
+
+    def deviations(self) -> Array:
+        """Of the log return to each time if no jump comes, which is the narrowest it can be."""
+        diffusion = self.timeline._replace(jumps=None)
+        return safe_sqrt(diffusion.mean_integral(self.v0)[self.positions])
 
 
 class Control(NamedTuple):
@@ -81,6 +96,10 @@ class Known(NamedTuple):
     """What one path far out in a heavy tail would change its sample by."""
     gauge: Any = None
     """If a sample follows the controls, the estimate's bias is about this multiple of its mean."""
+    floor: Any = None
+    """The least that the price can be, in today's money."""
+    jumps: Any = None
+    """How many the whole run expects."""
 
     @property
     def amounts(self) -> list:
@@ -90,13 +109,15 @@ class Known(NamedTuple):
     def with_amounts(self, amounts: Sequence) -> "Known":
         offset, magnitude, rare, *means = amounts
         controls = (c._replace(mean=m) for c, m in zip(self.controls, means, strict=True))
-        return Known(offset, tuple(controls), magnitude, rare, self.gauge)
+        return self._replace(offset=offset, controls=(*controls,), magnitude=magnitude, rare=rare)
 
 
 class Product(ABC):
     """A contract that folds the legs between its dates into a running state."""
 
     _smoothness: ClassVar[Smoothness] = Smoothness.SMOOTHED_KINK
+    _sees_breakpoints: ClassVar[bool] = False
+    """Whether its legs end at the model's breakpoints, as well as at its dates."""
 
     @abstractmethod
     def _checked(self, checks: Checks) -> Any:
@@ -109,6 +130,10 @@ class Product(ABC):
 
     def _with_dates(self, dates: Array) -> Self:
         return replace(self, dates=dates)  # type: ignore[type-var]
+
+    def _aged(self, time: Array, first_change: Array) -> Self:
+        """After so much ``time`` has passed, to first order."""
+        return self._with_dates(jnp.where(self._dates > 0, self._dates - time, self._dates))
 
     @property
     def _size(self) -> int:
@@ -123,9 +148,14 @@ class Product(ABC):
         """With whatever is worked out once for a run, and has no derivative."""
         return self
 
-    def _spot_room(self, spot: Array) -> Array:
-        """For a ``Smoothness.DIFFERENCED`` product, the log distance to a kink in its price."""
-        raise NotImplementedError
+    def _spot_scale(self, market: Market) -> Array:
+        """About how far the log spot must move to change its gamma. Bumps are a share of this."""
+        return market.deviations()[-1]
+
+    def _kink_distance(self, market: Market) -> Array:
+        """From today's log spot to one where its delta or gamma jumps. It may have the price's
+        shape."""
+        return jnp.full_like(market.spot, jnp.inf)
 
     def _start(self, market: Market, zeros: Array) -> Any:
         """The product that ``_checked`` returns needs this, ``_observe`` and its samples."""
@@ -145,10 +175,6 @@ class Product(ABC):
 
     def _known(self, market: Market) -> Known:
         return Known()
-
-    def _jump_effect(self, market: Market) -> Array:
-        """About what one jump would change a path's sample by."""
-        return market.spot * jnp.minimum(market.tails.jump_size(), 1)
 
     def _record(self, state: Any) -> Any:
         """What ``_samples`` needs from every date. Most products need nothing."""

@@ -34,6 +34,12 @@ def masses(low: Array | float, high: Array, law: Lognormal) -> Masses:
     return materialize(Masses(below, jnp.where(low < high, inside, 0), above))
 
 
+def scale_near(levels: Array, deviations: Array) -> Array:
+    """Near a log level that is watched at dates, a price bends on the scale of the first leg."""
+    first = jnp.where(deviations > 0, deviations, deviations[-1]).min()
+    return jnp.minimum(deviations[-1], 2 * jnp.maximum(first, jnp.abs(levels).min()))
+
+
 def by_share(law: Lognormal) -> Lognormal:
     """The law with the spot as numeraire."""
     return Lognormal(law.mean + law.variance, law.variance)

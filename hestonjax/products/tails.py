@@ -71,16 +71,6 @@ class Tails(NamedTuple):
             spread += number * (jnp.expm1(higher) - power * jnp.expm1(mean + variance / 2))
         return jnp.where(finite, spread, jnp.inf)
 
-    def jump_size(self) -> Array:
-        """The root mean square of the log of one, up to the last date."""
-        assert self.jumps is not None
-        return safe_sqrt(self.jumps.mean[-1] ** 2 + self.jumps.std[-1] ** 2)
-
-    def jump_chance(self) -> Array:
-        """The deviation of the run's number of jumps, up to 1. A run may lack them all."""
-        assert self.jumps is not None
-        return jnp.minimum(safe_sqrt(self.jumps.number[-1] * self.n_paths), 1)
-
     def trust(self, spread: Array) -> Array:
         """From 1 to 0. A lognormal's second moment comes from scores near 2 sqrt(spread)."""
         margin = jnp.sqrt(2 * jnp.log(self.n_paths)) - 1 - 2 * safe_sqrt(spread)

@@ -35,9 +35,6 @@ class _OnVariance(Product):
             return state + self._square(leg)
         return state + leg.integral + (0 if leg.jump_squares is None else leg.jump_squares)
 
-    def _jump_effect(self: Checked, market: Market) -> Array:
-        return market.tails.jump_size() ** 2 / self.dates[-1]
-
     def _square(self, leg: Leg) -> Array:
         return (leg.drift + leg.noise) ** 2
 

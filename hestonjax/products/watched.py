@@ -8,26 +8,24 @@ fourth date then shows how much is left, and that counts in the standard error.
 
 import contextlib
 import itertools
-from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple, Self
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from hestonjax.products.gaussian import log_level
-from hestonjax.products.product import Known, Market, Product
-from hestonjax.products.time_grid import graded_dates, power_of_2, steps_for
+from hestonjax.products.product import Known, Market
+from hestonjax.products.time_grid import STRIDES, OnTimeGrid, power_of_2, steps_for
 from hestonjax.simulation.guards import Smoothness
 from hestonjax.simulation.walk import Leg
 from hestonjax.support.annotations import Checked
-from hestonjax.support.checks import Checks, as_floats
+from hestonjax.support.checks import as_floats
 from hestonjax.support.fusion import materialize
-from hestonjax.support.records import STATIC, pytree
+from hestonjax.support.records import pytree
 
 # A bridge stays in a corridor narrower than this share of its variance once in a thousand at most.
 _NARROWEST = 0.5
-_STRIDES = (1, 2, 4)
 
 
 class Fate(NamedTuple):
@@ -56,39 +54,30 @@ def watched_steps(dates: Any) -> int:
 
 
 @pytree
-@dataclass(frozen=True)
-class Watched(Product):
+@dataclass(frozen=True, kw_only=True)
+class Watched(OnTimeGrid):
     """``terms`` is the ``Barrier`` or ``DoubleNoTouch``, without its dates."""
 
     terms: Checked
-    maturity: Array
-    steps: int = field(metadata=STATIC)
 
     _smoothness = Smoothness.DIFFERENCED
-
-    def _checked(self, checks: Checks) -> Self:
-        return self
-
-    @property
-    def _dates(self) -> Array:
-        return graded_dates(self.maturity, self.steps)
-
-    def _with_dates(self, dates: Array) -> Self:
-        return replace(self, maturity=dates[..., -1])
 
     @property
     def _size(self) -> int:
         return self.terms._size + self.steps
 
-    def _spot_room(self, spot: Array) -> Array:
-        levels = (level for level in (self.terms.lower, self.terms.upper) if level is not None)
-        return jnp.abs(jnp.array([log_level(level, spot) for level in levels])).min()
+    def _spot_scale(self, market: Market) -> Array:
+        """Bumps then stay on this side of the barrier."""
+        return jnp.minimum(market.deviations()[-1], 8 * self._kink_distance(market))
+
+    def _kink_distance(self, market: Market) -> Array:
+        return jnp.abs(jnp.array(self.terms._log_levels(market))).min()
 
     def _start(self, market: Market, zeros: Array) -> tuple[Array, list[_Grid]]:
         low, high = self.terms._log_levels(market)
         alive = zeros + ((low < 0) & (high > 0))
         fate = Fate(alive, 1 - alive, (1 - alive) / market.discount)
-        return zeros, [_Grid(zeros, zeros, fate)] * len(_STRIDES)
+        return zeros, [_Grid(zeros, zeros, fate)] * len(STRIDES)
 
     def _observe(self, market: Market, state: tuple, leg: Leg, index: Array) -> tuple:
         end = materialize(state[0] + leg.drift + leg.noise)
@@ -106,8 +95,8 @@ class Watched(Product):
 
         fine, *others = (grid._replace(integral=grid.integral + leg.integral) for grid in state[1])
         coarse = (
-            lax.cond((index + 1) % stride == 0, at_a_date, lambda grid: grid, grid)
-            for grid, stride in zip(others, _STRIDES[1:], strict=True)
+            lax.cond(market.is_on_grid(index, stride), at_a_date, lambda grid: grid, grid)
+            for grid, stride in zip(others, STRIDES[1:], strict=True)
         )
         return end, [at_a_date(fine), *coarse]
 
@@ -140,7 +129,7 @@ class Watched(Product):
         return *samples, samples[0] - rougher[0]
 
     def _known(self, market: Market) -> Known:
-        return self.terms._known(market)._replace(gauge=1.0)
-
-    def _jump_effect(self, market: Market) -> Array:
-        return self.terms._jump_effect(market)
+        """No closed form smooths these samples, so a run may lack every path that pays."""
+        known, strike = self.terms._known(market), getattr(self.terms, "strike", None)
+        rare = 1.0 if strike is None else market.rare_payoff(strike)
+        return known._replace(rare=known.rare + rare, gauge=1.0)

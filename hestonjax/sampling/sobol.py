@@ -45,8 +45,7 @@ class SobolStream(Stream):
     def _scrambled(self, column: int, own: Stream, low: Array) -> Array:
         """``own`` gives the scramble, and ``low`` the bits below those of the points."""
         directions = jnp.asarray(self.directions)[self.step, int(column)]
-        points = len(self.paths) // REPLICATES
-        numbers = self.paths[0] // REPLICATES + jnp.arange(points, dtype=jnp.uint32)
+        numbers = self.paths[::REPLICATES] // REPLICATES
         places = jnp.arange(len(directions), dtype=jnp.uint32)
         chosen = ((numbers[:, None] >> places[None]) & 1) * directions[None]
         bits = materialize(jnp.bitwise_xor.reduce(chosen, axis=1))
