@@ -28,6 +28,9 @@ class Local(NamedTuple):
         return cls(point, zeros[0], zeros, jnp.diag(zeros), jnp.zeros_like(residuals))
 
     def plus(self, weight: Array, residuals: Array, jacobian: Array) -> "Local":
+        # A weight of 0 would not remove a NaN.
+        residuals = jnp.where(weight == 0, 0, residuals)
+        jacobian = jnp.where(weight[:, None] == 0, 0, jacobian)
         weighted = weight[:, None] * jacobian
         return self._replace(
             cost=self.cost + (weight * residuals**2).sum(),

@@ -93,7 +93,9 @@ def integrate_sorted(
         return first, waiting, results
 
     ones, never = jnp.ones_like(log_strike), jnp.zeros(size, bool)
-    start = (edges[:-1].astype(jnp.int32), ~never, Integral(ones, ones, -ones, -ones, never))
+    # Strikes past the count keep this, so it must be a possible price: 1 / e of the option's bound.
+    unread = Integral(ones, ones, -1 - jnp.maximum(log_strike, 0), -ones, never)
+    start = (edges[:-1].astype(jnp.int32), ~never, unread)
     return lax.while_loop(lambda state: (state[0] < ends[:, 0]).any(), next_tiles, start)[2]
 
 
