@@ -2,159 +2,170 @@
 
 The numbers become arguments, so they are current and differentiable whether they came from a
 closure, a global or an attribute. Two functions with the same operations share compiled code.
+
+A kernel cannot run two kinds of derivative rule: one traced on a mesh, and one for reverse mode
+alone. If a function calls either, its whole derivative is traced now and split in the same way.
 """
 
+import contextlib
 import functools
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import Array
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun, subjaxprs
-from jax.sharding import NamedSharding
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
 
-from hestonjax.autodiff.fingerprints import describe, fingerprint, has_rule, is_number, opened
-from hestonjax.autodiff.programs import is_floating
+from hestonjax.autodiff.fingerprints import fingerprint
+from hestonjax.autodiff.programs import Places, is_floating, with_values
 from hestonjax.autodiff.refusal import refuse_derivative
-from hestonjax.autodiff.tangents import with_tangent
-from hestonjax.support.meshes import plain_type
-
-# These only say how a value lies on the caller's mesh, and a kernel sees no mesh.
-_PLACEMENTS = ("pvary", "reshard")
-_RULE_ON_A_MESH = (
-    "on a mesh, a payoff that calls a function with its own derivative rule has first derivatives "
-    "only: difference jax.grad at a fixed key"
+from hestonjax.autodiff.replay import (
+    DEVICE_SUM,
+    Bare,
+    every_operation,
+    has_forward_rule,
+    has_rule,
+    is_on_a_mesh,
+    numbers_in,
+    replay,
 )
+from hestonjax.autodiff.tangents import with_tangent
+from hestonjax.support.checks import is_known
+
+# ``greeks`` needs two, and each is traced at every call.
+_ORDERS = 2
+_TOO_HIGH = (
+    "a payoff has two orders of derivative at most if it calls a function with a rule for reverse "
+    "mode alone, or with any rule of its own on a mesh: difference them at a fixed key"
+)
+_FAILED = "JAX cannot differentiate this payoff with the rules of the functions that it calls"
 
 
-class _Bare(NamedTuple):
-    """A jaxpr without its constants. They may be tracers, which a cache must not keep alive."""
+class Captured(NamedTuple):
+    """What a function reads besides its arguments."""
 
-    constvars: Sequence
-    invars: Sequence
-    outvars: Sequence
-    eqns: Sequence
+    constants: list[Array]
+    numbers: list[Any]
+    of_derivative: tuple["Captured", ...] = ()
 
 
 @dataclass(frozen=True)
 class Operations:
-    """A traced function of its captured numbers and its arguments, with one result."""
+    """A traced function of its captured numbers and its arguments, with a list of results."""
 
     fingerprint: Hashable = field(repr=False)
-    shape: tuple[int, ...]
-    jaxpr: _Bare = field(compare=False, repr=False)
-    tangent: Any = field(default=None, compare=False, repr=False)
+    jaxpr: Bare = field(compare=False, repr=False)
+    derivative: "_Derivative | str | None" = None
+    """None leaves it to JAX, and a string says why it is refused."""
 
-    def __call__(self, captured: Sequence[Array], *arguments: Array) -> Array:
-        count = len(self.jaxpr.constvars)
-        inputs, numbers = [*captured[:count], *arguments], captured[count:]
-        if self.tangent is None:
-            return _evaluate(self.jaxpr, inputs, iter(numbers))[0]
-        value = _evaluate(self.jaxpr, jax.lax.stop_gradient(inputs), iter(numbers))[0]
-        return with_tangent(self._rule, value, inputs)
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Of the first result."""
+        return self.jaxpr.outvars[0].aval.shape
 
-    def _rule(self, value: Array, inputs: list, extras: Any, tangents: list) -> Array:
-        moves = [t for x, t in zip(inputs, tangents, strict=True) if is_floating(x)]
-        return _evaluate(self.tangent.jaxpr, [*self.tangent.consts, *inputs, *moves])[0]
+    def __call__(self, captured: Captured, *arguments: Array) -> list[Array]:
+        inputs, numbers = [*captured.constants, *arguments], captured.numbers
+        if self.derivative is None:
+            return replay(self.jaxpr, inputs, iter(numbers))
+        if isinstance(self.derivative, str):
+            return replay(self.jaxpr, refuse_derivative(inputs, self.derivative), iter(numbers))
+        results = replay(self.jaxpr, lax.stop_gradient(inputs), iter(numbers))
+        floating = tuple(at for at, x in enumerate(results) if is_floating(jax.typeof(x)))
+        values, rule = [results[at] for at in floating], self.derivative.tangents
+        values = with_tangent(rule, values, inputs, captured.of_derivative, sparse=True)
+        return with_values(results, floating, values)
 
 
-def split(function: Callable[..., Array], *types: Any) -> tuple[Operations, list[Any]]:
+class _Derivative(NamedTuple):
+    """In the inputs at ``places``. ``linear`` takes the ``residuals`` and then their tangents.
+
+    If it ``is_reverse``, it takes cotangents of the floating results instead.
+    """
+
+    residuals: Operations
+    linear: Operations
+    places: Places
+    is_reverse: bool
+
+    def tangents(self, values: list, inputs: list, captured: tuple, moves: list) -> list[Array]:
+        linear = functools.partial(self.linear, captured[1], *self.residuals(captured[0], *inputs))
+        # An input that stays still may have an infinite slope, which must not be multiplied by 0.
+        moving = tuple(number for number, at in enumerate(self.places) if moves[at] is not None)
+        direction = [moves[self.places[number]] for number in moving]
+        if not moving:
+            return [jnp.zeros_like(x) for x in values]
+        if not self.is_reverse:
+            zeros = [jnp.zeros_like(inputs[at]) for at in self.places]
+            start = [zeros[number] for number in moving]
+            return jax.jvp(lambda *x: linear(*with_values(zeros, moving, x)), start, direction)[1]
+
+        def pull(cotangents: list[Array]) -> list[Array]:
+            pulled = linear(*cotangents)
+            return [pulled[number] for number in moving]
+
+        return _transposed(pull, values, direction)
+
+
+def _transposed(pull: Callable[[list], list], values: list, direction: list) -> list[Array]:
+    # A rule that is not linear, such as a clip, has no transpose. JAX says so in many ways.
+    with contextlib.suppress(Exception):
+        return jax.linear_transpose(pull, values)(direction)[0]
+    flat, unravel = ravel_pytree(values)
+    basis = jnp.eye(flat.size, dtype=flat.dtype)
+    rows = jax.vmap(lambda unit: ravel_pytree(pull(unravel(unit)))[0])(basis)
+    return unravel((rows * ravel_pytree(direction)[0][None]).sum(axis=1).astype(flat.dtype))
+
+
+def split(function: Callable[..., Any], *types: Any) -> tuple[Operations, Captured]:
     """Trace ``function`` now. It must be a new object, or JAX would return an earlier trace."""
     traced = jax.make_jaxpr(function)(*types)
+    if any(eqn.primitive.name == DEVICE_SUM for eqn in every_operation(traced.jaxpr)):
+        raise ValueError("a payoff cannot sum over devices: do that outside it")
+    return _split(traced, [True] * len(types), _ORDERS)
+
+
+def _split(traced: Any, may_move: list[bool], orders: int) -> tuple[Operations, Captured]:
     jaxpr = traced.jaxpr
-    bare = _Bare(jaxpr.constvars, jaxpr.invars, jaxpr.outvars, jaxpr.eqns)
-    operations = Operations(fingerprint(bare, lifted=True), traced.out_avals[0].shape, bare)
-    if rules := list(_with_rules(jaxpr)):
-        operations = _with_derivative(operations, [*traced.consts, *types], rules)
-    atoms = [*(atom for eqn in bare.eqns for atom in eqn.invars), *bare.outvars]
-    literals = [np.asarray(atom.val, atom.aval.dtype) for atom in atoms if is_number(atom)]
-    return operations, [*traced.consts, *literals]
-
-
-def _with_rules(jaxpr: Any) -> Iterator[Any]:
-    yield from filter(has_rule, jaxpr.eqns)
-    for inner in subjaxprs(jaxpr):
-        yield from _with_rules(inner)
-
-
-def _with_derivative(operations: Operations, inputs: list, rules: list) -> Operations:
-    """A custom rule can read numbers that its function does not, so it must be compared too.
-
-    One that was traced on a mesh cannot run off it, so there its outcome is kept as well.
-    """
-    places = [place for place, x in enumerate(inputs) if is_floating(x)]
-
-    def moved(inputs: Sequence[Array], *values: Array) -> Array:
-        changed = dict(zip(places, values, strict=True))
-        arguments = [changed.get(place, x) for place, x in enumerate(inputs)]
-        return _evaluate(operations.jaxpr, arguments, on_mesh=True)[0]
-
-    def push(inputs: list[Array], moves: list[Array]) -> Array:
-        return jax.jvp(functools.partial(moved, inputs), [inputs[at] for at in places], moves)[1]
-
-    def pull(inputs: list[Array]) -> Any:
-        value, back = jax.vjp(functools.partial(moved, inputs), *(inputs[at] for at in places))
-        return back(jnp.ones_like(value))
-
-    if any(_is_on_a_mesh(eqn) for eqn in rules):
-        tangent = jax.make_jaxpr(push)(inputs, [inputs[at] for at in places])
-        return replace(
-            operations, fingerprint=(operations.fingerprint, describe(tangent)), tangent=tangent
-        )
+    bare = Bare(jaxpr.constvars, jaxpr.invars, jaxpr.outvars, jaxpr.eqns)
+    operations = Operations(fingerprint(bare, lifted=True), bare)
+    captured = Captured(list(traced.consts), list(numbers_in(bare)))
+    rules = list(filter(has_rule, every_operation(jaxpr)))
+    is_reverse = not all(map(has_forward_rule, rules))
+    if not is_reverse and not any(map(is_on_a_mesh, rules)):
+        return operations, captured
+    if not orders:
+        return replace(operations, derivative=_TOO_HIGH), captured
+    may_move = [*(not is_known(x) for x in traced.consts), *may_move]
     try:
-        rule = describe(jax.make_jaxpr(pull)(inputs))
-    except (TypeError, ValueError, NotImplementedError):  # A payoff need not be differentiable.
-        rule = object()
-    return replace(operations, fingerprint=(operations.fingerprint, rule))
+        derivative, more = _split_derivative(bare, captured, may_move, is_reverse, orders - 1)
+    except Exception as error:  # A payoff need not be differentiable.
+        return replace(operations, derivative=f"{_FAILED}: {error}"), captured
+    return replace(operations, derivative=derivative), captured._replace(of_derivative=more)
 
 
-def _evaluate(
-    jaxpr: Any, inputs: Sequence, numbers: Iterator[Array] | None = None, on_mesh: bool = False
-) -> list:
-    """``inputs`` start with the constants, and ``numbers`` replace the floating literals."""
-    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
+def _split_derivative(
+    jaxpr: Bare, captured: Captured, may_move: list[bool], is_reverse: bool, orders: int
+) -> tuple[_Derivative, tuple[Captured, ...]]:
+    types = [atom.aval for atom in (*jaxpr.constvars, *jaxpr.invars)]
+    places = tuple(at for at, x in enumerate(types) if may_move[at] and is_floating(x))
 
-    def read(atom: Any) -> Any:
-        if numbers is not None and is_number(atom):
-            return next(numbers)
-        return atom.val if isinstance(atom, Literal) else values[atom]
+    def linearized(*inputs: Array) -> Any:
+        def moved(values: list[Array]) -> list[Array]:
+            changed = with_values(inputs, places, values)
+            results = replay(jaxpr, changed, iter(captured.numbers), on_mesh=True)
+            return [x for x in results if is_floating(jax.typeof(x))]
 
-    for eqn in jaxpr.eqns:
-        operands = [read(atom) for atom in eqn.invars]
-        results = _bind(eqn, operands, eqn.params) if on_mesh else _bind_off_mesh(eqn, operands)
-        values.update(zip(eqn.outvars, results, strict=True))
-    return [read(atom) for atom in jaxpr.outvars]
+        transform: Any = jax.vjp if is_reverse else jax.linearize
+        return transform(moved, [inputs[at] for at in places])[1]
 
-
-def _bind(eqn: Any, operands: list, settings: dict) -> list:
-    results = eqn.primitive.bind(*operands, **eqn.primitive.get_bind_params(settings))
-    return results if eqn.primitive.multiple_results else [results]
-
-
-def _bind_off_mesh(eqn: Any, operands: list) -> list:
-    if eqn.primitive.name in _PLACEMENTS:
-        return operands
-    if has_rule(eqn) and _is_on_a_mesh(eqn):
-        function = jaxpr_as_fun(_off_mesh(eqn.params["call_jaxpr"]))
-        return function(*refuse_derivative(operands, _RULE_ON_A_MESH))
-    return _bind(eqn, operands, {name: _off_mesh(value) for name, value in eqn.params.items()})
-
-
-def _off_mesh(setting: Any) -> Any:
-    if type(setting) is tuple:
-        return tuple(map(_off_mesh, setting))
-    if isinstance(setting, NamedSharding):
-        return None
-    if not isinstance(setting, ClosedJaxpr | Jaxpr) or not _is_on_a_mesh(opened(setting)[0]):
-        return setting
-    jaxpr, constants = opened(setting)
-    types = [plain_type(atom.aval) for atom in jaxpr.invars]
-    traced = jax.make_jaxpr(lambda *inputs: _evaluate(jaxpr, [*constants, *inputs]))(*types)
-    return traced if isinstance(setting, ClosedJaxpr) else traced.jaxpr
-
-
-def _is_on_a_mesh(part: Any) -> bool:
-    return any(not atom.aval.sharding.mesh.empty for atom in (*part.invars, *part.outvars))
+    # JAX's linear function is a pytree, whose leaves are the residuals.
+    first, function = jax.make_jaxpr(linearized, return_shape=True)(*types)
+    rebuilt = jax.tree.structure(function).unflatten
+    result_types = [atom.aval for atom in jaxpr.outvars if is_floating(atom.aval)]
+    vectors = result_types if is_reverse else [types[at] for at in places]
+    second = jax.make_jaxpr(lambda leaves, x: rebuilt(leaves)(x))(first.out_avals, vectors)
+    residuals, for_residuals = _split(first, may_move, orders)
+    linear, for_linear = _split(second, [True] * len(second.in_avals), orders)
+    return _Derivative(residuals, linear, places, is_reverse), (for_residuals, for_linear)

@@ -21,6 +21,8 @@ Places = tuple[int, ...]
 _LANES_TOGETHER = 1024
 # A member with paths of its own holds about this many values for each.
 _VALUES_IN_A_STEP = 16
+# An exported batch of symbolic size has its blocks planned for this many members.
+_SYMBOLIC_MEMBERS = 1024
 
 
 @dataclass(frozen=True)
@@ -96,18 +98,21 @@ class Mapped(_Derived):
 
     def run(self, operands: Sequence[Array]) -> list[Array]:
         call, batched = self.call, tuple(at for at, axis in enumerate(self.axes) if axis == 0)
-        size, drives = len(operands[batched[0]]), call.places(call.kernel.drivers) & set(batched)
+        size = operands[batched[0]].shape[0]
+        drives = call.places(call.kernel.drivers) & set(batched)
+        is_symbolic = jax.export.is_symbolic_dim(size)
+        expected = _SYMBOLIC_MEMBERS if is_symbolic else size
 
         def member(values: Sequence[Array], width: int = 1) -> list[Array]:
             width = call.width * width if call.kernel.narrow else 1
-            return _flat(self.inner.changed(width=width), *_with(operands, batched, values))
+            return _flat(self.inner.changed(width=width), *with_values(operands, batched, values))
 
         members = [operands[at] for at in batched]
-        if not (drives and call.on_cpu and size) or self.sharded:
-            width = max(size, 1) * (_VALUES_IN_A_STEP if drives else 1)
+        if not (drives and call.on_cpu and expected) or self.sharded:
+            width = max(expected, 1) * (_VALUES_IN_A_STEP if drives else 1)
             return jax.vmap(functools.partial(member, width=width))(members)
         # A CPU is fastest with one member's work in its cache at a time.
-        together = min(size, _LANES_TOGETHER // call.lanes)
+        together = 1 if is_symbolic else min(size, _LANES_TOGETHER // call.lanes)
         if together < 4:
             return lax.map(member, members)
         # Padding, where a batch_size would compile the remainder a second time.
@@ -198,11 +203,11 @@ def _moved(
     program: Program, operands: Sequence[Array], places: Places, values: Sequence[Array]
 ) -> tuple[list[Array], list[Array]]:
     """With ``values`` at these places: the floating results, and then all of them."""
-    results = _flat(program, *_with(operands, places, values))
+    results = _flat(program, *with_values(operands, places, values))
     return [x for x in results if is_floating(x)], results
 
 
-def _with(operands: Sequence[Array], places: Places, values: Sequence[Array]) -> list[Array]:
+def with_values(operands: Sequence[Array], places: Places, values: Sequence[Array]) -> list[Array]:
     # Operands that do not move must stay unperturbed, or they would set off refusals.
     changed = dict(zip(places, values, strict=True))
     return [changed.get(place, x) for place, x in enumerate(operands)]

@@ -25,10 +25,13 @@ _attach = Primitive("hestonjax_with_tangent")
 _attach.multiple_results = True
 
 
-def with_tangent(rule: Rule, values: Any, inputs: Any, extras: Any = ()) -> Any:
+def with_tangent(
+    rule: Rule, values: Any, inputs: Any, extras: Any = (), sparse: bool = False
+) -> Any:
     """Return ``values``, with the tangent ``rule(values, inputs, extras, tangents of the inputs)``.
 
     The rule must be linear in the tangents, and runs only if an input is being differentiated.
+    The other inputs have tangents of 0, or of None if the rule is ``sparse``.
     """
     outputs, output_tree = jax.tree.flatten(values)
     moving, input_tree = jax.tree.flatten(inputs)
@@ -40,7 +43,8 @@ def with_tangent(rule: Rule, values: Any, inputs: Any, extras: Any = ()) -> Any:
             return jax.tree.leaves(rule(*map(jax.tree.unflatten, trees, leaves)))
 
     operands = varying_together([jnp.asarray(x) for x in (*outputs, *moving, *fixed)])
-    results = _attach.bind(*operands, rule=flat_rule, counts=(len(outputs), len(moving)))
+    counts = (len(outputs), len(moving))
+    results = _attach.bind(*operands, rule=flat_rule, counts=counts, sparse=sparse)
     return jax.tree.unflatten(output_tree, results)
 
 
@@ -99,25 +103,30 @@ def _split(operands: Any, counts: tuple[int, int]) -> tuple[list, list, list]:
     return list(operands[:first]), list(operands[first:second]), list(operands[second:])
 
 
-def _values(*operands: Any, rule: Callable, counts: tuple[int, int]) -> list:
+def _values(*operands: Any, rule: Callable, counts: tuple[int, int], sparse: bool) -> list:
     return _split(operands, counts)[0]
 
 
-def _jvp(primals: Any, tangents: Any, *, rule: Callable, counts: tuple[int, int]) -> tuple:
-    values = _attach.bind(*primals, rule=rule, counts=counts)
+def _jvp(
+    primals: Any, tangents: Any, *, rule: Callable, counts: tuple[int, int], sparse: bool
+) -> tuple:
+    values = _attach.bind(*primals, rule=rule, counts=counts, sparse=sparse)
     moves = _split(tangents, counts)[1]
     if all(isinstance(move, ad.Zero) for move in moves):
         return values, [zero_tangent(value) for value in values]
-    moves = [ad.instantiate_zeros(move) for move in moves]
+    moves = [None if sparse and isinstance(x, ad.Zero) else ad.instantiate_zeros(x) for x in moves]
     return values, rule(values, *_split(primals, counts)[1:], moves)
 
 
-def _batch(operands: Any, axes: Any, *, rule: Callable, counts: tuple[int, int]) -> tuple:
+def _batch(
+    operands: Any, axes: Any, *, rule: Callable, counts: tuple[int, int], sparse: bool
+) -> tuple:
     _, moving, fixed = _split(operands, counts)
     _, moving_axes, fixed_axes = _split(axes, counts)
     outputs = jax.vmap(lambda *operands: operands[: counts[0]], tuple(axes))(*operands)
     batched = jax.vmap(rule, (0, moving_axes, fixed_axes, moving_axes))
-    return _attach.bind(*outputs, *moving, *fixed, rule=batched, counts=counts), [0] * len(outputs)
+    values = _attach.bind(*outputs, *moving, *fixed, rule=batched, counts=counts, sparse=sparse)
+    return values, [0] * len(outputs)
 
 
 _attach.def_impl(_values)

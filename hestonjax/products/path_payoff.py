@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from hestonjax.autodiff.closures import Operations, split
+from hestonjax.autodiff.closures import Captured, Operations, split
 from hestonjax.products.product import Market, Product
 from hestonjax.simulation.guards import Smoothness
 from hestonjax.simulation.paths import Paths, Position
@@ -45,14 +45,14 @@ class PathPayoff(Product):
             return jnp.asarray(self.payoff(Paths(*fields), *extra), dates.dtype)
 
         operations, captured = split(one_path, *[plain_type(dates)] * len(Paths._fields))
-        return _TracedPayoff(operations, [gathered(x) for x in captured], dates)
+        return _TracedPayoff(operations, jax.tree.map(gathered, captured), dates)
 
 
 @pytree
 @dataclass(frozen=True)
 class _TracedPayoff(Product):
     operations: Operations = field(metadata=STATIC)
-    captured: list[Array] = field(metadata=WHOLE)
+    captured: Captured = field(metadata=WHOLE)
     dates: Array
 
     _smoothness = Smoothness.UNKNOWN
@@ -75,4 +75,4 @@ class _TracedPayoff(Product):
 
     def _payoff(self, market: Market, state: Position, records: Position) -> Array:
         paths = records.as_paths(self.dates, market.spot)
-        return jax.vmap(self.operations, (None, None, 0, 0, 0), -1)(self.captured, *paths)
+        return jax.vmap(self.operations, (None, None, 0, 0, 0), -1)(self.captured, *paths)[0]
