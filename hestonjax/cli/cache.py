@@ -1,7 +1,8 @@
 """Keeps compiled programs between runs, so that a repeated command neither traces nor compiles.
 
 JAX's own cache is keyed by the traced program, and tracing alone takes most of a second. No fault
-here may stop a command: at worst it compiles again.
+here may stop a command: at worst it compiles again. An entry is code, so it is run only if no
+other user can have written it.
 """
 
 import contextlib
@@ -13,7 +14,7 @@ import platform
 import re
 import sys
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -26,7 +27,7 @@ from jax.experimental import serialize_executable
 import hestonjax
 from hestonjax.autodiff.programs import Call
 from hestonjax.autodiff.sealing import running_with
-from hestonjax.io.safe_writes import replacing
+from hestonjax.io.private_files import NotPrivate, private_folder, read_private, write_private
 from hestonjax.support import progress
 
 LARGEST_BYTES = 512 * 2**20
@@ -43,12 +44,27 @@ def folder() -> Path | None:
 
 
 def keeping_programs(folder: Path | None) -> contextlib.AbstractContextManager:
-    return running_with(functools.partial(_run, folder))
+    return running_with(functools.partial(_run, functools.cache(lambda: _opened(folder))))
 
 
-def _run(folder: Path | None, function: Any, call: Call, operands: list) -> Any:
+def _opened(folder: Path | None) -> Path | None:
+    try:
+        return None if folder is None else private_folder(folder)
+    except NotPrivate as reason:
+        print(
+            f"hestonjax: warning: the cache of programs is off, since {reason}: "
+            "change that, or set HESTONJAX_CACHE_DIR to a folder of your own",
+            file=sys.stderr,
+        )
+    except OSError:
+        pass
+    return None
+
+
+def _run(opened: Callable[[], Path | None], function: Any, call: Call, operands: list) -> Any:
     # A progress bar's callback cannot be stored. Nor can a program that came from JAX's own cache.
-    if folder is None or progress.is_watched() or jax.config.values["jax_compilation_cache_dir"]:
+    is_unfit = progress.is_watched() or jax.config.values["jax_compilation_cache_dir"]
+    if is_unfit or (folder := opened()) is None:
         return _compile(function, call, operands)(*operands)
     path = folder / (_digest(call, operands) + _SUFFIX)
     if (program := _load(path)) is None:
@@ -87,7 +103,7 @@ def _digest(call: Call, operands: list) -> str:
         [(path, path.stat().st_size, path.stat().st_mtime_ns) for path in files],
         (hestonjax.__version__, jax.__version__, jaxlib.__version__, sys.version),
         sorted(item for item in os.environ.items() if item[0].startswith(("JAX_", "XLA_"))),
-        [device.device_kind for device in jax.devices()],
+        [(device.device_kind, device.client.platform_version) for device in jax.devices()],
         _processor(),
     )
     return hashlib.sha256(repr(parts).encode()).hexdigest()
@@ -102,11 +118,9 @@ def _processor() -> str:
 
 def _load(path: Path) -> Any:
     try:
-        with path.open("rb") as file:
-            # An entry is code, so one that another user wrote is not run.
-            is_ours = os.name != "posix" or os.fstat(file.fileno()).st_uid == os.getuid()
-            checksum, content = file.read(4), file.read()
-        if not is_ours or checksum != _checksum(content):
+        entry = read_private(path)
+        checksum, content = entry[:4], memoryview(entry)[4:]
+        if checksum != _checksum(content):
             return None
         places, code, inputs, results = pickle.loads(content)
         devices = [jax.devices()[place] for place in places]
@@ -116,7 +130,7 @@ def _load(path: Path) -> Any:
     except Exception:
         return None
     with contextlib.suppress(OSError):
-        path.touch()
+        os.utime(path)
     return program
 
 
@@ -124,13 +138,11 @@ def _store(path: Path, program: Any) -> None:
     used = program.runtime_executable().local_devices()
     places = [jax.devices().index(device) for device in used]
     content = pickle.dumps((places, *serialize_executable.serialize(program)))
-    path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-    with replacing(path) as partial:
-        partial.write_bytes(_checksum(content) + content)
+    write_private(path, _checksum(content) + content)
     _trim(path.parent)
 
 
-def _checksum(content: bytes) -> bytes:
+def _checksum(content: bytes | memoryview) -> bytes:
     return zlib.crc32(content).to_bytes(4)
 
 
