@@ -15,6 +15,8 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
+from hestonjax.autodiff.tangents import with_tangent
+
 Places = tuple[int, ...]
 
 # On a CPU, members with few lanes run side by side, up to about this many lanes in all.
@@ -193,6 +195,26 @@ def push_forward(
     start = [operands[place] for place in moving]
     _, changes, results = jax.jvp(moved, (start,), (tangents,), has_aux=True)
     return results, changes
+
+
+def reached(program: Program, types: Sequence[Any], moving: Places) -> set[int]:
+    """Which of the floating results depend on the operands that move."""
+    found: set[int] = set()
+
+    def note(value: Array, results: list, extras: Any, tangents: list) -> Array:
+        found.update(at for at, tangent in enumerate(tangents) if tangent is not None)
+        return value
+
+    def probe(*operands: Array) -> None:
+        def noted(*values: Array) -> Array:
+            results, _ = _moved(program, operands, moving, values)
+            return with_tangent(note, 0.0, results, sparse=True)
+
+        start = [operands[place] for place in moving]
+        jax.jvp(noted, start, start)
+
+    jax.eval_shape(probe, *types)
+    return found
 
 
 def _flat(program: Program, *operands: Array) -> list[Array]:

@@ -124,13 +124,14 @@ def _jvp(primals: Any, tangents: Any, *, program: Program, jaxpr: Any) -> tuple[
     moves = {place: t for place, t in enumerate(tangents) if not isinstance(t, ad.Zero)}
     results, changes = _differentiate(program, list(primals), moves)
     remaining = iter(changes)
+    found = (next(remaining) if moves and programs.is_floating(x) else None for x in results)
     return results, [
-        next(remaining) if moves and programs.is_floating(x) else zero_tangent(x) for x in results
+        zero_tangent(x) if t is None else t for x, t in zip(results, found, strict=True)
     ]
 
 
 def _differentiate(program: Program, primals: list, moves: dict[int, Array]) -> tuple[list, list]:
-    """The results, and the tangents of the floating ones."""
+    """The results, and the tangents of the floating ones, which may be None where they are 0."""
     if not moves:
         return _results(program, *primals), []
     if isinstance(program, Mapped):
@@ -143,11 +144,9 @@ def _differentiate(program: Program, primals: list, moves: dict[int, Array]) -> 
     if moves.keys() & program.call.places(kernel.detoured) or (kernel.elementwise and too_many):
         detour = program.changed(kernel=kernel.detour)
         return _results(program, *primals), _differentiate(detour, primals, moves)[1]
-    if not kernel.forward_first and meshes.mesh_of(*primals, *moves.values()).empty:
-        # Off a mesh JAX can do it in the open, which saves a pass.
-        with _plain_setting(program):
-            return programs.push_forward(program, primals, moving, list(moves.values()))
-    if not kernel.forward_first or too_many:
+    if not kernel.forward_first:
+        return _push_forward(program, primals, moves)
+    if too_many:
         changes = _results(Tangent(program, moving), *primals, *moves.values())
         return _results(program, *primals), changes
     whole = tuple(place for place in moving if place not in shifted)
@@ -162,6 +161,22 @@ def _differentiate(program: Program, primals: list, moves: dict[int, Array]) -> 
         return total
 
     return both[:count], list(map(change, both[count:]))
+
+
+def _push_forward(program: Program, primals: list, moves: dict[int, Array]) -> tuple[list, list]:
+    moving, tangents = tuple(moves), list(moves.values())
+    if meshes.mesh_of(*primals, *tangents).empty:
+        # Off a mesh JAX can do it in the open, which saves a pass.
+        with _plain_setting(program):
+            results, changes = programs.push_forward(program, primals, moving, tangents)
+    else:
+        changes = _results(Tangent(program, moving), *primals, *tangents)
+        results = _results(program, *primals)
+    # A scan feeds results back in, where even a tangent of zeros would set off refusals.
+    with _plain_setting(program):
+        types = [meshes.plain_type(jax.typeof(x)) for x in primals]
+        reached = programs.reached(program, types, moving)
+    return results, [x if at in reached else None for at, x in enumerate(changes)]
 
 
 def _transpose(cotangents: Any, *operands: Any, program: Program, jaxpr: Any) -> list:

@@ -35,6 +35,7 @@ from hestonjax.calibration.surface import (
 from hestonjax.models.heston import Heston
 from hestonjax.support.annotations import Checked, Numbers
 from hestonjax.support.checks import Checks, is_known, namespace, nan_unless, peek, whole_number
+from hestonjax.support.placement import follows_arguments
 
 _ROOM = 2**15
 
@@ -52,6 +53,7 @@ class Calibration(NamedTuple):
     converged: Array
 
 
+@follows_arguments
 def calibrate(
     quotes: Quotes,
     *,
@@ -86,7 +88,7 @@ def calibrate(
         for name in ("rate", "dividend")
     }
     found = fitted(checked, box, n_starts, checks.valid)
-    model = replace(found.model, spot=checked.spot, **curves)
+    model = replace(found.model, **jax.tree.map(jnp.asarray, {"spot": checked.spot, **curves}))
     return Calibration(model, found.residuals, found.sum_of_squares, found.converged)
 
 

@@ -165,5 +165,5 @@ def _warn_of_missing(volatility: Any, row: Any) -> None:
     warnings.warn(
         f"the fit leaves out {len(missing)} of {volatility.size} quotes, whose implied_vol is NaN "
         f"as for a price outside the no-arbitrage bounds: {'row' if by_row else 'index'} {listed}",
-        stacklevel=4,
+        stacklevel=5,
     )

@@ -32,6 +32,7 @@ from hestonjax.products.variance import VarianceSwap
 from hestonjax.simulation.request import admit_without_paths
 from hestonjax.support.annotations import Checked
 from hestonjax.support.checks import Checks, nan_unless
+from hestonjax.support.placement import follows_arguments
 from hestonjax.support.records import Static
 
 _FEWEST_TO_SHARE = 4
@@ -46,6 +47,7 @@ def fourier_price(model: Heston, product: Product) -> Array: ...
 def fourier_price(model: Heston, product: Sequence[Product]) -> list[Array]: ...
 
 
+@follows_arguments
 def fourier_price(model: Heston, product: Product | Sequence[Product]) -> Array | list[Array]:
     """The present value as an array, or a list of them for a list of products.
 

@@ -31,6 +31,7 @@ from hestonjax.simulation.guards import Smoothness
 from hestonjax.simulation.request import DEFAULT_SCHEME, Request, admit
 from hestonjax.support.annotations import Sampling
 from hestonjax.support.checks import is_known
+from hestonjax.support.placement import follows_arguments
 from hestonjax.support.records import tuple_with_extras, with_extras
 
 
@@ -95,6 +96,7 @@ def greeks(
 ) -> list[Greeks]: ...
 
 
+@follows_arguments
 def greeks(
     key: Array,
     model: Heston,

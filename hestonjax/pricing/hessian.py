@@ -32,6 +32,7 @@ from hestonjax.simulation.guards import Smoothness
 from hestonjax.simulation.request import Request, admit
 from hestonjax.support.annotations import Sampling
 from hestonjax.support.checks import is_known, peek
+from hestonjax.support.placement import follows_arguments
 
 _SMOOTH = SmoothInversion()
 _VARIANCE = ("v0", "kappa", "theta", "sigma", "rho")
@@ -61,6 +62,7 @@ def hessian(
 ) -> list[Hessian]: ...
 
 
+@follows_arguments
 def hessian(
     key: Array,
     model: Heston,

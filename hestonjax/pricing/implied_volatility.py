@@ -22,6 +22,7 @@ from hestonjax.products.product import KINDS
 from hestonjax.support.annotations import Kind, Numbers
 from hestonjax.support.checks import FINITE, POSITIVE, Checks, as_floats, broadcast_shape, one_of
 from hestonjax.support.elementary import horner, is_double
+from hestonjax.support.placement import follows_arguments
 
 _LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 _MOST_ITERATIONS = 40
@@ -30,6 +31,7 @@ _NARROW = 0.2
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)
 
 
+@follows_arguments
 def implied_volatility(
     price: Numbers,
     *,
@@ -47,7 +49,7 @@ def implied_volatility(
     masked out of a sum.
     """
     one_of("kind", kind, KINDS)
-    checks = Checks()
+    checks = Checks(elementwise=True)
     numbers = {
         "price": as_floats("price", price),
         "spot": checks.number("spot", spot, POSITIVE),

@@ -13,6 +13,7 @@ from hestonjax.schemes.step import Scheme
 from hestonjax.simulation.blocks import Devices
 from hestonjax.simulation.request import DEFAULT_SCHEME, admit
 from hestonjax.support.annotations import Sampling
+from hestonjax.support.placement import follows_arguments
 
 
 @overload
@@ -39,6 +40,7 @@ def price(
 ) -> list[Estimate]: ...
 
 
+@follows_arguments
 def price(
     key: Array,
     model: Heston,

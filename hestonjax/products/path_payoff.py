@@ -15,7 +15,7 @@ from hestonjax.simulation.guards import Smoothness
 from hestonjax.simulation.paths import Paths, Position
 from hestonjax.simulation.walk import Leg
 from hestonjax.support.annotations import Numbers
-from hestonjax.support.checks import Checks
+from hestonjax.support.checks import Checks, check_fixed_shape
 from hestonjax.support.meshes import gathered, plain_type
 from hestonjax.support.records import STATIC, WHOLE, pytree
 
@@ -45,6 +45,8 @@ class PathPayoff(Product):
             return jnp.asarray(self.payoff(Paths(*fields), *extra), dates.dtype)
 
         operations, captured = split(one_path, *[plain_type(dates)] * len(Paths._fields))
+        for array in jax.tree.leaves(captured):
+            check_fixed_shape("an array that a payoff reads", array.shape)
         return _TracedPayoff(operations, jax.tree.map(gathered, captured), dates)
 
 

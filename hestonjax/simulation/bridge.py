@@ -22,6 +22,7 @@ from hestonjax.simulation.request import DEFAULT_SCHEME, check_scheme_type
 from hestonjax.support.annotations import Checked, Numbers
 from hestonjax.support.checks import NON_NEGATIVE, Checks, key_words, namespace, nan_unless, peek
 from hestonjax.support.elementary import mean_decay
+from hestonjax.support.placement import follows_arguments
 from hestonjax.support.records import Static
 
 _MOST_SAMPLES = 2**28
@@ -32,6 +33,7 @@ _NO_DERIVATIVE = (
 )
 
 
+@follows_arguments
 def sample_integrated_variance(
     key: Array,
     model: Heston,

@@ -2,12 +2,13 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.sharding import PartitionSpec, reshard
 
 from hestonjax.autodiff.programs import Kernel
 from hestonjax.autodiff.sealing import call_kernel
@@ -25,14 +26,18 @@ from hestonjax.support.checks import (
     Checks,
     as_floats,
     broadcast_shape,
+    is_real,
     key_words,
     namespace,
     nan_unless,
     peek,
 )
+from hestonjax.support.meshes import laid_out_alike, sharding_of
+from hestonjax.support.placement import follows_arguments
 from hestonjax.support.records import Static, pytree
 
 _LANES = ("spot", "variance", "integrated_variance")
+_ROW = 1024
 
 
 @pytree
@@ -40,8 +45,8 @@ _LANES = ("spot", "variance", "integrated_variance")
 class State:
     """Where some paths stand at one ``time``. The other fields broadcast to the shape of the lanes.
 
-    They are broadcast at once, so that a state has the same shapes before and after a ``step``,
-    as ``lax.scan`` needs.
+    They are broadcast at once, and sharded alike, so that a state has the same types before and
+    after a ``step``, as ``lax.scan`` needs.
     """
 
     time: Scalar
@@ -55,6 +60,7 @@ class State:
             vars(self).update(_lanes_of(self))
 
 
+@follows_arguments
 def step(
     key: Array, model: Heston, state: State, dt: Scalar, scheme: Scheme = DEFAULT_SCHEME
 ) -> State:
@@ -75,25 +81,81 @@ def step(
     check_scheme_type(scheme)
     lanes, later = _lanes_of(state), time + dt
     size = lanes["spot"].size
-    check_output_size(size, 1, dt.dtype.itemsize)
+    if not jax.export.is_symbolic_dim(size):
+        check_output_size(size, 1, dt.dtype.itemsize)
     seen = jax.tree.map(peek, (replace(model, v0=0.0), time, dt))
     if namespace(*jax.tree.leaves(seen)) is np:
         check_limits(scheme, _from_time(*seen[:2]), [seen[2][None]], checks)
     model, time, dt, lanes["variance"] = guard_step(model, time, dt, lanes["variance"], scheme)
     model, dt = guard_raw_paths(model, dt)
     # The time stays out of the kernel, where it would seem to depend on the model.
-    argument = (key_words(key), model, time, dt, lanes, checks.valid, Static(scheme))
-    found = call_kernel(_KERNEL, argument, max(size, 1)) if size else lanes
+    shared = _Shared(key_words(key), model, time, dt, checks.valid, Static(scheme))
+    if jax.export.is_symbolic_dim(size):
+        found = _row_by_row(shared, lanes)
+    elif not size:
+        found = jax.tree.map(jnp.asarray, lanes)
+    elif isinstance(lanes["spot"], Array) and any(sharding_of(lanes["spot"]).spec):
+        found = _on_each_shard(shared, lanes)
+    else:
+        found = call_kernel(_KERNEL, (shared, lanes, None), size)
     return State(time=jnp.asarray(later), **found)
 
 
+class _Shared(NamedTuple):
+    """What all the lanes of a step have in common."""
+
+    words: Array
+    model: Checked
+    time: Array
+    dt: Array
+    valid: Array
+    scheme: Static
+
+
+def _numbered(shared: _Shared, lanes: dict[str, Array], numbers: Array) -> dict[str, Array]:
+    """Steps some of the lanes, under the numbers that they have in the whole."""
+    return call_kernel(_KERNEL, (shared, lanes, numbers), numbers.size)
+
+
+def _row_by_row(shared: _Shared, lanes: dict[str, Array]) -> dict[str, Array]:
+    """A kernel needs a fixed size, so a symbolic number of lanes is cut into rows of one."""
+    size, shape = lanes["spot"].size, lanes["spot"].shape
+    numbers = jnp.arange((size + _ROW - 1) // _ROW * _ROW, dtype=jnp.uint32).reshape(-1, _ROW)
+    rows = {name: x.ravel().take(numbers, mode="clip") for name, x in lanes.items()}
+    found = jax.vmap(_numbered, (None, 0, 0))(shared, rows, numbers)
+    return {name: x.ravel()[jnp.arange(size)].reshape(shape) for name, x in found.items()}
+
+
+@jax.jit
+def _on_each_shard(shared: _Shared, lanes: dict[str, Array]) -> dict[str, Array]:
+    sharding, shape = sharding_of(lanes["spot"]), lanes["spot"].shape
+    numbers = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
+    return jax.shard_map(
+        _numbered,
+        mesh=sharding.mesh,
+        in_specs=(PartitionSpec(), sharding.spec, sharding.spec),
+        out_specs=sharding.spec,
+        axis_names=frozenset(jax.tree.leaves(tuple(sharding.spec))),
+    )(shared, lanes, reshard(numbers, sharding))
+
+
 def _lanes_of(state: State) -> dict[str, Array]:
-    lanes = {name: as_floats(name, getattr(state, name)) for name in _LANES}
+    lanes = {name: _as_lanes(name, getattr(state, name)) for name in _LANES}
     shape = broadcast_shape(lanes)
-    fitted = (
-        x if x.shape == shape else namespace(x).broadcast_to(x, shape) for x in lanes.values()
-    )
-    return dict(zip(lanes, fitted, strict=True))
+    xp = namespace(*lanes.values())
+    fitted = [
+        x if x.shape == shape else (jnp if isinstance(x, Array) else xp).broadcast_to(x, shape)
+        for x in lanes.values()
+    ]
+    return dict(zip(lanes, laid_out_alike(fitted), strict=True))
+
+
+def _as_lanes(name: str, value: Any) -> Array:
+    """A JAX array stays where it lies."""
+    if not (isinstance(value, Array) and is_real(value)):
+        return as_floats(name, value)
+    dtype = jnp.result_type(float)
+    return value.astype(dtype) if value.dtype != dtype or value.weak_type else value
 
 
 def _from_time(model: Heston, time: Array) -> Heston:
@@ -109,8 +171,8 @@ def _from_time(model: Heston, time: Array) -> Heston:
     return replace(model, **moved)
 
 
-def _step(argument: tuple[Array, Checked, Array, Array, dict, Array, Static]) -> dict[str, Array]:
-    words, model, time, dt, lanes, valid, setting = argument
+def _step(argument: tuple[_Shared, dict, Array | None]) -> dict[str, Array]:
+    (words, model, time, dt, valid, setting), lanes, numbers = argument
     spot, variance, integral = (lanes[name].ravel() for name in _LANES)
     scheme, ahead = setting.value, _from_time(model, time)
     steps = build_timeline(ahead, [dt[None]]).steps
@@ -121,12 +183,14 @@ def _step(argument: tuple[Array, Checked, Array, Array, dict, Array, Static]) ->
         return checks.valid & (variance >= 0) & (variance < math.inf)
 
     good = (spot > 0) & (spot < math.inf) & jax.vmap(is_served)(variance)
-    count = len(spot)
+    count, first = len(spot), jnp.uint32(0)
+    if numbers is not None:
+        first = numbers.ravel() - jnp.arange(count, dtype=jnp.uint32)
     request = Request(
         words,
         replace(ahead, v0=jnp.where(good, variance, 0)),
         (Schedule(dt[None]),),
-        jnp.uint32(0),
+        first,
         jnp.uint32(count - 1),
         None,
         valid,
@@ -152,7 +216,7 @@ def _carry(parameter: Any, time: Array, dt: Array) -> Array:
 
 
 def _drivers(argument: tuple) -> tuple:
-    words, model, _, dt, lanes, *_ = argument
+    (words, model, _, dt, *_), lanes, _ = argument
     return words, model.kappa, model.theta, model.sigma, dt, lanes["variance"]
 
 

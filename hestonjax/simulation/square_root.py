@@ -19,6 +19,7 @@ from hestonjax.simulation.request import DEFAULT_SCHEME
 from hestonjax.simulation.whole_paths import simulate
 from hestonjax.support.annotations import Checked, Numbers, Scalar
 from hestonjax.support.checks import Checks, as_floats, is_known, namespace, nan_unless, peek
+from hestonjax.support.placement import follows_arguments
 
 # The derivative rule's table of the shift ends at b = 8.
 _MOST_GROWTH_WITH_A_DERIVATIVE = 16
@@ -35,6 +36,7 @@ class SquareRootPaths(NamedTuple):
     integral: Array
 
 
+@follows_arguments
 def simulate_square_root(
     key: Array,
     process: SquareRoot,
@@ -77,6 +79,7 @@ def simulate_square_root(
     return SquareRootPaths(paths.times, paths.variance, paths.integrated_variance)
 
 
+@follows_arguments
 def log_likelihood_ratio(paths: SquareRootPaths, process: SquareRoot, target: SquareRoot) -> Array:
     """The log of the weight that makes ``paths`` of ``process`` those of ``target``, at each time.
 

@@ -1,5 +1,6 @@
 """``simulate``: whole paths."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import jax
@@ -18,11 +19,13 @@ from hestonjax.simulation.request import DEFAULT_SCHEME, Request, admit
 from hestonjax.simulation.walk import Leg, walk
 from hestonjax.support.annotations import Checked, Numbers, Scalar
 from hestonjax.support.checks import Checks, as_floats, nan_unless
+from hestonjax.support.placement import follows_arguments
 from hestonjax.support.records import pytree
 
 LARGEST_OUTPUT_BYTES = 8 * 2**30
 
 
+@follows_arguments
 def simulate(
     key: Array,
     model: Heston,
@@ -76,14 +79,14 @@ class Schedule:
 
 
 def stored_paths(request: Request[Schedule]) -> tuple[Array, ...]:
-    """Spot, variance and integral. The model's v0 may have a value for each path."""
+    """Spot, variance and integral. Both v0 and ``first_path`` may have a value for each path."""
     request = request.defused()
     layout, times = request.layout, request.contracts[0].times
     blocks = layout.blocks_per_device(request.last_path)
 
     def run(device: Array, request: Request[Schedule], timeline: Timeline) -> tuple[Array, ...]:
         model: Checked = request.model
-        starts = jnp.pad(model.v0, (0, -len(model.v0) % layout.size)) if model.v0.ndim else None
+        starts, firsts = (_by_block(x, layout.size) for x in (model.v0, request.first_path))
         (positions,) = timeline.positions
 
         def record(position: Position, leg: Leg, _: Array) -> tuple[Position, Position]:
@@ -91,10 +94,9 @@ def stored_paths(request: Request[Schedule]) -> tuple[Array, ...]:
 
         def one_block(block: Array) -> tuple[Array, ...]:
             layout.report_block(blocks)
-            stream = Stream(fold_key(request.words), request.first_path + layout.paths_of(block))
+            stream = Stream(fold_key(request.words), firsts(block) + layout.paths_of(block))
             start = Position.at_start(jnp.zeros(layout.size, times.dtype))
-            v0 = model.v0 if starts is None else starts.reshape(-1, layout.size)[block]
-            _, visited = walk(request.scheme, stream, timeline, v0, record, start)
+            _, visited = walk(request.scheme, stream, timeline, starts(block), record, start)
             if len(positions) < len(timeline.steps.dt):
                 visited = jax.tree.map(lambda field: field[positions], visited)
             return nan_unless(request.valid, visited.as_paths(times, model.spot)[1:])
@@ -103,6 +105,14 @@ def stored_paths(request: Request[Schedule]) -> tuple[Array, ...]:
 
     arrays = layout.map_devices(run, request, build_timeline(request.model, [times]))
     return tuple(x.reshape(-1, len(times))[: layout.n_paths] for x in arrays)
+
+
+def _by_block(values: Array, size: int) -> Callable[[Array], Array]:
+    """Gives a block its part of the values, unless there is one for all the paths."""
+    if not values.ndim:
+        return lambda _: values
+    rows = jnp.pad(values, (0, -len(values) % size)).reshape(-1, size)
+    return lambda block: rows[block]
 
 
 _KERNEL = Kernel(stored_paths, drivers=Request.drivers)

@@ -45,10 +45,14 @@ def namespace(*values: Any) -> Any:
 
 
 class Checks:
-    """Checks the arguments of one call. ``valid`` gathers the outcomes that are traced."""
+    """Checks the arguments of one call. ``valid`` gathers the outcomes that are traced.
 
-    def __init__(self) -> None:
+    Only a call that is ``elementwise`` can be exported with arguments of symbolic shape.
+    """
+
+    def __init__(self, elementwise: bool = False) -> None:
         self.valid: Any = True
+        self._elementwise = elementwise
 
     def require(self, holds: Any, message: Callable[[], str]) -> None:
         if not is_known(holds):
@@ -59,6 +63,8 @@ class Checks:
     def number(self, name: str, value: Any, allowed: Range, ndim: int | None = None) -> Array:
         """``value`` as an array of the working precision."""
         array = as_floats(name, value)
+        if array.ndim and not self._elementwise:
+            check_fixed_shape(name, array.shape)
         if ndim is not None and (array.ndim != ndim or not array.size):
             raise ValueError(f"{name} must be {_SHAPES[ndim]}, got shape {array.shape}")
         seen = peek(array)
@@ -87,10 +93,20 @@ def nan_unless(valid: Any, values: Any) -> Any:
     return jax.tree.map(lambda x: x * factor, values)
 
 
+def check_fixed_shape(name: str, shape: tuple) -> None:
+    if any(map(jax.export.is_symbolic_dim, shape)):
+        raise ValueError(
+            f"{name} cannot have a symbolic size, got shape {shape}: fix its size, and batch over "
+            "the symbolic axis with jax.vmap"
+        )
+
+
 def whole_number(name: str, value: Any, lowest: int, highest: int) -> int:
     """A static integer. Whole floats such as 1e6 are accepted."""
     if not is_known(value):
         raise ValueError(f"{name} fixes array shapes, so it cannot be traced: mark it static")
+    if jax.export.is_symbolic_dim(value):
+        raise ValueError(f"{name} cannot be symbolic, got {value}: batch with jax.vmap instead")
     try:
         whole = int(value)
     except (TypeError, ValueError, OverflowError):
@@ -123,6 +139,10 @@ def key_words(key: Any) -> Array:
     return words
 
 
+def is_real(array: Any) -> bool:
+    return jnp.issubdtype(array.dtype, jnp.floating) or jnp.issubdtype(array.dtype, jnp.integer)
+
+
 def as_floats(name: str, value: Any) -> Any:
     dtype = jnp.result_type(float)
     if type(value) is float and dtype == np.float64:  # The commonest case, several times sooner.
@@ -131,9 +151,7 @@ def as_floats(name: str, value: Any) -> Any:
         array = namespace(*jax.tree.leaves(value)).asarray(value)
     except (TypeError, ValueError):
         array = None
-    if array is None or not any(
-        jnp.issubdtype(array.dtype, k) for k in (jnp.integer, jnp.floating)
-    ):
+    if array is None or not is_real(array):
         raise ValueError(f"{name} must be a real number or an array of them, got {value!r}")
     with np.errstate(over="ignore"):
         return array.astype(dtype) if is_known(array) else gathered(array.astype(dtype))
@@ -141,7 +159,7 @@ def as_floats(name: str, value: Any) -> Any:
 
 def broadcast_shape(arrays: Mapping[str, Any]) -> tuple[int, ...]:
     try:
-        return np.broadcast_shapes(*(array.shape for array in arrays.values()))
+        return jnp.broadcast_shapes(*(array.shape for array in arrays.values()))
     except ValueError:
         shapes = ", ".join(f"{name} {x.shape}" for name, x in arrays.items() if x.shape)
         raise ValueError(f"the shapes must broadcast together, got {shapes}") from None

@@ -4,13 +4,14 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import lax
 from jax.sharding import AbstractMesh, AxisType, NamedSharding, PartitionSpec
 
 
 def mesh_of(*values: Any) -> AbstractMesh:
     """The mesh that is set, or else one that a value lies on. It may be empty."""
-    meshes = [jax.sharding.get_abstract_mesh(), *(jax.typeof(x).sharding.mesh for x in values)]
+    meshes = [jax.sharding.get_abstract_mesh(), *(sharding_of(x).mesh for x in values)]
     return next((mesh for mesh in meshes if not mesh.empty), meshes[0])
 
 
@@ -34,10 +35,28 @@ def varying_together(values: Sequence[Any]) -> list[Any]:
 
 def gathered(array: Any) -> Any:
     """Whole on each device. An axis that ``vmap`` hides stays sharded."""
-    sharding = jax.typeof(array).sharding
+    sharding = sharding_of(array)
     if not any(sharding.spec):
         return array
     return jax.sharding.reshard(array, NamedSharding(sharding.mesh, PartitionSpec()))
+
+
+def laid_out_alike(arrays: list[Any]) -> list[Any]:
+    """Arrays of one shape, each sharded as the first that is, and varying as any does."""
+    placed = [x for x in arrays if isinstance(x, jax.Array) and not sharding_of(x).mesh.empty]
+    if not placed:
+        return arrays
+    if (first := next((x for x in placed if any(sharding_of(x).spec)), None)) is not None:
+        arrays = [
+            x if sharding_of(x) == sharding_of(first) else jnp.zeros_like(first) + gathered(x)
+            for x in arrays
+        ]
+    return varying_together(arrays)
+
+
+def sharding_of(array: Any) -> NamedSharding:
+    """As its type has it, so along explicit axes only."""
+    return jax.typeof(array).sharding
 
 
 def left_to_the_compiler(mesh: AbstractMesh) -> AbstractMesh:

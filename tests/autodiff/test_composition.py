@@ -23,6 +23,7 @@ KEY = jax.random.key(10)
 MODEL = hj.Heston(spot=100.0, v0=0.04, kappa=2.0, theta=0.04, sigma=0.3, rho=-0.7)
 POINTS = np.array([0.9, 1.0, 1.1, 1.2])
 SMILE = np.array([[0.29, 0.20, 0.16], [0.26, 0.20, 0.17], [0.25, 0.21, 0.18]])
+ANY_BATCH = jax.ShapeDtypeStruct(jax.export.symbolic_shape("members"), float)
 EACH = PartitionSpec("devices")
 
 
@@ -170,6 +171,11 @@ def strictly(function):
     return run
 
 
+def exported(batched):
+    """For a batch of any size."""
+    return jax.export.export(jax.jit(batched))(ANY_BATCH).call
+
+
 def total_gradient(batched):
     return jax.grad(lambda xs: batched(xs).sum())
 
@@ -194,6 +200,7 @@ MARKS = {
     ("own payoff", "grad of shard_map of vmap"): [pytest.mark.core, pytest.mark.slow],
     ("simulate", "grad of shard_map of vmap"): [pytest.mark.core, pytest.mark.slow],
 }
+EXPORTED = ("price", "simulate_square_root")
 
 
 def cases(transformations, rows):
@@ -304,3 +311,49 @@ def test_exported_functions_serialise_with_our_records():
     unnamed = hj.PathPayoff(lambda path: path.spot[-1], [1.0])
     with pytest.raises(ValueError, match="top of a module"):
         jax.export.export(jax.jit(lambda product: product.dates))(unnamed).serialize()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "row",
+    [
+        pytest.param(row, marks=pytest.mark.core if row in EXPORTED else pytest.mark.exhaustive)
+        for row in ROWS
+    ],
+)
+def test_an_export_serves_a_batch_of_any_size(row):
+    found = exported(jax.vmap(ROWS[row].function))(POINTS)
+    np.testing.assert_allclose(found, plain(row), rtol=1e-7)
+
+
+@pytest.mark.slow
+@pytest.mark.exhaustive
+def test_an_export_serves_the_gradients_of_any_number_of_models():
+    def value(kappa):
+        return hj.price(KEY, model(kappa=kappa), digital(100.0), 64).value
+
+    found = exported(total_gradient(jax.vmap(value)))(POINTS)
+    np.testing.assert_allclose(found, [jax.grad(value)(x) for x in POINTS], rtol=1e-7)
+
+
+@pytest.mark.core
+@pytest.mark.parametrize(
+    ("name", "function"),
+    [
+        ("strike", lambda x: hj.fourier_price(MODEL, put(x))),
+        ("times", lambda x: hj.simulate(KEY, MODEL, x, 8)),
+        ("n_paths", lambda x: hj.price(KEY, MODEL, put(), x.shape[0])),
+        ("reads", lambda x: hj.price(KEY, MODEL, hj.PathPayoff(last_spot, [1], x), 8)),
+    ],
+)
+def test_other_symbolic_sizes_are_refused_by_name(name, function):
+    with pytest.raises(ValueError, match=f"{name} cannot .*symbolic.*vmap"):
+        exported(function)
+
+
+@pytest.mark.slow
+def test_implied_volatility_takes_a_symbolic_size():
+    def volatility(x):
+        return hj.implied_volatility(8 * x, spot=100.0, strike=100 * x, maturity=1.0)
+
+    np.testing.assert_allclose(exported(volatility)(POINTS), volatility(POINTS))

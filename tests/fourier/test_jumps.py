@@ -88,4 +88,4 @@ def test_second_derivatives_in_reverse_mode():
         )
 
     expected = (call(0.151) - 2 * call(0.15) + call(0.149)) / 1e-6
-    assert jax.grad(jax.grad(call))(0.15) == pytest.approx(expected, rel=1e-4)
+    assert float(jax.grad(jax.grad(call))(0.15)) == pytest.approx(float(expected), rel=1e-4)

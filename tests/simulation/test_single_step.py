@@ -1,9 +1,11 @@
 import dataclasses
+import functools
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.sharding import AxisType, PartitionSpec
 
 import hestonjax as hj
 from tests import references
@@ -106,3 +108,76 @@ def test_bad_input_and_refusals():
     starved = dataclasses.replace(MODEL, theta=0.0)
     with pytest.raises(ValueError, match=r"kappa \* theta = 0"):
         jax.grad(lambda state: hj.step(KEY, starved, state, 1).spot)(state)
+
+
+SPOTS = np.linspace(90, 110, 32).reshape(4, 8)
+EULER = hj.FullTruncationEuler(5)
+
+
+def on_a_mesh(function, axis_type, spec):
+    """``function(SPOTS)``, with the spots sharded over two axes of two devices."""
+    with jax.set_mesh(jax.make_mesh((2, 2), ("a", "b"), (axis_type,) * 2)):
+        return function(jax.device_put(SPOTS, spec))
+
+
+def ends(spots, model=MODEL, scheme=EULER):
+    start = hj.State(time=0.0, spot=spots, variance=0.04)
+    return jax.lax.scan(
+        lambda state, key: (hj.step(key, model, state, 0.2, scheme), None),
+        start,
+        jax.random.split(KEY, 3),
+    )[0]
+
+
+def assert_same(found, expected):
+    jax.tree.map(functools.partial(np.testing.assert_allclose, rtol=1e-10), found, expected)
+
+
+@pytest.mark.core
+@pytest.mark.usefixtures("unoptimised")
+@pytest.mark.parametrize(
+    ("axis_type", "spec", "transform"),
+    [
+        (AxisType.Explicit, ("a", "b"), lambda function: function),
+        pytest.param(AxisType.Explicit, (None, "b"), jax.jit, marks=pytest.mark.slow),
+        pytest.param(AxisType.Explicit, ("a", "b"), jax.vmap, marks=pytest.mark.slow),
+        pytest.param(AxisType.Auto, ("a", "b"), jax.jit, marks=pytest.mark.slow),
+    ],
+)
+def test_sharded_lanes_take_the_same_paths(axis_type, spec, transform):
+    found = on_a_mesh(transform(ends), axis_type, PartitionSpec(*spec))
+    assert_same(found, transform(ends)(SPOTS))
+    assert axis_type is AxisType.Auto or found.variance.sharding.spec == PartitionSpec(*spec)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("unoptimised")
+@pytest.mark.parametrize(
+    "scheme", [pytest.param(hj.TiltedInversion(), marks=pytest.mark.exhaustive), EULER], ids=repr
+)
+def test_sharded_lanes_give_the_same_gradient(scheme):
+    """Euler's scheme has none in the variance, and neither the spot nor the rate moves that."""
+    name = "rate" if scheme is EULER else "sigma"
+
+    def total(spots, x):
+        return (ends(spots, dataclasses.replace(MODEL, **{name: x}), scheme).spot ** 2).sum()
+
+    gradient = jax.jit(lambda spots: jax.grad(total, (0, 1))(spots, 0.5))
+    for axis_type in (AxisType.Explicit, AxisType.Auto):
+        assert_same(on_a_mesh(gradient, axis_type, PartitionSpec("a", "b")), gradient(SPOTS))
+
+
+@pytest.mark.core
+def test_a_state_varies_as_a_whole_inside_shard_map():
+    each = PartitionSpec("a")
+    shape = functools.partial(jax.eval_shape, jax.shard_map(lambda x: ends(x).spot, out_specs=each))
+    assert on_a_mesh(shape, AxisType.Explicit, each).shape == SPOTS.shape
+
+
+@pytest.mark.core
+@pytest.mark.slow
+@pytest.mark.usefixtures("unoptimised")
+def test_an_export_serves_any_number_of_lanes():
+    lanes = jax.ShapeDtypeStruct(jax.export.symbolic_shape("n, 2"), float)
+    spots = np.linspace(90, 110, 1400).reshape(700, 2)
+    assert_same(jax.export.export(jax.jit(ends))(lanes).call(spots), ends(spots))
