@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -16,14 +17,10 @@ from hestonjax.autodiff.sealing import call_kernel
 from hestonjax.autodiff.tangents import with_tangent
 from hestonjax.calibration.least_squares import Local, minimize
 from hestonjax.calibration.quotes import Quotes
-from hestonjax.calibration.search_box import (
-    MOST_STARTS,
-    Box,
-    checked_box,
-    checked_layout,
-    starting_point,
-)
+from hestonjax.calibration.search_box import MOST_STARTS, Box, checked_box, checked_layout
 from hestonjax.calibration.sensitivity import optimum_tangent, residual_tangent
+from hestonjax.calibration.starts import count_guesses, guesses_differ, starting_point
+from hestonjax.calibration.stops import CAUSES, Stop
 from hestonjax.calibration.surface import (
     Surface,
     checked_quotes,
@@ -38,13 +35,18 @@ from hestonjax.support.checks import Checks, is_known, namespace, nan_unless, pe
 from hestonjax.support.placement import follows_arguments
 
 _ROOM = 2**15
+# No other guess is tried once the residuals are this share of the volatilities.
+_EXACT = 1e-6
+# Starts to try while none has given a finite cost.
+_SPARE_STARTS = 3
 
 
 class Calibration(NamedTuple):
     """``model`` has the quotes' spot and rate curves, so it can go straight to ``price``.
 
     ``residuals`` are the model's volatilities less the quoted ones, as fractions in the quotes'
-    shape, and NaN where the quote is. ``sum_of_squares`` weights them, and is what the fit lowers.
+    shape. They are NaN where the quote is, and infinite where the model gives no volatility.
+    ``sum_of_squares`` weights them, and is what the fit lowers.
     """
 
     model: Heston
@@ -73,10 +75,12 @@ def calibrate(
     ``start`` and ``fixed`` map any of those names to values, and ``bounds`` to (lowest, highest).
     ``start`` may also be a model. ``weights`` multiply the squared residuals, and replace the
     quotes' own. With ``n_starts`` above 1, the best of that many fits from spread-out starts wins.
+    The first fit tries a few guesses at any jumps and pieces that have no start.
 
-    A quote whose ``implied_vol`` is NaN is left out with a warning. The result can be
-    differentiated in the quotes, weights, bounds and fixed values. Those derivatives are NaN if the
-    fit did not converge or the quotes do not determine the parameters.
+    A quote whose ``implied_vol`` is NaN is left out with a warning. A fit that does not converge
+    gives the best parameters found, and a warning that says why. The result can be differentiated
+    in the quotes, weights, bounds and fixed values. Those derivatives are NaN if the fit did not
+    converge or the quotes do not determine the parameters.
     """
     checks = Checks()
     checked = checked_quotes(quotes, weights, checks)
@@ -89,6 +93,8 @@ def calibrate(
     }
     found = fitted(checked, box, n_starts, checks.valid)
     model = replace(found.model, **jax.tree.map(jnp.asarray, {"spot": checked.spot, **curves}))
+    if is_known(found.stop) and not found.converged:
+        warnings.warn(CAUSES[Stop(int(found.stop))], stacklevel=3)
     return Calibration(model, found.residuals, found.sum_of_squares, found.converged)
 
 
@@ -100,6 +106,7 @@ class Fit(NamedTuple):
     residuals: Array
     sum_of_squares: Array
     converged: Array
+    stop: Array
     curvature: Array
 
 
@@ -134,18 +141,23 @@ def _fit_traced(argument: tuple[Checked, Box, Array, Array]) -> Fit:
     surface, count = nan_unless(valid, surface_of(quotes)), quotes.strike.size
     padded, places = in_order(lax.stop_gradient(surface), count + -count % min(count, _chunk()))
     found = _fit_sorted((padded, jnp.int32(count), lax.stop_gradient(box), n_starts))
+    # A weight of 0 would not remove an unpriced quote's NaN derivatives, so another stands in.
+    priced, heaviest = jnp.isfinite(found.residuals[places]), surface.weight.argmax()
+    weight = jnp.where(priced, surface.weight, 0)
+    surface = Surface(*(jnp.where(priced, x, x[heaviest]) for x in surface[:3]), weight)
     parameters = with_tangent(optimum_tangent, found.values, (surface, box), found.converged)
     residuals = with_tangent(
         residual_tangent, found.residuals[places], (parameters, surface), box.layout
     )
-    parameters, residuals = nan_unless(valid, (parameters, residuals))
-    return Fit(
-        box.layout.model(parameters),
-        parameters,
-        _as_quoted(residuals, quotes),
-        (surface.weight * residuals**2).sum(),
-        found.converged & valid,
-        found.curvature,
+    cost = (weight * jnp.where(priced, residuals, 0) ** 2).sum()
+    cost = jnp.where(found.stop == Stop.NOT_FINITE, jnp.inf, cost)
+    parameters, residuals, cost = nan_unless(valid, (parameters, residuals, cost))
+    return found._replace(
+        model=box.layout.model(parameters),
+        values=parameters,
+        residuals=_as_quoted(residuals, quotes),
+        sum_of_squares=cost,
+        converged=found.converged & valid,
     )
 
 
@@ -180,20 +192,41 @@ def _fit_sorted(argument: tuple[Surface, Array, Box, Array]) -> Fit:
         start = Local.empty(point, surface.weight)
         return lax.fori_loop(jnp.int32(0), (count - 1) // chunk + 1, add_chunk, start)
 
-    def attempt(number: Array, best: tuple[Local, Array]) -> tuple[Local, Array]:
-        size = (surface.weight * surface.volatility**2).sum()
-        start = Local.empty(starting_point(box, surface, number), surface.weight)
-        new = minimize(linearize, start, lower, upper, size)
-        wins = (new[0].cost < best[0].cost) | (number == 0)
-        return jax.tree.map(functools.partial(jnp.where, wins), new, best)
+    size = jnp.where(surface.weight > 0, surface.weight * surface.volatility**2, 0).sum()
+    n_guesses = count_guesses(layout)
 
-    nothing = (Local.empty(lower, surface.weight), jnp.array(False))
-    best, converged = lax.fori_loop(0, n_starts, attempt, nothing)
+    def attempt(state: tuple) -> tuple:
+        number, best, stop = state
+        start = Local.empty(starting_point(box, surface, number), surface.weight)
+        # Further guesses are dropped early, to be cheap. The starts that were asked for are not.
+        rival = jnp.where(number < n_guesses, best.cost, jnp.inf)
+        new = minimize(linearize, start, (lower, upper), size, rival)
+        wins = (new[0].cost < best.cost) | (number == 0)
+        best, stop = jax.tree.map(functools.partial(jnp.where, wins), new, (best, stop))
+        guessing = guesses_differ(box) & (best.cost > _EXACT**2 * size)
+        return jnp.maximum(number + 1, jnp.where(guessing, 0, n_guesses)), best, stop
+
+    def has_more(state: tuple) -> Array:
+        number, _, stop = state
+        spare = jnp.where(stop == Stop.NOT_FINITE, _SPARE_STARTS, 0)
+        return number < n_guesses + n_starts - 1 + spare
+
+    nothing = Local.empty(lower, surface.weight)._replace(cost=jnp.full_like(size, jnp.inf))
+    _, best, stop = lax.while_loop(
+        has_more, attempt, (jnp.int32(0), nothing, jnp.int32(Stop.NOT_FINITE))
+    )
     # The bounds themselves, and not their round trip through the coordinates.
     inside, scale = jax.jvp(layout.to_values, (best.point,), (jnp.ones_like(lower),))
     at_bound = jnp.where(best.point <= lower, box.lower, box.upper)
     free = (lower < best.point) & (best.point < upper)
     parameters = jnp.where(free, jnp.clip(inside, box.lower, box.upper), at_bound)
-    residuals, cost = nan_unless(best.cost < jnp.inf, (best.residuals, best.cost))
-    curvature = best.curvature / jnp.outer(scale, scale)
-    return Fit(layout.model(parameters), parameters, residuals, cost, converged, curvature)
+    priced = jnp.isfinite(best.residuals) & (stop != Stop.NOT_FINITE)
+    return Fit(
+        model=layout.model(parameters),
+        values=parameters,
+        residuals=jnp.where(priced, best.residuals, jnp.inf),
+        sum_of_squares=best.cost,
+        converged=stop == Stop.CONVERGED,
+        stop=stop,
+        curvature=best.curvature / jnp.outer(scale, scale),
+    )

@@ -3,12 +3,13 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from hestonjax.calibration.stops import MOST_ITERATIONS, Stop
 from hestonjax.support.elementary import is_double
 
-MOST_ITERATIONS = 300
 # In the caller's coordinates, which should make a move of 1 a large one.
 _LONGEST_STEP = 1.0
 
@@ -40,14 +41,19 @@ class Local(NamedTuple):
 
 
 def minimize(
-    linearize: Callable[[Array], Local], start: Local, lower: Array, upper: Array, size: Array
+    linearize: Callable[[Array], Local],
+    start: Local,
+    bounds: tuple[Array, Array],
+    size: Array,
+    rival: Array,
 ) -> tuple[Local, Array]:
-    """The minimum, and whether it is one. Equal bounds fix a coordinate.
+    """The least point found, and a ``Stop``. Equal bounds fix a coordinate.
 
-    Only the point of ``start`` is read.
-    ``size`` is the sum of squares of the data, against which a cost counts as rounding.
+    Only the point of ``start`` is read. ``size`` is the sum of squares of the data, against which
+    a cost counts as rounding. The search gives up once it seems unable to beat the cost ``rival``.
     The damping follows Nielsen, "Damping parameter in Marquardt's method" (1999).
     """
+    lower, upper = bounds
     progress, noise, slope = (1e-12, 1e-26, 1e-4) if is_double(size) else (1e-6, 1e-13, 2e-2)
 
     def advance(state: tuple) -> tuple:
@@ -57,10 +63,15 @@ def minimize(
         gain = jnp.clip((here.cost - there.cost) / promised, 0, 1)
         damping = damping * jnp.where(better, jnp.maximum(0.2, 1 - (2 * gain - 1) ** 3), 4)
         here = Local(*(jnp.where(better, *pair) for pair in zip(there, here, strict=True)))
-        step, unclipped = _step(here, damping, lower, upper)
+        dampings = jnp.stack([damping, jnp.full_like(damping, progress)])
+        step, undamped = jax.vmap(lambda x: _step(here, x, lower, upper))(dampings)
+        step = step / jnp.maximum(1, jnp.abs(step).max() / _LONGEST_STEP)
         trial = jnp.clip(here.point + step, lower, upper)
         # A step that the box cuts can promise nothing although a shorter one would help.
-        finished = ~(unclipped > progress * here.cost + noise * size)
+        finished = ~(_decrease(here, step) > progress * here.cost + noise * size)
+        # The model's least cost is only a guide to the true one when it is near the present cost.
+        least = here.cost - _decrease(here, undamped)
+        finished |= (here.cost > rival) & (least > 0.9 * rival) & (least > here.cost / 2)
         promised = jnp.maximum(_decrease(here, trial - here.point), noise * size)
         return here, trial, promised, damping, finished, count + 1
 
@@ -73,7 +84,10 @@ def minimize(
     # Heavy damping also ends the loop, so check that the point is stationary.
     pull = jnp.where(_is_free(best, lower, upper), best.gradient**2, 0).sum()
     flat = pull <= jnp.trace(best.curvature) * (slope**2 * best.cost + 1e4 * noise * size)
-    return best, finished & flat & jnp.isfinite(best.cost)
+    stop = jnp.where(
+        finished, jnp.where(flat, Stop.CONVERGED, Stop.STALLED), Stop.OUT_OF_ITERATIONS
+    )
+    return best, jnp.where(best.cost < jnp.inf, stop, Stop.NOT_FINITE).astype(jnp.int32)
 
 
 def solve_positive(matrix: Array, right: Array) -> Array:
@@ -88,16 +102,14 @@ def solve_positive(matrix: Array, right: Array) -> Array:
     return lax.scan(eliminate, rows, index)[0][:, -1]
 
 
-def _step(here: Local, damping: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
-    """The damped step in the free coordinates, and the decrease that it promises."""
+def _step(here: Local, damping: Array, lower: Array, upper: Array) -> Array:
+    """The damped step in the free coordinates."""
     free = _is_free(here, lower, upper)
     curvature = jnp.where(free[:, None] & free[None, :], here.curvature, 0)
     floor = 10 * jnp.finfo(damping.dtype).eps
     ridge = damping * jnp.trace(curvature) + floor * jnp.diag(curvature)
     matrix = curvature + jnp.diag(jnp.where(ridge > 0, ridge, 1))
-    step = -solve_positive(matrix, jnp.where(free, here.gradient, 0))
-    step = step / jnp.maximum(1, jnp.abs(step).max() / _LONGEST_STEP)
-    return step, _decrease(here, step)
+    return -solve_positive(matrix, jnp.where(free, here.gradient, 0))
 
 
 def _decrease(here: Local, step: Array) -> Array:

@@ -10,7 +10,6 @@ import numpy as np
 from jax import Array
 
 from hestonjax.autodiff.refusal import refuse_derivative
-from hestonjax.calibration.surface import Surface
 from hestonjax.models.bates import JUMP_PARAMETERS, Bates
 from hestonjax.models.heston import Heston
 from hestonjax.models.parameters import Piecewise, range_of, values_of
@@ -34,7 +33,7 @@ class _Unknown(NamedTuple):
 
 
 # At |rho| = 1 some strikes are worth exactly 0, and their volatilities give no direction.
-_UNKNOWNS = {
+UNKNOWNS = {
     "v0": _Unknown((0.0, 25.0), 1e-3, 2),
     "kappa": _Unknown((0.0, 100.0), 0.05, 10),
     "theta": _Unknown((0.0, 25.0), 1e-3, 4),
@@ -44,7 +43,7 @@ _UNKNOWNS = {
     "jump_mean": _Unknown((-2.0, 2.0), 0.2, 0.4),
     "jump_std": _Unknown((0.0, 2.0), 0.1, 3),
 }
-FITTED = tuple(name for name in _UNKNOWNS if name not in JUMP_PARAMETERS)
+FITTED = tuple(name for name in UNKNOWNS if name not in JUMP_PARAMETERS)
 
 
 @pytree
@@ -76,7 +75,7 @@ class Layout:
         return jnp.sinh(point) * self.each("unit", point)
 
     def each(self, term: str, like: Array) -> np.ndarray:
-        return np.array([getattr(_UNKNOWNS[name], term) for name in self.names], like.dtype)
+        return np.array([getattr(UNKNOWNS[name], term) for name in self.names], like.dtype)
 
 
 class Box(NamedTuple):
@@ -91,7 +90,7 @@ class Box(NamedTuple):
 def checked_layout(jumps: Any, pieces: Any, checks: Checks) -> Layout:
     if not isinstance(jumps, bool | np.bool_):
         raise ValueError(f"jumps must be True or False, got {jumps!r}")
-    names = tuple(_UNKNOWNS) if jumps else FITTED
+    names = tuple(UNKNOWNS) if jumps else FITTED
     ends = {}
     for name, times in _mapping("pieces", pieces, names[1:]).items():
         label = f"pieces[{name!r}]"
@@ -106,7 +105,7 @@ def checked_layout(jumps: Any, pieces: Any, checks: Checks) -> Layout:
 
 def layout_of(model: Checked) -> tuple[Layout, np.ndarray]:
     """That of a fitted model, and its values."""
-    fields = {name: getattr(model, name) for name in _UNKNOWNS if hasattr(model, name)}
+    fields = {name: getattr(model, name) for name in UNKNOWNS if hasattr(model, name)}
     values = {name: np.atleast_1d(values_of(value)) for name, value in fields.items()}
     ends = {name: np.asarray(x.ends) for name, x in fields.items() if isinstance(x, Piecewise)}
     names = tuple(name for name, own in values.items() for _ in own)
@@ -125,32 +124,6 @@ def checked_box(layout: Layout, start: Any, fixed: Any, bounds: Any, checks: Che
         xp.asarray([x for own in column for x in own], dtype) for column in zip(*rows, strict=True)
     )
     return Box(lower, upper, first, layout)
-
-
-def starting_point(box: Box, surface: Surface, number: Array) -> Array:
-    """Start 0 is the user's, completed by a guess from the quotes. The rest surround the guess."""
-    short, long = (_variance_near_the_money(surface, power) for power in (-1, 1))
-    layout, deviation = box.layout, jnp.sqrt(long)
-    share = 0.8 if "intensity" in layout.names else 1  # Of the variance, for the diffusion.
-    guesses = dict(zip(FITTED, (share * short, 2, share * long, 3 * deviation, -0.3), strict=True))
-    guesses |= {"intensity": 0.4, "jump_mean": -0.5 * deviation, "jump_std": 0.5 * deviation}
-    guess = jnp.array([guesses[name] for name in layout.names], short.dtype)
-    first = jnp.where(jnp.isnan(box.start), guess, box.start)
-    # Kronecker's sequence is evenly spread at every length, and needs no key.
-    roots = dict(zip(_UNKNOWNS, np.sqrt([2, 3, 5, 7, 11, 13, 17, 19]), strict=True))
-    steps = np.array([roots[name] for name in layout.names], short.dtype)
-    place, spread = 2 * (number.astype(short.dtype) * steps % 1) - 1, layout.each("spread", short)
-    other = jnp.where(spread > 1, guess * spread**place, spread * place)
-    chosen = jnp.where(number == 0, first, other)
-    return layout.to_coordinates(jnp.clip(chosen, box.lower, box.upper))
-
-
-def _variance_near_the_money(surface: Surface, power: int) -> Array:
-    """A mean that favours long maturities for a ``power`` of 1, and short ones for -1."""
-    variance = jnp.maximum(surface.volatility**2, 1e-6)
-    closeness = 1 / (1 + surface.log_strike**2 / (variance * surface.maturity)) ** 2
-    weight = jnp.where(surface.weight > 0, closeness * surface.maturity**power, 0)
-    return (weight * variance).sum() / weight.sum()
 
 
 def _mapping(argument: str, value: Any, names: tuple[str, ...]) -> Mapping[str, Any]:
@@ -190,7 +163,7 @@ def _checked_rows(
             )
         return held, held, held
     label = f"bounds[{name!r}]"
-    pair = checks.number(label, bounds.get(name, _UNKNOWNS[name].bounds), allowed)
+    pair = checks.number(label, bounds.get(name, UNKNOWNS[name].bounds), allowed)
     if pair.shape != (2,):
         raise ValueError(f"{label} must be a pair (lowest, highest), got {bounds[name]!r}")
     low, high = peek(pair)
