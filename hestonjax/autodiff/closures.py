@@ -162,7 +162,7 @@ def _split_derivative(
 
     # JAX's linear function is a pytree, whose leaves are the residuals.
     first, function = jax.make_jaxpr(linearized, return_shape=True)(*types)
-    rebuilt = jax.tree.structure(function).unflatten
+    rebuilt = functools.partial(jax.tree.unflatten, jax.tree.structure(function))
     result_types = [atom.aval for atom in jaxpr.outvars if is_floating(atom.aval)]
     vectors = result_types if is_reverse else [types[at] for at in places]
     second = jax.make_jaxpr(lambda leaves, x: rebuilt(leaves)(x))(first.out_avals, vectors)

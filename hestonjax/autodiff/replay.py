@@ -76,8 +76,8 @@ def opened(traced: Any) -> tuple[Any, Sequence]:
 
 
 def is_number(atom: Any) -> bool:
-    kinds = (jnp.number, jnp.bool_)
-    return isinstance(atom, Literal) and any(jnp.issubdtype(atom.aval.dtype, k) for k in kinds)
+    kinds, aval = (jnp.number, jnp.bool_), atom.aval
+    return isinstance(atom, Literal) and any(jnp.issubdtype(aval.dtype, k) for k in kinds)
 
 
 def is_indexing(eqn: Any) -> bool:

@@ -144,7 +144,8 @@ def _fit_traced(argument: tuple[Checked, Box, Array, Array]) -> Fit:
     # A weight of 0 would not remove an unpriced quote's NaN derivatives, so another stands in.
     priced, heaviest = jnp.isfinite(found.residuals[places]), surface.weight.argmax()
     weight = jnp.where(priced, surface.weight, 0)
-    surface = Surface(*(jnp.where(priced, x, x[heaviest]) for x in surface[:3]), weight)
+    stand_ins = jax.tree.map(lambda x: jnp.where(priced, x, x[heaviest]), surface)
+    surface = stand_ins._replace(weight=weight)
     parameters = with_tangent(optimum_tangent, found.values, (surface, box), found.converged)
     residuals = with_tangent(
         residual_tangent, found.residuals[places], (parameters, surface), box.layout

@@ -11,6 +11,7 @@ import numpy as np
 from hestonjax.calibration.fit import Calibration, fitted
 from hestonjax.calibration.quotes import Quotes
 from hestonjax.calibration.search_box import Box, checked_box, layout_of
+from hestonjax.calibration.stops import CAUSES, Stop
 from hestonjax.calibration.surface import checked_quotes
 from hestonjax.support.annotations import Checked, Numbers
 from hestonjax.support.checks import Checks, is_known
@@ -85,6 +86,8 @@ def fit_report(
         raise ValueError("fit must be a fit to these quotes, but its residuals have another shape")
     residuals = np.asarray(fit.residuals, float)
     used = np.isfinite(residuals) & (checked.weight > 0)
+    if not used.any():
+        raise ValueError(f"the fit failed: {CAUSES[Stop.NOT_FINITE]}")
     left_out = {why: np.asarray(rows).size for why, rows in (quotes.left_out or {}).items()}
     for why, lost in (
         ("no volatility", np.isnan(residuals)),

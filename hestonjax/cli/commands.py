@@ -81,7 +81,6 @@ def calibrate(options: Namespace) -> None:
     terms: Any = {"jumps": options.jumps, "pieces": dict(options.pieces or ())}
     terms |= {"fixed": dict(options.fix), "n_starts": options.starts}
     fit = compute(lambda: hj.calibrate(quotes, **terms))
-    _require_finite(fit.model)
     report = compute(lambda: hj.fit_report(quotes, fit, fixed=dict(options.fix)))
     for doubt in report.warnings:
         warnings.warn(doubt, stacklevel=1)
@@ -99,7 +98,8 @@ def calibrate(options: Namespace) -> None:
         rows = {"residuals": residuals, "rows": quotes.row}
         _print_json({**fit._asdict(), "model": model, **rows, "report": account})
         return
-    worst, total = np.nanargmax(np.abs(fit.residuals)), report.used + sum(report.left_out.values())
+    worst = np.where(used, np.abs(fit.residuals), 0).argmax()
+    total = report.used + sum(report.left_out.values())
     print(f"{report.used:,} of {total:,} quotes, {'' if fit.converged else 'not '}converged")
     print(dataclasses.replace(report, warnings=()))
     print(

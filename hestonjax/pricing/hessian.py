@@ -81,7 +81,8 @@ def hessian(
     its room, which is its distance from the edge of its domain. For the spot, rate and dividend
     the room is what moves the forward by 2.5 deviations, or less near a barrier. A second
     difference, of twice the width, measures the bias, and that counts in ``stderr``. The noise
-    grows like 1 / sqrt(bump). All the pieces of a ``Piecewise`` move together.
+    grows like 1 / sqrt(bump), and a bump above 0.45 counts as 0.45. All the pieces of a
+    ``Piecewise`` move together. With early exercise, the parameters can only be spot and v0.
     """
     request = admit(
         key, model, listed(product), n_paths, scheme, devices, sampling, differentiates=True

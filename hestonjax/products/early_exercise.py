@@ -21,6 +21,7 @@ from hestonjax.support.checks import NON_NEGATIVE, Checks, one_of
 from hestonjax.support.elementary import safe_ratio
 from hestonjax.support.records import STATIC, pytree
 
+# An American's first steps are about this share of even ones.
 _EVEN_SHARE = 0.05
 # What extrapolation leaves goes as the step to the power 3/2.
 _GAUGE = 1 / (2**1.5 - 1)

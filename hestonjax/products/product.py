@@ -56,7 +56,7 @@ class Market(NamedTuple):
         return (index + 1 if self.numbers is None else self.numbers[index]) % stride == 0
 
     def rare_payoff(self, strike: Array) -> Array:
-        """About what a rare path that ends in the money pays. Its delta is of the right size too."""
+        """About what a rare path that ends in the money pays, with a delta of the right size."""
         move = jnp.log(self.spot / lax.stop_gradient(self.spot))
         return strike * (jnp.minimum(2 * safe_sqrt(self.mean_integrals[-1]), 1) + move)
 

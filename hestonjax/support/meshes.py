@@ -54,7 +54,7 @@ def laid_out_alike(arrays: list[Any]) -> list[Any]:
     return varying_together(arrays)
 
 
-def sharding_of(array: Any) -> NamedSharding:
+def sharding_of(array: Any) -> Any:
     """As its type has it, so along explicit axes only."""
     return jax.typeof(array).sharding
 
