@@ -4,7 +4,6 @@ python -m benchmarks.americans [--markets 100] [--paths 131072] [--years 0 3]
 """
 
 import argparse
-import dataclasses
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -55,17 +54,13 @@ def option_in(market: Market, number: int) -> hj.American:
     )
     intrinsic = (strikes - model.spot) * (1 if kind == "put" else -1)
     strikes = strikes[np.maximum(worth, intrinsic) >= LEAST_WORTH * model.spot]
-    strike = float(strikes[number % len(strikes)]) if len(strikes) else None
+    strike = float(strikes[number % len(strikes)])
     return hj.American(strike=strike, maturity=market.maturity, kind=kind)
 
 
 def sweep(count: int, n_paths: int, shortest: float = DAY, longest: float = 3.0) -> Iterator[Trial]:
     for number, market in enumerate(markets(count, shortest=shortest, longest=longest)):
         option = option_in(market, number)
-        if option.strike is None:
-            option = dataclasses.replace(
-                option, strike=market.model.spot * (0.99, 1.01)[option.kind == "put"]
-            )
         truth, error = oracle(market.model, option)
         value, stderr = hj.price(jax.random.key(number), market.model, option, n_paths)
         yield Trial(market, option, value / truth - 1, stderr / value, error / truth)

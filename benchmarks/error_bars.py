@@ -17,6 +17,7 @@ import numpy as np
 
 import hestonjax as hj
 from benchmarks.harness import print_table
+from benchmarks.markets import log_uniform
 from hestonjax.pricing.fourier import has_fourier_price
 from hestonjax.simulation.request import SAMPLINGS
 
@@ -37,9 +38,7 @@ class Trial(NamedTuple):
 
 
 def random_model(generator: np.random.Generator, total_variance: float) -> tuple[hj.Heston, float]:
-    def spread(low: float, high: float) -> float:
-        return float(np.exp(generator.uniform(np.log(low), np.log(high))))
-
+    spread = functools.partial(log_uniform, generator)
     level = spread(max(0.01, total_variance / 30), min(1.0, total_variance * 365))
     rho = generator.choice([-1, 1]) * generator.choice([0.99, 0.9, generator.uniform(0, 0.9)])
     terms = {"kappa": spread(0.3, 6), "sigma": spread(0.1, 1.5), "rho": float(rho), "rate": 0.02}

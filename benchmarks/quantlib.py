@@ -34,6 +34,14 @@ def _curve(rate: float | hj.Piecewise) -> ql.YieldTermStructureHandle:
     return ql.YieldTermStructureHandle(curve)
 
 
+def black_scholes(model: hj.Heston) -> ql.BlackScholesMertonProcess:
+    """With the variance held at v0."""
+    ql.Settings.instance().evaluationDate = TODAY
+    volatility = ql.BlackConstantVol(TODAY, ql.NullCalendar(), model.v0**0.5, ql.Actual365Fixed())
+    curves = _curve(model.dividend), _curve(model.rate), ql.BlackVolTermStructureHandle(volatility)
+    return ql.BlackScholesMertonProcess(ql.makeQuoteHandle(model.spot), *curves)
+
+
 def bates_process(
     model: hj.Bates, curves: Sequence[ql.YieldTermStructureHandle] = ()
 ) -> ql.BatesProcess:

@@ -33,15 +33,19 @@ BROADIE_KAYA = hj.Bates(
         "jump_std": 0.15,
     },
 )
+EQUITY = hj.Heston(spot=100.0, v0=0.04, kappa=1.5, theta=0.04, sigma=0.6, rho=-0.7)
+CURRENCY = hj.Heston(spot=100.0, v0=0.0064, kappa=1.5, theta=0.0081, sigma=0.25, rho=-0.1)
+# The README's fit to the S&P 500, whose jumps are rare and large.
+SPX = hj.Bates(
+    **{"spot": 100.0, "v0": 0.069280319, "kappa": 2.1994146, "theta": 0.058033486},
+    **{"sigma": 0.63224083, "rho": -0.78396584},
+    **{"intensity": 0.026658292, "jump_mean": -0.94914383, "jump_std": 0.71599319},
+)
 
 
 def no_touch(dates):
     """The best reference for the paper's double no-touch, and its standard error."""
     return (ONE_DATE_NO_TOUCH, 0.0) if dates == 1 else (PAPER_NO_TOUCH[dates], 0.0005)
-
-
-def log_uniform(generator, low, high):
-    return float(np.exp(generator.uniform(np.log(low), np.log(high))))
 
 
 def assert_estimate(estimate, truth, largest_stderr, truth_error=0.0):

@@ -7,6 +7,7 @@ import pytest
 
 import hestonjax as hj
 from hestonjax.models.cases import CASES
+from tests.references import SPX
 
 ASIAN = hj.Asian(strike=100.0, fixings=[0.5, 1.0])
 
@@ -33,8 +34,18 @@ def test_float32_programs_lower_for_cuda_and_tpu(scheme, float32):
             jax.grad(value)(model),
         )
 
-    exported = jax.export.export(jax.jit(everything), platforms=["cuda", "tpu"])
-    text = exported(jax.random.key(0), CASES[4].model).mlir_module()
+    assert_lowers(everything, CASES[4].model)
+
+
+@pytest.mark.slow
+def test_early_exercise_under_jumps_lowers_too(float32):
+    put = hj.Bermudan(strike=100.0, dates=[0.5, 1.0], kind="put")
+    assert_lowers(lambda key, model: hj.price(key, model, put, 4096), SPX)
+
+
+def assert_lowers(function, model):
+    exported = jax.export.export(jax.jit(function), platforms=["cuda", "tpu"])
+    text = exported(jax.random.key(0), model).mlir_module()
     assert "stablehlo.while" in text
     assert not re.search(r"[x<]f64>", text)
     assert set(re.findall(r"custom_call @([\w.]+)", text)) <= {"Sharding"}

@@ -10,9 +10,9 @@ import numpy as np
 import pytest
 
 import hestonjax as hj
+from benchmarks.markets import log_uniform
 from hestonjax.models.cases import CASES
 from hestonjax.pricing import estimator
-from tests.references import log_uniform
 
 KEY = jax.random.key(3)
 MODEL = CASES[4].model

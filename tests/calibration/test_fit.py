@@ -6,6 +6,9 @@ import numpy as np
 import pytest
 
 import hestonjax as hj
+from benchmarks.markets import Market
+from benchmarks.surfaces import exact_quotes
+from tests.references import SPX
 
 NAMES = ("v0", "kappa", "theta", "sigma", "rho")
 TRUTH = {"v0": 0.05, "kappa": 1.7, "theta": 0.07, "sigma": 0.8, "rho": -0.65}
@@ -48,6 +51,39 @@ def test_noise_free_surfaces_give_back_their_parameters(values):
     result = hj.calibrate(quotes_from(dict(zip(NAMES, values, strict=True))))
     assert result.converged
     np.testing.assert_allclose(fitted(result), values, atol=1e-6, rtol=0)
+
+
+def test_strikes_far_above_the_forward():
+    """Padding repeats the last quote's strike, which here is many times the forward."""
+    model = hj.Heston(spot=100.0, v0=0.5, kappa=2.0, theta=0.45, sigma=2.0, rho=0.2)
+    result = hj.calibrate(exact_quotes(Market(model, 2.0, np.linspace(-2, 2, 5))))
+    assert result.converged
+    np.testing.assert_allclose(fitted(result), [0.5, 2, 0.45, 2, 0.2], rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_rare_large_jumps_are_found_by_default():
+    result = hj.calibrate(exact_quotes(Market(SPX, 2.0, np.linspace(-2, 2, 5))), jumps=True)
+    assert result.converged
+    np.testing.assert_allclose(*map(jax.tree.leaves, (result.model, SPX)), rtol=1e-4)
+
+
+def test_a_fit_that_cannot_begin_says_why():
+    quotes = quotes_from(TRUTH)
+    with pytest.warns(UserWarning, match="could not begin.*some variance"):
+        result = hj.calibrate(quotes, fixed={"v0": 0, "theta": 0})
+    assert not result.converged and result.sum_of_squares == np.inf
+    assert not any(np.isnan(x).any() for x in jax.tree.leaves(result))
+    with pytest.raises(ValueError, match="the fit failed: the search could not begin"):
+        hj.fit_report(quotes, result)
+
+
+def test_an_absurd_quote_of_no_weight_changes_nothing():
+    quotes = quotes_from(TRUTH)
+    strike = np.where(np.arange(20) == 19, 1e300, STRIKE)
+    result = hj.calibrate(dataclasses.replace(quotes, strike=strike), weights=1.0 * (strike < 1e9))
+    assert result.converged and result.sum_of_squares < 1e-15
+    np.testing.assert_allclose(fitted(result), list(TRUTH.values()), atol=1e-6)
 
 
 def test_the_model_reprices_the_quotes_with_their_rates():

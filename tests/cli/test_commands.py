@@ -261,6 +261,8 @@ def test_from_quotes_to_a_price(run, tmp_path):
     assert (held["model"]["kappa"], held["residuals"][-1]) == (3, None)
     result = json.loads(run("price --model model.json --maturity 1 --json"))
     assert_estimate((result["value"], result["stderr"]), references.CASE_CALLS[4], 0.003)
+    assert "could not begin" in run(f"{line} --fix v0=0 theta=0 --out failed.json", code=2)
+    assert not (tmp_path / "failed.json").exists()
 
 
 def test_a_chain_is_screened_reported_and_drawn(run, tmp_path):

@@ -8,6 +8,7 @@ from scipy import stats
 
 import hestonjax as hj
 from benchmarks import quantlib
+from benchmarks.markets import log_uniform
 from tests import references
 
 BROADIE_KAYA = references.BROADIE_KAYA
@@ -42,9 +43,7 @@ def test_published_and_quantlibs_prices():
 def test_a_sweep_with_one_day_one_size_of_jump_and_many_jumps(together):
     generator = np.random.default_rng(16)
     for number in range(36):
-        v0, theta, kappa = (
-            references.log_uniform(generator, *x) for x in [(0.02, 0.3)] * 2 + [(0.3, 8)]
-        )
+        v0, theta, kappa = (log_uniform(generator, *x) for x in [(0.02, 0.3)] * 2 + [(0.3, 8)])
         model = hj.Bates(
             **{"spot": 1.0, "v0": v0, "theta": theta, "kappa": kappa},
             sigma=generator.uniform(0.1, 1.2),

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import hestonjax as hj
+from benchmarks.markets import log_uniform
 from hestonjax.autodiff.refusal import refuse_derivative
 from tests import references
 from tests.references import assert_estimate, mean_of
@@ -94,7 +95,7 @@ def test_a_users_payoff_through_simulate():
 @pytest.mark.slow
 def test_gradients_are_finite_inside_the_domain(precision):
     generator = np.random.default_rng(0)
-    spread = functools.partial(references.log_uniform, generator)
+    spread = functools.partial(log_uniform, generator)
 
     @jax.jit
     @jax.grad

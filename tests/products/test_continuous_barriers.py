@@ -18,18 +18,8 @@ WATCHED = {"dates": [1.0], "monitoring": "continuous"}
 
 
 def black_scholes(model, product):
-    plain = quantlib.heston_process(model)
-    volatility = ql.BlackConstantVol(
-        quantlib.TODAY, ql.NullCalendar(), model.v0**0.5, ql.Actual365Fixed()
-    )
-    curves = (
-        plain.dividendYield(),
-        plain.riskFreeRate(),
-        ql.BlackVolTermStructureHandle(volatility),
-    )
-    process = ql.BlackScholesMertonProcess(plain.s0(), *curves)
     option = quantlib.finite_differences(MODEL, product, (2, 3, 3))  # Only its terms are kept.
-    option.setPricingEngine(ql.AnalyticBarrierEngine(process))
+    option.setPricingEngine(ql.AnalyticBarrierEngine(quantlib.black_scholes(model)))
     return option.NPV()
 
 
@@ -76,3 +66,14 @@ def test_a_published_call_and_a_spot_that_has_knocked_already():
     assert_estimate(hj.price(KEY, MODEL, call, 2**16), 2.832036, 0.01)
     knocked = hj.price(KEY, MODEL, dataclasses.replace(call, lower=100.0, rebate=3.0), 2**16)
     assert_estimate(knocked, 3.0, 0.02)
+
+
+@pytest.mark.slow
+def test_a_dividend_paid_within_a_day():
+    paid = hj.Piecewise(ends=np.array([200, 201, 999]) / 365, values=[0, 14.6, 0])
+    model = dataclasses.replace(MODEL, kappa=2.0, sigma=0.3, rho=-0.5, dividend=paid)
+    product = hj.Barrier(strike=90.0, upper=115.0, **WATCHED)
+    coarse, fine = (
+        quantlib.finite_differences(model, product, (365 * n, 150 * n, 40)).NPV() for n in (1, 2)
+    )
+    assert_estimate(hj.price(KEY, model, product, 2**16), fine, 0.03, abs(fine - coarse))

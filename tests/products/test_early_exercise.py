@@ -3,13 +3,15 @@ import dataclasses
 import jax
 import numpy as np
 import pytest
+import QuantLib as ql
 
 import hestonjax as hj
+from benchmarks import americans, quantlib
 from benchmarks.early_exercise import FELLER, NO_FELLER, refined
 from benchmarks.quantlib import finite_differences
 from hestonjax.support.checks import Checks
 from tests import references
-from tests.references import assert_estimate
+from tests.references import EQUITY, SPX, assert_estimate
 
 KEY, STRIKES = jax.random.key(17), np.array([90.0, 100.0, 110.0])
 TENTHS = np.arange(1, 11) / 10
@@ -64,8 +66,9 @@ def test_bermudan_greeks_in_a_list_with_a_date_today():
     option = finite_differences(FELLER, dataclasses.replace(puts[0], dates=[0.4, 1]), (50, 200, 70))
     assert_near(near.price, option.NPV())
     assert_estimate(near.d_spot, option.delta(), 0.002, 0.002)
-    assert near.d2_spot is None
+    assert_estimate(near.d2_spot, option.gamma(), 5e-4, 1e-4)
     np.testing.assert_allclose([deep.price.value, deep.d_spot.value], [40, -1], rtol=1e-12)
+    assert abs(deep.d2_spot.value) < 1e-12
 
 
 def test_second_derivatives_are_refused():
@@ -86,6 +89,74 @@ def test_a_carry_that_takes_the_spot_off_the_rules_grid():
         option = hj.Bermudan(strike=100.0, dates=np.arange(1, 26) / 5, kind=kind)
         truth = finite_differences(model, option, (200, 300, 25)).NPV()
         assert_near(hj.price(KEY, model, option, 2**18), truth)
+
+
+def paid_on(day, yield_):
+    """A dividend that is paid within one day."""
+    return hj.Piecewise(ends=np.array([day / 365, (day + 1) / 365, 9]), values=[0, yield_, 0])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("changes", "strike", "days", "kind"),
+    [
+        ({"kappa": 2.0, "sigma": 0.5, "rate": 0.05, "dividend": 0.025}, 50, 365, "call"),
+        ({"kappa": 0.5, "sigma": 1.0, "rho": -0.9, "dividend": 0.005}, 49.7, 365, "call"),
+        ({"rate": 0.04, "dividend": paid_on(20, 7.3)}, 121, 30, "put"),
+        ({"rate": 0.04, "dividend": paid_on(200, 14.6)}, 100, 365, "call"),
+        ({"rate": 0.04, "dividend": paid_on(300, 14.6)}, 100, 365, "call"),
+    ],
+)
+def test_americans_far_in_the_money_or_before_a_dividend(changes, strike, days, kind):
+    model = dataclasses.replace(EQUITY, **changes)
+    option = hj.American(strike=strike, maturity=days / 365, kind=kind)
+    coarse, fine = (finite_differences(model, option, (365, n, n // 3)).NPV() for n in (150, 300))
+    assert abs(fine - coarse) < 0.02
+    assert_estimate(hj.price(KEY, model, option, 2**17), fine, 0.01, 1e-3 + abs(fine - coarse) / 3)
+
+
+@pytest.mark.slow
+def test_two_boundaries_under_negative_rates():
+    """The put is exercised between two spots, and 40 is below both."""
+    terms = {"v0": 0.0225, "kappa": 1.0, "theta": 0.0225, "sigma": 0.0, "rho": 0.0}
+    model = hj.Heston(spot=40.0, rate=-0.02, dividend=-0.05, **terms)
+    put = hj.American(strike=100.0, maturity=5.0, kind="put")
+    tree = finite_differences(EQUITY, put, (2, 3, 3))  # Only its terms are kept.
+    tree.setPricingEngine(ql.BinomialVanillaEngine(quantlib.black_scholes(model), "crr", 4000))
+    assert tree.NPV() > 60.4
+    assert_estimate(hj.price(KEY, model, put, 2**15), tree.NPV(), 0.005, 1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("model", "maturity", "precision"),
+    [(SPX, 1.0, "float64"), (EQUITY, 7 / 365, "float32")],
+    indirect=["precision"],
+)
+def test_no_put_is_below_its_intrinsic_value(model, maturity, precision):
+    strikes = np.arange(104.0, 140.0, 2)
+    put = hj.American(strike=strikes, maturity=maturity, kind="put")
+    found = hj.price(KEY, dataclasses.replace(model, rate=0.04), put, 2**13).value
+    assert np.all(found >= strikes - 100)
+    assert found[0] > 4 and found[-1] == pytest.approx(38, rel=1e-6)
+
+
+@pytest.mark.slow
+def test_an_americans_gamma():
+    put = hj.American(strike=100.0, maturity=1.0, kind="put")
+    truth = finite_differences(FELLER, put, (400, 200, 50)).gamma()
+    assert_estimate(hj.greeks(KEY, FELLER, put, 2**16).d2_spot, truth, 1e-3, 1e-4)
+    found = hj.hessian(KEY, FELLER, put, 2**16, hj.TiltedInversion(), parameters="spot")
+    assert_estimate(found.matrix, truth, 1e-3, 1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("count", [20, pytest.param(100, marks=pytest.mark.exhaustive)])
+def test_americans_across_markets(count):
+    kept = [trial for trial in americans.sweep(count, 2**15) if np.isfinite(trial.oracle_error)]
+    assert len(kept) >= 0.85 * count
+    assert max(trial.excess for trial in kept) <= 0.001
+    assert np.median([trial.stderr for trial in kept]) <= 0.002
 
 
 def test_a_long_american_has_more_dates_and_keeps_them_under_jit():

@@ -1,0 +1,76 @@
+"""Bumps and error bars follow the problem: a short option, a near barrier, a rare jump."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import hestonjax as hj
+from tests import references
+from tests.references import CURRENCY, EQUITY, SPX, assert_estimate
+
+pytestmark = pytest.mark.slow
+
+KEY, DAY = jax.random.key(21), 1 / 365
+
+
+def gamma(model, product, n_paths):
+    return hj.hessian(KEY, model, product, n_paths, hj.TiltedInversion(), parameters="spot").matrix
+
+
+def test_the_gamma_of_a_week():
+    def put(spot):
+        return references.european(dataclasses.replace(CURRENCY, spot=spot), 100, 7 * DAY)
+
+    truth = (put(100.01) - 2 * put(100) + put(99.99)) / 1e-4
+    found = gamma(CURRENCY, hj.European(strike=100.0, maturity=7 * DAY), 2**16)
+    assert_estimate(found, truth, 5e-4)
+
+
+def test_the_gamma_beside_a_barrier():
+    dates, bump = np.arange(1, 22) * DAY, 0.15
+    returns = np.asarray(hj.simulate(KEY, CURRENCY, dates, 2**21).spot) / 100
+    last, highest = returns[:, -1], returns.max(axis=1)
+    up, here, down = (
+        np.maximum(spot * last - 100, 0) * (spot * highest < 103)
+        for spot in (102 + bump, 102, 102 - bump)
+    )
+    truth, error = references.mean_of((up - 2 * here + down) / bump**2)
+    assert error < 0.015
+    product = hj.Barrier(strike=100.0, dates=dates, upper=103.0)
+    found = gamma(dataclasses.replace(CURRENCY, spot=102.0), product, 2**17)
+    assert_estimate(found, truth, 0.02, error)
+
+
+def put_payoff(path):
+    return jnp.maximum(95 - path.spot[-1], 0)
+
+
+@pytest.mark.parametrize(
+    ("product", "scheme"),
+    [
+        (hj.European(strike=95.0, maturity=DAY, kind="put"), hj.TiltedInversion()),
+        pytest.param(
+            hj.PathPayoff(put_payoff, [DAY]), hj.SmoothInversion(), marks=pytest.mark.exhaustive
+        ),
+    ],
+    ids=["european", "own payoff"],
+)
+def test_errors_allow_for_a_jump_that_no_path_drew(product, scheme):
+    """A run expects 1.5 jumps, so about one key in four has none."""
+    put = hj.European(strike=95.0, maturity=DAY, kind="put")
+    truth = jax.grad(hj.fourier_price)(dataclasses.replace(SPX, rate=0.0, dividend=0.0), put)
+    runs = [hj.greeks(key, SPX, product, 20_000, scheme) for key in jax.random.split(KEY, 40)]
+    for name, slope in vars(truth).items():
+        values, errors = np.transpose([getattr(run, f"d_{name}") for run in runs])
+        assert np.sum(abs(values - slope) > 4 * errors) <= 1, name
+        assert np.median(errors) <= 4 * values.std(), name
+
+
+def test_neighbours_do_not_spoil_time_decay():
+    call = hj.European(strike=100.0, maturity=1.0)
+    near = hj.Barrier(strike=100.0, dates=[0.1], upper=130.0, monitoring="continuous")
+    truth = -references.difference(lambda years: references.european(EQUITY, 100, years), 1)
+    assert_estimate(hj.greeks(KEY, EQUITY, [call, near], 2**14)[0].time_decay, truth, 0.1)

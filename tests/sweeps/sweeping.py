@@ -1,0 +1,65 @@
+"""What the sweeps share: the kinds of market that they run on, and how they report."""
+
+import dataclasses
+
+import jax
+import numpy as np
+import pytest
+
+import hestonjax as hj
+from benchmarks.markets import KINDS, markets
+
+# Thousands of comparisons need more than the usual four standard errors.
+ERRORS = 5
+PER_YEAR = ("v0", "kappa", "theta", "sigma", "rate", "dividend", "intensity")
+
+
+def sweep(test):
+    """Runs ``test(cases)`` for every kind of market, in both precisions.
+
+    Each is a new program, so CI takes the two extremes and leaves the others to ``exhaustive``.
+    """
+    in_ci = [("plain", "float64"), ("pieces and jumps", "float32")]
+    settings = [
+        pytest.param(
+            kind, precision, marks=[pytest.mark.exhaustive] * ((kind, precision) not in in_ci)
+        )
+        for kind in KINDS
+        for precision in ("float64", "float32")
+    ]
+    return pytest.mark.slow(
+        pytest.mark.parametrize(("kind", "precision"), settings, indirect=["precision"])(test)
+    )
+
+
+def cases(count, kind, **options):
+    """Each market with a key."""
+    found = markets(count, **KINDS[kind], **options)
+    return [(jax.random.key(number), market) for number, market in enumerate(found)]
+
+
+def in_other_units(market, money, time):
+    """Amounts of money and of time become so many times as large."""
+
+    def converted(name, x):
+        factor = money if name == "spot" else 1 / time if name in PER_YEAR else 1
+        if isinstance(x, hj.Piecewise):
+            return hj.Piecewise(ends=x.ends * time, values=x.values * factor)
+        return x * factor
+
+    fields = {name: converted(name, x) for name, x in vars(market.model).items()}
+    return market._replace(
+        model=dataclasses.replace(market.model, **fields), maturity=market.maturity * time
+    )
+
+
+def as_arrays(tree):
+    return jax.tree.map(lambda x: np.asarray(x, float), tree)
+
+
+def faults(number, name, excess, allowed):
+    """A line for a check that fails, as one with a NaN does."""
+    if np.all(excess <= allowed):
+        return []
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return [f"market {number}, {name}: {np.round(excess / allowed, 2)} of what is allowed"]
