@@ -1,7 +1,6 @@
 """Greeks and second derivatives agree with Fourier's, and their errors are not too wide."""
 
 import dataclasses
-import functools
 import itertools
 
 import jax
@@ -41,23 +40,36 @@ def moved(model, time=0.0, **shifts):
     return dataclasses.replace(model, **older)
 
 
-@functools.partial(jax.jit, static_argnums=3)
-def _fourier(model, maturity, strikes, name, first, second):
-    def value(along_first, along_second):
-        shifts = {key: along_first * first[key] + along_second * second[key] for key in first}
-        product = vanillas(maturity - shifts["time"], strikes)[name]
-        return hj.fourier_price(moved(model, **shifts), product)
+@jax.jit
+def _fourier(model, maturity, strikes, shifts):
+    def prices(shifts):
+        book = vanillas(maturity - shifts["time"], strikes)
+        return {name: hj.fourier_price(moved(model, **shifts), x) for name, x in book.items()}
 
-    return jax.jvp(lambda x: jax.jvp(lambda y: value(y, x), (0.0,), (1.0,)), (0.0,), (1.0,))
+    return jax.lax.map(prices, shifts)
 
 
-def fourier(market, name, *parameters):
-    """The derivative in none, one or two of them, in float64. One program serves them all."""
-    every = (*parameter_names(market.model), "time")
-    directions = [{key: float(key == own) for key in every} for own in (*parameters, "", "")[:2]]
+def fourier(market, *parameters):
+    """For each product, the derivative in none, one or two of them, with its own error.
+
+    These are differences of two widths in float64. Autodiff takes minutes to compile.
+    """
+    corners = np.array(list(itertools.product((1, -1), repeat=2)))
+    shifts = {name: np.zeros((2, 4)) for name in (*parameter_names(market.model), "time")}
+    weights = np.full((2, 4), 1 / 4)
+    for signs, name in zip(corners.T, parameters, strict=False):
+        steps = np.outer([1, 2], signs) * scale_of(market, name) / 1000
+        shifts[name], weights = shifts[name] + steps, weights / steps
     with jax.enable_x64(True):
-        found = _fourier(market.model, market.maturity, market.strikes(), name, *directions)
-    return np.asarray(found[len(parameters) // 2][bool(parameters)])
+        flat = jax.tree.map(np.ravel, shifts)
+        found = as_arrays(_fourier(market.model, market.maturity, market.strikes(), flat))
+
+    def extrapolated(prices):
+        terms = weights[..., None] * prices.reshape(2, 4, -1)
+        near, far = terms.sum(axis=1)
+        return hj.Estimate(near + (near - far) / 3, abs(near - far) / 3 + 1e-14 * abs(terms).max())
+
+    return jax.tree.map(extrapolated, found)
 
 
 def plain_payoffs(key, market, **shifts):
@@ -73,7 +85,7 @@ def plain_payoffs(key, market, **shifts):
 
 def plain_errors(key, market, *parameters):
     """Of the plain payoffs, or of their central differences at one key."""
-    samples = plain_payoffs(key, market)
+    samples = {} if parameters else plain_payoffs(key, market)
     for name in parameters:
         bump = scale_of(market, name) / 20
         up, down = (plain_payoffs(key, market, **{name: x}) for x in (bump, -bump))
@@ -89,9 +101,9 @@ def scale_of(market, name):
     return scales[name] if name in scales else float(room_of(model, name))
 
 
-def disagreements(number, market, name, parameters, estimate, label=""):
-    miss = abs(estimate.value - fourier(market, name, *parameters))
-    return faults(number, f"{label or name} in {parameters}", miss, ERRORS * estimate.stderr)
+def disagreements(number, label, estimate, truth):
+    miss = abs(estimate.value - truth.value)
+    return faults(number, label, miss, ERRORS * estimate.stderr + truth.stderr)
 
 
 @sweep
@@ -107,9 +119,9 @@ def test_greeks_are_right_and_no_noisier_than_bumps_in_any_units(kind, precision
         common = np.minimum(above, PATHS - above) >= FEWEST_PAYING
         for field, parameters in fields_of(market.model).items():
             plain = plain_errors(key, market, *parameters) if len(parameters) < 2 else {}
-            for name, own in found.items():
-                estimate = getattr(own, field)
-                broken += disagreements(number, market, name, parameters, estimate)
+            for name, truth in fourier(market, *parameters).items():
+                estimate = getattr(found[name], field)
+                broken += disagreements(number, f"{name} {field}", estimate, truth)
                 if plain:
                     allowed = (3 if parameters else 1.5) * plain[name][common]
                     broken += faults(
@@ -132,10 +144,12 @@ def test_second_derivatives(kind, precision):
     for number, (key, market) in enumerate(cases(50, kind)):
         book = vanillas(market.maturity, market.strikes())
         found = hj.hessian(key, market.model, list(book.values()), 4096, parameters=SECOND)
-        for name, own in zip(book, as_arrays(found), strict=True):
-            for i, j in itertools.combinations_with_replacement(range(len(SECOND)), 2):
+        for i, j in itertools.combinations_with_replacement(range(len(SECOND)), 2):
+            truth = fourier(market, SECOND[i], SECOND[j])
+            for name, own in zip(book, as_arrays(found), strict=True):
                 entry = hj.Estimate(*(x[i, j] for x in own.matrix))
-                broken += disagreements(number, market, name, (SECOND[i], SECOND[j]), entry)
+                label = f"{name} in {SECOND[i]} and {SECOND[j]}"
+                broken += disagreements(number, label, entry, truth[name])
     assert not broken, "\n".join(broken)
 
 
@@ -158,9 +172,8 @@ def test_greeks_of_products_on_a_time_grid_that_are_worth_a_european(kind, preci
         }
         market = market._replace(model=as_arrays(dataclasses.replace(market.model, **rates)))
         found = as_arrays(greeks(key, market.model, market.maturity, market.strikes()))
-        for label, own in zip(("American", "barrier"), found, strict=True):
-            for field, parameters in fields_of(market.model).items():
-                broken += disagreements(
-                    number, market, "put", parameters, getattr(own, field), label
-                )
+        for field, parameters in fields_of(market.model).items():
+            truth = fourier(market, *parameters)["put"]
+            for name, own in zip(("American", "barrier"), found, strict=True):
+                broken += disagreements(number, f"{name} {field}", getattr(own, field), truth)
     assert not broken, "\n".join(broken)
