@@ -4,8 +4,8 @@ from hestonjax.calibration.fit import Calibration, calibrate
 from hestonjax.calibration.quotes import Quotes
 from hestonjax.calibration.report import FitReport, fit_report
 from hestonjax.calibration.screening import Screen
-from hestonjax.io.model_file import load_model, save_model
-from hestonjax.io.quote_files import read_quotes
+from hestonjax.io.chains.quote_files import read_quotes
+from hestonjax.io.files.model_file import load_model, save_model
 from hestonjax.models.bates import Bates
 from hestonjax.models.heston import Heston
 from hestonjax.models.parameters import Piecewise

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from hestonjax.io.safe_writes import replacing
+from hestonjax.io.files.safe_writes import replacing
 
 SHIPPED = Path(__file__).resolve().parent.parent / "hestonjax" / "sampling" / "tables"
 FITTED = Path(__file__).resolve().parent / "fitted"

@@ -27,7 +27,7 @@ from jax.experimental import serialize_executable
 import hestonjax
 from hestonjax.autodiff.programs import Call
 from hestonjax.autodiff.sealing import running_with
-from hestonjax.io.private_files import NotPrivate, private_folder, read_private, write_private
+from hestonjax.io.files.private_files import NotPrivate, private_folder, read_private, write_private
 from hestonjax.support import progress
 
 LARGEST_BYTES = 512 * 2**20

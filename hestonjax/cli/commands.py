@@ -16,8 +16,8 @@ import hestonjax as hj
 from hestonjax.calibration.search_box import layout_of
 from hestonjax.cli import choices, plots
 from hestonjax.cli.runtime import compute
-from hestonjax.io import path_files
-from hestonjax.io.safe_writes import check_writable, replacing
+from hestonjax.io.files import path_files
+from hestonjax.io.files.safe_writes import check_writable, replacing
 from hestonjax.pricing.fourier import has_fourier_price
 from hestonjax.support.checks import Checks
 

@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 
 import hestonjax as hj
-from hestonjax.io.column_names import interpret
+from hestonjax.io.chains.column_names import interpret
 from tests.io.market import (
     DAYS,
     DIVIDEND,

@@ -6,7 +6,7 @@ import pytest
 from scipy.special import ndtr
 
 import hestonjax as hj
-from hestonjax.io.column_names import SYNONYMS, interpret
+from hestonjax.io.chains.column_names import SYNONYMS, interpret
 
 pytestmark = [pytest.mark.core, pytest.mark.filterwarnings("error")]
 

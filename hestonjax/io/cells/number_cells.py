@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from decimal import Decimal
 from typing import NamedTuple
 
-from hestonjax.io.quote_table import Column, shown
+from hestonjax.io.cells.grid import Column, shown
 
 DECIMAL_MARKS = (".", ",")
 

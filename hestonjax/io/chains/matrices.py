@@ -3,11 +3,12 @@
 import re
 from dataclasses import replace
 
-from hestonjax.io.column_names import Heading, interpret
-from hestonjax.io.number_cells import rough_number
-from hestonjax.io.quote_table import Row, Table
-from hestonjax.io.table_header import AXIS_LABEL, axis_places, is_maturity_label
-from hestonjax.io.table_text import check_alignment
+from hestonjax.io.cells.grid import Row
+from hestonjax.io.cells.number_cells import rough_number
+from hestonjax.io.chains.column_names import Heading, interpret
+from hestonjax.io.chains.quote_table import Table
+from hestonjax.io.chains.table_header import AXIS_LABEL, axis_places, is_maturity_label
+from hestonjax.io.chains.table_text import check_alignment
 
 _AXES = ("maturity", "strike", "moneyness")
 _WIDEST_SMILE = 8.0

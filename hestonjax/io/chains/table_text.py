@@ -3,8 +3,8 @@
 import re
 from collections.abc import Mapping
 
-from hestonjax.io.quote_table import Row, Table
-from hestonjax.io.row_cells import (
+from hestonjax.io.cells.grid import Row
+from hestonjax.io.cells.row_cells import (
     NUMERIC,
     SEPARATORS,
     first_cells,
@@ -12,7 +12,13 @@ from hestonjax.io.row_cells import (
     read_rows,
     without_padding,
 )
-from hestonjax.io.table_header import explain_no_header, find_header, meanings_of, same_heading
+from hestonjax.io.chains.quote_table import Table
+from hestonjax.io.chains.table_header import (
+    explain_no_header,
+    find_header,
+    meanings_of,
+    same_heading,
+)
 
 MAX_LINES = 100_000
 

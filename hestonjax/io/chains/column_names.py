@@ -4,7 +4,7 @@ import functools
 import re
 from typing import NamedTuple
 
-from hestonjax.io.heading_words import match_words, without_side
+from hestonjax.io.chains.heading_words import match_words, without_side
 
 # For each field, groups of names from the most to the least specific. A later group counts only
 # if no earlier one is present: beside "IV", a column "Vol" is the traded volume.

@@ -4,7 +4,7 @@ import csv
 import re
 from collections.abc import Iterator
 
-from hestonjax.io.quote_table import Row
+from hestonjax.io.cells.grid import Row
 
 MAX_COLUMNS = 1000
 

@@ -14,16 +14,16 @@ from hestonjax.calibration.forwards import with_curves
 from hestonjax.calibration.quotes import Quotes
 from hestonjax.calibration.screening import Screen, checked_screen, screened
 from hestonjax.io import quote_columns, quote_times, quote_units
-from hestonjax.io.column_names import FIELDS
-from hestonjax.io.date_cells import DATE_ORDERS, date_argument
-from hestonjax.io.layouts import QUOTES, one_quote_a_row
-from hestonjax.io.number_cells import DECIMAL_MARKS
-from hestonjax.io.quote_columns import Reading
-from hestonjax.io.quote_fields import DAYS_PER_YEAR, IN_YEARS, UNITS
-from hestonjax.io.quote_sources import load
-from hestonjax.io.quote_table import Table
-from hestonjax.io.table_text import SHEET, find_table
-from hestonjax.io.titles import expiry_in, kind_in
+from hestonjax.io.cells.date_cells import DATE_ORDERS, date_argument
+from hestonjax.io.cells.number_cells import DECIMAL_MARKS
+from hestonjax.io.chains.column_names import FIELDS
+from hestonjax.io.chains.layouts import QUOTES, one_quote_a_row
+from hestonjax.io.chains.quote_columns import Reading
+from hestonjax.io.chains.quote_fields import DAYS_PER_YEAR, IN_YEARS, UNITS
+from hestonjax.io.chains.quote_sources import load
+from hestonjax.io.chains.quote_table import Table
+from hestonjax.io.chains.table_text import SHEET, find_table
+from hestonjax.io.chains.titles import expiry_in, kind_in
 from hestonjax.support.annotations import Checked
 from hestonjax.support.checks import FINITE, POSITIVE, Checks, Range, one_of
 

@@ -10,11 +10,12 @@ import numpy as np
 from hestonjax.calibration.chain import Chain
 from hestonjax.calibration.parity import implied_rates, pairs_of
 from hestonjax.io import quote_fields as fields
-from hestonjax.io.layouts import QUOTES
-from hestonjax.io.number_cells import find_decimal_mark, parse_number, rough_number
-from hestonjax.io.quote_table import Column, Table, shown
-from hestonjax.io.quote_times import time_columns
-from hestonjax.io.titles import spot_in_title
+from hestonjax.io.cells.grid import Column, shown
+from hestonjax.io.cells.number_cells import find_decimal_mark, parse_number, rough_number
+from hestonjax.io.chains.layouts import QUOTES
+from hestonjax.io.chains.quote_table import Table
+from hestonjax.io.chains.quote_times import time_columns
+from hestonjax.io.chains.titles import spot_in_title
 from hestonjax.support.checks import FINITE, NON_NEGATIVE, POSITIVE
 
 # Vendors write 1e-5 for a volatility that they could not find.

@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hestonjax.io.column_names import interpret
-from hestonjax.io.decoding import ZIP, FilePath, as_text, check_unpacked_size, read_bytes
-from hestonjax.io.row_cells import MAX_COLUMNS
-from hestonjax.io.table_header import find_header
-from hestonjax.io.table_text import SHEET, check_length
+from hestonjax.io.cells.decoding import ZIP, FilePath, as_text, check_unpacked_size, read_bytes
+from hestonjax.io.cells.row_cells import MAX_COLUMNS
+from hestonjax.io.chains.column_names import interpret
+from hestonjax.io.chains.table_header import find_header
+from hestonjax.io.chains.table_text import SHEET, check_length
 
 MAX_MEGABYTES = 10
 

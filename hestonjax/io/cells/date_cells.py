@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from hestonjax.io.quote_table import Column, shown
+from hestonjax.io.cells.grid import Column, shown
 
 DATE_ORDERS = ("dmy", "mdy", "ymd")
 

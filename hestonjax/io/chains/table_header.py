@@ -4,10 +4,10 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple, NoReturn
 
-from hestonjax.io.column_names import SYNONYMS, Heading, interpret
-from hestonjax.io.contract_symbols import parse_symbol
-from hestonjax.io.quote_table import shown
-from hestonjax.io.row_cells import NUMERIC, SEPARATORS, first_cells
+from hestonjax.io.cells.grid import shown
+from hestonjax.io.cells.row_cells import NUMERIC, SEPARATORS, first_cells
+from hestonjax.io.chains.column_names import SYNONYMS, Heading, interpret
+from hestonjax.io.chains.contract_symbols import parse_symbol
 
 HEADER_WITHIN = 100
 TENOR = re.compile(r"([\d.,]+) ?(d|days?|w|wks?|weeks?|m|mos?|months?|y|yrs?|years?)", re.I)

@@ -4,13 +4,14 @@ import itertools
 import re
 from dataclasses import replace
 
-from hestonjax.io.column_names import LAST_RANK, Heading, interpret
-from hestonjax.io.contract_symbols import Contract, parse_symbol
-from hestonjax.io.matrices import is_matrix, melted
-from hestonjax.io.number_cells import rough_number
-from hestonjax.io.quote_table import Row, Table
-from hestonjax.io.table_text import check_alignment
-from hestonjax.io.titles import expiry_in, kind_in, under_labels
+from hestonjax.io.cells.grid import Row
+from hestonjax.io.cells.number_cells import rough_number
+from hestonjax.io.chains.column_names import LAST_RANK, Heading, interpret
+from hestonjax.io.chains.contract_symbols import Contract, parse_symbol
+from hestonjax.io.chains.matrices import is_matrix, melted
+from hestonjax.io.chains.quote_table import Table
+from hestonjax.io.chains.table_text import check_alignment
+from hestonjax.io.chains.titles import expiry_in, kind_in, under_labels
 
 QUOTES = {"bid-ask": ("bid", "ask"), "volatility": ("implied_vol",), "price": ("price",)}
 """What a fit can use, best first, and the fields that each needs."""

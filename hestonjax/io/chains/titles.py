@@ -4,9 +4,10 @@ import bisect
 import re
 from collections.abc import Callable, Iterator
 
-from hestonjax.io.date_cells import looks_like_date
-from hestonjax.io.quote_table import Column, Row, Table
-from hestonjax.io.table_text import SHEET
+from hestonjax.io.cells.date_cells import looks_like_date
+from hestonjax.io.cells.grid import Column, Row
+from hestonjax.io.chains.quote_table import Table
+from hestonjax.io.chains.table_text import SHEET
 
 _DATE = re.compile(
     r"\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{2,4}|\d\d?[- ]?[a-z]{3,9}[-, ]*\d{2,4}\b"

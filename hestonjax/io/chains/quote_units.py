@@ -5,7 +5,7 @@ import numpy as np
 from hestonjax.calibration.chain import Chain
 from hestonjax.calibration.forwards import spot_from
 from hestonjax.calibration.parity import pairs_of, slope_of
-from hestonjax.io.quote_table import Table
+from hestonjax.io.chains.quote_table import Table
 from hestonjax.support.annotations import Checked
 
 PRICE_UNITS = ("money", "underlying")

@@ -8,8 +8,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from hestonjax.io.decoding import FilePath, read_text
-from hestonjax.io.safe_writes import replacing
+from hestonjax.io.cells.decoding import FilePath, read_text
+from hestonjax.io.files.safe_writes import replacing
 from hestonjax.models.bates import Bates
 from hestonjax.models.heston import Heston, checked_model
 from hestonjax.models.parameters import Piecewise, parameter_names

@@ -5,10 +5,10 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from hestonjax.io.date_cells import looks_like_date
-from hestonjax.io.number_cells import parse_number, read_number
-from hestonjax.io.quote_table import Column
-from hestonjax.io.table_header import TENOR
+from hestonjax.io.cells.date_cells import looks_like_date
+from hestonjax.io.cells.grid import Column
+from hestonjax.io.cells.number_cells import parse_number, read_number
+from hestonjax.io.chains.table_header import TENOR
 from hestonjax.support.checks import FINITE, NON_NEGATIVE, Range
 
 UNITS = ("fraction", "percent")

@@ -1,0 +1,1 @@
+"""The files that we write: models, paths and the cache."""
