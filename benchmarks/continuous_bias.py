@@ -11,7 +11,7 @@ import numpy as np
 
 import hestonjax as hj
 from benchmarks.harness import print_table, use_all_cores
-from hestonjax.products.watched import Watched, watched_steps
+from hestonjax.estimators.continuous_barrier import Watched, watched_steps
 
 # kappa, sigma, rho, maturity, barrier, and the sign of the option, which is struck at the spot.
 CASES = [

@@ -19,8 +19,10 @@ from hestonjax.pricing.monte_carlo import price
 from hestonjax.products.asian import Asian
 from hestonjax.products.autocallable import Autocallable
 from hestonjax.products.barrier import Barrier, DoubleNoTouch
+from hestonjax.products.cashflows import Cashflows
 from hestonjax.products.early_exercise import American, Bermudan
 from hestonjax.products.european import Digital, European, ForwardStart
+from hestonjax.products.fixings import Fixing, Paths
 from hestonjax.products.path_payoff import PathPayoff
 from hestonjax.products.variance import VarianceOption, VarianceSwap
 from hestonjax.schemes.full_truncation_euler import FullTruncationEuler
@@ -30,7 +32,6 @@ from hestonjax.schemes.series_inversion import SeriesInversion
 from hestonjax.schemes.smooth_inversion import SmoothInversion
 from hestonjax.schemes.tilted_inversion import TiltedInversion
 from hestonjax.simulation.bridge import sample_integrated_variance
-from hestonjax.simulation.paths import Paths
 from hestonjax.simulation.single_step import State, step
 from hestonjax.simulation.square_root import (
     SquareRootPaths,
@@ -49,11 +50,13 @@ __all__ = [
     "BatesGreeks",
     "Bermudan",
     "Calibration",
+    "Cashflows",
     "Digital",
     "DoubleNoTouch",
     "Estimate",
     "European",
     "FitReport",
+    "Fixing",
     "ForwardStart",
     "FullTruncationEuler",
     "GammaExpansion",

@@ -24,7 +24,7 @@ _MOVED = {
     "cli.path_files": "io.files.path_files",
     "files": "io.files.safe_writes",
     "model": "models.heston",
-    "paths": "simulation.paths",
+    "paths": "products.fixings",
     "pricing.averaging": "pricing.estimate",
     "pricing.broadcasting": "support.checks",
     "progress": "support.progress",

@@ -33,6 +33,7 @@ from hestonjax.autodiff.replay import (
 )
 from hestonjax.autodiff.tangents import with_tangent
 from hestonjax.support.checks import is_known
+from hestonjax.support.meshes import plain_type
 
 # ``greeks`` needs two, and each is traced at every call.
 _ORDERS = 2
@@ -64,6 +65,10 @@ class Operations:
     def shape(self) -> tuple[int, ...]:
         """Of the first result."""
         return self.jaxpr.outvars[0].aval.shape
+
+    @property
+    def result_types(self) -> list[jax.ShapeDtypeStruct]:
+        return [plain_type(atom.aval) for atom in self.jaxpr.outvars]
 
     def __call__(self, captured: Captured, *arguments: Array) -> list[Array]:
         inputs, numbers = [*captured.constants, *arguments], captured.numbers

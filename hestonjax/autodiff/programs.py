@@ -38,12 +38,12 @@ class Kernel:
     """Selects what the costly part depends on. Members that differ elsewhere share that part."""
     narrow: Callable[[Any, int], Any] | None = None
     """Adapts the pytree to a batch that holds so many times the values."""
-    detour: "Kernel | None" = None
-    """Has the same mean, and supplies the derivatives in what ``detoured`` selects."""
-    detoured: Callable[[Any], Any] | None = None
+    fallback: "Kernel | None" = None
+    """Has the same mean, and supplies the derivatives in what ``fallback_for`` selects."""
+    fallback_for: Callable[[Any], Any] | None = None
     elementwise: Callable[[Any], Any] | None = None
     """Selects 1-D arrays whose entries each affect only the results at their own first index. Such
-    a kernel has no reverse mode, so its ``detour`` serves when too many numbers move."""
+    a kernel has no reverse mode, so its ``fallback`` serves when too many numbers move."""
 
 
 @dataclass(frozen=True)
@@ -75,7 +75,8 @@ class Call:
         if select is None:
             return set()
         numbered = jax.tree.unflatten(self.structure, np.arange(self.structure.num_leaves)[:, None])
-        return {int(place) for leaf in jax.tree.leaves(select(numbered)) for place in leaf.ravel()}
+        picked = jax.tree.leaves(select(numbered))
+        return {int(place) for leaf in picked for place in leaf.ravel()}
 
 
 @dataclass(frozen=True)

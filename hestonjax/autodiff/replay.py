@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun, subjaxprs
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun, jaxprs_in_params, subjaxprs
 from jax.sharding import NamedSharding
 
 from hestonjax.support.meshes import plain_type
@@ -73,6 +73,21 @@ def every_operation(jaxpr: Any) -> Iterator[Any]:
 
 def opened(traced: Any) -> tuple[Any, Sequence]:
     return (traced.jaxpr, traced.consts) if isinstance(traced, ClosedJaxpr) else (traced, ())
+
+
+def subjaxprs_of(eqn: Any) -> list:
+    return list(jaxprs_in_params(eqn.params))
+
+
+def called_by(eqn: Any) -> Any:
+    """The jaxpr that an operation runs once on its own operands, or None."""
+    if eqn.primitive.name == "jit" or has_rule(eqn):
+        return opened(eqn.params["call_jaxpr" if has_rule(eqn) else "jaxpr"])[0]
+    return None
+
+
+def is_literal(atom: Any) -> bool:
+    return isinstance(atom, Literal)
 
 
 def is_number(atom: Any) -> bool:

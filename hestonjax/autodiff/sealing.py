@@ -141,9 +141,9 @@ def _differentiate(program: Program, primals: list, moves: dict[int, Array]) -> 
     shifted = tuple(sorted(moves.keys() & program.call.places(kernel.elementwise)))
     directions = sum(1 if place in shifted else move.size for place, move in moves.items())
     too_many = directions > MOST_FORWARD_DIRECTIONS
-    if moves.keys() & program.call.places(kernel.detoured) or (kernel.elementwise and too_many):
-        detour = program.changed(kernel=kernel.detour)
-        return _results(program, *primals), _differentiate(detour, primals, moves)[1]
+    if moves.keys() & program.call.places(kernel.fallback_for) or (kernel.elementwise and too_many):
+        fallback = program.changed(kernel=kernel.fallback)
+        return _results(program, *primals), _differentiate(fallback, primals, moves)[1]
     if not kernel.forward_first:
         return _push_forward(program, primals, moves)
     if too_many:

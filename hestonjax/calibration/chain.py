@@ -1,6 +1,6 @@
 """Quotes as a file gives them, before their forwards are known. All of it is NumPy, in float64."""
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -9,6 +9,7 @@ from hestonjax.pricing.implied_volatility import implied_volatility
 
 # Every call has this shape, so that no count of quotes compiles again.
 _BLOCK = 1024
+_Field = TypeVar("_Field")
 
 
 class Chain(NamedTuple):
@@ -65,3 +66,9 @@ class Chain(NamedTuple):
                 with jax.enable_x64(True):
                     result[block] = implied_volatility(price[block], spot=spot, kind=kind, **own)
         return np.where(np.isfinite(result) & (result > 0), result, np.nan)
+
+
+def filled(field: _Field | None) -> _Field:
+    """A field that an earlier step has filled in."""
+    assert field is not None
+    return field

@@ -16,7 +16,7 @@ from hestonjax.autodiff.programs import Kernel
 from hestonjax.autodiff.sealing import call_kernel
 from hestonjax.autodiff.tangents import with_tangent
 from hestonjax.calibration.least_squares import Local, minimize
-from hestonjax.calibration.quotes import Quotes
+from hestonjax.calibration.quotes import QuoteArrays, Quotes
 from hestonjax.calibration.search_box import MOST_STARTS, Box, checked_box, checked_layout
 from hestonjax.calibration.sensitivity import optimum_tangent, residual_tangent
 from hestonjax.calibration.starts import count_guesses, guesses_differ, starting_point
@@ -30,7 +30,7 @@ from hestonjax.calibration.surface import (
     surface_of,
 )
 from hestonjax.models.heston import Heston
-from hestonjax.support.annotations import Checked, Numbers
+from hestonjax.support.annotations import Numbers
 from hestonjax.support.checks import Checks, is_known, namespace, nan_unless, peek, whole_number
 from hestonjax.support.placement import follows_arguments
 
@@ -110,7 +110,7 @@ class Fit(NamedTuple):
     curvature: Array
 
 
-def fitted(quotes: Checked, box: Box, n_starts: int, valid: Any) -> Fit:
+def fitted(quotes: QuoteArrays, box: Box, n_starts: int, valid: Any) -> Fit:
     if not all(map(is_known, jax.tree.leaves((quotes, box, valid)))):
         return call_kernel(Kernel(_fit_traced), (quotes, box, n_starts, valid))
     # One program serves a wide range of counts, and its loops skip the padding.
@@ -136,7 +136,7 @@ def _check_count(quotes: Quotes, box: Box, checks: Checks) -> None:
     )
 
 
-def _fit_traced(argument: tuple[Checked, Box, Array, Array]) -> Fit:
+def _fit_traced(argument: tuple[QuoteArrays, Box, Array, Array]) -> Fit:
     quotes, box, n_starts, valid = argument
     surface, count = nan_unless(valid, surface_of(quotes)), quotes.strike.size
     padded, places = in_order(lax.stop_gradient(surface), count + -count % min(count, _chunk()))
@@ -162,7 +162,7 @@ def _fit_traced(argument: tuple[Checked, Box, Array, Array]) -> Fit:
     )
 
 
-def _as_quoted(residuals: Any, quotes: Checked) -> Array:
+def _as_quoted(residuals: Any, quotes: QuoteArrays) -> Array:
     xp, shaped = namespace(residuals), residuals.reshape(quotes.strike.shape)
     return xp.where(xp.isnan(quotes.implied_vol), np.nan, shaped)
 

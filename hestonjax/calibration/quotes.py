@@ -2,6 +2,9 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from jax import Array
 
 from hestonjax.support.annotations import Numbers, Scalar
 from hestonjax.support.records import pytree
@@ -31,3 +34,23 @@ class Quotes:
     bid_vol: Numbers | None = None
     ask_vol: Numbers | None = None
     left_out: Mapping[str, Numbers] | None = None
+
+
+if TYPE_CHECKING:
+
+    @dataclass(frozen=True, kw_only=True)
+    class QuoteArrays(Quotes):
+        """The type of ``Quotes`` after their checks, or as ``read_quotes`` returns them."""
+
+        maturity: Array
+        strike: Array
+        implied_vol: Array
+        spot: Array
+        rate: Array
+        dividend: Array
+        weight: Array
+        bid_vol: Array | None = None
+        ask_vol: Array | None = None
+
+else:
+    QuoteArrays = Quotes

@@ -9,11 +9,11 @@ import jax
 import numpy as np
 
 from hestonjax.calibration.fit import Calibration, fitted
-from hestonjax.calibration.quotes import Quotes
+from hestonjax.calibration.quotes import QuoteArrays, Quotes
 from hestonjax.calibration.search_box import Box, checked_box, layout_of
 from hestonjax.calibration.stops import CAUSES, Stop
 from hestonjax.calibration.surface import checked_quotes
-from hestonjax.support.annotations import Checked, Numbers
+from hestonjax.support.annotations import Numbers
 from hestonjax.support.checks import Checks, is_known
 
 # A fit is poor from this share of the typical volatility.
@@ -81,7 +81,7 @@ def fit_report(
     if not all(map(is_known, jax.tree.leaves((quotes, fit)))):
         raise ValueError("fit_report is for people to read, so call it outside jit and vmap")
     with warnings.catch_warnings(action="ignore"):  # The fit has said them.
-        checked: Checked = checked_quotes(quotes, weights, Checks())
+        checked = checked_quotes(quotes, weights, Checks())
     if np.shape(fit.residuals) != checked.strike.shape:
         raise ValueError("fit must be a fit to these quotes, but its residuals have another shape")
     residuals = np.asarray(fit.residuals, float)
@@ -117,7 +117,7 @@ def fit_report(
     )
 
 
-def _warnings(quotes: Checked, fit: Calibration, box: Box, used: np.ndarray) -> Iterator[str]:
+def _warnings(quotes: QuoteArrays, fit: Calibration, box: Box, used: np.ndarray) -> Iterator[str]:
     if not fit.converged:
         yield "the fit did not converge: try more starts, or hold a parameter fixed"
     error = np.sqrt(np.mean(np.asarray(fit.residuals)[used] ** 2))

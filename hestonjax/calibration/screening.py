@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from hestonjax.calibration.chain import Chain
 from hestonjax.calibration.parity import robust_slope
-from hestonjax.support.annotations import Checked
 
 # A spread below this counts as this, since no model fits closer. It is in volatility.
 _MODEL_ERROR = 0.005
@@ -72,7 +72,7 @@ def checked_screen(screen: Any) -> Screen:
     return screen
 
 
-def screened(chain: Checked, spot: float, screen: Screen) -> tuple[Checked, dict[str, np.ndarray]]:
+def screened(chain: Chain, spot: float, screen: Screen) -> tuple[Chain, dict[str, np.ndarray]]:
     """The quotes that pass, and the rows of the others under the first rule that each fails."""
     distance = np.log(chain.strike / spot) - (chain.rate - chain.dividend) * chain.maturity
     is_chain = _is_chain(chain, distance)
@@ -80,7 +80,7 @@ def screened(chain: Checked, spot: float, screen: Screen) -> tuple[Checked, dict
     if 365 * chain.maturity.max() < usual.min_days:
         usual = replace(usual, min_days=0.0)
     given = {f.name: x for f in fields(screen) if (x := getattr(screen, f.name)) is not None}
-    rules: Checked = replace(usual, **given)
+    rules = replace(usual, **given)
     kept, left_out = np.ones(len(distance), bool), {}
     for reason, fails in _failures(
         chain, distance, rules, kept, is_chain or "drop_outliers" in given
@@ -99,7 +99,7 @@ def screened(chain: Checked, spot: float, screen: Screen) -> tuple[Checked, dict
 
 
 def _failures(
-    chain: Checked, distance: np.ndarray, rules: Checked, kept: np.ndarray, strict: bool
+    chain: Chain, distance: np.ndarray, rules: Screen, kept: np.ndarray, strict: bool
 ) -> Iterator[tuple[str, np.ndarray]]:
     """Later rules read ``kept`` as the earlier ones have left it."""
     quoted = ~np.isnan(chain.implied_vol)
@@ -123,7 +123,7 @@ def _failures(
         yield "outlier", _outliers(chain, distance, kept & quoted, 0.05 if strict else 0.5)
 
 
-def _is_chain(chain: Checked, distance: np.ndarray) -> bool:
+def _is_chain(chain: Chain, distance: np.ndarray) -> bool:
     """It has bids and asks, or is not one clean surface."""
     if chain.bid is not None:
         return True
@@ -137,7 +137,7 @@ def _is_chain(chain: Checked, distance: np.ndarray) -> bool:
     return faults > max(3, len(quoted) / 20)
 
 
-def _is_worse_side(chain: Checked, distance: np.ndarray, deviations: np.ndarray) -> np.ndarray:
+def _is_worse_side(chain: Chain, distance: np.ndarray, deviations: np.ndarray) -> np.ndarray:
     """Calls alone keep those in the money, which are all that they have of the left wing.
 
     Deep ones depend on the forward more than on the volatility, so they go if there are others.
@@ -150,7 +150,7 @@ def _is_worse_side(chain: Checked, distance: np.ndarray, deviations: np.ndarray)
     return result
 
 
-def _deviations(chain: Checked, distance: np.ndarray, quoted: np.ndarray) -> np.ndarray:
+def _deviations(chain: Chain, distance: np.ndarray, quoted: np.ndarray) -> np.ndarray:
     """Each strike's distance from the forward, by the volatility near the money."""
     result = np.zeros(len(distance))
     for at in chain.expiries():
@@ -161,7 +161,7 @@ def _deviations(chain: Checked, distance: np.ndarray, quoted: np.ndarray) -> np.
     return result
 
 
-def _outliers(chain: Checked, distance: np.ndarray, kept: np.ndarray, least: float) -> np.ndarray:
+def _outliers(chain: Chain, distance: np.ndarray, kept: np.ndarray, least: float) -> np.ndarray:
     """Off a line through the neighbours by ``least`` in the log, and by far more than is usual."""
     result = np.zeros(len(distance), bool)
     for at in (at[kept[at]] for at in chain.expiries()):

@@ -13,7 +13,6 @@ from hestonjax.autodiff.refusal import refuse_derivative
 from hestonjax.models.bates import JUMP_PARAMETERS, Bates
 from hestonjax.models.heston import Heston
 from hestonjax.models.parameters import Piecewise, range_of, values_of
-from hestonjax.support.annotations import Checked
 from hestonjax.support.checks import POSITIVE, Checks, as_floats, namespace, peek
 from hestonjax.support.records import STATIC, pytree
 
@@ -103,7 +102,7 @@ def checked_layout(jumps: Any, pieces: Any, checks: Checks) -> Layout:
     return Layout(each, ends)
 
 
-def layout_of(model: Checked) -> tuple[Layout, np.ndarray]:
+def layout_of(model: Heston) -> tuple[Layout, np.ndarray]:
     """That of a fitted model, and its values."""
     fields = {name: getattr(model, name) for name in UNKNOWNS if hasattr(model, name)}
     values = {name: np.atleast_1d(values_of(value)) for name, value in fields.items()}

@@ -11,14 +11,13 @@ from jax import Array
 
 from hestonjax.autodiff.programs import Kernel
 from hestonjax.autodiff.sealing import call_kernel
-from hestonjax.calibration.quotes import Quotes
+from hestonjax.calibration.quotes import QuoteArrays, Quotes
 from hestonjax.fourier.inversion import Integral, integrate, log_share_from
 from hestonjax.fourier.smiles import integrate_sorted
 from hestonjax.fourier.transform import log_return_to
 from hestonjax.models.heston import Heston
 from hestonjax.models.parameters import Piecewise
 from hestonjax.pricing.implied_volatility import implied_deviation
-from hestonjax.support.annotations import Checked
 from hestonjax.support.checks import (
     FINITE,
     NON_NEGATIVE,
@@ -46,7 +45,7 @@ class Surface(NamedTuple):
     weight: Array
 
 
-def checked_quotes(quotes: Quotes, weights: Any, checks: Checks) -> Quotes:
+def checked_quotes(quotes: Quotes, weights: Any, checks: Checks) -> QuoteArrays:
     """A copy in the working precision, with every field but the spot in the quotes' shape."""
     if not isinstance(quotes, Quotes):
         raise ValueError(f"quotes must be a Quotes, as read_quotes returns, got {quotes!r}")
@@ -68,10 +67,10 @@ def checked_quotes(quotes: Quotes, weights: Any, checks: Checks) -> Quotes:
     fields = {name: namespace(x).broadcast_to(x, shape) for name, x in fields.items()}
     spot = checks.number("spot", quotes.spot, POSITIVE, ndim=0)
     _warn_of_missing(peek(fields["implied_vol"]), quotes.row)
-    return Quotes(spot=spot, **fields)
+    return QuoteArrays(spot=spot, **fields)
 
 
-def surface_of(quotes: Checked) -> Surface:
+def surface_of(quotes: QuoteArrays) -> Surface:
     xp = namespace(*jax.tree.leaves(quotes))
     quoted = ~xp.isnan(quotes.implied_vol)
     growth = (quotes.rate - quotes.dividend) * quotes.maturity
@@ -111,7 +110,7 @@ def _volatility(integral: Integral, maturity: Array, log_strike: Array) -> Array
     return implied_deviation(log_share_from(integral, log_strike), distance) / jnp.sqrt(maturity)
 
 
-def forward_curve(name: str, given: Any, quotes: Checked, checks: Checks) -> Any:
+def forward_curve(name: str, given: Any, quotes: QuoteArrays, checks: Checks) -> Any:
     """The constant or ``Piecewise`` forward rate that has the quotes' zero rates."""
     zero_rate, maturity = getattr(quotes, name).ravel(), quotes.maturity.ravel()
     if np.ndim(given) == 0 or (is_known(zero_rate) and np.all(zero_rate == zero_rate[0])):

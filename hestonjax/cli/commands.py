@@ -16,6 +16,8 @@ import hestonjax as hj
 from hestonjax.calibration.search_box import layout_of
 from hestonjax.cli import choices, plots
 from hestonjax.cli.runtime import compute
+from hestonjax.dynamics.leg import Property
+from hestonjax.estimators.choice import estimator_for
 from hestonjax.io.files import path_files
 from hestonjax.io.files.safe_writes import check_writable, replacing
 from hestonjax.pricing.fourier import has_fourier_price
@@ -118,7 +120,7 @@ def _estimate(estimator: Callable[..., Any], options: Namespace) -> tuple[hj.Hes
         lambda: estimator(
             key, model, product, options.paths, scheme, options.sampling, jax.devices()
         ),
-        _steps(options, scheme, product._checked(Checks())._dates)
+        _steps(options, scheme, estimator_for(product._contract(Checks()), Property.ALL).dates)
         * (3 if estimator is hj.greeks else 1),
     )
     _require_finite(result)

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from hestonjax.simulation.paths import Paths
-from hestonjax.support.annotations import Checked
+from hestonjax.calibration.quotes import QuoteArrays
+from hestonjax.products.fixings import Paths
 
 SUFFIXES = (".png", ".svg", ".pdf")
 _BANDS = (98, 90, 50)
@@ -45,7 +45,7 @@ def fan_charts(paths: Paths) -> Any:
     return figure
 
 
-def smiles(quotes: Checked, residuals: np.ndarray) -> Any:
+def smiles(quotes: QuoteArrays, residuals: np.ndarray) -> Any:
     """A panel for each maturity, or for an even spread of them."""
     every = np.unique(quotes.maturity)
     shown = every[np.unique(np.linspace(0, len(every) - 1, _MOST_PANELS).round().astype(int))]

@@ -1,8 +1,11 @@
 """The Heston model's parameters and their valid domain."""
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
-from hestonjax.models.parameters import Piecewise, checked_parameters, parameter
+from jax import Array
+
+from hestonjax.models.parameters import Curve, Piecewise, checked_parameters, parameter
 from hestonjax.support.annotations import Scalar
 from hestonjax.support.checks import CORRELATION, FINITE, NON_NEGATIVE, POSITIVE, Checks
 from hestonjax.support.records import pytree
@@ -28,7 +31,26 @@ class Heston:
     dividend: Scalar | Piecewise = parameter(FINITE, default=0.0)
 
 
-def checked_model(model: Heston, checks: Checks) -> Heston:
+if TYPE_CHECKING:
+
+    @dataclass(frozen=True, kw_only=True)
+    class Model(Heston):
+        """The type of any model after its checks."""
+
+        spot: Array
+        v0: Array
+        kappa: Array | Curve
+        theta: Array | Curve
+        sigma: Array | Curve
+        rho: Array | Curve
+        rate: Array | Curve
+        dividend: Array | Curve
+
+else:
+    Model = Heston
+
+
+def checked_model(model: Heston, checks: Checks, of_variance: Checks | None = None) -> Model:
     if not isinstance(model, Heston):
         raise ValueError(f"model must be a Heston, got {model!r}")
-    return checked_parameters(model, checks)
+    return checked_parameters(model, checks, of_variance)

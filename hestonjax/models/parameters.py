@@ -1,12 +1,15 @@
 """What every model shares. A model is a dataclass whose fields each describe one parameter."""
 
 import dataclasses
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import jax.numpy as jnp
+import numpy as np
+from jax import Array
 
-from hestonjax.support.annotations import Checked, Numbers
+from hestonjax.support.annotations import Numbers
 from hestonjax.support.checks import CORRELATION, FINITE, POSITIVE, Checks, Range
 from hestonjax.support.records import pytree
 
@@ -22,6 +25,19 @@ class Piecewise:
     values: Numbers
 
 
+if TYPE_CHECKING:
+
+    @dataclass(frozen=True, kw_only=True)
+    class Curve(Piecewise):
+        """The type of a ``Piecewise`` after its checks."""
+
+        ends: Array
+        values: Array
+
+else:
+    Curve = Piecewise
+
+
 def parameter(allowed: Range, may_change: bool = True, default: Any = dataclasses.MISSING) -> Any:
     """A model's field. One that ``may_change`` in time can be a ``Piecewise``."""
     return dataclasses.field(default=default, metadata={"range": allowed, "changes": may_change})
@@ -33,11 +49,16 @@ def parameter_names(model: Any, changing_only: bool = False) -> tuple[str, ...]:
     return tuple(f.name for f in fields if f.metadata["changes"] or not changing_only)
 
 
-def checked_parameters(model: _Model, checks: Checks) -> _Model:
-    """A copy whose numbers are arrays of the working precision."""
-    record: Any = model
-    fields = dataclasses.fields(record)
-    return type(model)(**{f.name: _checked(f, getattr(model, f.name), checks) for f in fields})
+def checked_parameters(model: Any, checks: Checks, of_variance: Checks | None = None) -> Any:
+    """A copy whose numbers are arrays of the working precision.
+
+    The checks of the variance's parameters may be gathered apart.
+    """
+    apart = dict.fromkeys(variance_parameters(model), of_variance or checks)
+    fields = dataclasses.fields(model)
+    return type(model)(
+        **{f.name: _checked(f, getattr(model, f.name), apart.get(f.name, checks)) for f in fields}
+    )
 
 
 def _checked(field: dataclasses.Field, value: Any, checks: Checks) -> Any:
@@ -49,6 +70,12 @@ def _checked(field: dataclasses.Field, value: Any, checks: Checks) -> Any:
     if len(ends) != len(values):
         raise ValueError(f"{name} needs one value for each end, got {len(values)} and {len(ends)}")
     return Piecewise(ends=ends, values=values)
+
+
+def with_fields(model: _Model, fields: Mapping[str, Any]) -> _Model:
+    """``dataclasses.replace``, for names that are known only at run time."""
+    record: Any = model
+    return dataclasses.replace(record, **fields)
 
 
 def values_of(parameter: Any) -> Any:
@@ -73,6 +100,21 @@ def variance_parameters(model: Any) -> tuple[str, ...]:
     )
 
 
+def variance_part(model: _Model) -> _Model:
+    """Any other parameter becomes 0, and keeps only its breakpoints, which cut the steps."""
+
+    def blank(parameter: Any) -> Any:
+        zeros = np.zeros(np.shape(values_of(parameter)), np.float32)
+        return (
+            Piecewise(ends=parameter.ends, values=zeros)
+            if isinstance(parameter, Piecewise)
+            else zeros
+        )
+
+    others = set(parameter_names(model)) - set(variance_parameters(model))
+    return with_fields(model, {name: blank(getattr(model, name)) for name in others})
+
+
 def room_of(model: Any, name: str) -> Any:
     """How far a parameter is from the edge of its domain. One with no edge gets 0.1."""
     allowed = range_of(model, name)
@@ -82,12 +124,12 @@ def room_of(model: Any, name: str) -> Any:
     return 1 - sizes.max() if allowed is CORRELATION else sizes.min()
 
 
-def curves(model: Any) -> dict[str, Checked]:
+def curves(model: Any) -> dict[str, Curve]:
     values = {name: getattr(model, name) for name in parameter_names(model)}
-    return {name: value for name, value in values.items() if isinstance(value, Piecewise)}
+    return {name: value for name, value in values.items() if isinstance(value, Curve)}
 
 
-def changing(model: Any) -> dict[str, Checked]:
+def changing(model: Any) -> dict[str, Curve]:
     """The parameters that have more than one piece."""
     return {name: curve for name, curve in curves(model).items() if len(curve.ends) > 1}
 

@@ -1,6 +1,9 @@
 """The square-root process alone, with either sign of drift."""
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from jax import Array
 
 from hestonjax.models.heston import Heston
 from hestonjax.models.parameters import parameter
@@ -22,6 +25,21 @@ class SquareRoot:
     inflow: Scalar = parameter(NON_NEGATIVE, may_change=False)
     kappa: Scalar = parameter(FINITE, may_change=False)
     sigma: Scalar = parameter(NON_NEGATIVE, may_change=False)
+
+
+if TYPE_CHECKING:
+
+    @dataclass(frozen=True, kw_only=True)
+    class Process(SquareRoot):
+        """The type of a ``SquareRoot`` after its checks."""
+
+        start: Array
+        inflow: Array
+        kappa: Array
+        sigma: Array
+
+else:
+    Process = SquareRoot
 
 
 @pytree

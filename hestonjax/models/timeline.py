@@ -11,8 +11,7 @@ from jax import Array, lax
 from hestonjax.autodiff.tangents import slope_once
 from hestonjax.models.bates import Bates, Jumps
 from hestonjax.models.heston import Heston
-from hestonjax.models.parameters import Piecewise, breakpoints, changing, values_of
-from hestonjax.support.annotations import Checked
+from hestonjax.models.parameters import Curve, breakpoints, changing, values_of
 from hestonjax.support.checks import namespace
 from hestonjax.support.elementary import mean_decay, mean_filling
 
@@ -118,9 +117,9 @@ def timeline_to(model: Heston, dates: Array) -> Timeline:
     return build_timeline(model, [dates], open_at_0=True)
 
 
-def integral_to(parameter: Checked, times: Array) -> Array:
+def integral_to(parameter: Array | Curve, times: Array) -> Array:
     """From time 0. As in a timeline, a time comes before a breakpoint that it ties with."""
-    if not isinstance(parameter, Piecewise):
+    if not isinstance(parameter, Curve):
         return parameter * times
     ends, values = jnp.asarray(parameter.ends)[:-1], jnp.asarray(parameter.values)
     starts = jnp.pad(ends, (1, 0))

@@ -5,9 +5,10 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 from jax import Array, lax
 
+from hestonjax.estimators.estimator import Estimator
+from hestonjax.estimators.market import Market
 from hestonjax.pricing.book import Book
 from hestonjax.pricing.stacks import each
-from hestonjax.products.product import Market, Product
 
 USUAL_BUMP = 0.02
 """As a share of a parameter's room."""
@@ -18,8 +19,8 @@ DEVIATIONS_OF_ROOM = 2.5
 def spot_rooms(book: Book) -> list[Array]:
     """For each holding, in the spot's units. That of a stack has its axis."""
 
-    def room(product: Product, market: Market) -> Array:
-        scale = jnp.maximum(product._spot_scale(market), market.deviations()[-1] / 100)
+    def room(estimator: Estimator, market: Market) -> Array:
+        scale = jnp.maximum(estimator.spot_scale(market), market.deviations()[-1] / 100)
         return market.spot * jnp.clip(DEVIATIONS_OF_ROOM * scale, 1e-3, 1)
 
     markets = lax.stop_gradient(book.markets)
@@ -41,8 +42,8 @@ def with_spots_moved(book: Book, moves: Sequence[Array | None]) -> Book:
 def straddles_a_kink(book: Book, number: int, bump: Array, like: Array) -> Array:
     """For a difference of that holding, at the rank of its price, which is ``like``."""
 
-    def straddles(product: Product, market: Market, bump: Array) -> Array:
-        return product._kink_distance(market) * market.spot < bump
+    def straddles(estimator: Estimator, market: Market, bump: Array) -> Array:
+        return estimator.kink_distance(market) * market.spot < bump
 
     return leading(each(book.holdings[number], straddles, book.markets[number], bump), like)
 

@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from hestonjax.estimators.controls import Control, Known
 from hestonjax.pricing.probes import unseen_variance
 from hestonjax.pricing.sums import Sums
-from hestonjax.products.product import Control, Known
 from hestonjax.support.elementary import is_double, safe_ratio, safe_sqrt
 from hestonjax.support.fusion import materialize
 
@@ -21,8 +21,8 @@ from hestonjax.support.fusion import materialize
 # a share of the samples' deviation. By precision: (float32, float64).
 _ROUNDINGS = 2.0
 _TABLE_ERROR = (1e-6, 1e-10)
-# A gauge shows a bias once it is this many of its own standard errors from 0.
-_GAUGE_ERRORS = 2.5
+# A bias estimate counts once it is this many of its own standard errors from 0.
+_BIAS_ERRORS = 2.5
 
 
 class Estimate(NamedTuple):
@@ -45,7 +45,7 @@ def with_guesses(samples: Sequence[Array], known: Known) -> tuple[Array, ...]:
     """Apply the controls' first guesses path by path, so that little cancels in the sums.
 
     In this module every array starts with an axis of quantities: the price, then its derivatives.
-    Beyond the controls come any gauge of the bias, and any weight of the jumps less 1.
+    Beyond the controls come any bias estimate, and any likelihood ratio less 1.
     """
     payoff, *controls = samples
     for control, sample in zip(known.controls, controls, strict=False):
@@ -86,11 +86,11 @@ def estimate(
 
     price_sums = jax.tree.map(lambda x: x[:1], sums if follows else lax.stop_gradient(sums))
     slopes = materialize(list(map(_cautious, _slopes(price_sums, controls, counts), controls)))
-    has_gauge, extras = known.gauge is not None, sums.pivots[1 + len(controls) :]
+    has_bias, extras = known.bias_factor is not None, sums.pivots[1 + len(controls) :]
     means = [*(control.mean for control in controls), *(0 * pivot for pivot in extras)]
     sums = sums.about([sums.pivots[0], *means], counts)
-    weights = [1.0, *slopes, *[0.0] * has_gauge]
-    if len(extras) > has_gauge:
+    weights = [1.0, *slopes, *[0.0] * has_bias]
+    if len(extras) > has_bias:
         # A likelihood ratio has mean 0, so take it times the price less its level in the others.
         pairs = zip(weights, sums.pivots, sums.first, strict=False)
         level: Any = sum(w * (at + safe_ratio(_others(x), _others(counts))) for w, at, x in pairs)
@@ -114,11 +114,11 @@ def estimate(
             )
         # A control can leave only rare paths to matter. Allow for one that the run lacks.
         variance += ((multiple - control.plain) / n_samples) ** 2 * variances[k]
-    if has_gauge:
+    if has_bias:
         at = 1 + len(controls)
         noise = _covariance(sums, at, at, n_draws, _total) / n_draws
-        seen = (_total(sums.first[at]) / n_draws) ** 2 - _GAUGE_ERRORS**2 * noise
-        variance += known.gauge**2 * jnp.maximum(seen, 0)
+        seen = (_total(sums.first[at]) / n_draws) ** 2 - _BIAS_ERRORS**2 * noise
+        variance += known.bias_factor**2 * jnp.maximum(seen, 0)
     variance += (known.rare / n_samples) ** 2
     variance += (_ROUNDINGS * jnp.finfo(value.dtype).eps * magnitude) ** 2
     variance += _TABLE_ERROR[is_double(value)] ** 2 * variances[0]

@@ -1,7 +1,6 @@
 """``fourier_price``: prices without simulation, for the products that have a transform."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from typing import Any, NamedTuple, overload
 
 import jax
@@ -10,6 +9,8 @@ from jax import Array, lax
 
 from hestonjax.autodiff.programs import Kernel
 from hestonjax.autodiff.sealing import call_kernel
+from hestonjax.dynamics.leg import Property
+from hestonjax.dynamics.registry import dynamics_of
 from hestonjax.fourier.forward_start import forward_start
 from hestonjax.fourier.geometric import geometric_average
 from hestonjax.fourier.inversion import (
@@ -23,14 +24,21 @@ from hestonjax.fourier.inversion import (
 from hestonjax.fourier.smiles import integrate_sorted
 from hestonjax.fourier.squared_returns import mean_squared_returns
 from hestonjax.fourier.transform import LogReturn, log_return_to
-from hestonjax.models.heston import Heston
+from hestonjax.models.heston import Heston, Model, checked_model
+from hestonjax.models.parameters import with_fields
 from hestonjax.models.timeline import integral_to, timeline_to
-from hestonjax.products.asian import Asian
-from hestonjax.products.european import Digital, European, ForwardStart
-from hestonjax.products.product import Product, listed
-from hestonjax.products.variance import VarianceSwap
-from hestonjax.simulation.request import admit_without_paths
-from hestonjax.support.annotations import Checked
+from hestonjax.products.asian import Asian, AsianContract
+from hestonjax.products.european import (
+    Digital,
+    DigitalContract,
+    European,
+    EuropeanContract,
+    ForwardStart,
+    ForwardStartContract,
+    OneDateContract,
+)
+from hestonjax.products.product import Contract, Product, listed
+from hestonjax.products.variance import VarianceContract, VarianceSwap
 from hestonjax.support.checks import Checks, nan_unless
 from hestonjax.support.placement import follows_arguments
 from hestonjax.support.records import Static
@@ -57,16 +65,21 @@ def fourier_price(model: Heston, product: Product | Sequence[Product]) -> Array 
     """
     if isinstance(product, list | tuple):
         return [fourier_price(model, item) for item in product]
-    return call_kernel(Kernel(_fourier_price), admit_without_paths(model, product, _checked))
+    checks = Checks()
+    model = checked_model(model, checks)
+    if Property.FOURIER not in dynamics_of(model).properties:
+        raise ValueError(f"fourier_price has no transform for a {type(model).__name__}: use price")
+    contract = _checked(product, checks)
+    return call_kernel(Kernel(_fourier_price), (model, contract, checks.valid))
 
 
 def has_fourier_price(product: Any) -> bool:
     if isinstance(product, Asian):
         return product.average == "geometric"
-    return type(product) in _PRICERS
+    return isinstance(product, European | Digital | ForwardStart | VarianceSwap)
 
 
-def _checked(product: Any, checks: Checks) -> Product:
+def _checked(product: Any, checks: Checks) -> Contract:
     (product,) = listed(product)
     if not has_fourier_price(product):
         name = "arithmetic Asian" if isinstance(product, Asian) else type(product).__name__
@@ -74,25 +87,25 @@ def _checked(product: Any, checks: Checks) -> Product:
             "product must be a European, Digital, ForwardStart, geometric Asian or VarianceSwap "
             f"for fourier_price, got {name}: use price"
         )
-    return product._checked(checks)
+    return product._contract(checks)
 
 
-def _fourier_price(argument: tuple[Heston, Product, Array]) -> Array:
-    model, product, valid = argument
-    return nan_unless(valid, _PRICERS[type(product)](model, product))
+def _fourier_price(argument: tuple[Model, Contract, Array]) -> Array:
+    model, contract, valid = argument
+    return nan_unless(valid, _PRICERS[type(contract)](model, contract))
 
 
-def _at_maturity(model: Checked, product: Checked) -> Array:
-    strike, maturity = jnp.broadcast_arrays(product.strike, product.maturity)
+def _at_maturity(model: Model, contract: OneDateContract) -> Array:
+    strike, maturity = jnp.broadcast_arrays(contract.strike, contract.maturity)
     growth = integral_to(model.rate, maturity) - integral_to(model.dividend, maturity)
     options = _Options(
-        replace(model, spot=None, rate=None, dividend=None),
+        with_fields(model, dict.fromkeys(("spot", "rate", "dividend"))),
         maturity.ravel(),
         model.spot * jnp.exp(growth).ravel(),
         strike.ravel(),
-        Static((isinstance(product, Digital), product.kind)),
+        Static((isinstance(contract, DigitalContract), contract.kind)),
     )
-    if product.strike.size < _FEWEST_TO_SHARE:
+    if contract.strike.size < _FEWEST_TO_SHARE:
         values = _one_by_one(options)
     else:
         values = call_kernel(_TOGETHER, options, strike.size * _LANES_A_STRIKE, inner=True)
@@ -142,37 +155,37 @@ _TOGETHER = Kernel(
     _together,
     forward_first=True,
     drivers=lambda options: options,
-    detour=Kernel(_one_by_one),
+    fallback=Kernel(_one_by_one),
     elementwise=lambda options: options[1:4],
 )
 
 
-def _forward_start(model: Checked, product: Checked) -> Array:
-    timeline = timeline_to(model, product._dates)
-    value = forward_start(model.spot, model.v0, timeline, product.moneyness, product.kind)
+def _forward_start(model: Model, contract: ForwardStartContract) -> Array:
+    timeline = timeline_to(model, contract.dates)
+    value = forward_start(model.spot, model.v0, timeline, contract.moneyness, contract.kind)
     return timeline.discount[-1] * value
 
 
-def _geometric_asian(model: Heston, product: Checked) -> Array:
-    timeline = timeline_to(model, product.fixings)
+def _geometric_asian(model: Model, contract: AsianContract) -> Array:
+    timeline = timeline_to(model, contract.dates)
     spot, v0 = jnp.asarray(model.spot), jnp.asarray(model.v0)
-    average = geometric_average(spot, v0, timeline, timeline.positions[0], product.past_fixings)
-    return timeline.discount[-1] * average.option(product.strike, product.kind)
+    average = geometric_average(spot, v0, timeline, timeline.positions[0], contract.past_fixings)
+    return timeline.discount[-1] * average.option(contract.strike, contract.kind)
 
 
-def _variance_swap(model: Heston, product: Checked) -> Array:
-    timeline, v0 = timeline_to(model, product.dates), jnp.asarray(model.v0)
-    if product.monitoring == "continuous":
+def _variance_swap(model: Model, contract: VarianceContract) -> Array:
+    timeline, v0 = timeline_to(model, contract.dates), jnp.asarray(model.v0)
+    if not contract.is_discrete:
         total = timeline.mean_integral(v0)[-1]
     else:
         total = mean_squared_returns(v0, timeline, timeline.positions[0])
-    return timeline.discount[-1] * (total / product.dates[-1] - product.strike)
+    return timeline.discount[-1] * contract.payoff(total)
 
 
-_PRICERS: dict[type, Callable[[Heston, Any], Array]] = {
-    European: _at_maturity,
-    Digital: _at_maturity,
-    ForwardStart: _forward_start,
-    Asian: _geometric_asian,
-    VarianceSwap: _variance_swap,
+_PRICERS: dict[type, Callable[[Model, Any], Array]] = {
+    EuropeanContract: _at_maturity,
+    DigitalContract: _at_maturity,
+    ForwardStartContract: _forward_start,
+    AsianContract: _geometric_asian,
+    VarianceContract: _variance_swap,
 }

@@ -10,9 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from hestonjax.estimators.estimator import Estimator
+from hestonjax.estimators.smoothness import Smoothness
 from hestonjax.models.bates import Bates
-from hestonjax.models.heston import Heston
-from hestonjax.models.parameters import breakpoints, curves, parameter_names, shifted
+from hestonjax.models.heston import Heston, Model
+from hestonjax.models.parameters import breakpoints, curves, parameter_names, shifted, with_fields
 from hestonjax.pricing.book import Book, open_book
 from hestonjax.pricing.bumps import (
     USUAL_BUMP,
@@ -22,13 +24,12 @@ from hestonjax.pricing.bumps import (
     with_spots_moved,
 )
 from hestonjax.pricing.estimate import Estimate
-from hestonjax.pricing.estimator import Estimator
+from hestonjax.pricing.run import Run, admit_products
 from hestonjax.pricing.stacks import Holding, changed, smoothness_of
-from hestonjax.products.product import Product, listed
+from hestonjax.products.product import Product
 from hestonjax.schemes.step import Scheme
 from hestonjax.simulation.blocks import Devices
-from hestonjax.simulation.guards import Smoothness
-from hestonjax.simulation.request import DEFAULT_SCHEME, Request, admit
+from hestonjax.simulation.request import DEFAULT_SCHEME, Request
 from hestonjax.support.annotations import Sampling
 from hestonjax.support.checks import is_known
 from hestonjax.support.placement import follows_arguments
@@ -39,7 +40,7 @@ class Greeks(NamedTuple):
     """Each field is an ``Estimate``. For a ``Piecewise`` parameter all its pieces move together.
 
     ``time_decay`` is the change a year as time passes, so that all future dates draw nearer.
-    The last two are ``None`` for a ``PathPayoff``.
+    The last two are ``None`` for a ``PathPayoff`` or ``Cashflows``, unless it is ``discontinuous``.
     """
 
     price: Estimate
@@ -112,25 +113,25 @@ def greeks(
     For a ``Bates``, whose intensity must be above 0, the result is a ``BatesGreeks``.
     In a list, each ``time_decay`` is from the paths that its product would have alone.
     """
-    request = admit(
-        key, model, listed(product), n_paths, scheme, devices, sampling, differentiates=True
+    admitted = admit_products(
+        key, model, product, n_paths, scheme, devices, sampling, differentiates=True
     )
     extras = len(parameter_names(model)) - _TIME
     orders = (0, *[1] * (_TIME + 1), 2, 2, *[1] * extras)
-    estimates = Estimator(_sensitivities, orders, _allow_for_kinks)(request)
-    if not _share_their_dates(request):
+    estimates = Run(_sensitivities, orders, _allow_for_kinks)(admitted)
+    if not _share_their_dates(admitted.request):
         # Time shortens the first step, and a neighbour's dates can make that one short and noisy.
-        for fields, (_, decay) in zip(estimates, _DECAY(request), strict=True):
+        for fields, (_, decay) in zip(estimates, _DECAY(admitted), strict=True):
             fields[Greeks._fields.index("time_decay")] = decay
 
-    def named(item: Product, fields: Any) -> Greeks:
-        if item._smoothness is Smoothness.UNKNOWN:
+    def named(item: Estimator, fields: Any) -> Greeks:
+        if item.smoothness in (Smoothness.UNKNOWN, Smoothness.UNDECLARED):
             fields[_SECOND] = None, None
         if not isinstance(model, Bates):
             return Greeks(*fields[:_LENGTH])
         return with_extras(BatesGreeks, fields)
 
-    results = list(map(named, request.contracts, estimates))
+    results = list(map(named, admitted.request.items, estimates))
     return results[0] if isinstance(product, Product) else results
 
 
@@ -141,7 +142,7 @@ def _sensitivities(function: Callable[[Book], Any], book: Book, request: Request
     signs = jnp.array([0, 1, -1] if jax.tree.leaves(bumps) else [0], one.dtype)
 
     def value_and_delta(shifts: Array) -> tuple[Any, Any]:
-        moved, aged = _shifted(request.model, request.contracts, shifts)
+        moved, aged = _shifted(request.model, request.items, shifts)
 
         def at(sign: Array, spot: Array) -> Any:
             book = open_book(replace(moved, spot=spot), aged, request.n_paths)
@@ -197,14 +198,14 @@ def _allow_for_kinks(estimates: list[Estimate], book: Book) -> list[Estimate]:
 
 def _with_decay(function: Callable[[Book], Any], _: Book, request: Request) -> Any:
     def after(time: Array) -> Any:
-        return function(open_book(*_aged(request.model, request.contracts, time), request.n_paths))
+        return function(open_book(*_aged(request.model, request.items, time), request.n_paths))
 
     zero = jnp.zeros_like(request.model.spot)
     values, decays, extras = jax.jvp(after, (zero,), (zero + 1,), has_aux=True)
     return jax.tree.map(lambda *both: jnp.stack(both), values, decays), extras
 
 
-_DECAY = Estimator(_with_decay, (0, 1), apart=True)
+_DECAY = Run(_with_decay, (0, 1), apart=True)
 
 
 def _share_their_dates(request: Request) -> bool:
@@ -216,17 +217,17 @@ def _share_their_dates(request: Request) -> bool:
 
 
 def _shifted(
-    model: Heston, holdings: tuple[Holding, ...], shifts: Array
-) -> tuple[Heston, tuple[Holding, ...]]:
+    model: Model, holdings: tuple[Holding, ...], shifts: Array
+) -> tuple[Model, tuple[Holding, ...]]:
     pairs = zip(parameter_names(model), [*shifts[:_TIME], *shifts[_TIME + 1 :]], strict=True)
     fields = {name: shifted(getattr(model, name), shift) for name, shift in pairs}
-    return _aged(replace(model, **fields), holdings, shifts[_TIME])
+    return _aged(with_fields(model, fields), holdings, shifts[_TIME])
 
 
 def _aged(
-    model: Heston, holdings: tuple[Holding, ...], time: Array
-) -> tuple[Heston, tuple[Holding, ...]]:
+    model: Model, holdings: tuple[Holding, ...], time: Array
+) -> tuple[Model, tuple[Holding, ...]]:
     first_change = jnp.array([jnp.inf, *(times[0] for times in breakpoints(model))]).min()
-    older = (changed(h, lambda product: product._aged(time, first_change)) for h in holdings)
+    older = (changed(h, lambda estimator: estimator.aged(time, first_change)) for h in holdings)
     fields = {name: replace(curve, ends=curve.ends - time) for name, curve in curves(model).items()}
-    return replace(model, **fields), tuple(older)
+    return with_fields(model, fields), tuple(older)

@@ -10,6 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from hestonjax.estimators.estimator import Estimator
+from hestonjax.estimators.market import Market
+from hestonjax.estimators.smoothness import Smoothness
 from hestonjax.models.heston import Heston
 from hestonjax.models.parameters import parameter_names, room_of, shifted, values_of
 from hestonjax.pricing.book import Book, open_book
@@ -22,14 +25,13 @@ from hestonjax.pricing.bumps import (
     with_spots_moved,
 )
 from hestonjax.pricing.estimate import Estimate
-from hestonjax.pricing.estimator import Estimator
+from hestonjax.pricing.run import Run, admit_products
 from hestonjax.pricing.stacks import each
-from hestonjax.products.product import Market, Product, listed
+from hestonjax.products.product import Product
 from hestonjax.schemes.smooth_inversion import SmoothInversion
 from hestonjax.schemes.step import Scheme
 from hestonjax.simulation.blocks import Devices
-from hestonjax.simulation.guards import Smoothness
-from hestonjax.simulation.request import Request, admit
+from hestonjax.simulation.request import Request
 from hestonjax.support.annotations import Sampling
 from hestonjax.support.checks import is_known, peek
 from hestonjax.support.placement import follows_arguments
@@ -84,8 +86,8 @@ def hessian(
     grows like 1 / sqrt(bump), and a bump above 0.45 counts as 0.45. All the pieces of a
     ``Piecewise`` move together. With early exercise, the parameters can only be spot and v0.
     """
-    request = admit(
-        key, model, listed(product), n_paths, scheme, devices, sampling, differentiates=True
+    admitted = admit_products(
+        key, model, product, n_paths, scheme, devices, sampling, differentiates=True
     )
     names = (parameters,) if isinstance(parameters, str) else tuple(parameters)
     if not names or len(set(names)) < len(names) or not set(names) <= set(parameter_names(model)):
@@ -95,7 +97,7 @@ def hessian(
         )
     if not (isinstance(bump, int | float) and 0 < bump < 1):
         raise ValueError(f"bump must be a Python number between 0 and 1, got {bump!r}")
-    is_ruled = any(item._smoothness is Smoothness.FITTED_RULE for item in request.contracts)
+    is_ruled = any(item.smoothness is Smoothness.FITTED_RULE for item in admitted.request.items)
     if is_ruled and not set(names) <= set(_STATE):
         raise ValueError(
             "hessian would hold the rule of a Bermudan or American fixed, which is right only in "
@@ -106,7 +108,7 @@ def hessian(
             raise ValueError(f"at {name} = 0 hessian has no room to bump it: leave it out")
     count, differences = len(names), _Differences(names, min(bump, _LARGEST_BUMP))
     orders = (0, *[1] * count, *[2] * count**2)
-    estimator = Estimator(differences, orders, _Bias(differences))
+    run = Run(differences, orders, _Bias(differences))
 
     def gathered(fields: list[Estimate]) -> Hessian:
         first, second = (
@@ -116,7 +118,7 @@ def hessian(
         square = jax.tree.map(lambda x: x.reshape(count, count, *x.shape[1:]), second)
         return Hessian(fields[0], first, square)
 
-    results = list(map(gathered, estimator(request)))
+    results = list(map(gathered, run(admitted)))
     return results[0] if isinstance(product, Product) else results
 
 
@@ -138,7 +140,7 @@ class _Differences:
         def at(shifts: Array, signs: Array) -> tuple[Any, Any]:
             moves = zip(self.names, shifts + jnp.where(is_spot, 0, signs * steps), strict=True)
             moved = replace(model, **{n: shifted(getattr(model, n), by) for n, by in moves})
-            book = open_book(moved, request.contracts, request.n_paths)
+            book = open_book(moved, request.items, request.n_paths)
             spot_sign = jnp.where(is_spot, signs, 0).sum()
             values, extras = function(with_spots_moved(book, [spot_sign * x for x in spot_steps]))
             return values, (values, extras)
@@ -190,7 +192,7 @@ def _room(model: Heston, book: Book, name: str) -> Array:
     if name not in ("rate", "dividend"):
         return room_of(model, name)
 
-    def room(_: Product, market: Market) -> Array:
+    def room(_: Estimator, market: Market) -> Array:
         move = jnp.clip(DEVIATIONS_OF_ROOM * market.deviations()[-1], 1e-3, 1)
         return move / jnp.maximum(market.timeline.steps.dt.sum(), 1e-6)
 

@@ -7,11 +7,11 @@ from jax import Array
 
 from hestonjax.models.heston import Heston
 from hestonjax.pricing.estimate import Estimate
-from hestonjax.pricing.estimator import Estimator, value_alone
-from hestonjax.products.product import Product, listed
+from hestonjax.pricing.run import Run, admit_products, value_alone
+from hestonjax.products.product import Product
 from hestonjax.schemes.step import Scheme
 from hestonjax.simulation.blocks import Devices
-from hestonjax.simulation.request import DEFAULT_SCHEME, admit
+from hestonjax.simulation.request import DEFAULT_SCHEME
 from hestonjax.support.annotations import Sampling
 from hestonjax.support.placement import follows_arguments
 
@@ -59,9 +59,9 @@ def price(
     Memory does not grow with ``n_paths``, in reverse mode either. The value can be differentiated
     once in everything, and most products again in spot, rho, rates and their own terms.
     """
-    request = admit(key, model, listed(product), n_paths, scheme, devices, sampling)
-    estimates = [quantities[0] for quantities in _ESTIMATOR(request)]
+    admitted = admit_products(key, model, product, n_paths, scheme, devices, sampling)
+    estimates = [quantities[0] for quantities in _PRICE(admitted)]
     return estimates[0] if isinstance(product, Product) else estimates
 
 
-_ESTIMATOR = Estimator(value_alone, orders=(0,))
+_PRICE = Run(value_alone, orders=(0,))

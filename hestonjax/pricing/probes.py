@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from hestonjax.dynamics.leg import Leg
 from hestonjax.models.bates import Jumps
 from hestonjax.sampling.sobol import REPLICATES
 from hestonjax.sampling.uniforms import Stream
-from hestonjax.simulation.walk import Leg
 from hestonjax.support.elementary import safe_ratio
 
 PROBES = REPLICATES

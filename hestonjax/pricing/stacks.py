@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from hestonjax.products.product import Product
-from hestonjax.simulation.guards import Smoothness
+from hestonjax.estimators.estimator import Estimator
+from hestonjax.estimators.smoothness import Smoothness
 from hestonjax.support.records import pytree
 
 
@@ -20,21 +20,23 @@ from hestonjax.support.records import pytree
 class Stack:
     """Each leaf of ``members`` has a first axis over the products."""
 
-    members: Product
+    members: Estimator
 
     @property
-    def _dates(self) -> Array:
-        # In NumPy it only matters which leaves the dates come from.
-        known = all(isinstance(leaf, np.ndarray) for leaf in jax.tree.leaves(self))
-        return self.members._dates if known else each(self, lambda product: product._dates)
+    def dates(self) -> Array:
+        return self.members.dates
+
+    def with_dates(self, dates: Array) -> "Stack":
+        return Stack(self.members.with_dates(dates))
 
     @property
-    def _size(self) -> int:
+    def size(self) -> int:
         first = jax.tree.map(lambda leaf: leaf[0], self.members)
-        return len(jax.tree.leaves(self)[0]) * first._size
+        return len(jax.tree.leaves(self)[0]) * first.size
 
 
-Holding = Product | Stack
+Holding = Estimator | Stack
+"""One entry of a book."""
 
 
 class Place(NamedTuple):
@@ -45,34 +47,34 @@ class Place(NamedTuple):
 
 
 def each(holding: Holding, function: Callable[..., Any], *arguments: Any) -> Any:
-    """``function(product, *arguments)``. For a stack, those and the result have its first axis."""
+    """``function(estimator, *arguments)``. For a stack, those and the result have its first axis."""
     if isinstance(holding, Stack):
         return jax.vmap(function)(holding.members, *arguments)
     return function(holding, *arguments)
 
 
-def changed(holding: Holding, function: Callable[..., Product], *arguments: Any) -> Holding:
-    product = each(holding, function, *arguments)
-    return Stack(product) if isinstance(holding, Stack) else product
+def changed(holding: Holding, function: Callable[..., Estimator], *arguments: Any) -> Holding:
+    estimator = each(holding, function, *arguments)
+    return Stack(estimator) if isinstance(holding, Stack) else estimator
 
 
 def smoothness_of(holding: Holding) -> Smoothness:
-    return (holding.members if isinstance(holding, Stack) else holding)._smoothness
+    return (holding.members if isinstance(holding, Stack) else holding).smoothness
 
 
-def stacked(products: Sequence[Product]) -> tuple[tuple[Holding, ...], list[Place]]:
+def stacked(estimators: Sequence[Estimator]) -> tuple[tuple[Holding, ...], list[Place]]:
     holdings: list[Holding] = []
     places: dict[int, Place] = {}
     kinds: dict[Hashable, list[int]] = {}
-    for number, product in enumerate(products):
-        if (members := product._members()) is not None:
+    for number, estimator in enumerate(estimators):
+        if (members := estimator.contract.members()) is not None:
             places[number] = Place(len(holdings), functools.partial(jax.tree.map, members[1]))
-            holdings.append(Stack(members[0]))
+            holdings.append(Stack(replace(estimator, contract=members[0])))
             continue
-        leaves, structure = jax.tree.flatten(product)
+        leaves, structure = jax.tree.flatten(estimator)
         kinds.setdefault((structure, *((x.shape, x.dtype) for x in leaves)), []).append(number)
     for numbers in kinds.values():
-        alike = [products[number] for number in numbers]
+        alike = [estimators[number] for number in numbers]
         if len(alike) == 1:
             places[numbers[0]] = Place(len(holdings), lambda results: results)
             holdings.append(alike[0])
@@ -80,7 +82,7 @@ def stacked(products: Sequence[Product]) -> tuple[tuple[Holding, ...], list[Plac
         for row, number in enumerate(numbers):
             places[number] = Place(len(holdings), functools.partial(_row, np.int32(row)))
         holdings.append(Stack(jax.tree.map(_stack, *alike)))
-    return tuple(holdings), [places[number] for number in range(len(products))]
+    return tuple(holdings), [places[number] for number in range(len(estimators))]
 
 
 def _stack(*leaves: Any) -> Any:

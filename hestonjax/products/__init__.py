@@ -1,1 +1,1 @@
-"""Contracts and their payoffs, behind ``product.Product``."""
+"""What is paid, and when. Nothing here knows a model, or how a price is estimated."""

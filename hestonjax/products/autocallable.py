@@ -1,30 +1,15 @@
 """A note that ends early when the spot is high."""
 
-from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from dataclasses import dataclass
 
 import jax.numpy as jnp
 from jax import Array
 
-from hestonjax.products.gaussian import FAR, Lognormal, across_paths, log_level
-from hestonjax.products.product import Known, Market, Product
-from hestonjax.products.survival import by_share, draw_inside, masses, scale_near
-from hestonjax.simulation.guards import Smoothness
-from hestonjax.simulation.walk import Leg
-from hestonjax.support.annotations import Checked, Numbers, Scalar
+from hestonjax.products.fixings import Period
+from hestonjax.products.product import Continuity, Contract, Product
+from hestonjax.support.annotations import Numbers, Scalar
 from hestonjax.support.checks import FINITE, NON_NEGATIVE, POSITIVE, Checks, namespace
-from hestonjax.support.fusion import materialize
 from hestonjax.support.records import pytree
-
-
-class _Alive(NamedTuple):
-    """A path drawn so as not to be called, its chance, and its chance and law a date before."""
-
-    log_return: Array
-    weight: Array
-    paid: Array
-    last_weight: Array
-    last_law: Lognormal
 
 
 @pytree
@@ -42,9 +27,7 @@ class Autocallable(Product):
     coupon: Scalar
     protection: Scalar
 
-    _smoothness = Smoothness.SMOOTHED_JUMP
-
-    def _checked(self, checks: Checks) -> Self:
+    def _contract(self, checks: Checks) -> "AutocallableContract":
         dates = checks.increasing("dates", self.dates)
         trigger = checks.number("trigger", self.trigger, NON_NEGATIVE)
         if trigger.shape not in ((), dates.shape):
@@ -52,8 +35,7 @@ class Autocallable(Product):
                 f"trigger must be one value, or one for each of {len(dates)} dates, "
                 f"got shape {trigger.shape}"
             )
-        return replace(
-            self,
+        return AutocallableContract(
             strike=checks.number("strike", self.strike, POSITIVE),
             dates=dates,
             trigger=namespace(trigger).broadcast_to(trigger, dates.shape),
@@ -61,32 +43,28 @@ class Autocallable(Product):
             protection=checks.number("protection", self.protection, NON_NEGATIVE, ndim=0),
         )
 
-    def _start(self, market: Market, zeros: Array) -> _Alive:
-        return _Alive(zeros, zeros + 1, zeros, zeros + 1, Lognormal(zeros, zeros))
 
-    def _observe(self: Checked, market: Market, state: _Alive, leg: Leg, index: Array) -> _Alive:
-        law = Lognormal(materialize(state.log_return + leg.drift), leg.noise_variance)
-        chances = masses(-2 * FAR, log_level(self.trigger[index], market.spot), law)
-        amount = (1 + (index + 1).astype(law.mean.dtype) * self.coupon) * market.carries[index]
-        return _Alive(
-            draw_inside(law, chances, leg.uniform),
-            state.weight * chances.inside,
-            state.paid + state.weight * chances.above * amount,
-            state.weight,
-            law,
-        )
+@pytree
+@dataclass(frozen=True, kw_only=True)
+class AutocallableContract(Contract):
+    """Its state is 1 until it is called, and then 0."""
 
-    def _payoff(self: Checked, market: Market, state: _Alive, records: None) -> Array:
-        is_lower = self.protection < self.trigger[-1]
-        level = log_level(jnp.where(is_lower, self.protection, self.trigger[-1]), market.spot)
-        law, weight = state.last_law, state.last_weight
-        exposed = weight * masses(-2 * FAR, level, law).inside
-        shares = weight * jnp.exp(law.log_growth) * masses(-2 * FAR, level, by_share(law)).inside
-        strike, shares = across_paths(self.strike, market.spot * shares)
-        return across_paths(self.strike, state.paid + state.weight - exposed)[1] + shares / strike
+    strike: Array
+    trigger: Array
+    coupon: Array
+    protection: Array
 
-    def _known(self, market: Market) -> Known:
-        return Known(magnitude=1.0)
+    continuity = Continuity.DISCONTINUOUS
 
-    def _spot_scale(self: Checked, market: Market) -> Array:
-        return scale_near(log_level(self.trigger, market.spot), market.deviations())
+    def start(self) -> Array:
+        return jnp.ones((), self.dates.dtype)
+
+    def observe(self, state: Array, fixing: Period) -> tuple[Array, Array]:
+        called = jnp.where(fixing.spot >= self.trigger[fixing.index], state, 0)
+        return state - called, called * self.redemption(fixing.index)
+
+    def settle(self, state: Array, spot: Array) -> Array:
+        return state * jnp.where(spot >= self.protection, 1, spot / self.strike)
+
+    def redemption(self, index: Array) -> Array:
+        return 1 + (index + 1).astype(self.dates.dtype) * self.coupon

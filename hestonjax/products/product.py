@@ -1,184 +1,78 @@
-"""What the estimator asks of a product."""
+"""A product is what the user builds, with terms in any form. Checked, it gives a contract."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import replace
-from typing import Any, ClassVar, NamedTuple, Self, get_args
+from dataclasses import dataclass
+from enum import Enum, auto
+from typing import Any, ClassVar, Self, get_args
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from hestonjax.models.timeline import Timeline, build_timeline
-from hestonjax.products.tails import Tails
-from hestonjax.simulation.guards import Smoothness
-from hestonjax.simulation.walk import Leg
-from hestonjax.support.annotations import Checked, Kind
+from hestonjax.products.fixings import Period
+from hestonjax.support.annotations import Kind
 from hestonjax.support.checks import Checks
-from hestonjax.support.elementary import safe_sqrt
 
 KINDS = get_args(Kind)
 
 
-class Market(NamedTuple):
-    """What is known without simulating. Arrays run over the times that the product sees."""
+class Continuity(Enum):
+    """Whether what is paid is continuous in the spot."""
 
-    spot: Array
-    v0: Array
-    timeline: Timeline
-    positions: Array
-    forwards: Array
-    mean_integrals: Array
-    discount: Array
-    carries: Array
-    """What 1 paid at each date is worth at the last, where samples are paid."""
-    tails: Tails
-    numbers: Array | None
-    """If it sees breakpoints too: which of its dates each time is, from 1, or 0 for none."""
-
-    @classmethod
-    def of(cls, model: Checked, product: "Product", n_paths: Array) -> "Market":
-        timeline = build_timeline(model, [product._dates])
-        (at,), spot, v0 = timeline.positions, jnp.asarray(model.spot), jnp.asarray(model.v0)
-        numbers = None
-        if product._sees_breakpoints and len(timeline.changes):
-            every = jnp.arange(len(timeline.steps.dt), dtype=jnp.int32)
-            at, numbers = every, jnp.zeros_like(every).at[at].set(every[: len(at)] + 1)
-        forwards = spot * jnp.exp(timeline.log_growth[at])
-        integrals = timeline.mean_integral(v0)[at]
-        tails = Tails.of(timeline, v0, n_paths).at(at)
-        discount = timeline.discount[-1]
-        carries = timeline.discount[at] / discount
-        return cls(spot, v0, timeline, at, forwards, integrals, discount, carries, tails, numbers)
-
-    def is_on_grid(self, index: Array, stride: int) -> Array:
-        """Whether this time is a breakpoint, or among every ``stride``-th date."""
-        return (index + 1 if self.numbers is None else self.numbers[index]) % stride == 0
-
-    def rare_payoff(self, strike: Array) -> Array:
-        """About what a rare path that ends in the money pays, with a delta of the right size."""
-        move = jnp.log(self.spot / lax.stop_gradient(self.spot))
-        return strike * (jnp.minimum(2 * safe_sqrt(self.mean_integrals[-1]), 1) + move)
-
-    def deviations(self) -> Array:
-        """Of the log return to each time if no jump comes, which is the narrowest it can be."""
-        diffusion = self.timeline._replace(jumps=None)
-        return safe_sqrt(diffusion.mean_integral(self.v0)[self.positions])
+    CONTINUOUS = auto()
+    DISCONTINUOUS = auto()
+    UNKNOWN = auto()
+    """The user wrote it, and must judge."""
+    UNDECLARED = auto()
+    """The user wrote it, and did not say that it jumps, though it plainly does."""
 
 
-class Control(NamedTuple):
-    """A sample with a known mean. The estimator adds a multiple of its deviation from that mean.
+@dataclass(frozen=True, kw_only=True)
+class Contract:
+    """Terms as arrays of the working precision, and what they pay on one path.
 
-    The multiple starts at ``guess``, and is fitted between ``lowest`` and ``highest``.
+    That is a fold: ``observe`` carries a state from ``start`` through the ``dates``.
     """
 
-    mean: Any
-    guess: Any
-    lowest: Any
-    highest: Any
-    plain: Any
-    """The multiple that gives the payoff in its own form. Any other can hide a rare event."""
-    cap: Any = None
-    """How far above its mean the payoff follows this control's tail, as a multiple of it."""
-    caution: Any = None
-    """Takes a multiple w down by this share of w (1 - w). A heavy tail makes the fit too large,
-    and the control's derivatives have heavier tails still."""
+    dates: Array
 
+    reads_whole_path: ClassVar[bool] = False
+    """Whether ``settle`` takes the path's ``Paths`` in place of a state."""
 
-class Known(NamedTuple):
-    """The part of an undiscounted price that needs no paths."""
+    def start(self) -> Any:
+        return ()
 
-    offset: Any = 0.0
-    controls: tuple[Control, ...] = ()
-    magnitude: Any = 0.0
-    """The size of any other terms that cancel within a sample, which sets its rounding."""
-    rare: Any = 0.0
-    """What one path far out in a heavy tail would change its sample by."""
-    gauge: Any = None
-    """If a sample follows the controls, the estimate's bias is about this multiple of its mean."""
-    floor: Any = None
-    """The least that the price can be, in today's money."""
-    jumps: Any = None
-    """How many the whole run expects."""
+    def observe(self, state: Any, fixing: Period) -> tuple[Any, Array | float]:
+        """The next state, and what is paid at this date, which has the ``payment_shape``."""
+        return state, 0.0
+
+    def settle(self, state: Any, spot: Array) -> Array | float:
+        """What else is paid at the last date. It may be an array, as over strikes."""
+        return 0.0
 
     @property
-    def amounts(self) -> list:
-        """Everything that is money, and so is discounted and differentiated."""
-        return [self.offset, self.magnitude, self.rare, *(c.mean for c in self.controls)]
+    def payment_shape(self) -> tuple[int, ...]:
+        return ()
 
-    def with_amounts(self, amounts: Sequence) -> "Known":
-        offset, magnitude, rare, *means = amounts
-        controls = (c._replace(mean=m) for c, m in zip(self.controls, means, strict=True))
-        return self._replace(offset=offset, controls=(*controls,), magnitude=magnitude, rare=rare)
+    @property
+    def continuity(self) -> Continuity:
+        return Continuity.CONTINUOUS
+
+    @property
+    def size(self) -> int:
+        """How many values a path holds for it. Dates count, since reverse mode keeps each."""
+        return sum(leaf.size for leaf in jax.tree.leaves(self))
+
+    def members(self) -> tuple[Self, Callable[[Array], Array]] | None:
+        """If it has many schedules: a stack of contracts with one each, and the way back."""
+        return None
 
 
 class Product(ABC):
-    """A contract that folds the legs between its dates into a running state."""
-
-    _smoothness: ClassVar[Smoothness] = Smoothness.SMOOTHED_KINK
-    _sees_breakpoints: ClassVar[bool] = False
-    """Whether its legs end at the model's breakpoints, as well as at its dates."""
-
     @abstractmethod
-    def _checked(self, checks: Checks) -> Any:
-        """A product of the same worth, whose terms are arrays of the working precision."""
-
-    @property
-    def _dates(self) -> Array:
-        """A product with no field ``dates`` overrides this and ``_with_dates``."""
-        return vars(self)["dates"]
-
-    def _with_dates(self, dates: Array) -> Self:
-        return replace(self, dates=dates)  # type: ignore[type-var]
-
-    def _aged(self, time: Array, first_change: Array) -> Self:
-        """After so much ``time`` has passed, to first order."""
-        return self._with_dates(jnp.where(self._dates > 0, self._dates - time, self._dates))
-
-    @property
-    def _size(self) -> int:
-        """Dates count as well as strikes, because reverse mode holds values for each."""
-        return sum(leaf.size for leaf in jax.tree.leaves(self))
-
-    def _members(self) -> tuple[Self, Callable[[Array], Array]] | None:
-        """If it has many schedules: a stack of products with one each, and the way back."""
-        return None
-
-    def _prepared(self, market: Market) -> Self:
-        """With whatever is worked out once for a run, and has no derivative."""
-        return self
-
-    def _spot_scale(self, market: Market) -> Array:
-        """About how far the log spot must move to change its gamma. Bumps are a share of this."""
-        return market.deviations()[-1]
-
-    def _kink_distance(self, market: Market) -> Array:
-        """From today's log spot to one where its delta or gamma jumps. It may have the price's
-        shape."""
-        return jnp.full_like(market.spot, jnp.inf)
-
-    def _start(self, market: Market, zeros: Array) -> Any:
-        """The product that ``_checked`` returns needs this, ``_observe`` and its samples."""
-        raise NotImplementedError
-
-    def _observe(self, market: Market, state: Any, leg: Leg, index: Array) -> Any:
-        """The state at date ``index``, given the leg since the date before."""
-        raise NotImplementedError
-
-    def _payoff(self, market: Market, state: Any, records: Any) -> Array:
-        """Undiscounted samples less the known offset, with paths on the last axis."""
-        raise NotImplementedError
-
-    def _samples(self, market: Market, state: Any, records: Any) -> tuple[Array, ...]:
-        """The payoff, then each control. A product with controls writes this in its place."""
-        return (self._payoff(market, state, records),)
-
-    def _known(self, market: Market) -> Known:
-        return Known()
-
-    def _record(self, state: Any) -> Any:
-        """What ``_samples`` needs from every date. Most products need nothing."""
-        return None
+    def _contract(self, checks: Checks) -> Contract:
+        """Checks the terms."""
 
 
 def listed(product: Any) -> Sequence[Product]:
@@ -186,3 +80,7 @@ def listed(product: Any) -> Sequence[Product]:
     if not products or not all(isinstance(item, Product) for item in products):
         raise ValueError(f"product must be a product such as European, or a list, got {product!r}")
     return products
+
+
+def option_payoff(kind: Kind, underlying: Array, strike: Array) -> Array:
+    return jnp.maximum(underlying - strike if kind == "call" else strike - underlying, 0)

@@ -1,16 +1,14 @@
 """Swaps and options on annualised variance."""
 
-from dataclasses import dataclass, field, replace
-from typing import Literal, Self
+from dataclasses import dataclass, field
+from typing import Any, Literal
 
 import jax.numpy as jnp
 from jax import Array
 
-from hestonjax.products.gaussian import across_paths
-from hestonjax.products.product import KINDS, Known, Market, Product
-from hestonjax.simulation.guards import Smoothness
-from hestonjax.simulation.walk import Leg
-from hestonjax.support.annotations import Checked, Kind, Numbers
+from hestonjax.products.fixings import Period
+from hestonjax.products.product import KINDS, Contract, Product, option_payoff
+from hestonjax.support.annotations import Kind, Numbers
 from hestonjax.support.checks import NON_NEGATIVE, Checks, one_of, peek
 from hestonjax.support.records import STATIC, pytree
 
@@ -21,29 +19,12 @@ class _OnVariance(Product):
     dates: Numbers
     monitoring: Literal["discrete", "continuous"] = field(default="discrete", metadata=STATIC)
 
-    def _checked(self, checks: Checks) -> Self:
+    def _terms(self, checks: Checks) -> dict[str, Any]:
         one_of("monitoring", self.monitoring, ("discrete", "continuous"))
         dates = checks.increasing("dates", self.dates)
         checks.require(peek(dates)[-1] > 0, lambda: "dates must end after 0, got 0")
-        return replace(self, strike=checks.number("strike", self.strike, NON_NEGATIVE), dates=dates)
-
-    def _start(self, market: Market, zeros: Array) -> Array:
-        return zeros
-
-    def _observe(self, market: Market, state: Array, leg: Leg, index: Array) -> Array:
-        if self.monitoring == "discrete":
-            return state + self._square(leg)
-        return state + leg.integral + (0 if leg.jump_squares is None else leg.jump_squares)
-
-    def _square(self, leg: Leg) -> Array:
-        return (leg.drift + leg.noise) ** 2
-
-    def _known(self: Checked, market: Market) -> Known:
-        return Known(magnitude=market.mean_integrals[-1] / self.dates[-1])
-
-    def _excess(self: Checked, total: Array) -> Array:
-        strike, realized = across_paths(self.strike, total / self.dates[-1])
-        return realized - strike
+        strike = checks.number("strike", self.strike, NON_NEGATIVE)
+        return {"strike": strike, "dates": dates, "is_discrete": self.monitoring == "discrete"}
 
 
 @pytree
@@ -56,12 +37,8 @@ class VarianceSwap(_OnVariance):
     is 1, and ``strike`` may be an array.
     """
 
-    def _square(self, leg: Leg) -> Array:
-        """The payoff is linear, so the mean given the variance path serves."""
-        return leg.drift**2 + leg.noise_variance
-
-    def _payoff(self, market: Market, state: Array, records: None) -> Array:
-        return self._excess(state)
+    def _contract(self, checks: Checks) -> "VarianceContract":
+        return VarianceContract(kind=None, **self._terms(checks))
 
 
 @pytree
@@ -71,12 +48,34 @@ class VarianceOption(_OnVariance):
 
     kind: Kind = field(default="call", metadata=STATIC)
 
-    _smoothness = Smoothness.KINK
-
-    def _checked(self, checks: Checks) -> Self:
+    def _contract(self, checks: Checks) -> "VarianceContract":
         one_of("kind", self.kind, KINDS)
-        return super()._checked(checks)
+        return VarianceContract(kind=self.kind, **self._terms(checks))
 
-    def _payoff(self, market: Market, state: Array, records: None) -> Array:
-        excess = self._excess(state)
-        return jnp.maximum(excess if self.kind == "call" else -excess, 0)
+
+@pytree
+@dataclass(frozen=True, kw_only=True)
+class VarianceContract(Contract):
+    """With no ``kind`` it is a swap. Its state is the variance so far, not annualised."""
+
+    strike: Array
+    is_discrete: bool = field(metadata=STATIC)
+    kind: Kind | None = field(metadata=STATIC)
+
+    def start(self) -> Array:
+        return jnp.zeros((), self.dates.dtype)
+
+    def observe(self, state: Array, fixing: Period) -> tuple[Array, float]:
+        return state + self.accrual(fixing.log_return**2, fixing.quadratic_variation), 0.0
+
+    def settle(self, state: Array, spot: Array) -> Array:
+        return self.payoff(state)
+
+    def accrual(self, squared_return: Array, quadratic_variation: Array) -> Array:
+        return squared_return if self.is_discrete else quadratic_variation
+
+    def payoff(self, total: Array) -> Array:
+        realized = total / self.dates[-1]
+        if self.kind is None:
+            return realized - self.strike
+        return option_payoff(self.kind, realized, self.strike)

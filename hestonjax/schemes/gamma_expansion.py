@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +15,7 @@ from hestonjax.sampling.variate import Variate
 from hestonjax.schemes.derivative_rule import exact_transition
 from hestonjax.schemes.exact_step import Integral, Scales, Shapes
 from hestonjax.schemes.step import Transition
-from hestonjax.support.checks import Checks, whole_number
+from hestonjax.support.checks import whole_number
 from hestonjax.support.elementary import safe_ratio
 from hestonjax.support.records import STATIC, pytree
 
@@ -37,9 +36,6 @@ class GammaExpansion:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "terms", whole_number("terms", self.terms, 0, _MOST_TERMS))
-
-    def _check(self, checks: Checks, steps: Step, variance: Any) -> None:
-        """The whole valid domain is served."""
 
     def _advance(self, stream: Stream, step: Step, variance: Array) -> Transition:
         return exact_transition(self, stream, step, variance)

@@ -48,7 +48,7 @@ class SeriesInversion:
     def __post_init__(self) -> None:
         object.__setattr__(self, "levels", whole_number("levels", self.levels, 0, _MOST_LEVELS))
 
-    def _check(self, checks: Checks, steps: Step, variance: Any) -> None:
+    def _check_limits(self, checks: Checks, steps: Step, variance: Any) -> None:
         xp = namespace(*steps, variance)
         noisy = (steps.sigma > 0) & (steps.dt > 0)
         noise = xp.where(noisy, steps.sigma**2 * steps.dt, xp.inf)

@@ -24,11 +24,19 @@ class Transition(NamedTuple):
 class Scheme(Protocol):
     """Static, hashable configuration that can advance the variance of a block of paths."""
 
-    def _check(self, checks: Checks, steps: Step, variance: Any) -> None:
-        """Refuse what is beyond this scheme. ``variance`` is a typical level over the steps."""
-
     def _advance(self, stream: Stream, step: Step, variance: Array) -> Transition:
         """Take one step with dt > 0."""
+
+
+def has_limits(scheme: Scheme) -> bool:
+    """Whether it serves only a part of the valid domain, and so has ``_check_limits``."""
+    return hasattr(scheme, "_check_limits")
+
+
+def check_limits(scheme: Any, checks: Checks, steps: Step, variance: Any) -> None:
+    """Refuse what is beyond this scheme. ``variance`` is a typical level over the steps."""
+    if has_limits(scheme):
+        scheme._check_limits(checks, steps, variance)
 
 
 def is_continuous(scheme: Scheme) -> bool:

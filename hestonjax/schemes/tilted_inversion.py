@@ -1,7 +1,6 @@
 """Exact steps with no rejection."""
 
 from dataclasses import dataclass
-from typing import Any
 
 from jax import Array
 
@@ -14,7 +13,6 @@ from hestonjax.sampling.variate import Variate
 from hestonjax.schemes.derivative_rule import exact_transition
 from hestonjax.schemes.exact_step import Integral, Scales, Shapes
 from hestonjax.schemes.step import Transition
-from hestonjax.support.checks import Checks
 from hestonjax.support.records import pytree
 
 
@@ -30,9 +28,6 @@ class TiltedInversion:
 
     _continuous = False
     _slots = 5
-
-    def _check(self, checks: Checks, steps: Step, variance: Any) -> None:
-        """The whole valid domain is served."""
 
     def _advance(self, stream: Stream, step: Step, variance: Array) -> Transition:
         return exact_transition(self, stream, step, variance)

@@ -26,7 +26,7 @@ class Discretised:
         count = whole_number("steps_per_year", self.steps_per_year, 1, _MOST_SUBSTEPS)
         object.__setattr__(self, "steps_per_year", count)
 
-    def _check(self, checks: Checks, steps: Step, variance: Any) -> None:
+    def _check_limits(self, checks: Checks, steps: Step, variance: Any) -> None:
         checks.require(
             steps.dt * self.steps_per_year <= _MOST_SUBSTEPS,
             lambda: (

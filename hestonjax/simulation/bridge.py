@@ -10,16 +10,16 @@ from hestonjax.autodiff.programs import Kernel
 from hestonjax.autodiff.refusal import refuse_derivative
 from hestonjax.autodiff.sealing import call_kernel
 from hestonjax.models.heston import Heston, checked_model
-from hestonjax.models.parameters import Piecewise
+from hestonjax.models.parameters import Piecewise, values_of
 from hestonjax.models.timeline import Step
 from hestonjax.sampling.bessel import bessel
 from hestonjax.sampling.tilted import P_FAMILY, X_FAMILY
 from hestonjax.sampling.uniforms import Slot, Stream, fold_key
 from hestonjax.schemes.exact_step import BridgeScheme, Scales
-from hestonjax.schemes.step import Scheme
+from hestonjax.schemes.step import Scheme, check_limits
 from hestonjax.simulation.blocks import plan_stored
 from hestonjax.simulation.request import DEFAULT_SCHEME, check_scheme_type
-from hestonjax.support.annotations import Checked, Numbers
+from hestonjax.support.annotations import Numbers
 from hestonjax.support.checks import NON_NEGATIVE, Checks, key_words, namespace, nan_unless, peek
 from hestonjax.support.elementary import mean_decay
 from hestonjax.support.placement import follows_arguments
@@ -54,11 +54,7 @@ def sample_integrated_variance(
         raise ValueError(
             f"scheme must be an exact one or GammaExpansion to condition on v_end, got {scheme!r}"
         )
-    for name in ("kappa", "theta", "sigma"):
-        if isinstance(getattr(model, name), Piecewise):
-            raise ValueError(
-                f"{name} must be constant in sample_integrated_variance, got Piecewise"
-            )
+    kappa, theta, sigma = (_constant(model, name) for name in ("kappa", "theta", "sigma"))
     start, end, length = (
         checks.number(name, value, NON_NEGATIVE)
         for name, value in (("v_start", v_start), ("v_end", v_end), ("dt", dt))
@@ -66,13 +62,18 @@ def sample_integrated_variance(
     shape = _broadcast_shape(start, end, length)
     if not math.prod(shape):
         return jnp.zeros(shape, length.dtype)
-    plain: Checked = model
-    step = Step(plain.kappa, plain.kappa * plain.theta, plain.sigma, plain.rho, length)
-    seen = jax.tree.map(peek, (step, start, end, model.theta))
+    step = Step(kappa, kappa * theta, sigma, values_of(model.rho), length)
+    seen = jax.tree.map(peek, (step, start, end, theta))
     xp = namespace(*jax.tree.leaves(seen))
-    scheme._check(checks, seen[0], xp.maximum((seen[1] + seen[2]) / 2, seen[3]))
+    check_limits(scheme, checks, seen[0], xp.maximum((seen[1] + seen[2]) / 2, seen[3]))
     inputs = refuse_derivative((step, start, end), _NO_DERIVATIVE)
     return call_kernel(Kernel(_sample), (words, *inputs, checks.valid, Static(scheme)))
+
+
+def _constant(model: Heston, name: str) -> Array:
+    if isinstance(value := getattr(model, name), Piecewise):
+        raise ValueError(f"{name} must be constant in sample_integrated_variance, got Piecewise")
+    return value
 
 
 def _broadcast_shape(*arrays: Array) -> tuple[int, ...]:

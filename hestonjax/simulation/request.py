@@ -7,24 +7,26 @@ from typing import Any, Generic, Protocol, Self, TypeVar, get_args
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
+from hestonjax.autodiff.programs import Kernel
+from hestonjax.autodiff.sealing import call_kernel
+from hestonjax.dynamics.leg import Dynamics
+from hestonjax.dynamics.registry import dynamics_of
 from hestonjax.models.bates import Bates
-from hestonjax.models.heston import Heston, checked_model
+from hestonjax.models.heston import Heston, Model, checked_model
 from hestonjax.models.parameters import (
     breakpoints,
-    curves,
-    range_of,
     values_of,
-    variance_parameters,
+    variance_part,
 )
 from hestonjax.models.timeline import build_timeline
 from hestonjax.sampling import sobol
 from hestonjax.sampling.uniforms import JUMP_SLOTS, PATH_NUMBERS
-from hestonjax.schemes.step import Scheme
+from hestonjax.schemes.step import Scheme, check_limits, has_limits
 from hestonjax.schemes.tilted_inversion import TiltedInversion
 from hestonjax.simulation.blocks import Devices, Layout, plan_estimate, plan_stored
-from hestonjax.simulation.guards import boundary_refusals, guard_dates, guard_model, guard_raw_paths
+from hestonjax.simulation.guards import Guards, guard_raw_paths
 from hestonjax.support.annotations import Sampling
 from hestonjax.support.checks import (
     Checks,
@@ -36,39 +38,37 @@ from hestonjax.support.checks import (
     peek,
     whole_number,
 )
-from hestonjax.support.records import STATIC, pytree
+from hestonjax.support.records import STATIC, Static, pytree
 
 DEFAULT_SCHEME = TiltedInversion()
 SAMPLINGS = get_args(Sampling)
 _MOST_TERMS = 2**20
 
 
-class Contract(Protocol):
+class Scheduled(Protocol):
     """Whatever asks for paths at some dates."""
 
-    def _checked(self, checks: Checks) -> Self: ...
+    @property
+    def dates(self) -> Array: ...
+
+    def with_dates(self, dates: Array) -> Self: ...
 
     @property
-    def _dates(self) -> Array: ...
-
-    def _with_dates(self, dates: Array) -> Self: ...
-
-    @property
-    def _size(self) -> int:
+    def size(self) -> int:
         """How many values a path holds for it while in flight."""
 
 
-_Contract = TypeVar("_Contract", bound=Contract)
+_Item = TypeVar("_Item", bound=Scheduled)
 
 
 @pytree
 @dataclass(frozen=True)
-class Request(Generic[_Contract]):
+class Request(Generic[_Item]):
     """All that a kernel needs. ``valid`` is the outcome of the checks on traced values."""
 
     words: Array
-    model: Heston
-    contracts: tuple[_Contract, ...]
+    model: Model
+    items: tuple[_Item, ...]
     first_path: Array
     last_path: Array
     """Counted from ``first_path``."""
@@ -84,37 +84,27 @@ class Request(Generic[_Contract]):
         return self.last_path.astype(float) + 1
 
     def dates(self) -> list[Array]:
-        return [contract._dates for contract in self.contracts]
+        return [item.dates for item in self.items]
 
     def drivers(self) -> Any:
         """All that the variance paths depend on."""
-        model = self.model
-        variance = [getattr(model, name) for name in variance_parameters(model)]
-        return (
-            self.words,
-            self.first_path,
-            variance,
-            [c.ends for c in curves(model).values()],
-            self.dates(),
-        )
+        return self.words, self.first_path, variance_part(self.model), self.dates()
 
-    def defused(self) -> Self:
-        """For the kernel: if a scheme's loops might not end, v0 is NaN, which ends them at once.
+    def void_unless(self, can_run: Any) -> Self:
+        """Where a scheme's loops might not end, v0 becomes NaN, which ends them at once.
 
-        The other checks stay out of it, or a batch of strikes would become a batch of models.
+        Other checks stay out of v0, or a batch of strikes would become a batch of models.
         """
-        checks, model = Checks(), self.model
-        check_limits(self.scheme, model, self.dates(), checks)
-        for name in variance_parameters(model):
-            checks.number(name, jnp.asarray(values_of(getattr(model, name))), range_of(model, name))
-        model = replace(model, v0=nan_unless(checks.valid, model.v0))
-        return replace(self, model=model, valid=self.valid & checks.valid)
+        if can_run is True:
+            return self
+        model = replace(self.model, v0=nan_unless(can_run, self.model.v0))
+        return replace(self, model=model, valid=self.valid & can_run)
 
 
 def admit(
     key: Array,
-    model: Heston,
-    contracts: Sequence[_Contract],
+    given: Heston,
+    checked_items: Callable[[Checks, Dynamics], Sequence[_Item]],
     n_paths: float,
     scheme: Scheme,
     devices: Devices,
@@ -122,55 +112,43 @@ def admit(
     first_path: Any = 0,
     differentiates: bool = False,
     stored: bool = False,
-) -> Request[_Contract]:
+) -> tuple[Request[_Item], Guards]:
     """The kernel may be one that itself ``differentiates``, or one whose paths are ``stored``."""
-    checks = Checks()
-    words, model = key_words(key), checked_model(model, checks)
-    contracts = [contract._checked(checks) for contract in contracts]
-    schedules = [contract._dates for contract in contracts]
+    checks, of_variance = Checks(), Checks()
+    words, model = key_words(key), checked_model(given, checks, of_variance)
+    items = checked_items(checks, dynamics_of(model))
+    schedules = [item.dates for item in items]
     n_paths = whole_number("n_paths", n_paths, 1, PATH_NUMBERS)
     first_path = _checked_first_path(first_path, PATH_NUMBERS - n_paths, checks)
     check_scheme_type(scheme)
-    # Traced values meet the limits in the kernel. The spot has no part in them.
-    seen = jax.tree.map(peek, (replace(model, spot=1), schedules))
-    if namespace(*jax.tree.leaves(seen)) is np:
-        check_limits(scheme, seen[0], seen[1], checks)
+    can_run = of_variance.valid & within_limits(scheme, model, schedules)
     n_steps = sum(times.size for times in (*schedules, *breakpoints(model)))
     numbers = _sobol_numbers(sampling, scheme, n_paths, n_steps, isinstance(model, Bates))
-    terms = sum(contract._size for contract in contracts)
+    terms = sum(item.size for item in items)
     if terms > _MOST_TERMS:
         raise ValueError(f"the limit is {_MOST_TERMS} strikes and dates a call, got {terms}")
-    for refusal in boundary_refusals(model, scheme) if differentiates else ():
+    guards = Guards(model, scheme)
+    for refusal in guards.refusals() if differentiates else ():
         checks.require(~refusal.applies, refusal.message.format)
 
-    guarded = tuple(c._with_dates(guard_dates(model, c._dates)) for c in contracts)
-    layout = (plan_stored if stored else plan_estimate)(n_paths, devices)
-    last_path: Any = np.uint32(n_paths - 1)
-    model = guard_model(model, schedules, scheme)
+    model = guards.on_model(schedules)
+    schedules = list(map(guards.on_dates, schedules))
     if stored:
-        model, dates = guard_raw_paths(model, guarded[0]._dates)
-        guarded = (guarded[0]._with_dates(dates),)
-    return Request(
+        model, schedules[0] = guard_raw_paths(model, schedules[0])
+    last_path: Any = np.uint32(n_paths - 1)
+    request = Request(
         words,
         model,
-        guarded,
+        tuple(item.with_dates(dates) for item, dates in zip(items, schedules, strict=True)),
         first_path,
         last_path,
         numbers,
         checks.valid,
         scheme,
         sampling,
-        layout,
+        (plan_stored if stored else plan_estimate)(n_paths, devices),
     )
-
-
-def admit_without_paths(
-    model: Heston, contract: _Contract, check: Callable[[_Contract, Checks], _Contract]
-) -> tuple[Heston, _Contract, Any]:
-    """The model, the contract, and whether they are valid. A transform needs no guard or plan."""
-    checks = Checks()
-    model, contract = checked_model(model, checks), check(contract, checks)
-    return model, contract, checks.valid
+    return request.void_unless(can_run), guards
 
 
 def check_scheme_type(scheme: Any) -> None:
@@ -178,10 +156,22 @@ def check_scheme_type(scheme: Any) -> None:
         raise ValueError(f"scheme must be a scheme such as TiltedInversion(), got {scheme!r}")
 
 
-def check_limits(scheme: Scheme, model: Heston, schedules: list[Array], checks: Checks) -> None:
-    steps = build_timeline(model, schedules).steps
-    xp = namespace(*steps, model.v0)
-    scheme._check(checks, steps, xp.maximum(xp.max(model.v0), xp.max(values_of(model.theta))))
+def within_limits(scheme: Scheme, model: Model, schedules: list[Array]) -> Any:
+    """Known values that are past the scheme's limits raise."""
+    if not has_limits(scheme):
+        return True
+    argument = jax.tree.map(peek, (Static(scheme), variance_part(model), schedules))
+    if all(map(is_known, jax.tree.leaves(argument))):
+        return _within_limits(argument)
+    return call_kernel(Kernel(_within_limits), lax.stop_gradient(argument), inner=True)
+
+
+def _within_limits(argument: tuple[Static, Model, list[Array]]) -> Any:
+    scheme, model, schedules = argument
+    checks, xp = Checks(), namespace(*jax.tree.leaves(argument))
+    level = xp.maximum(model.v0, xp.max(values_of(model.theta)))
+    check_limits(scheme.value, checks, build_timeline(model, schedules).steps, level)
+    return checks.valid
 
 
 def _checked_first_path(first_path: Any, highest: int, checks: Checks) -> Any:

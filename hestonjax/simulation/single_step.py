@@ -12,20 +12,22 @@ from jax.sharding import PartitionSpec, reshard
 
 from hestonjax.autodiff.programs import Kernel
 from hestonjax.autodiff.sealing import call_kernel
-from hestonjax.models.heston import Heston, checked_model
-from hestonjax.models.parameters import Piecewise, curves
+from hestonjax.dynamics.registry import dynamics_of
+from hestonjax.models.heston import Heston, Model, checked_model
+from hestonjax.models.parameters import Curve, curves, values_of, with_fields
 from hestonjax.models.timeline import build_timeline, integral_to
-from hestonjax.schemes.step import Scheme, is_continuous
+from hestonjax.schemes.step import Scheme, check_limits, has_limits, is_continuous
 from hestonjax.simulation.blocks import plan_stored
-from hestonjax.simulation.guards import guard_raw_paths, guard_step
-from hestonjax.simulation.request import DEFAULT_SCHEME, Request, check_limits, check_scheme_type
+from hestonjax.simulation.guards import Guards, guard_raw_paths
+from hestonjax.simulation.request import DEFAULT_SCHEME, Request, check_scheme_type, within_limits
 from hestonjax.simulation.whole_paths import Schedule, check_output_size, stored_paths
-from hestonjax.support.annotations import Checked, Numbers, Scalar
+from hestonjax.support.annotations import Numbers, Scalar
 from hestonjax.support.checks import (
     NON_NEGATIVE,
     Checks,
     as_floats,
     broadcast_shape,
+    is_known,
     is_real,
     key_words,
     namespace,
@@ -38,6 +40,8 @@ from hestonjax.support.records import Static, pytree
 
 _LANES = ("spot", "variance", "integrated_variance")
 _ROW = 1024
+# Above 0, where no derivative is refused, and too small to count against a scheme's limits.
+_UNREAD_V0 = 1e-30
 
 
 @pytree
@@ -72,9 +76,9 @@ def step(
     """
     if not isinstance(state, State):
         raise ValueError(f"state must be a State, got {state!r}")
-    checks = Checks()
-    unread: Any = {"spot": 1.0, "v0": 1.0}
-    model = checked_model(replace(model, **unread) if isinstance(model, Heston) else model, checks)
+    checks, of_variance = Checks(), Checks()
+    model = replace(model, spot=1.0, v0=_UNREAD_V0) if isinstance(model, Heston) else model
+    model = checked_model(model, checks, of_variance)
     time, dt = (
         checks.number(n, x, NON_NEGATIVE, ndim=0) for n, x in (("time", state.time), ("dt", dt))
     )
@@ -83,13 +87,17 @@ def step(
     size = lanes["spot"].size
     if not jax.export.is_symbolic_dim(size):
         check_output_size(size, 1, dt.dtype.itemsize)
-    seen = jax.tree.map(peek, (replace(model, v0=0.0), time, dt))
-    if namespace(*jax.tree.leaves(seen)) is np:
-        check_limits(scheme, _from_time(*seen[:2]), [seen[2][None]], checks)
-    model, time, dt, lanes["variance"] = guard_step(model, time, dt, lanes["variance"], scheme)
+    seen = jax.tree.map(peek, (model, time, dt)) if has_limits(scheme) else None
+    # The kernel holds each lane to the limits. Known values are refused here, by name.
+    if seen is not None and all(map(is_known, jax.tree.leaves(seen))):
+        within_limits(scheme, _from_time(_without_rates(seen[0]), seen[1]), [seen[2][None]])
+    guards = Guards(model, scheme)
+    model, time, dt, lanes["variance"] = guards.on_step(time, dt, lanes["variance"])
     model, dt = guard_raw_paths(model, dt)
     # The time stays out of the kernel, where it would seem to depend on the model.
-    shared = _Shared(key_words(key), model, time, dt, checks.valid, Static(scheme))
+    shared = _Shared(
+        key_words(key), model, time, dt, checks.valid, of_variance.valid, Static(scheme)
+    )
     if jax.export.is_symbolic_dim(size):
         found = _row_by_row(shared, lanes)
     elif not size:
@@ -105,10 +113,11 @@ class _Shared(NamedTuple):
     """What all the lanes of a step have in common."""
 
     words: Array
-    model: Checked
+    model: Model
     time: Array
     dt: Array
     valid: Array
+    can_run: Array
     scheme: Static
 
 
@@ -158,28 +167,31 @@ def _as_lanes(name: str, value: Any) -> Array:
     return value.astype(dtype) if value.dtype != dtype or value.weak_type else value
 
 
-def _from_time(model: Heston, time: Array) -> Heston:
-    """With its clock set back, and no rates, whose changes need not cut the step."""
-    model, xp = (
-        replace(model, rate=0 * time, dividend=0 * time),
-        namespace(*jax.tree.leaves((model, time))),
-    )
-    moved: dict[str, Any] = {
-        name: Piecewise(ends=xp.where(curve.ends > time, curve.ends - time, 0), values=curve.values)
+def _from_time(model: Model, time: Array) -> Model:
+    """With its clock set back."""
+    xp = namespace(*jax.tree.leaves((model, time)))
+    moved = {
+        name: replace(curve, ends=xp.where(curve.ends > time, curve.ends - time, 0))
         for name, curve in curves(model).items()
     }
-    return replace(model, **moved)
+    return with_fields(model, moved)
+
+
+def _without_rates(model: Model) -> Model:
+    """Their changes need not cut the step, unless the dynamics reads the spot that they move."""
+    zero = 0 * model.spot
+    return model if dynamics_of(model).reads_spot else replace(model, rate=zero, dividend=zero)
 
 
 def _step(argument: tuple[_Shared, dict, Array | None]) -> dict[str, Array]:
-    (words, model, time, dt, valid, setting), lanes, numbers = argument
+    (words, model, time, dt, valid, can_run, setting), lanes, numbers = argument
     spot, variance, integral = (lanes[name].ravel() for name in _LANES)
-    scheme, ahead = setting.value, _from_time(model, time)
+    scheme, ahead = setting.value, _from_time(_without_rates(model), time)
     steps = build_timeline(ahead, [dt[None]]).steps
 
     def is_served(variance: Array) -> Array:
         checks = Checks()
-        scheme._check(checks, steps, variance)
+        check_limits(scheme, checks, steps, variance)
         return checks.valid & (variance >= 0) & (variance < math.inf)
 
     good = (spot > 0) & (spot < math.inf) & jax.vmap(is_served)(variance)
@@ -188,7 +200,7 @@ def _step(argument: tuple[_Shared, dict, Array | None]) -> dict[str, Array]:
         first = numbers.ravel() - jnp.arange(count, dtype=jnp.uint32)
     request = Request(
         words,
-        replace(ahead, v0=jnp.where(good, variance, 0)),
+        replace(ahead, spot=jnp.where(good, spot, 1), v0=jnp.where(good, variance, 0)),
         (Schedule(dt[None]),),
         first,
         jnp.uint32(count - 1),
@@ -198,19 +210,22 @@ def _step(argument: tuple[_Shared, dict, Array | None]) -> dict[str, Array]:
         "pseudo",
         plan_stored(count, None),
     )
-    ratio, end, gain = (x[:, 0] for x in stored_paths(request))
+    request = request.void_unless(can_run & is_served(jnp.max(values_of(model.theta))))
+    spot, end, gain = (x[:, 0] for x in stored_paths(request))
     if is_continuous(scheme):  # Its derivative is refused at 0, which an underflow must not reach.
         end = jnp.maximum(end, jnp.finfo(end.dtype).tiny * (steps.inflow.max() > 0))
-    growth = nan_unless(valid, _carry(model.rate, time, dt) - _carry(model.dividend, time, dt))
-    found = (jnp.where(good, spot, 1) * ratio * jnp.exp(growth), end, integral + gain)
+    if not dynamics_of(model).reads_spot:
+        growth = _carry(model.rate, time, dt) - _carry(model.dividend, time, dt)
+        spot = spot * jnp.exp(nan_unless(valid, growth))
+    found = (spot, end, integral + gain)
     return {
         name: jnp.where(good, x, jnp.nan).reshape(lanes[name].shape)
         for name, x in zip(_LANES, found, strict=True)
     }
 
 
-def _carry(parameter: Any, time: Array, dt: Array) -> Array:
-    if not isinstance(parameter, Piecewise):
+def _carry(parameter: Array | Curve, time: Array, dt: Array) -> Array:
+    if not isinstance(parameter, Curve):
         return parameter * dt
     return integral_to(parameter, time + dt) - integral_to(parameter, time)
 

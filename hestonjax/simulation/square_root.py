@@ -12,12 +12,12 @@ from hestonjax.autodiff.programs import Kernel
 from hestonjax.autodiff.refusal import refuse_derivative
 from hestonjax.autodiff.sealing import call_kernel
 from hestonjax.models.parameters import checked_parameters
-from hestonjax.models.square_root import AsVariance, SquareRoot
+from hestonjax.models.square_root import AsVariance, Process, SquareRoot
 from hestonjax.schemes.step import Scheme, is_continuous
 from hestonjax.simulation.blocks import Devices
 from hestonjax.simulation.request import DEFAULT_SCHEME
 from hestonjax.simulation.whole_paths import simulate
-from hestonjax.support.annotations import Checked, Numbers, Scalar
+from hestonjax.support.annotations import Numbers, Scalar
 from hestonjax.support.checks import Checks, as_floats, is_known, namespace, nan_unless, peek
 from hestonjax.support.placement import follows_arguments
 
@@ -99,7 +99,7 @@ def log_likelihood_ratio(paths: SquareRootPaths, process: SquareRoot, target: Sq
     return call_kernel(Kernel(_log_ratio), (arrays, process, target.kappa, checks.valid))
 
 
-def _log_ratio(argument: tuple[SquareRootPaths, Checked, Array, Any]) -> Array:
+def _log_ratio(argument: tuple[SquareRootPaths, Process, Array, Any]) -> Array:
     """Girsanov's theorem, as in the change of measure of Malham, Shen and Wiese (2021)."""
     paths, process, kappa, valid = argument
     rise = (
@@ -111,7 +111,7 @@ def _log_ratio(argument: tuple[SquareRootPaths, Checked, Array, Any]) -> Array:
     return nan_unless(valid, (process.kappa - kappa) / process.sigma**2 * tilted)
 
 
-def _checked(name: str, process: Any, checks: Checks) -> Checked:
+def _checked(name: str, process: Any, checks: Checks) -> Process:
     if not isinstance(process, SquareRoot):
         raise ValueError(f"{name} must be a SquareRoot, got {process!r}")
     return checked_parameters(process, checks)

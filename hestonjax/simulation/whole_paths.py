@@ -9,15 +9,18 @@ from jax import Array, lax
 
 from hestonjax.autodiff.programs import Kernel
 from hestonjax.autodiff.sealing import call_kernel
+from hestonjax.dynamics.leg import Dynamics, Move
+from hestonjax.dynamics.position import Position
+from hestonjax.dynamics.registry import dynamics_of
 from hestonjax.models.heston import Heston
 from hestonjax.models.timeline import Timeline, build_timeline
+from hestonjax.products.fixings import Paths
 from hestonjax.sampling.uniforms import Stream, fold_key
 from hestonjax.schemes.step import Scheme
 from hestonjax.simulation.blocks import Devices
-from hestonjax.simulation.paths import Paths, Position
 from hestonjax.simulation.request import DEFAULT_SCHEME, Request, admit
-from hestonjax.simulation.walk import Leg, walk
-from hestonjax.support.annotations import Checked, Numbers, Scalar
+from hestonjax.simulation.walk import walk
+from hestonjax.support.annotations import Numbers, Scalar
 from hestonjax.support.checks import Checks, as_floats, nan_unless
 from hestonjax.support.placement import follows_arguments
 from hestonjax.support.records import pytree
@@ -41,14 +44,17 @@ def simulate(
     and not on ``n_paths`` or ``devices``. Any continuous function of the result can be
     differentiated once in the model and the times. The result may take at most 8 GiB.
     """
-    schedule = Schedule(as_floats("times", times))
-    request = admit(
-        key, model, [schedule], n_paths, scheme, devices, first_path=first_path, stored=True
+    times = as_floats("times", times)
+
+    def schedule(checks: Checks, _: Dynamics) -> list[Schedule]:
+        return [Schedule(checks.increasing("times", times))]
+
+    request, _ = admit(
+        key, model, schedule, n_paths, scheme, devices, first_path=first_path, stored=True
     )
-    check_output_size(
-        int(request.last_path) + 1, len(schedule.times), schedule.times.dtype.itemsize
-    )
-    return Paths(jnp.asarray(schedule.times), *call_kernel(_KERNEL, request, request.layout.size))
+    (dates,) = request.dates()
+    check_output_size(int(request.last_path) + 1, len(dates), dates.dtype.itemsize)
+    return Paths(jnp.asarray(times), *call_kernel(_KERNEL, request, request.layout.size))
 
 
 def check_output_size(n_paths: int, n_times: int, itemsize: int) -> None:
@@ -63,43 +69,38 @@ def check_output_size(n_paths: int, n_times: int, itemsize: int) -> None:
 @pytree
 @dataclass(frozen=True)
 class Schedule:
-    times: Array
+    dates: Array
 
-    _size = 1
+    size = 1
 
-    def _checked(self, checks: Checks) -> "Schedule":
-        return Schedule(checks.increasing("times", self.times))
-
-    @property
-    def _dates(self) -> Array:
-        return self.times
-
-    def _with_dates(self, dates: Array) -> "Schedule":
+    def with_dates(self, dates: Array) -> "Schedule":
         return Schedule(dates)
 
 
 def stored_paths(request: Request[Schedule]) -> tuple[Array, ...]:
-    """Spot, variance and integral. Both v0 and ``first_path`` may have a value for each path."""
-    request = request.defused()
-    layout, times = request.layout, request.contracts[0].times
-    blocks = layout.blocks_per_device(request.last_path)
+    """Spot, variance and integral. The spot, v0 and ``first_path`` may have a value for each path."""
+    layout, (times,) = request.layout, request.dates()
+    blocks, dynamics = layout.blocks_per_device(request.last_path), dynamics_of(request.model)
 
     def run(device: Array, request: Request[Schedule], timeline: Timeline) -> tuple[Array, ...]:
-        model: Checked = request.model
-        starts, firsts = (_by_block(x, layout.size) for x in (model.v0, request.first_path))
-        (positions,) = timeline.positions
-
-        def record(position: Position, leg: Leg, _: Array) -> tuple[Position, Position]:
-            return (position.after(leg),) * 2
+        model, (positions,) = request.model, timeline.positions
+        by_block = [_by_block(x, layout.size) for x in (model.spot, model.v0, request.first_path)]
 
         def one_block(block: Array) -> tuple[Array, ...]:
             layout.report_block(blocks)
-            stream = Stream(fold_key(request.words), firsts(block) + layout.paths_of(block))
+            spot, v0, first = (part(block) for part in by_block)
+
+            def record(position: Position, move: Move, _: Array) -> tuple[Position, Position]:
+                leg = dynamics.next_leg(model, move, lambda: spot * jnp.exp(position.log_return))
+                return (position.after(leg),) * 2
+
+            stream = Stream(fold_key(request.words), first + layout.paths_of(block))
             start = Position.at_start(jnp.zeros(layout.size, times.dtype))
-            _, visited = walk(request.scheme, stream, timeline, starts(block), record, start)
+            _, visited = walk(request.scheme, stream, timeline, v0, record, start)
             if len(positions) < len(timeline.steps.dt):
                 visited = jax.tree.map(lambda field: field[positions], visited)
-            return nan_unless(request.valid, visited.as_paths(times, model.spot)[1:])
+            log_return, *others = (field.T for field in visited)
+            return nan_unless(request.valid, (spot.reshape(-1, 1) * jnp.exp(log_return), *others))
 
         return lax.map(one_block, device * blocks + jnp.arange(blocks, dtype=jnp.uint32))
 
@@ -111,7 +112,7 @@ def _by_block(values: Array, size: int) -> Callable[[Array], Array]:
     """Gives a block its part of the values, unless there is one for all the paths."""
     if not values.ndim:
         return lambda _: values
-    rows = jnp.pad(values, (0, -len(values) % size)).reshape(-1, size)
+    rows = jnp.pad(values, (0, -len(values) % size), mode="edge").reshape(-1, size)
     return lambda block: rows[block]
 
 

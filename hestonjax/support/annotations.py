@@ -1,7 +1,7 @@
 """The types of public arguments and fields."""
 
 from collections.abc import Sequence
-from typing import Any, Literal, TypeAlias
+from typing import Literal, TypeAlias
 
 import numpy as np
 from jax import Array
@@ -10,6 +10,3 @@ Kind: TypeAlias = Literal["call", "put"]
 Sampling: TypeAlias = Literal["pseudo", "antithetic", "sobol"]
 Scalar: TypeAlias = float | np.floating | np.integer | np.ndarray | Array
 Numbers: TypeAlias = Scalar | Sequence[Scalar] | Sequence[Sequence[Scalar]]
-
-Checked: TypeAlias = Any
-"""A record after its checks, whose fields are arrays whatever forms the user gave them in."""

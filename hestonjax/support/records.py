@@ -94,8 +94,15 @@ def publish(cls: type) -> None:
         cls,
         serialized_name=name,
         serialize_auxdata=lambda settings: json.dumps(settings[1:], default=_name_of).encode(),
-        deserialize_auxdata=lambda text: (cls, *json.loads(text, object_hook=_named)),
+        deserialize_auxdata=lambda text: _settings(cls, json.loads(text, object_hook=_named)),
     )
+
+
+def _settings(cls: type, stored: list) -> tuple:
+    """A static field that was added since they were stored has its default."""
+    fields = dataclasses.fields(cls) if dataclasses.is_dataclass(cls) else ()
+    defaults = [field.default for field in fields if field.metadata == STATIC]
+    return cls, *stored, *defaults[len(stored) :]
 
 
 def _name_of(function: Any) -> dict[str, str]:
@@ -103,7 +110,7 @@ def _name_of(function: Any) -> dict[str, str]:
     if _find(**name) is not function:
         raise ValueError(
             f"only a payoff defined at the top of a module can be serialised, got {function!r}: "
-            "build the PathPayoff inside the exported function, and pass in its params"
+            "build the product inside the exported function, and pass in its params"
         )
     return name
 

@@ -13,7 +13,9 @@ import pytest
 import hestonjax as hj
 from hestonjax.cli import choices, main, names, runtime
 from hestonjax.cli.parser import build_parser
-from hestonjax.io import date_cells, layouts, number_cells, path_files, quote_fields, quote_units
+from hestonjax.io.cells import date_cells, number_cells
+from hestonjax.io.chains import layouts, quote_fields, quote_units
+from hestonjax.io.files import path_files
 from hestonjax.models.cases import CASES
 from hestonjax.models.parameters import parameter_names
 from hestonjax.products.product import KINDS

@@ -9,9 +9,9 @@ import numpy as np
 
 from hestonjax.calibration.chain import Chain
 from hestonjax.calibration.parity import implied_rates, pairs_of
-from hestonjax.io import quote_fields as fields
 from hestonjax.io.cells.grid import Column, shown
 from hestonjax.io.cells.number_cells import find_decimal_mark, parse_number, rough_number
+from hestonjax.io.chains import quote_fields as fields
 from hestonjax.io.chains.layouts import QUOTES
 from hestonjax.io.chains.quote_table import Table
 from hestonjax.io.chains.quote_times import time_columns

@@ -10,12 +10,13 @@ from typing import Any
 import jax
 import numpy as np
 
+from hestonjax.calibration.chain import Chain
 from hestonjax.calibration.forwards import with_curves
 from hestonjax.calibration.quotes import Quotes
 from hestonjax.calibration.screening import Screen, checked_screen, screened
-from hestonjax.io import quote_columns, quote_times, quote_units
 from hestonjax.io.cells.date_cells import DATE_ORDERS, date_argument
 from hestonjax.io.cells.number_cells import DECIMAL_MARKS
+from hestonjax.io.chains import quote_columns, quote_times, quote_units
 from hestonjax.io.chains.column_names import FIELDS
 from hestonjax.io.chains.layouts import QUOTES, one_quote_a_row
 from hestonjax.io.chains.quote_columns import Reading
@@ -24,7 +25,6 @@ from hestonjax.io.chains.quote_sources import load
 from hestonjax.io.chains.quote_table import Table
 from hestonjax.io.chains.table_text import SHEET, find_table
 from hestonjax.io.chains.titles import expiry_in, kind_in
-from hestonjax.support.annotations import Checked
 from hestonjax.support.checks import FINITE, POSITIVE, Checks, Range, one_of
 
 # Parts of headings that suggest an optional field under a name that is not read.
@@ -137,7 +137,7 @@ def _priced(
     given: Mapping[str, float],
     options: Mapping[str, Any],
     notes: list[str],
-) -> tuple[Table, Checked, float]:
+) -> tuple[Table, Chain, float]:
     """The live quotes with their volatilities, in years and money, and the spot."""
     whole, said, mark = table, len(notes), reading.mark
     timing = quote_times.timing(table, day, options["date_order"], mark, options["maturity_unit"])
@@ -145,9 +145,7 @@ def _priced(
     spot = given.get("spot")
     if spot is None:
         table, spot = quote_columns.find_spot(table, years, mark, notes)
-    chain: Checked = quote_columns.read_chain(
-        table, reading, years, spot, options["volatility_unit"]
-    )
+    chain = quote_columns.read_chain(table, reading, years, spot, options["volatility_unit"])
     chain = quote_units.with_whole_strikes(chain, spot, notes)
     chain = quote_columns.with_rates(table, chain, given, mark, options["rate_unit"], notes)
     if timing.basis == "none" and any(
@@ -183,7 +181,7 @@ def _priced(
     return table, chain, spot
 
 
-def _day_of_the_vendor(table: Table, timing: Any, chain: Checked, spot: float, vendor: Any) -> date:
+def _day_of_the_vendor(table: Table, timing: Any, chain: Chain, spot: float, vendor: Any) -> date:
     """A price fixes the volatility times the root of the maturity, if the forward is known."""
     ours = chain.volatilities(chain.price, spot)
     distance = np.abs(np.log(chain.strike / chain.forward)) / (ours * np.sqrt(chain.maturity))
@@ -198,7 +196,7 @@ def _taken_as(day: date | None, basis: str) -> str:
     return f"the quote date is taken as {day}, {basis}; pass valuation_date to be sure"
 
 
-def _with_zero_rates(chain: Checked) -> Checked:
+def _with_zero_rates(chain: Chain) -> Chain:
     missing = (name for name in ("rate", "dividend") if getattr(chain, name) is None)
     return chain._replace(**{name: np.zeros(len(chain.row)) for name in missing})
 
@@ -220,7 +218,7 @@ def _number_argument(name: str, value: float, allowed: Range) -> float:
         return float(Checks().number(name, value, allowed, ndim=0))
 
 
-def _doubts(table: Table, chain: Checked, spot: float) -> Iterator[str]:
+def _doubts(table: Table, chain: Chain, spot: float) -> Iterator[str]:
     """What the caller should know about a file that could be read."""
     texts = {row.line: " ".join(row.cells) for row in table.remarks if row.line > table.header.line}
     skipped = [

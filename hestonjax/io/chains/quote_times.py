@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hestonjax.io import quote_fields as fields
 from hestonjax.io.cells.date_cells import DATE_ORDERS, day_part, looks_like_date, read_dates
 from hestonjax.io.cells.grid import Column
 from hestonjax.io.cells.number_cells import rough_number
+from hestonjax.io.chains import quote_fields as fields
 from hestonjax.io.chains.column_names import LAST_RANK, Heading
 from hestonjax.io.chains.quote_fields import DAYS_PER_YEAR
 from hestonjax.io.chains.quote_table import Table

@@ -6,7 +6,6 @@ from hestonjax.calibration.chain import Chain
 from hestonjax.calibration.forwards import spot_from
 from hestonjax.calibration.parity import pairs_of, slope_of
 from hestonjax.io.chains.quote_table import Table
-from hestonjax.support.annotations import Checked
 
 PRICE_UNITS = ("money", "underlying")
 
@@ -32,7 +31,7 @@ def with_whole_strikes(chain: Chain, spot: float | None, notes: list[str]) -> Ch
 
 
 def in_money(
-    table: Table, chain: Checked, spot: float | None, unit: str | None, notes: list[str]
+    table: Table, chain: Chain, spot: float | None, unit: str | None, notes: list[str]
 ) -> tuple[Chain, float | None]:
     """Crypto exchanges quote prices in the coin, which pays no dividend."""
     if chain.price is None or unit == "money":
@@ -54,7 +53,7 @@ def in_money(
     return chain.scaled(level), level
 
 
-def _may_be_in_coins(table: Table, chain: Checked, level: float) -> bool:
+def _may_be_in_coins(table: Table, chain: Chain, level: float) -> bool:
     live = chain.at(chain.price > 0)
     if (
         level < 5
@@ -80,7 +79,7 @@ def _may_be_in_coins(table: Table, chain: Checked, level: float) -> bool:
     return False
 
 
-def check_years(table: Table, chain: Checked, spot: float) -> None:
+def check_years(table: Table, chain: Chain, spot: float) -> None:
     """Whole numbers with no unit may count days or months. As years they make an absurd surface."""
     if (chain.maturity % 1).any() or chain.maturity.max() < 5:
         return

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from hestonjax.simulation.paths import Paths
+from hestonjax.products.fixings import Paths
 
 SUFFIXES = (".npz", ".csv")
 _ROWS_PER_WRITE = 100_000

@@ -1,13 +1,13 @@
-"""The jumps of one step. Given their number, the log return is still Gaussian."""
-
-from typing import NamedTuple
+"""The spot under Bates. Given the number of jumps, the log return is still Gaussian."""
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from hestonjax.models.bates import Jumps
+from hestonjax.dynamics.heston import log_return_law
+from hestonjax.dynamics.leg import Dynamics, Leg, Move, Property
+from hestonjax.models.heston import Model
 from hestonjax.sampling.quantiles import gamma_quantile, poisson_quantile
-from hestonjax.sampling.uniforms import Stream, as_probability
+from hestonjax.sampling.uniforms import as_probability
 from hestonjax.support.elementary import safe_ratio
 from hestonjax.support.fusion import materialize
 
@@ -15,31 +15,23 @@ from hestonjax.support.fusion import materialize
 _SMALL_MEAN, _MOST_COUNTED = 1.0, 18
 
 
-class Jumped(NamedTuple):
-    """What the jumps add to a leg.
-
-    ``squares`` is the sum of their squared logs. ``log_weight`` is 0, but has the derivatives of
-    the log of the chance of their number.
-    """
-
-    drift: Array
-    noise_variance: Array
-    squares: Array
-    log_weight: Array
-
-
-def draw_jumps(stream: Stream, jumps: Jumps, normal: Array) -> Jumped:
-    """``normal`` is the spot's, which no payoff reads together with the squares."""
+def _leg(model: Model, move: Move, spot: Array) -> Leg:
+    jumps = move.jumps
+    assert jumps is not None
     expected = lax.stop_gradient(jumps.number)
-    count = _count(expected, stream.for_jumps(0))
-    # Their mean is Gaussian, and the squares about it are chi-squared (Cochran 1934).
-    about_mean = 2 * gamma_quantile(jnp.maximum(count - 1, 1) / 2, stream.for_jumps(1)).value
-    of_mean = (jnp.sqrt(count) * jumps.mean + jumps.std * normal) ** 2
+    count = _count(expected, move.stream.for_jumps(0))
+    drift, variance = log_return_law(move)
+    drift, variance = (
+        drift + (count * jumps.mean - jumps.compensator),
+        variance + count * jumps.std**2,
+    )
+    # Their mean is Gaussian, and the squares about it are chi-squared (Cochran 1934). The mean
+    # takes the spot's normal, which no payoff reads together with the squares.
+    about_mean = 2 * gamma_quantile(jnp.maximum(count - 1, 1) / 2, move.stream.for_jumps(1)).value
+    of_mean = (jnp.sqrt(count) * jumps.mean + jumps.std * move.normal) ** 2
     ratio = jnp.where(expected > 0, safe_ratio(jumps.number, expected), 1)
-    return Jumped(
-        drift=count * jumps.mean - jumps.compensator,
-        noise_variance=count * jumps.std**2,
-        squares=of_mean * (count > 0) + jumps.std**2 * about_mean * (count > 1),
+    return Leg.of(move, drift, variance, move.transition.integral)._replace(
+        jump_squares=of_mean * (count > 0) + jumps.std**2 * about_mean * (count > 1),
         log_weight=count * jnp.log(ratio) - (jumps.number - expected),
     )
 
@@ -58,3 +50,6 @@ def _count(mean: Array, uniform: Array) -> Array:
         return poisson_quantile(jnp.broadcast_to(mean, uniform.shape), uniform).value
 
     return lax.cond(mean <= _SMALL_MEAN, by_comparing, from_the_table)
+
+
+BATES = Dynamics(_leg, Property.ALL)

@@ -1,9 +1,9 @@
-"""Runs a request for products: what ``price`` and ``greeks`` share."""
+"""Admits and runs a request for products: what ``price``, ``greeks`` and ``hessian`` share."""
 
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,12 @@ from jax import Array, lax
 
 from hestonjax.autodiff.programs import Kernel
 from hestonjax.autodiff.sealing import MOST_FORWARD_DIRECTIONS, call_kernel
+from hestonjax.dynamics.leg import Dynamics
+from hestonjax.estimators.choice import estimator_for
+from hestonjax.estimators.controls import Known
+from hestonjax.estimators.estimator import Estimator
+from hestonjax.estimators.smoothness import check_first_derivatives, guard_result
+from hestonjax.models.heston import Heston
 from hestonjax.models.parameters import breakpoints
 from hestonjax.pricing.book import Book, discounted_known, discounted_samples, open_book
 from hestonjax.pricing.estimate import (
@@ -23,16 +29,37 @@ from hestonjax.pricing.estimate import (
 )
 from hestonjax.pricing.stacks import Stack, changed, smoothness_of, stacked
 from hestonjax.pricing.sums import accumulate
-from hestonjax.products.product import Known, Product
+from hestonjax.products.product import listed
 from hestonjax.sampling.uniforms import Stream
 from hestonjax.schemes.step import is_continuous
-from hestonjax.simulation.guards import guard_result
-from hestonjax.simulation.request import Request
-from hestonjax.support.checks import is_known, nan_unless
+from hestonjax.simulation.request import Request, admit, within_limits
+from hestonjax.support.checks import Checks, is_known, nan_unless
+
+
+class Admitted(NamedTuple):
+    """A request for products, and whether |rho| = 1, which decides what derivatives they have."""
+
+    request: Request[Estimator]
+    fully_correlated: Any
+
+
+def admit_products(
+    key: Array, model: Heston, product: Any, *options: Any, differentiates: bool = False
+) -> Admitted:
+    """The ``options`` are those of ``admit``, from ``n_paths`` to ``sampling``."""
+    products = listed(product)
+
+    def estimators(checks: Checks, dynamics: Dynamics) -> list[Estimator]:
+        return [estimator_for(item._contract(checks), dynamics.properties) for item in products]
+
+    request, guards = admit(key, model, estimators, *options, differentiates=differentiates)
+    for estimator in request.items if differentiates else ():
+        check_first_derivatives(estimator.smoothness)
+    return Admitted(request, guards.fully_correlated)
 
 
 @dataclass(frozen=True)
-class Estimator:
+class Run:
     """Estimates some quantities, which are derivatives of these ``orders``.
 
     ``quantities(function, book, request)`` takes a function of a book that returns (arrays,
@@ -46,11 +73,12 @@ class Estimator:
     finish: Callable[[list[Estimate], Book], list[Estimate]] | None = None
     apart: bool = False
 
-    def __call__(self, request: Request) -> list[list[Estimate]]:
+    def __call__(self, admitted: Admitted) -> list[list[Estimate]]:
         """For each product, an estimate of each quantity."""
-        holdings, places = stacked(request.contracts)
+        request: Request = admitted.request
+        holdings, places = stacked(request.items)
         kernel = _kernel(self, len(holdings) > 1 or isinstance(holdings[0], Stack))
-        request = replace(request, contracts=holdings)
+        request = replace(request, items=holdings)
         # Reverse mode cannot run a loop of unknown length, but only many moving numbers lead to it.
         traced = (x for x in jax.tree.leaves((request.model, holdings)) if not is_known(x))
         if sum(x.size for x in traced) <= MOST_FORWARD_DIRECTIONS:
@@ -59,20 +87,21 @@ class Estimator:
         for number, holding in enumerate(holdings):
             smoothness = smoothness_of(holding)
             pairs = zip(results[number], self.orders, strict=True)
-            results[number] = [guard_result(x, request.model, smoothness, k) for x, k in pairs]
+            results[number] = [
+                guard_result(x, smoothness, admitted.fully_correlated, k) for x, k in pairs
+            ]
         return [take(results[number]) for number, take in places]
 
     def _narrow(self, request: Request, width: int) -> Request:
-        values = sum(holding._size for holding in request.contracts)
+        values = sum(holding.size for holding in request.items)
         values = (values + sum(map(len, breakpoints(request.model)))) * len(self.orders)
         return replace(request, layout=request.layout.narrowed(values * width))
 
     def _together(self, request: Request) -> list[list[Estimate]]:
-        request = request.defused()
-        book = open_book(request.model, request.contracts, request.n_paths)
+        book = open_book(request.model, request.items, request.n_paths)
         pairs = zip(book.holdings, lax.stop_gradient(book.markets), strict=True)
-        ready = tuple(changed(h, lambda one, market: one._prepared(market), m) for h, m in pairs)
-        request, book = replace(request, contracts=ready), book._replace(holdings=ready)
+        ready = tuple(changed(h, lambda one, market: one.prepared(market), m) for h, m in pairs)
+        request, book = replace(request, items=ready), book._replace(holdings=ready)
         if is_continuous(request.scheme) and len(self.orders) > 1:
             estimates = self._of_whole_runs(book, request)
         else:
@@ -97,25 +126,27 @@ class Estimator:
         ]
 
     def _apart(self, request: Request) -> list[list[Estimate]]:
-        def alone(product: Product) -> list[Estimate]:
-            return self._together(replace(request, contracts=(product,)))[0]
+        def alone(estimator: Estimator) -> list[Estimate]:
+            # Its own steps are longer than those that the gate saw.
+            can_run = within_limits(request.scheme, request.model, [estimator.dates])
+            return self._together(replace(request, items=(estimator,)).void_unless(can_run))[0]
 
         # One member at a time, since each has paths of its own.
         return [
             lax.map(alone, holding.members) if isinstance(holding, Stack) else alone(holding)
-            for holding in request.contracts
+            for holding in request.items
         ]
 
 
-@functools.cache  # The methods of equal estimators are not equal, and would each be compiled.
-def _kernel(estimator: Estimator, is_shared: bool) -> Kernel:
-    kernel = Kernel(estimator._together, True, Request.drivers, estimator._narrow)
+@functools.cache  # The methods of equal runs are not equal, and would each be compiled.
+def _kernel(run: Run, is_shared: bool) -> Kernel:
+    kernel = Kernel(run._together, True, Request.drivers, run._narrow)
     if not is_shared:
         return kernel
     # Another product's date may be next to this one's. A derivative in either would then stretch
     # a tiny step, with a huge variance. Alone, a product has only its own steps.
-    apart = replace(kernel, function=estimator._apart)
-    return apart if estimator.apart else replace(kernel, detour=apart, detoured=Request.dates)
+    apart = replace(kernel, function=run._apart)
+    return apart if run.apart else replace(kernel, fallback=apart, fallback_for=Request.dates)
 
 
 def value_alone(function: Callable[[Book], Any], book: Book, request: Request) -> Any:
@@ -128,7 +159,7 @@ def _run(quantities: Callable, book: Book, request: Request) -> tuple[list, list
     follows, by_replicate = is_continuous(request.scheme), request.sampling == "sobol"
     amounts, known = quantities(discounted_known, book, request)
     known = list(map(Known.with_amounts, known if follows else lax.stop_gradient(known), amounts))
-    are_stacks = [isinstance(holding, Stack) for holding in request.contracts]
+    are_stacks = [isinstance(holding, Stack) for holding in request.items]
 
     def sample(inputs: tuple, stream: Stream) -> list[tuple[Array, ...]]:
         book, request, known = inputs

@@ -15,9 +15,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from hestonjax.estimators.exercise_grid import SPOTS, VARIANCES, Grid, VarianceKnots
+from hestonjax.estimators.gaussian import FAR
 from hestonjax.models.timeline import Timeline
-from hestonjax.products.exercise_grid import SPOTS, VARIANCES, Grid, VarianceKnots
-from hestonjax.products.gaussian import FAR
 
 
 class Rule(NamedTuple):

@@ -6,17 +6,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from hestonjax.autodiff.tangents import with_derivative
-from hestonjax.products.product import Control
-from hestonjax.products.tails import Tails, heaviness
+from hestonjax.dynamics.leg import Leg
 from hestonjax.sampling.normal import normal_cdf
-from hestonjax.simulation.walk import Leg
-from hestonjax.support.elementary import safe_ratio, safe_sqrt
 from hestonjax.support.fusion import materialize
 
 # The normal tail is 0 beyond this in either precision.
 _CERTAIN = 40.0
 # Below this variance the return counts as known, which keeps second derivatives in range.
-_NEGLIGIBLE_VARIANCE = 1e-16
+NEGLIGIBLE_VARIANCE = 1e-16
 FAR = 1e4  # A log return that no path reaches.
 
 
@@ -48,7 +45,7 @@ def _inverse_sqrt(x: Array) -> Array:
 
 def standardize(gap: Array, variance: Array, tie: float = 1.0) -> Array:
     """gap / sqrt(variance). With no variance it is +-infinity, with the sign of ``tie`` at 0."""
-    noisy = variance > _NEGLIGIBLE_VARIANCE
+    noisy = variance > NEGLIGIBLE_VARIANCE
     scaled = gap * _inverse_sqrt(jnp.where(noisy, variance, 1))
     side = jnp.sign(lax.stop_gradient(jnp.where(gap == 0, tie, gap)))
     return materialize(jnp.where(noisy & (jnp.abs(scaled) < _CERTAIN), scaled, side * _CERTAIN))
@@ -69,33 +66,6 @@ def black(kind: str, strike: Array, scale: Array | float, law: Lognormal) -> Arr
     by_cash = normal_cdf(sign * standardize(gap, law.variance))
     by_share = normal_cdf(sign * standardize(gap + law.variance, law.variance))
     return sign * (scale * jnp.exp(law.log_growth) * by_share - strike[..., None] * by_cash)
-
-
-def forward_control(
-    kind: str, forward: Array, strike: Array, variance: Array, spread: Array, tails: Tails
-) -> Control:
-    """The forward, as a control for the put. The best multiple is about minus the put's delta.
-
-    A call's own variance can be infinite. So it is the bounded put plus the known forward less
-    the strike, and only a multiple of 1 turns it back into its own payoff.
-
-    Near rho = 0 the forward hardly varies, and a large multiple can then fit the price by chance
-    of the variance's skew. It would swamp the derivative in rho, so it stays near the delta.
-    """
-    guess, trust = (
-        normal_cdf(standardize(log_level(strike, forward), variance)),
-        tails.trust(spread),
-    )
-    cap = heaviness(spread) * jnp.maximum(strike / forward - 1, 0)
-    most = jnp.minimum(
-        trust, guess + 6 * safe_sqrt(safe_ratio(jnp.minimum(spread, variance), variance))
-    )
-    return Control(forward, jnp.minimum(guess, trust), 0.0, most, float(kind == "call"), cap=cap)
-
-
-def parity(kind: str, forward: Array, strike: Array) -> Array:
-    """The option less the put."""
-    return (forward - strike) * (kind == "call")
 
 
 def across_paths(term: Array, paths: Array) -> tuple[Array, Array]:

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from hestonjax.products.gaussian import Lognormal, standardize
+from hestonjax.estimators.gaussian import Lognormal, standardize
+from hestonjax.estimators.market import Market
 from hestonjax.sampling.normal import normal_cdf, normal_quantile
 from hestonjax.sampling.uniforms import as_probability
 from hestonjax.support.elementary import safe_sqrt
@@ -34,10 +35,10 @@ def masses(low: Array | float, high: Array, law: Lognormal) -> Masses:
     return materialize(Masses(below, jnp.where(low < high, inside, 0), above))
 
 
-def scale_near(levels: Array, deviations: Array) -> Array:
+def scale_near(levels: Array, market: Market) -> Array:
     """Near a log level that is watched at dates, a price bends on the scale of the first leg."""
-    first = jnp.where(deviations > 0, deviations, deviations[-1]).min()
-    return jnp.minimum(deviations[-1], 2 * jnp.maximum(first, jnp.abs(levels).min()))
+    nearest = jnp.maximum(market.first_deviation(), jnp.abs(levels).min())
+    return jnp.minimum(market.deviations()[-1], 2 * nearest)
 
 
 def by_share(law: Lognormal) -> Lognormal:

@@ -1,0 +1,81 @@
+"""Tells from its operations that a user's payoff jumps with the spot, where that is plain.
+
+It is plain if the payoff reads the spot only through comparisons and rounding, or is such a payoff
+plus a continuous one. ``where(spot > k, spot - k, 0)`` is continuous and ``where(spot > k, spot, 0)``
+is not, and only their values could tell the two apart. So those count as unclear.
+"""
+
+import functools
+from collections.abc import Sequence
+from enum import Enum, auto
+from typing import Any
+
+from hestonjax.autodiff.closures import Operations
+from hestonjax.autodiff.programs import is_floating
+from hestonjax.autodiff.replay import called_by, is_literal, subjaxprs_of
+
+
+class _Shape(Enum):
+    """Of a value, as a function of the spot."""
+
+    CONSTANT = auto()
+    CONTINUOUS = auto()
+    STEPS = auto()
+    STEPS_ON_A_SLOPE = auto()
+    UNCLEAR = auto()
+
+
+_ROUNDINGS = {"sign", "floor", "ceil", "round"}
+_SCALINGS = {"neg", "mul", "div", "reduce_sum", "convert_element_type", "broadcast_in_dim"}
+
+
+@functools.lru_cache(maxsize=256)
+def plainly_jumps(operations: Operations, spot_place: int) -> bool:
+    """Whether the first result does. Any others are a state, which returns as the last arguments."""
+    jaxpr = operations.jaxpr
+    inputs = [_Shape.CONSTANT] * (len(jaxpr.constvars) + len(jaxpr.invars))
+    inputs[len(jaxpr.constvars) + spot_place] = _Shape.CONTINUOUS
+    while True:
+        first, *state = _shapes(jaxpr, inputs)
+        kept = len(inputs) - len(state)
+        later = inputs[:kept] + list(map(_either, inputs[kept:], state))
+        if later == inputs:
+            return first in (_Shape.STEPS, _Shape.STEPS_ON_A_SLOPE)
+        inputs = later
+
+
+def _either(first: _Shape, second: _Shape) -> _Shape:
+    moving = {first, second} - {_Shape.CONSTANT}
+    return _Shape.UNCLEAR if len(moving) > 1 else next(iter(moving), _Shape.CONSTANT)
+
+
+def _shapes(jaxpr: Any, inputs: Sequence[_Shape]) -> list[_Shape]:
+    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
+
+    def read(atoms: Sequence) -> list[_Shape]:
+        return [_Shape.CONSTANT if is_literal(atom) else known[atom] for atom in atoms]
+
+    for eqn in jaxpr.eqns:
+        if (inner := called_by(eqn)) is not None:
+            results = _shapes(inner, [_Shape.CONSTANT] * len(inner.constvars) + read(eqn.invars))
+        else:
+            results = [_after(eqn, read(eqn.invars), atom.aval) for atom in eqn.outvars]
+        known.update(zip(eqn.outvars, results, strict=True))
+    return read(jaxpr.outvars)
+
+
+def _after(eqn: Any, operands: list[_Shape], result: Any) -> _Shape:
+    name, moving = eqn.primitive.name, [x for x in operands if x is not _Shape.CONSTANT]
+    if not moving:
+        return _Shape.CONSTANT
+    # A loop's results need not each depend on all of its operands.
+    if name == "rem" or subjaxprs_of(eqn):
+        return _Shape.UNCLEAR
+    if name in _ROUNDINGS or not is_floating(result) or set(moving) == {_Shape.STEPS}:
+        return _Shape.STEPS
+    if set(moving) == {_Shape.CONTINUOUS}:
+        return _Shape.CONTINUOUS
+    if name in ("add", "sub") and _Shape.UNCLEAR not in moving:
+        jumping = [x for x in moving if x is not _Shape.CONTINUOUS]
+        return _Shape.STEPS_ON_A_SLOPE if len(jumping) == 1 else _Shape.UNCLEAR
+    return moving[0] if name in _SCALINGS and len(moving) == 1 else _Shape.UNCLEAR

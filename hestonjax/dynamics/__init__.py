@@ -1,0 +1,1 @@
+"""How each kind of model moves the spot, given the variance's move."""

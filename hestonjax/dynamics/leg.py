@@ -1,0 +1,124 @@
+"""What a dynamics is given, what it returns, and what it may declare."""
+
+from collections.abc import Callable
+from enum import Flag, auto
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from hestonjax.models.bates import Jumps
+from hestonjax.models.timeline import Step
+from hestonjax.sampling.uniforms import Stream
+from hestonjax.schemes.step import Transition
+from hestonjax.support.elementary import safe_sqrt
+from hestonjax.support.fusion import materialize
+
+
+class Move(NamedTuple):
+    """All of one step that does not depend on the spot.
+
+    ``growth`` is (rate - dividend) dt. ``normal`` is the spot's own, drawn from ``uniform``.
+    """
+
+    step: Step
+    growth: Array
+    jumps: Jumps | None
+    transition: Transition
+    stream: Stream
+    uniform: Array
+    normal: Array
+
+
+class Leg(NamedTuple):
+    """A stretch of each path. Its log return is ``drift + noise``.
+
+    The noise has variance ``noise_variance``, and ``uniform`` is the one behind the last step's.
+    ``integral`` is that of the variance v, and ``diffusion`` that of the spot's own variance, which
+    is v under Heston. ``variance`` is v at the end. With jumps, ``jump_squares`` sums their squared
+    logs, and ``log_weight`` is 0 but has the derivatives of the log of the chance of their number.
+    """
+
+    drift: Array
+    noise_variance: Array
+    noise: Array
+    integral: Array
+    diffusion: Array
+    variance: Array
+    uniform: Array
+    jump_squares: Array | None = None
+    log_weight: Array | None = None
+
+    @classmethod
+    def of(cls, move: Move, drift: Array, noise_variance: Array, diffusion: Array) -> "Leg":
+        """One step, with Gaussian noise."""
+        variance, integral, _ = move.transition
+        noise = materialize(safe_sqrt(noise_variance) * move.normal)
+        end = jnp.where(variance < 0, 0, variance)
+        return cls(
+            materialize(drift), noise_variance, noise, integral, diffusion, end, move.uniform
+        )
+
+    @classmethod
+    def empty(cls, zeros: Array, has_jumps: bool) -> "Leg":
+        jumps = zeros if has_jumps else None
+        return cls(zeros, zeros, zeros, zeros, zeros, zeros, zeros + 0.5, jumps, jumps)
+
+    @property
+    def log_return(self) -> Array:
+        return self.drift + self.noise
+
+    @property
+    def quadratic_variation(self) -> Array:
+        return self.diffusion if self.jump_squares is None else self.diffusion + self.jump_squares
+
+    def then(self, later: "Leg", moved: Array) -> "Leg":
+        """``moved`` says whether the later step has any length."""
+        uniform = jnp.where(moved, later.uniform, self.uniform)
+        return jax.tree.map(jnp.add, self, later)._replace(variance=later.variance, uniform=uniform)
+
+    def settled(self, where: Array) -> "Leg":
+        """Once a later step has read the spot, this noise counts as drift."""
+        return self._replace(
+            drift=jnp.where(where, self.log_return, self.drift),
+            noise=jnp.where(where, 0, self.noise),
+            noise_variance=jnp.where(where, 0, self.noise_variance),
+        )
+
+    def between(self) -> "Leg":
+        """From legs that all start at time 0, along a first axis, to each since the one before."""
+        changes = jax.tree.map(lambda total: jnp.diff(total, axis=0, prepend=0.0), self)
+        return changes._replace(variance=self.variance, uniform=self.uniform)
+
+
+class Property(Flag):
+    """What an estimator may assume of a dynamics."""
+
+    NONE = 0
+    GAUSSIAN_STEP = auto()
+    """A step's noise is Gaussian, given the spot at its start and the variance path."""
+    IGNORES_SPOT = auto()
+    """No leg depends on the spot. So Gaussian steps add up, and products can share their legs."""
+    KNOWN_FORWARD = auto()
+    """The spot is a martingale once its growth at the rate less the dividend is taken out."""
+    FOURIER = auto()
+    """Its law is that of Heston or Bates, which ``hestonjax.fourier`` transforms."""
+
+    GAUSSIAN_PATH = GAUSSIAN_STEP | IGNORES_SPOT
+    ALL = GAUSSIAN_PATH | KNOWN_FORWARD | FOURIER
+
+
+class Dynamics(NamedTuple):
+    """``leg(model, move, spot)`` gives the next leg. If it ``IGNORES_SPOT``, the spot is NaN."""
+
+    leg: Callable[[Any, Move, Array], Leg]
+    properties: Property
+
+    @property
+    def reads_spot(self) -> bool:
+        return Property.IGNORES_SPOT not in self.properties
+
+    def next_leg(self, model: Any, move: Move, spot: Callable[[], Array] | None = None) -> Leg:
+        """The spot costs an exponential, so it is asked for only if it is read."""
+        return self.leg(model, move, spot() if spot and self.reads_spot else jnp.nan * move.normal)

@@ -1,0 +1,1 @@
+"""How each contract is priced with little noise and smooth Greeks. ``choice`` picks one."""

@@ -1,0 +1,174 @@
+"""Barriers that are watched at dates.
+
+Each leg is drawn conditional on ending inside the barriers and the path is weighted by that
+probability (Glasserman and Staum 2001). The last leg has a closed form. So the estimate is smooth
+and its derivatives are right, where a plain indicator would differentiate to zero.
+"""
+
+from operator import itemgetter
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from hestonjax.dynamics.leg import Leg
+from hestonjax.estimators.controls import Known
+from hestonjax.estimators.corridor import (
+    Corridor,
+    barrier_controls,
+    is_unbounded,
+    log_levels,
+    with_rebate,
+)
+from hestonjax.estimators.estimator import Estimator
+from hestonjax.estimators.gaussian import (
+    FAR,
+    Lognormal,
+    across_paths,
+    black,
+    log_level,
+    standardize,
+)
+from hestonjax.estimators.market import Market
+from hestonjax.estimators.smoothness import Smoothness
+from hestonjax.estimators.survival import Masses, by_share, draw_inside, masses, scale_near
+from hestonjax.products.barrier import BarrierContract, CorridorContract
+from hestonjax.sampling.normal import normal_cdf
+from hestonjax.support.fusion import materialize
+from hestonjax.support.records import pytree
+
+
+class _Approach(NamedTuple):
+    """A path on its way to a date: its weight so far, and the law of its log return there."""
+
+    weight: Array
+    law: Lognormal
+    chances: Masses
+    uniform: Array
+    unconditioned: Lognormal
+
+
+class _Survivor(NamedTuple):
+    """``stopped`` sums spot / forward over the ways to have been knocked out, by their chances.
+    ``knocks`` likewise sums the worth at the last date of 1 paid at the knock."""
+
+    log_return: Array
+    weight: Array
+    stopped: Array
+    knocks: Array
+    last: _Approach
+
+
+class _Surviving(Estimator[Corridor]):
+    smoothness = Smoothness.SMOOTHED_JUMP
+
+    def spot_scale(self, market: Market) -> Array:
+        return scale_near(jnp.array(log_levels(self.contract, market)), market)
+
+    def start(self, market: Market, zeros: Array) -> _Survivor:
+        still, ones = Lognormal(zeros, zeros), zeros + 1
+        last = _Approach(ones, still, Masses(zeros, ones, zeros), zeros, still)
+        return _Survivor(zeros, ones, zeros, zeros, last)
+
+    def observe(self, market: Market, state: _Survivor, leg: Leg, index: Array) -> _Survivor:
+        law = Lognormal(materialize(state.log_return + leg.drift), leg.noise_variance)
+        chances = masses(*log_levels(self.contract, market), law)
+        return _Survivor(
+            draw_inside(law, chances, leg.uniform),
+            state.weight * chances.inside,
+            state.stopped,
+            state.knocks + state.weight * (chances.below + chances.above) * market.carries[index],
+            _Approach(state.weight, law, chances, leg.uniform, state.last.unconditioned.plus(leg)),
+        )
+
+    def spot(self, market: Market, state: _Survivor) -> Array:
+        return market.spot * jnp.exp(state.log_return)
+
+
+@pytree
+class SurvivingNoTouch(_Surviving[CorridorContract]):
+    def samples(self, market: Market, state: _Survivor, records: None) -> tuple[Array, ...]:
+        return (with_rebate(self.contract, state.weight, state.knocks, state.weight),)
+
+
+@pytree
+class SurvivingBarrier(_Surviving[BarrierContract]):
+    def observe(self, market: Market, state: _Survivor, leg: Leg, index: Array) -> _Survivor:
+        state = super().observe(market, state, leg, index)
+        if not is_unbounded(self.contract):
+            return state
+        law, low = state.last.law, log_levels(self.contract, market)[0]
+        below = normal_cdf(standardize(low - by_share(law).mean, law.variance))
+        growth = jnp.exp(law.log_growth) * (market.spot / market.forwards[index])
+        return state._replace(stopped=state.stopped + state.last.weight * growth * below)
+
+    def record(self, state: _Survivor) -> _Approach | None:
+        return state.last if self.contract.knocks_in else None
+
+    def samples(self, market: Market, state: _Survivor, records: Any) -> tuple[Array, ...]:
+        terms = self.contract
+        low, high = log_levels(terms, market)
+        last = state.last
+        out, martingale = self._paid_between(market, last, low, high), None
+        if is_unbounded(terms):
+            # Stopped at the knock, the spot over its forward still has mean 1.
+            alive = jnp.exp(last.law.log_growth) * masses(low, high, by_share(last.law)).inside
+            martingale = market.spot * last.weight * alive + market.forwards[-1] * state.stopped
+            martingale = across_paths(terms.strike, martingale)[1]
+            out -= martingale
+        if not terms.knocks_in:
+            out = with_rebate(terms, out, state.knocks, state.weight)
+            return (out,) if martingale is None else (out, martingale)
+        bounded = black("put", terms.strike, market.spot, last.unconditioned) - out
+        forward = market.spot * jnp.exp(last.unconditioned.against(terms.strike).log_growth)
+        own = self._knocked_in(market, records)
+        return with_rebate(terms, bounded, state.knocks, state.weight), own - bounded, forward
+
+    def known(self, market: Market) -> Known:
+        return barrier_controls(self.contract, market)
+
+    def _paid_between(self, market: Market, last: _Approach, low: Any, high: Any) -> Array:
+        """The option's mean payoff over the last log returns from ``low`` to ``high``."""
+        terms = self.contract
+        law, log_strike = (
+            last.law.against(terms.strike),
+            log_level(terms.strike, market.spot)[..., None],
+        )
+        if terms.kind == "call":
+            low = jnp.maximum(low, log_strike)
+        else:
+            high = jnp.minimum(high, log_strike)
+        share = market.spot * jnp.exp(law.log_growth) * masses(low, high, by_share(law)).inside
+        strike, weight = across_paths(terms.strike, last.weight)
+        spread = share - strike * masses(low, high, law).inside
+        return weight * (spread if terms.kind == "call" else -spread)
+
+    def _knocked_in(self, market: Market, approaches: _Approach) -> Array:
+        """The sum over the dates of the chance of a first knock there, times the option after it.
+
+        By Jensen's inequality it is never noisier than the plain payoff. The vanilla less the
+        knock-out is far noisier when knocks are rare.
+        """
+        terms = self.contract
+        earlier, last = (jax.tree.map(itemgetter(at), approaches) for at in (slice(-1), -1))
+        low, high = log_levels(terms, market)
+        sides = [(-FAR, low)] * (terms.lower is not None) + [(high, FAR)] * (
+            terms.upper is not None
+        )
+
+        @jax.checkpoint
+        def add_date(total: Array, approach: _Approach) -> tuple[Array, None]:
+            rest = jax.tree.map(jnp.subtract, last.unconditioned, approach.unconditioned)
+            below, inside, above = approach.chances
+            knocks = [Masses(0 * below, below, inside + above)] * (terms.lower is not None)
+            knocks += [Masses(below + inside, above, 0 * above)] * (terms.upper is not None)
+            for knock in knocks:
+                log_return = draw_inside(approach.law, knock, approach.uniform)
+                law = materialize(rest._replace(mean=log_return + rest.mean))
+                weight = across_paths(terms.strike, approach.weight * knock.inside)[1]
+                total += weight * black(terms.kind, terms.strike, market.spot, law)
+            return total, None
+
+        at_last: Any = sum(self._paid_between(market, last, *side) for side in sides)
+        return lax.scan(add_date, at_last, earlier)[0]

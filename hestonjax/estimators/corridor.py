@@ -1,0 +1,57 @@
+"""What the estimators of barriers share, whether those are watched at dates or all the time."""
+
+from typing import TypeVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from hestonjax.estimators.controls import Control, Known, parity
+from hestonjax.estimators.gaussian import FAR, log_level
+from hestonjax.estimators.market import Market
+from hestonjax.products.barrier import BarrierContract, CorridorContract
+
+Corridor = TypeVar("Corridor", bound=CorridorContract, covariant=True)
+
+
+def log_levels(terms: CorridorContract, market: Market) -> tuple[Array, Array]:
+    far = jnp.full_like(market.spot, FAR)
+    low = -far if terms.lower is None else log_level(terms.lower, market.spot)
+    return low, far if terms.upper is None else log_level(terms.upper, market.spot)
+
+
+def with_rebate(terms: CorridorContract, paid: Array, knocks: Array, alive: Array) -> Array:
+    if terms.rebate is None:
+        return paid
+    return paid + jnp.expand_dims(terms.rebates(knocks, alive), range(paid.ndim - 1))
+
+
+def is_unbounded(terms: BarrierContract) -> bool:
+    """Whether the knock-out's payoff is."""
+    return terms.kind == "call" and terms.upper is None
+
+
+def barrier_controls(terms: BarrierContract, market: Market) -> Known:
+    """Each payoff is sampled in a bounded form, with a control that turns it into its own."""
+    forward, tails = market.forwards[-1], market.tails
+    trust = tails.trust(tails.spread(whole=True))
+    out = forward * is_unbounded(terms)
+    if not terms.knocks_in:
+        martingale = Control(forward, trust, 0.0, trust, 1.0)
+        # At a huge variance few paths decide it, one way or the other.
+        far = terms.lower if terms.kind == "put" else terms.upper
+        largest = terms.strike if far is None else jnp.abs(far - terms.strike)
+        controls = (martingale,) if is_unbounded(terms) else ()
+        return Known(
+            out,
+            controls,
+            jnp.minimum(forward, terms.strike),
+            jnp.clip(market.mean_integrals[-1] / 8 - 0.5, 0, 0.5) * largest,
+        )
+    offset = parity(terms.kind, forward, terms.strike) - out
+    most = trust if terms.kind == "call" else 1.0
+    forward_trust = tails.trust(tails.spread(whole=terms.steps > 0))
+    both = (
+        Control(offset, most, 0.0, most, 1.0),
+        Control(forward, 0.0, -forward_trust, forward_trust, 0.0),
+    )
+    return Known(offset, both, jnp.minimum(forward, terms.strike))

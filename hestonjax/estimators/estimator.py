@@ -1,0 +1,94 @@
+"""What a run asks of an estimator."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Generic, Self, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from hestonjax.dynamics.leg import Leg
+from hestonjax.estimators.controls import Known
+from hestonjax.estimators.market import Market
+from hestonjax.estimators.smoothness import Smoothness
+from hestonjax.products.product import Contract
+
+Terms = TypeVar("Terms", bound=Contract, covariant=True)
+
+
+@dataclass(frozen=True)
+class Estimator(ABC, Generic[Terms]):
+    """Folds the legs between its dates into samples whose mean is the contract's price.
+
+    Its arrays have the paths on their last axis, and its samples are paid at the last date.
+    """
+
+    contract: Terms
+
+    sees_breakpoints: ClassVar[bool] = False
+    """Whether its legs end at the model's breakpoints, as well as at its dates."""
+
+    @abstractmethod
+    def start(self, market: Market, zeros: Array) -> Any:
+        """The state today."""
+
+    @abstractmethod
+    def observe(self, market: Market, state: Any, leg: Leg, index: Array) -> Any:
+        """The state at date ``index``, given the leg since the date before."""
+
+    @abstractmethod
+    def samples(self, market: Market, state: Any, records: Any) -> tuple[Array, ...]:
+        """The payoff less the known offset, then each control, then any bias estimate."""
+
+    def known(self, market: Market) -> Known:
+        return Known()
+
+    def record(self, state: Any) -> Any:
+        """What ``samples`` needs from every date. Most need nothing."""
+        return None
+
+    def log_weight(self, state: Any) -> Array | None:
+        """Of a likelihood ratio that multiplies the samples. It is 0, but its derivatives are not."""
+        return None
+
+    def spot(self, market: Market, state: Any) -> Array:
+        """Where its paths stand. Only a dynamics that reads the spot asks."""
+        raise NotImplementedError
+
+    def prepared(self, market: Market) -> Self:
+        """With whatever is worked out once for a run, and has no derivative."""
+        return self
+
+    @property
+    def smoothness(self) -> Smoothness:
+        return Smoothness.SMOOTHED_KINK
+
+    def spot_scale(self, market: Market) -> Array:
+        """About how far the log spot must move to change its gamma. Bumps are a share of this."""
+        return market.deviations()[-1]
+
+    def kink_distance(self, market: Market) -> Array:
+        """From today's log spot to one where delta or gamma jumps. It may have the price's shape."""
+        return jnp.full_like(market.spot, jnp.inf)
+
+    @property
+    def size(self) -> int:
+        return self.contract.size
+
+    @property
+    def dates(self) -> Array:
+        return self.contract.dates
+
+    def with_dates(self, dates: Array) -> Self:
+        return replace(self, contract=replace(self.contract, dates=dates))
+
+    def aged(self, time: Array, first_change: Array) -> Self:
+        """After so much ``time`` has passed, to first order."""
+        return self.with_dates(jnp.where(self.dates > 0, self.dates - time, self.dates))
+
+
+def over_paths(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A contract speaks of one path."""
+    return jax.vmap(function, in_axes=-1, out_axes=-1)

@@ -1,0 +1,71 @@
+"""The plain estimator: what the contract pays on each path. It assumes nothing of the dynamics."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from hestonjax.dynamics.leg import Leg
+from hestonjax.dynamics.position import Position
+from hestonjax.estimators.estimator import Estimator, over_paths
+from hestonjax.estimators.market import Market
+from hestonjax.estimators.smoothness import Smoothness
+from hestonjax.products.fixings import Paths, Period
+from hestonjax.products.product import Continuity, Contract
+from hestonjax.support.records import pytree
+
+_SMOOTHNESS = {
+    Continuity.CONTINUOUS: Smoothness.DIFFERENCED,
+    Continuity.DISCONTINUOUS: Smoothness.JUMP,
+    Continuity.UNKNOWN: Smoothness.UNKNOWN,
+    Continuity.UNDECLARED: Smoothness.UNDECLARED,
+}
+
+
+class Account(NamedTuple):
+    """``paid`` is the worth at the last date of the payments so far."""
+
+    position: Position
+    spot: Array
+    of_contract: Any
+    paid: Array
+
+
+@pytree
+class Plain(Estimator[Contract]):
+    @property
+    def smoothness(self) -> Smoothness:
+        return _SMOOTHNESS[self.contract.continuity]
+
+    def start(self, market: Market, zeros: Array) -> Account:
+        first = over_paths(lambda _: self.contract.start())(zeros)
+        paid = jnp.zeros((*self.contract.payment_shape, len(zeros)), zeros.dtype)
+        return Account(Position.at_start(zeros), zeros + market.spot, first, paid)
+
+    def observe(self, market: Market, state: Account, leg: Leg, index: Array) -> Account:
+        position = state.position.after(leg)
+        spot = market.spot * jnp.exp(position.log_return)
+
+        def one_path(before: Any, paid: Array, *fields: Array) -> tuple[Any, Array]:
+            after, payment = self.contract.observe(
+                before, Period(index, self.dates[index], *fields)
+            )
+            return after, paid + market.carries[index] * payment
+
+        fields = spot, position.variance, position.integral, leg.log_return, leg.quadratic_variation
+        return Account(position, spot, *over_paths(one_path)(*state[2:], *fields))
+
+    def spot(self, market: Market, state: Account) -> Array:
+        return state.spot
+
+    def record(self, state: Account) -> tuple[Array, ...] | None:
+        fields = state.spot, state.position.variance, state.position.integral
+        return fields if self.contract.reads_whole_path else None
+
+    def samples(self, market: Market, state: Account, records: Any) -> tuple[Array, ...]:
+        def one_path(state: Account, fields: list[Array] | None) -> Array:
+            last = state.of_contract if fields is None else Paths(self.dates, *fields)
+            return state.paid + self.contract.settle(last, state.spot)
+
+        return (jax.vmap(one_path, (-1, 0), -1)(state, jax.tree.map(jnp.transpose, records)),)

@@ -1,0 +1,76 @@
+"""Which derivatives of an estimator's samples are right, and the refusal of the others."""
+
+import warnings
+from enum import Enum, auto
+from typing import Any
+
+import jax
+
+from hestonjax.autodiff.refusal import (
+    refuse_derivative,
+    refuse_use_of_derivative,
+    warn_of_derivative,
+)
+from hestonjax.support.checks import is_known
+
+_KINKED = "second derivatives of this product would miss its kink: use hessian"
+_FIXED_RULE = "second derivatives would miss how the rule of exercise moves: difference the first"
+_NOT_SMOOTH = (
+    "at |rho| = 1 the spot has no noise of its own to smooth this payoff, so this derivative "
+    "would be wrong: move rho inside (-1, 1)"
+)
+_UNSMOOTHED = (
+    "this payoff jumps, and this model's spot has no Gaussian noise to smooth it, so its "
+    "derivatives would be wrong: difference prices at a fixed key"
+)
+_UNDECLARED = (
+    "this payoff jumps with the spot, and its derivatives miss the jump: pass discontinuous=True"
+)
+
+
+class Smoothness(Enum):
+    """How many derivatives of a product's samples are right."""
+
+    SMOOTHED_KINK = auto()
+    """Any number, thanks to the spot's own noise. At |rho| = 1 there is none, and one is right."""
+    SMOOTHED_JUMP = auto()
+    """The same, but none at |rho| = 1."""
+    KINK = auto()
+    """One."""
+    DIFFERENCED = auto()
+    """One. ``greeks`` takes its second ones from differences in the spot."""
+    FITTED_RULE = auto()
+    """One, which holds a rule of exercise fixed. ``greeks`` takes differences as well."""
+    UNKNOWN = auto()
+    """The user must judge. ``greeks`` reports no second derivative."""
+    UNDECLARED = auto()
+    """The same, but the payoff plainly jumps, so a derivative brings a warning."""
+    JUMP = auto()
+    """None."""
+
+
+def check_first_derivatives(smoothness: Smoothness) -> None:
+    """For a function that takes them itself."""
+    if smoothness is Smoothness.JUMP:
+        raise ValueError(_UNSMOOTHED)
+    if smoothness is Smoothness.UNDECLARED:
+        warnings.warn(_UNDECLARED, stacklevel=5)
+
+
+def guard_result(result: Any, smoothness: Smoothness, fully_correlated: Any, taken: int) -> Any:
+    """``result`` is the price, or is itself a derivative of order ``taken``."""
+    if all(map(is_known, jax.tree.leaves(result))):
+        return result
+    for message, applies, order in (
+        (_UNSMOOTHED, smoothness is Smoothness.JUMP, 1),
+        (_KINKED, smoothness in (Smoothness.KINK, Smoothness.DIFFERENCED), 2),
+        (_FIXED_RULE, smoothness is Smoothness.FITTED_RULE, 2),
+        (_NOT_SMOOTH, fully_correlated, 1 if smoothness is Smoothness.SMOOTHED_JUMP else 2),
+    ):
+        if taken:
+            result = refuse_use_of_derivative(result, message, applies)
+        else:
+            result = refuse_derivative(result, message, applies, order)
+    return (
+        warn_of_derivative(result, _UNDECLARED) if smoothness is Smoothness.UNDECLARED else result
+    )

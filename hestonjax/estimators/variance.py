@@ -1,0 +1,33 @@
+"""Swaps and options on variance, where no return depends on the spot."""
+
+from jax import Array
+
+from hestonjax.dynamics.leg import Leg
+from hestonjax.estimators.controls import Known
+from hestonjax.estimators.estimator import Estimator, over_paths
+from hestonjax.estimators.market import Market
+from hestonjax.estimators.smoothness import Smoothness
+from hestonjax.products.variance import VarianceContract
+from hestonjax.support.records import pytree
+
+
+@pytree
+class RealizedVariance(Estimator[VarianceContract]):
+    @property
+    def smoothness(self) -> Smoothness:
+        return Smoothness.SMOOTHED_KINK if self.contract.kind is None else Smoothness.KINK
+
+    def start(self, market: Market, zeros: Array) -> Array:
+        return zeros
+
+    def observe(self, market: Market, state: Array, leg: Leg, index: Array) -> Array:
+        # A swap is linear, so the mean given the variance path serves.
+        is_swap = self.contract.kind is None
+        square = leg.drift**2 + leg.noise_variance if is_swap else leg.log_return**2
+        return state + self.contract.accrual(square, leg.quadratic_variation)
+
+    def samples(self, market: Market, state: Array, records: None) -> tuple[Array, ...]:
+        return (over_paths(self.contract.payoff)(state),)
+
+    def known(self, market: Market) -> Known:
+        return Known(magnitude=market.mean_integrals[-1] / self.dates[-1])

@@ -1,0 +1,139 @@
+"""A user's own trade, with payments on several dates."""
+
+import functools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, ShapeDtypeStruct
+
+from hestonjax.autodiff.tangents import usual_promotion
+from hestonjax.products.fixings import Fixing, Period
+from hestonjax.products.product import Product
+from hestonjax.products.traced import TracedContract, as_payment, continuity_of, shown, traced
+from hestonjax.support.annotations import Numbers
+from hestonjax.support.checks import Checks, check_fixed_shape
+from hestonjax.support.meshes import gathered, plain_type
+from hestonjax.support.records import STATIC, WHOLE, pytree
+
+_FIELDS = tuple(Fixing.__annotations__)
+
+
+@pytree
+@dataclass(frozen=True)
+class Cashflows(Product):
+    """A trade that pays what ``rule`` says at each of the increasing ``dates``.
+
+    ``rule(state, fixing, params)`` is a JAX function for one path, and returns ``(state, payment)``.
+    ``fixing`` is a ``Fixing``. The first state is ``start``, and each later one is what the rule
+    returned at the date before. It and ``params`` may be any pytrees. A payment may be an array,
+    and is discounted from its own date. The rule is traced at each call, as a ``PathPayoff`` is.
+
+    Derivatives miss a jump in a payment unless ``discontinuous`` is True. Then those in the model
+    are right for a jump in the spot, and those in the trade's own numbers are refused.
+    """
+
+    rule: Callable[[Any, Fixing, Any], tuple[Any, Any]] = field(metadata=STATIC)
+    dates: Numbers
+    start: Any = field(default=None, metadata=WHOLE)
+    params: Any = field(default=None, metadata=WHOLE)
+    discontinuous: bool = field(default=False, metadata=STATIC)
+
+    def _contract(self, checks: Checks) -> "CashflowContract":
+        if not callable(self.rule):
+            raise ValueError(
+                f"rule must be a function of (state, fixing, params), got {self.rule!r}"
+            )
+        dates = checks.increasing("dates", self.dates)
+        first = [_as_array(leaf) for leaf in jax.tree.leaves(self.start)]
+        scalars = (np.int32 if name == "index" else dates.dtype for name in _FIELDS)
+        fixing, types = [ShapeDtypeStruct((), x) for x in scalars], list(map(plain_type, first))
+        # A start of 0 may serve for a float, or for an array. One leaf may widen another in turn.
+        for _ in range(len(first) + 2):
+            operations, captured = traced(functools.partial(self._one_date), *fixing, *types)
+            before, types = types, operations.result_types[1:]
+            if types == before:
+                break
+        else:
+            raise ValueError(
+                "the state must keep its shape, but the rule makes it grow at each date"
+            )
+        judged = continuity_of(self.discontinuous, operations, _FIELDS.index("spot"))
+        return CashflowContract(
+            dates=dates, operations=operations, captured=captured, judged=judged, first=first
+        )
+
+    def _one_date(self, *leaves: Array) -> list[Array]:
+        """From a fixing's fields and the state's leaves, to the payment and the next leaves."""
+        fixing, old = Fixing(*leaves[: len(_FIELDS)]), leaves[len(_FIELDS) :]
+        structure = jax.tree.structure(self.start)
+        # The index is traced, so it could not pick from a NumPy array.
+        params = jax.tree.map(lambda x: jnp.asarray(x) if _is_numeric(x) else x, self.params)
+        result = self.rule(jax.tree.unflatten(structure, old), fixing, params)
+        if not isinstance(result, tuple | list) or len(result) != 2:
+            raise ValueError(f"rule must return a pair (state, payment), got {shown(result)}")
+        state, payment = result
+        if jax.tree.structure(state) != structure:
+            raise ValueError(
+                f"rule must return (state, payment), with a state built like start. It returned "
+                f"the state {shown(state)}, and start is {shown(self.start)}"
+            )
+        named = zip(old, jax.tree.leaves_with_path(state), strict=True)
+        new = [_widened(f"state{jax.tree_util.keystr(path)}", x, y) for x, (path, y) in named]
+        return [as_payment(payment, fixing.spot.dtype), *new]
+
+
+@pytree
+@dataclass(frozen=True, kw_only=True)
+class CashflowContract(TracedContract):
+    """Its state is the leaves of the user's."""
+
+    first: list[Array] = field(metadata=WHOLE)
+
+    @property
+    def payment_shape(self) -> tuple[int, ...]:
+        return self.operations.shape
+
+    @property
+    def size(self) -> int:
+        return len(self.dates) + sum(math.prod(x.shape) for x in self.operations.result_types) - 1
+
+    def start(self) -> list[Array]:
+        pairs = zip(self.first, self.operations.result_types[1:], strict=True)
+        return [jnp.broadcast_to(x, like.shape).astype(like.dtype) for x, like in pairs]
+
+    def observe(self, state: list[Array], fixing: Period) -> tuple[list[Array], Array]:
+        fields = (getattr(fixing, name) for name in _FIELDS)
+        payment, *state = self.operations(self.captured, *fields, *state)
+        return state, payment
+
+
+def _is_numeric(leaf: Any) -> bool:
+    return isinstance(leaf, np.ndarray) and leaf.dtype.kind in "biuf"
+
+
+def _as_array(leaf: Any) -> Any:
+    if isinstance(leaf, Array):
+        check_fixed_shape("start", leaf.shape)
+        return gathered(leaf)
+    if not _is_numeric(array := np.asarray(leaf)):
+        raise ValueError(f"start must hold only numbers and arrays of them, got {leaf!r}")
+    return array.astype(jax.dtypes.canonicalize_dtype(array.dtype))
+
+
+def _widened(name: str, old: Array, new: Any) -> Array:
+    """``new``, with a shape and a type that hold ``old`` too."""
+    try:
+        with usual_promotion():
+            dtype = jnp.result_type(old, new)
+        shape = jnp.broadcast_shapes(old.shape, jnp.shape(new))
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"{name} must keep its shape and type from date to date, but the rule turns "
+            f"{shown(old)} into {shown(new)}"
+        ) from None
+    return jnp.broadcast_to(new, shape).astype(dtype)
