@@ -144,7 +144,8 @@ class Asian(Product):
             control = forward_control(
                 self.kind, geometric.mean, self.strike, variance, spread, tails
             )
-            return Known(parity(self.kind, geometric.mean, self.strike), (control,))
+            rare = market.rare_option(geometric.mean, self.strike, variance)
+            return Known(parity(self.kind, geometric.mean, self.strike), (control,), rare=rare)
         forward = market.forwards.mean()
         trust = tails.trust(tails.spread(exposure=safe_sqrt(exposure), whole=True))
         guess, is_call = self._guess(market, forward), float(self.kind == "call")

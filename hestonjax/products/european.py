@@ -96,7 +96,9 @@ class European(_AtMaturity):
         tails = market.tails
         control = forward_control(self.kind, forward, self.strike, variance, tails.spread(), tails)
         caution = 0.3 * heaviness(jnp.maximum(tails.spread(whole=True, power=4) / 10 - 1, 0))
-        return Known(parity(self.kind, forward, self.strike), (control._replace(caution=caution),))
+        offset = parity(self.kind, forward, self.strike)
+        rare = market.rare_option(forward, self.strike, variance)
+        return Known(offset, (control._replace(caution=caution),), rare=rare)
 
 
 @pytree
@@ -110,6 +112,10 @@ class Digital(_AtMaturity):
         law = state.against(self.strike)
         z = standardize(log_level(self.strike, market.spot)[..., None] - law.mean, law.variance)
         return normal_cdf(z if self.kind == "put" else -z)
+
+    def _known(self: Checked, market: Market) -> Known:
+        distance = log_level(self.strike, market.forwards[-1])
+        return Known(rare=market.rare_crossing(distance, market.mean_integrals[-1]))
 
 
 @pytree
@@ -165,7 +171,8 @@ class ForwardStart(Product):
             Control(at_reset, 0.0, -most, most, 0.0),
         )
         offset = parity(self.kind, forward, strike)
-        sampled = Known(offset, controls, spread.guess * strike, 0.75 * heaviness(late) * strike)
+        rare = 0.75 * heaviness(late) * strike + market.rare_option(forward, strike, variance)
+        sampled = Known(offset, controls, spread.guess * strike, rare)
 
         def from_the_transform() -> Known:
             nothing = jax.tree.map(jnp.zeros_like, sampled)

@@ -15,7 +15,8 @@ from hestonjax.simulation.guards import Smoothness
 from hestonjax.simulation.walk import Leg
 from hestonjax.support.annotations import Checked, Kind
 from hestonjax.support.checks import Checks
-from hestonjax.support.elementary import safe_sqrt
+from hestonjax.sampling.normal import normal_cdf
+from hestonjax.support.elementary import safe_ratio, safe_sqrt
 
 KINDS = get_args(Kind)
 
@@ -56,9 +57,29 @@ class Market(NamedTuple):
         return (index + 1 if self.numbers is None else self.numbers[index]) % stride == 0
 
     def rare_payoff(self, strike: Array) -> Array:
-        """About what a rare path that ends in the money pays, with a delta of the right size."""
-        move = jnp.log(self.spot / lax.stop_gradient(self.spot))
-        return strike * (jnp.minimum(2 * safe_sqrt(self.mean_integrals[-1]), 1) + move)
+        """About what a rare path that ends in the money pays, with Greeks of the right size."""
+        forward, depth = self.forwards[-1], 2 * safe_sqrt(self.mean_integrals[-1])
+        move = jnp.log(forward / lax.stop_gradient(forward))
+        return strike * (depth - lax.stop_gradient(jnp.maximum(depth - 1, 0)) + move)
+
+    def rare_crossing(self, distance: Array, variance: Array) -> Array:
+        """About how far a closed form's chance of passing a level moves on a run's rarest path.
+
+        The level is so far from the mean of a log return with this variance. Only the part that
+        the variance path and any jumps explain is sampled. Its tail is taken as 1.5 Gaussian ones.
+        """
+        tails, total = self.tails, self.mean_integrals[-1]
+        own = 1 - safe_ratio(tails.rho_squared[-1], tails.time[-1])
+        smoothed = jnp.clip(own * safe_ratio(self.deviations()[-1] ** 2, total), 1e-4, 1)
+        sampled = safe_sqrt(1 - smoothed)
+        score = jnp.abs(distance) / jnp.sqrt(variance + 1e-20)
+        reach = 1.5 * jnp.sqrt(2 * jnp.log(tails.n_paths)) * sampled
+        return lax.stop_gradient(sampled * normal_cdf((reach - score) / jnp.sqrt(smoothed)))
+
+    def rare_option(self, forward: Array, strike: Array, variance: Array) -> Array:
+        """Likewise for a call or put. A path in the tail overshoots by a third of a deviation."""
+        crossing = self.rare_crossing(jnp.log(strike / forward), variance)
+        return crossing * jnp.minimum(strike, forward) * jnp.minimum(safe_sqrt(variance) / 3, 1)
 
     def deviations(self) -> Array:
         """Of the log return to each time if no jump comes, which is the narrowest it can be."""

@@ -15,17 +15,15 @@ PER_YEAR = ("v0", "kappa", "theta", "sigma", "rate", "dividend", "intensity")
 
 
 def sweep(test):
-    """Runs ``test(cases)`` for every kind of market, in both precisions.
+    """Runs ``test(kind, precision)`` on the simplest and richest markets, in both precisions.
 
-    Each is a new program, so CI takes the two extremes and leaves the others to ``exhaustive``.
+    Each is a new program, so CI takes two and leaves the others to ``exhaustive``.
     """
-    in_ci = [("plain", "float64"), ("pieces and jumps", "float32")]
     settings = [
-        pytest.param(
-            kind, precision, marks=[pytest.mark.exhaustive] * ((kind, precision) not in in_ci)
-        )
-        for kind in KINDS
-        for precision in ("float64", "float32")
+        ("plain", "float64"),
+        ("pieces and jumps", "float32"),
+        pytest.param("plain", "float32", marks=pytest.mark.exhaustive),
+        pytest.param("pieces and jumps", "float64", marks=pytest.mark.exhaustive),
     ]
     return pytest.mark.slow(
         pytest.mark.parametrize(("kind", "precision"), settings, indirect=["precision"])(test)

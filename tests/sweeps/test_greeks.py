@@ -11,7 +11,7 @@ from hestonjax.models.parameters import curves, parameter_names, room_of, shifte
 from tests.sweeps.sweeping import ERRORS, as_arrays, cases, faults, in_other_units, sweep
 
 PATHS = 16_000
-# A plain payoff's own error is unknown where fewer paths pay.
+# A plain estimate's own error is unknown where fewer paths count in it.
 FEWEST_PAYING = 50
 SECOND = ("spot", "v0", "sigma", "rho", "rate")
 
@@ -90,7 +90,10 @@ def plain_errors(key, market, *parameters):
         bump = scale_of(market, name) / 20
         up, down = (plain_payoffs(key, market, **{name: x}) for x in (bump, -bump))
         samples = {product: (up[product] - down[product]) / (2 * bump) for product in up}
-    return {product: x.std(axis=0) / np.sqrt(PATHS) for product, x in samples.items()}
+    return {
+        product: np.where((x != 0).sum(axis=0) < FEWEST_PAYING, np.inf, x.std(axis=0) / PATHS**0.5)
+        for product, x in samples.items()
+    }
 
 
 def scale_of(market, name):

@@ -134,7 +134,7 @@ def test_no_price_breaks_a_relation_or_depends_on_the_units(kind, precision):
             factor = {"variance swap": 1 / days}.get(name[0], 1 if name[0] in NOT_MONEY else money)
             # In float32, rounding can change a path's count of a Poisson variable, or its exercise.
             allowed = 1e-3 * stderr + 1e-10 * abs(value) if precision == "float64" else 2 * stderr
-            broken += faults(
-                number, f"units of {name}", abs(other[name].value / factor - value), allowed
-            )
+            rounding = 2 * eps * (1 if name[0] in NOT_MONEY else market.model.spot)
+            change = abs(other[name].value / factor - value)
+            broken += faults(number, f"units of {name}", change, allowed + rounding)
     assert not broken, "\n".join(broken)

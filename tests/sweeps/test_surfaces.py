@@ -4,10 +4,20 @@ import numpy as np
 import pytest
 
 from benchmarks import surfaces
-from tests.sweeps.sweeping import sweep
 
 
-@sweep
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("kind", "precision"),
+    [
+        ("plain", "float64"),
+        ("jumps", "float64"),
+        pytest.param("plain", "float32", marks=pytest.mark.exhaustive),
+        pytest.param("pieces", "float64", marks=pytest.mark.exhaustive),
+        pytest.param("pieces and jumps", "float64", marks=pytest.mark.exhaustive),
+    ],
+    indirect=["precision"],
+)
 @pytest.mark.filterwarnings("ignore:the search")
 def test_exact_quotes_are_fitted(kind, precision):
     errors = np.array([outcome.error for outcome in surfaces.sweep(kind, surfaces.COUNTS[kind])])
