@@ -119,9 +119,9 @@ def estimate(
         noise = _covariance(sums, at, at, n_draws, _total) / n_draws
         seen = (_total(sums.first[at]) / n_draws) ** 2 - _GAUGE_ERRORS**2 * noise
         variance += known.gauge**2 * jnp.maximum(seen, 0)
-    variance += (known.rare / n_samples) ** 2
     variance += (_ROUNDINGS * jnp.finfo(value.dtype).eps * magnitude) ** 2
     variance += _TABLE_ERROR[is_double(value)] ** 2 * variances[0]
+    variance = _with_rare_path(variance, known.rare / n_samples)
     effects = None
     if sums.effects is not None:
         effects = sum(map(jnp.multiply, weights, sums.effects), jnp.zeros_like(totals)) / n_samples
@@ -143,10 +143,16 @@ def from_columns(found: Columns, counts: Array, jumps: Array | None) -> Estimate
     value = _total(counts * columns) / _total(counts)
     freedom = _total(counts > 0).astype(columns.dtype) - 1
     variance = _total(counts * (columns - value) ** 2) / _total(counts) / freedom
-    variance += (_ROUNDINGS * jnp.finfo(value.dtype).eps * value) ** 2 + found.rare**2
+    variance += (_ROUNDINGS * jnp.finfo(value.dtype).eps * value) ** 2
+    variance = _with_rare_path(variance, found.rare)
     if found.effects is not None and jumps is not None:
         variance += unseen_variance(found.effects, jumps)
     return Estimate(value[..., 0], jnp.where(freedom > 0, safe_sqrt(variance), jnp.nan)[..., 0])
+
+
+def _with_rare_path(variance: Array, rare: Array) -> Array:
+    """Its derivatives may stand to its payoff as those of the sampled paths do."""
+    return variance + jnp.maximum(rare**2, rare[:1] ** 2 * safe_ratio(variance, variance[:1]))
 
 
 def _total(columns: Any) -> Array:

@@ -84,16 +84,23 @@ def plain_payoffs(key, market, **shifts):
 
 
 def plain_errors(key, market, *parameters):
-    """Of the plain payoffs, or of their central differences at one key."""
+    """Of the plain payoffs, or of their central differences at one key. Unknown ones are inf."""
     samples = {} if parameters else plain_payoffs(key, market)
     for name in parameters:
         bump = scale_of(market, name) / 20
         up, down = (plain_payoffs(key, market, **{name: x}) for x in (bump, -bump))
         samples = {product: (up[product] - down[product]) / (2 * bump) for product in up}
-    return {
+    errors = {
         product: np.where((x != 0).sum(axis=0) < FEWEST_PAYING, np.inf, x.std(axis=0) / PATHS**0.5)
         for product, x in samples.items()
     }
+    if not parameters:
+        return errors
+    # A bump of the intensity changes a tenth of the jumps.
+    if PATHS * market.maturity * getattr(market.model, "intensity", np.inf) < 10 * FEWEST_PAYING:
+        return {}
+    # An option's Greeks blend those of the call and the put, in the shares that suit its price.
+    return errors | dict.fromkeys(("call", "put"), np.maximum(errors["call"], errors["put"]))
 
 
 def scale_of(market, name):
