@@ -11,7 +11,9 @@ import numpy as np
 
 import hestonjax as hj
 from benchmarks.harness import print_table, use_all_cores
-from hestonjax.estimators.continuous_barrier import Watched, watched_steps
+from hestonjax.estimators.continuous_barrier import PlainBridged
+from hestonjax.products.barrier import CorridorContract
+from hestonjax.products.time_steps import watched_steps
 
 # kappa, sigma, rho, maturity, barrier, and the sign of the option, which is struck at the spot.
 CASES = [
@@ -42,8 +44,11 @@ def payoffs(path: hj.Paths, terms: tuple) -> jax.Array:
 def row(case: tuple, n_paths: int) -> list:
     kappa, sigma, rho, maturity, barrier, sign = case
     model = hj.Heston(spot=100.0, v0=0.04, kappa=kappa, theta=0.04, sigma=sigma, rho=rho, rate=0.03)
-    finer = Watched(terms=None, maturity=np.float64(maturity), steps=4 * watched_steps([maturity]))
-    product = hj.PathPayoff(payoffs, finer._dates, (barrier, sign))
+    terms = dict.fromkeys(("lower", "upper", "rebate"))
+    finer = CorridorContract(
+        dates=np.array([maturity]), steps=4 * watched_steps([maturity]), **terms
+    )
+    product = hj.PathPayoff(payoffs, PlainBridged(finer).dates, (barrier, sign))
     value, error = hj.price(
         jax.random.key(0), model, product, n_paths // int(maturity), devices=jax.devices()
     )

@@ -24,8 +24,9 @@ pytestmark = pytest.mark.core
 PACKAGE = Path(hj.__file__).parent
 # From the top down. A layer may import only the layers after it.
 LAYERS = [
-    *("__main__", "cli", "__init__", "api", "io", "calibration", "pricing", "products"),
-    *("simulation", "fourier", "schemes", "models", "sampling", "autodiff", "support", "old_paths"),
+    *("__main__", "cli", "__init__", "api", "io", "calibration", "pricing", "estimators"),
+    *("simulation", "dynamics", "fourier", "schemes", "models", "sampling", "products"),
+    *("autodiff", "support", "old_paths"),
 ]
 
 
@@ -46,6 +47,24 @@ def test_imports_point_one_way():
             assert (top, second) != ("jax", "_src"), (path, name)
             if top == "hestonjax":
                 assert LAYERS.index(second) >= LAYERS.index(layer), (path, name)
+
+
+def files_that_import(*prefixes):
+    found = (
+        path for path in PACKAGE.rglob("*.py") for x in imports(path) if x.startswith(prefixes)
+    )
+    return {path.relative_to(PACKAGE).as_posix() for path in found}
+
+
+def test_what_each_part_may_not_know():
+    assert files_that_import("jax.extend", "jax.interpreters") == {"support/jax_internals.py"}
+    for folder, unknown in {
+        ("products/",): ("hestonjax.support.fusion",),
+        ("dynamics/",): ("hestonjax.products",),
+        ("io/cells/", "io/files/"): ("hestonjax.io.chains",),
+        ("io/cells/",): ("hestonjax.io.files", "hestonjax.calibration"),
+    }.items():
+        assert not [path for path in files_that_import(*unknown) if path.startswith(folder)]
 
 
 def test_old_module_paths_lead_to_the_same_objects():
@@ -87,8 +106,9 @@ def test_no_rule_is_one_that_a_scan_can_drop():
 def test_the_public_names():
     """A released name must stay. Add to this list, and never take from it."""
     names = """
-        American Asian Autocallable Barrier Bates BatesGreeks Bermudan Calibration Digital
-        DoubleNoTouch Estimate European FitReport ForwardStart FullTruncationEuler GammaExpansion
+        American Asian Autocallable Barrier Bates BatesGreeks Bermudan Calibration Cashflows Digital
+        DoubleNoTouch Estimate European FitReport Fixing ForwardStart FullTruncationEuler
+        GammaExpansion
         Greeks Hessian Heston PathPayoff Paths Piecewise QuadraticExponential Quotes Screen
         SeriesInversion SmoothInversion SquareRoot SquareRootPaths State TiltedInversion
         VarianceOption VarianceSwap calibrate fit_report fourier_price greeks hessian

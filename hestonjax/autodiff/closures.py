@@ -21,18 +21,15 @@ from jax.flatten_util import ravel_pytree
 from hestonjax.autodiff.fingerprints import fingerprint
 from hestonjax.autodiff.programs import Places, is_floating, with_values
 from hestonjax.autodiff.refusal import refuse_derivative
-from hestonjax.autodiff.replay import (
-    DEVICE_SUM,
-    Bare,
+from hestonjax.autodiff.replay import Bare, is_on_a_mesh, numbers_in, replay
+from hestonjax.autodiff.tangents import with_tangent
+from hestonjax.support.checks import is_known
+from hestonjax.support.jax_internals import (
     every_operation,
     has_forward_rule,
     has_rule,
-    is_on_a_mesh,
-    numbers_in,
-    replay,
+    is_device_sum,
 )
-from hestonjax.autodiff.tangents import with_tangent
-from hestonjax.support.checks import is_known
 from hestonjax.support.meshes import plain_type
 
 # ``greeks`` needs two, and each is traced at every call.
@@ -126,7 +123,7 @@ def _transposed(pull: Callable[[list], list], values: list, direction: list) -> 
 def split(function: Callable[..., Any], *types: Any) -> tuple[Operations, Captured]:
     """Trace ``function`` now. It must be a new object, or JAX would return an earlier trace."""
     traced = jax.make_jaxpr(function)(*types)
-    if any(eqn.primitive.name == DEVICE_SUM for eqn in every_operation(traced.jaxpr)):
+    if any(map(is_device_sum, every_operation(traced.jaxpr))):
         raise ValueError("a payoff cannot sum over devices: do that outside it")
     return _split(traced, [True] * len(types), _ORDERS)
 

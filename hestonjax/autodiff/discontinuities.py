@@ -1,8 +1,8 @@
 """Tells from its operations that a user's payoff jumps with the spot, where that is plain.
 
 It is plain if the payoff reads the spot only through comparisons and rounding, or is such a payoff
-plus a continuous one. ``where(spot > k, spot - k, 0)`` is continuous and ``where(spot > k, spot, 0)``
-is not, and only their values could tell the two apart. So those count as unclear.
+plus a continuous one. Only their values could tell the continuous ``where(spot > k, spot - k, 0)``
+from ``where(spot > k, spot, 0)``, which jumps. So both count as unclear.
 """
 
 import functools
@@ -12,7 +12,7 @@ from typing import Any
 
 from hestonjax.autodiff.closures import Operations
 from hestonjax.autodiff.programs import is_floating
-from hestonjax.autodiff.replay import called_by, is_literal, subjaxprs_of
+from hestonjax.support.jax_internals import called_by, inner_jaxprs, is_literal, opened
 
 
 class _Shape(Enum):
@@ -31,7 +31,7 @@ _SCALINGS = {"neg", "mul", "div", "reduce_sum", "convert_element_type", "broadca
 
 @functools.lru_cache(maxsize=256)
 def plainly_jumps(operations: Operations, spot_place: int) -> bool:
-    """Whether the first result does. Any others are a state, which returns as the last arguments."""
+    """Whether the first result does. Any others are a state, fed back as the last arguments."""
     jaxpr = operations.jaxpr
     inputs = [_Shape.CONSTANT] * (len(jaxpr.constvars) + len(jaxpr.invars))
     inputs[len(jaxpr.constvars) + spot_place] = _Shape.CONTINUOUS
@@ -56,7 +56,8 @@ def _shapes(jaxpr: Any, inputs: Sequence[_Shape]) -> list[_Shape]:
         return [_Shape.CONSTANT if is_literal(atom) else known[atom] for atom in atoms]
 
     for eqn in jaxpr.eqns:
-        if (inner := called_by(eqn)) is not None:
+        if (called := called_by(eqn)) is not None:
+            inner = opened(called)[0]
             results = _shapes(inner, [_Shape.CONSTANT] * len(inner.constvars) + read(eqn.invars))
         else:
             results = [_after(eqn, read(eqn.invars), atom.aval) for atom in eqn.outvars]
@@ -69,7 +70,7 @@ def _after(eqn: Any, operands: list[_Shape], result: Any) -> _Shape:
     if not moving:
         return _Shape.CONSTANT
     # A loop's results need not each depend on all of its operands.
-    if name == "rem" or subjaxprs_of(eqn):
+    if name == "rem" or inner_jaxprs(eqn):
         return _Shape.UNCLEAR
     if name in _ROUNDINGS or not is_floating(result) or set(moving) == {_Shape.STEPS}:
         return _Shape.STEPS

@@ -8,10 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
 
 from hestonjax.autodiff.tangents import with_tangent
+from hestonjax.support import jax_internals as internals
 from hestonjax.support.checks import is_known
 
 
@@ -37,9 +36,7 @@ def refuse_use_of_derivative(x: Any, message: str, where: Any) -> Any:
     """
     if not is_known(where):
         return void_derivative(x, where)
-    return (
-        _guard(x, lambda tangent, _: _spoil.bind(tangent, message=message), (), 1) if where else x
-    )
+    return _guard(x, lambda tangent, _: _spoil(tangent, message=message)[0], (), 1) if where else x
 
 
 def void_derivative(x: Any, where: Any, order: int = 1) -> Any:
@@ -72,17 +69,20 @@ def _guard(x: Any, refuse: Callable[[Array, Any], Array], where: Any, order: int
     return jax.tree.map(lambda v: v if is_known(v) else with_tangent(rule, v, v, where), x)
 
 
-def _not_a_number(tangent: Array, *, message: str) -> Array:
-    return tangent * np.nan
+def _not_a_number(tangent: Array, **_: str) -> list[Array]:
+    return [tangent * np.nan]
 
 
-def _fail(cotangent: Array, tangent: Any, *, message: str) -> list:
-    raise ValueError(message)
+def _fail(cotangents: list, _: list, *, message: str) -> list:
+    if cotangents[0] is not None:
+        raise ValueError(message)
+    return [None]
 
 
-_spoil = Primitive("hestonjax_refused_tangent")
-_spoil.def_impl(_not_a_number)
-_spoil.def_abstract_eval(lambda tangent, message: tangent)
-mlir.register_lowering(_spoil, mlir.lower_fun(_not_a_number, multiple_results=False))
-batching.defvectorized(_spoil)
-ad.deflinear2(_spoil, _fail)
+_spoil: Callable[..., list] = internals.elementwise_primitive(
+    "refused_tangent",
+    evaluate=_not_a_number,
+    lower=lambda context, *x, **_: internals.lowered(context, _not_a_number, x),
+    jvp=lambda x, dx, **settings: (_spoil(*x, **settings), _spoil(*dx, **settings)),
+    transpose=_fail,
+)

@@ -7,15 +7,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun, jaxprs_in_params, subjaxprs
 from jax.sharding import NamedSharding
 
+from hestonjax.support.jax_internals import (
+    as_function,
+    bind_again,
+    called_by,
+    has_rule,
+    is_closed,
+    is_jaxpr,
+    is_literal,
+    is_placement,
+    known_indices,
+    opened,
+)
 from hestonjax.support.meshes import plain_type
-
-DEVICE_SUM = "psum_invariant"
-# These only say how a value lies on the caller's mesh, and a kernel sees no mesh. The sum is the
-# transpose of the first.
-_PLACEMENTS = ("pvary", "reshard", DEVICE_SUM)
 
 
 class Bare(NamedTuple):
@@ -35,8 +41,7 @@ def numbers_in(jaxpr: Bare) -> Iterator[np.ndarray]:
 
     for eqn in jaxpr.eqns:
         yield from literals(eqn.invars)
-        if is_indexing(eqn):
-            yield from (np.asarray(start, np.int32) for start in eqn.params["start_indices"])
+        yield from (np.asarray(start, np.int32) for start in known_indices(eqn) or ())
     yield from literals(jaxpr.outvars)
 
 
@@ -49,81 +54,37 @@ def replay(
     def read(atom: Any) -> Any:
         if numbers is not None and is_number(atom):
             return next(numbers)
-        return atom.val if isinstance(atom, Literal) else values[atom]
+        return atom.val if is_literal(atom) else values[atom]
 
     for eqn in jaxpr.eqns:
         operands = [read(atom) for atom in eqn.invars]
-        if numbers is not None and is_indexing(eqn):
+        if numbers is not None and known_indices(eqn) is not None:
             shape = eqn.outvars[0].aval.shape
             starts = [next(numbers) for _ in shape]
             results = [lax.dynamic_slice(operands[0], starts, shape, allow_negative_indices=False)]
         elif on_mesh:
-            results = _bind(eqn, operands, eqn.params)
+            results = bind_again(eqn, operands, eqn.params)
         else:
             results = _bind_off_mesh(eqn, operands)
         values.update(zip(eqn.outvars, results, strict=True))
     return [read(atom) for atom in jaxpr.outvars]
 
 
-def every_operation(jaxpr: Any) -> Iterator[Any]:
-    yield from jaxpr.eqns
-    for inner in subjaxprs(jaxpr):
-        yield from every_operation(inner)
-
-
-def opened(traced: Any) -> tuple[Any, Sequence]:
-    return (traced.jaxpr, traced.consts) if isinstance(traced, ClosedJaxpr) else (traced, ())
-
-
-def subjaxprs_of(eqn: Any) -> list:
-    return list(jaxprs_in_params(eqn.params))
-
-
-def called_by(eqn: Any) -> Any:
-    """The jaxpr that an operation runs once on its own operands, or None."""
-    if eqn.primitive.name == "jit" or has_rule(eqn):
-        return opened(eqn.params["call_jaxpr" if has_rule(eqn) else "jaxpr"])[0]
-    return None
-
-
-def is_literal(atom: Any) -> bool:
-    return isinstance(atom, Literal)
-
-
 def is_number(atom: Any) -> bool:
     kinds, aval = (jnp.number, jnp.bool_), atom.aval
-    return isinstance(atom, Literal) and any(jnp.issubdtype(aval.dtype, k) for k in kinds)
-
-
-def is_indexing(eqn: Any) -> bool:
-    """JAX writes a known index, as in ``path.spot[k]``, into the settings of a slice."""
-    return eqn.primitive.name == "slice" and eqn.params["strides"] is None
-
-
-def has_rule(eqn: Any) -> bool:
-    """Whether it calls a function with a derivative rule of its own, such as ``jnp.logaddexp``."""
-    return eqn.primitive.name.startswith("custom_") and "call_jaxpr" in eqn.params
-
-
-def has_forward_rule(eqn: Any) -> bool:
-    return "jvp_jaxpr_fun" in eqn.params
+    return is_literal(atom) and any(jnp.issubdtype(aval.dtype, k) for k in kinds)
 
 
 def is_on_a_mesh(part: Any) -> bool:
     return any(not atom.aval.sharding.mesh.empty for atom in (*part.invars, *part.outvars))
 
 
-def _bind(eqn: Any, operands: list, settings: dict) -> list:
-    results = eqn.primitive.bind(*operands, **eqn.primitive.get_bind_params(settings))
-    return results if eqn.primitive.multiple_results else [results]
-
-
 def _bind_off_mesh(eqn: Any, operands: list) -> list:
-    if eqn.primitive.name in _PLACEMENTS:
+    if is_placement(eqn):
         return operands
     if has_rule(eqn) and is_on_a_mesh(eqn):  # Its rule cannot leave the mesh, so it is dropped.
-        return jaxpr_as_fun(_off_mesh(eqn.params["call_jaxpr"]))(*operands)
-    return _bind(eqn, operands, {name: _off_mesh(value) for name, value in eqn.params.items()})
+        return as_function(_off_mesh(called_by(eqn)))(*operands)
+    return bind_again(eqn, operands, {name: _off_mesh(value) for name, value in eqn.params.items()})
 
 
 def _off_mesh(setting: Any) -> Any:
@@ -131,9 +92,9 @@ def _off_mesh(setting: Any) -> Any:
         return tuple(map(_off_mesh, setting))
     if isinstance(setting, NamedSharding):
         return None
-    if not isinstance(setting, ClosedJaxpr | Jaxpr) or not is_on_a_mesh(opened(setting)[0]):
+    if not is_jaxpr(setting) or not is_on_a_mesh(opened(setting)[0]):
         return setting
     jaxpr, constants = opened(setting)
     types = [plain_type(atom.aval) for atom in jaxpr.invars]
     traced = jax.make_jaxpr(lambda *inputs: replay(jaxpr, [*constants, *inputs]))(*types)
-    return traced if isinstance(setting, ClosedJaxpr) else traced.jaxpr
+    return traced if is_closed(setting) else traced.jaxpr

@@ -13,14 +13,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import Primitive, jaxpr_as_fun
 from jax.flatten_util import ravel_pytree
-from jax.interpreters import ad, batching, mlir
 from jax.sharding import NamedSharding, PartitionSpec
 
 from hestonjax.autodiff import programs
 from hestonjax.autodiff.programs import Call, Jacobian, Kernel, Mapped, Program, Pullback, Tangent
-from hestonjax.autodiff.tangents import usual_promotion, zero_tangent
+from hestonjax.autodiff.tangents import usual_promotion
+from hestonjax.support import jax_internals as internals
 from hestonjax.support import meshes
 
 # Reverse mode runs each block twice and stores every step's terms. For a model's eight parameters,
@@ -30,9 +29,6 @@ MOST_FORWARD_DIRECTIONS = 16
 Runner = Callable[[Any, Call, list], Any]
 """Takes a jitted function, its one static argument, and the rest. Returns the result."""
 _runners: list[Runner] = [lambda function, call, operands: function(call, *operands)]
-
-_sealed = Primitive("hestonjax_kernel")
-_sealed.multiple_results = True
 
 
 def call_kernel(kernel: Kernel, argument: Any, lanes: int = 1, inner: bool = False) -> Any:
@@ -64,7 +60,7 @@ def _trace(program: Program, types: Sequence[Any]) -> tuple[Any, Any]:
 
 def _bind(program: Program, *operands: Any) -> Any:
     jaxpr, shapes = _trace(program, [jax.typeof(x) for x in operands])
-    results = _sealed.bind(*meshes.varying_together(operands), program=program, jaxpr=jaxpr)
+    results = _sealed(*meshes.varying_together(operands), program=program, jaxpr=jaxpr)
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
@@ -83,16 +79,15 @@ def _plain_setting(program: Program) -> Iterator[None]:
 
 def _evaluate(*operands: Any, program: Program, jaxpr: Any) -> list:
     with _plain_setting(program):
-        return jaxpr_as_fun(jaxpr)(*operands)
+        return internals.as_function(jaxpr)(*operands)
 
 
 def _lower(context: Any, *operands: Any, program: Program, jaxpr: Any) -> Any:
-    on_cpu = set(context.platforms or context.module_context.platforms) == {"cpu"}
+    on_cpu = internals.lowers_for_cpu(context)
     if isinstance(program, Mapped) and on_cpu != program.call.on_cpu:
         jaxpr, _ = _trace(program.changed(on_cpu=on_cpu), jaxpr.in_avals)
-    plain = context.replace(avals_in=jaxpr.in_avals, avals_out=jaxpr.out_avals)
     with _plain_setting(program):
-        return mlir.lower_fun(jaxpr_as_fun(jaxpr))(plain, *operands)
+        return internals.lowered_jaxpr(context, jaxpr, operands)
 
 
 def _types(*operands: Any, program: Program, jaxpr: Any) -> tuple[list, Any]:
@@ -121,12 +116,11 @@ def _batch(operands: Any, axes: Any, *, program: Program, jaxpr: Any) -> tuple[l
 
 
 def _jvp(primals: Any, tangents: Any, *, program: Program, jaxpr: Any) -> tuple[list, list]:
-    moves = {place: t for place, t in enumerate(tangents) if not isinstance(t, ad.Zero)}
+    moves = {place: t for place, t in enumerate(tangents) if t is not None}
     results, changes = _differentiate(program, list(primals), moves)
     remaining = iter(changes)
-    found = (next(remaining) if moves and programs.is_floating(x) else None for x in results)
     return results, [
-        zero_tangent(x) if t is None else t for x, t in zip(results, found, strict=True)
+        next(remaining) if moves and programs.is_floating(x) else None for x in results
     ]
 
 
@@ -179,8 +173,8 @@ def _push_forward(program: Program, primals: list, moves: dict[int, Array]) -> t
     return results, [x if at in reached else None for at, x in enumerate(changes)]
 
 
-def _transpose(cotangents: Any, *operands: Any, program: Program, jaxpr: Any) -> list:
-    pulls = {place: c for place, c in enumerate(cotangents) if not isinstance(c, ad.Zero)}
+def _transpose(cotangents: list, operands: list, *, program: Program, jaxpr: Any) -> list:
+    pulls = {place: c for place, c in enumerate(cotangents) if c is not None}
     member = program
     while isinstance(member, Mapped):
         member = member.inner
@@ -189,7 +183,7 @@ def _transpose(cotangents: Any, *operands: Any, program: Program, jaxpr: Any) ->
     if not pulls:
         return [None] * len(operands)
     pulled = zip(operands[count:], _pull(program, list(operands[:count]), pulls), strict=True)
-    return [None] * count + [c if ad.is_undefined_primal(x) else None for x, c in pulled]
+    return [None] * count + [c if x is None else None for x, c in pulled]
 
 
 def _pull(program: Any, primals: list, pulls: dict[int, Array]) -> list[Array]:
@@ -204,9 +198,12 @@ def _pull(program: Any, primals: list, pulls: dict[int, Array]) -> list[Array]:
     ]
 
 
-_sealed.def_impl(_evaluate)
-_sealed.def_effectful_abstract_eval(_types)
-mlir.register_lowering(_sealed, _lower)
-batching.primitive_batchers[_sealed] = _batch
-ad.primitive_jvps[_sealed] = _jvp
-ad.primitive_transposes[_sealed] = _transpose
+_sealed = internals.primitive(
+    "kernel",
+    evaluate=_evaluate,
+    types=_types,
+    lower=_lower,
+    jvp=_jvp,
+    batch=_batch,
+    transpose=_transpose,
+)

@@ -12,17 +12,13 @@ from typing import Any, TypeVar, cast
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
 
+from hestonjax.support import jax_internals as internals
 from hestonjax.support.fusion import computed_apart, materialize
 from hestonjax.support.meshes import varying_together
 
 Rule = Callable[[Any, Any, Any, Any], Any]
 _Function = TypeVar("_Function", bound=Callable[..., Any])
-
-_attach = Primitive("hestonjax_with_tangent")
-_attach.multiple_results = True
 
 
 def with_tangent(
@@ -44,7 +40,7 @@ def with_tangent(
 
     operands = varying_together([jnp.asarray(x) for x in (*outputs, *moving, *fixed)])
     counts = (len(outputs), len(moving))
-    results = _attach.bind(*operands, rule=flat_rule, counts=counts, sparse=sparse)
+    results = _attach(*operands, rule=flat_rule, counts=counts, sparse=sparse)
     return jax.tree.unflatten(output_tree, results)
 
 
@@ -94,10 +90,6 @@ def usual_promotion() -> Iterator[None]:
         yield
 
 
-def zero_tangent(value: Any) -> ad.Zero:
-    return ad.Zero(jax.typeof(value).to_tangent_aval())
-
-
 def _split(operands: Any, counts: tuple[int, int]) -> tuple[list, list, list]:
     first, second = counts[0], sum(counts)
     return list(operands[:first]), list(operands[first:second]), list(operands[second:])
@@ -110,12 +102,12 @@ def _values(*operands: Any, rule: Callable, counts: tuple[int, int], sparse: boo
 def _jvp(
     primals: Any, tangents: Any, *, rule: Callable, counts: tuple[int, int], sparse: bool
 ) -> tuple:
-    values = _attach.bind(*primals, rule=rule, counts=counts, sparse=sparse)
-    moves = _split(tangents, counts)[1]
-    if all(isinstance(move, ad.Zero) for move in moves):
-        return values, [zero_tangent(value) for value in values]
-    moves = [None if sparse and isinstance(x, ad.Zero) else ad.instantiate_zeros(x) for x in moves]
-    return values, rule(values, *_split(primals, counts)[1:], moves)
+    values = _attach(*primals, rule=rule, counts=counts, sparse=sparse)
+    moves, (_, inputs, extras) = _split(tangents, counts)[1], _split(primals, counts)
+    if all(move is None for move in moves):
+        return values, [None] * len(values)
+    moves = moves if sparse else list(map(internals.instantiated, moves, inputs))
+    return values, rule(values, inputs, extras, moves)
 
 
 def _batch(
@@ -125,12 +117,15 @@ def _batch(
     _, moving_axes, fixed_axes = _split(axes, counts)
     outputs = jax.vmap(lambda *operands: operands[: counts[0]], tuple(axes))(*operands)
     batched = jax.vmap(rule, (0, moving_axes, fixed_axes, moving_axes))
-    values = _attach.bind(*outputs, *moving, *fixed, rule=batched, counts=counts, sparse=sparse)
+    values = _attach(*outputs, *moving, *fixed, rule=batched, counts=counts, sparse=sparse)
     return values, [0] * len(outputs)
 
 
-_attach.def_impl(_values)
-_attach.def_abstract_eval(_values)
-mlir.register_lowering(_attach, lambda _, *operands, **settings: _values(*operands, **settings))
-ad.primitive_jvps[_attach] = _jvp
-batching.primitive_batchers[_attach] = _batch
+_attach = internals.primitive(
+    "with_tangent",
+    evaluate=_values,
+    types=lambda *operands, **settings: (_values(*operands, **settings), None),
+    lower=lambda _, *operands, **settings: _values(*operands, **settings),
+    jvp=_jvp,
+    batch=_batch,
+)

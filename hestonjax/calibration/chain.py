@@ -34,6 +34,11 @@ class Chain(NamedTuple):
     forward: np.ndarray | None = None
     discount: np.ndarray | None = None
 
+    @property
+    def quoted_vol(self) -> np.ndarray:
+        """``implied_vol``, once it has been read or worked out."""
+        return filled(self.implied_vol)
+
     def at(self, chosen: np.ndarray) -> "Chain":
         return jax.tree.map(lambda field: field[chosen], self)
 
@@ -52,13 +57,13 @@ class Chain(NamedTuple):
         known = (values[at][~np.isnan(values[at])] for at in self.expiries())
         return np.array([np.median(part) if len(part) else np.nan for part in known])
 
-    def volatilities(self, price: np.ndarray, spot: float) -> np.ndarray:
+    def volatilities(self, prices: np.ndarray | None, spot: float) -> np.ndarray:
         """NaN for a price that is not strictly inside its bounds, and so says nothing."""
-        assert self.is_call is not None
+        price, is_call = filled(prices), filled(self.is_call)
         result = np.full(len(price), np.nan)
         terms = {name: getattr(self, name) for name in ("strike", "maturity", "rate", "dividend")}
         for kind in ("call", "put"):
-            chosen = np.flatnonzero(self.is_call == (kind == "call"))
+            chosen = np.flatnonzero(is_call == (kind == "call"))
             for block in np.resize(chosen, (-(-len(chosen) // _BLOCK), _BLOCK)):
                 own = {
                     name: np.zeros(_BLOCK) if x is None else x[block] for name, x in terms.items()

@@ -110,8 +110,8 @@ def fit_report(
         inside_spread=inside,
         maturities=maturities,
         counts=counts,
-        forwards=checked.spot * np.exp((rates - dividends) * maturities),
-        rates=rates,
+        forwards=np.exp((rates - dividends) * maturities) * np.asarray(checked.spot),
+        rates=np.asarray(rates),
         errors=np.sqrt(np.bincount(expiry, squares) / counts),
         warnings=tuple(_warnings(checked, fit, box, used)),
     )

@@ -74,10 +74,12 @@ def checked_screen(screen: Any) -> Screen:
 
 def screened(chain: Chain, spot: float, screen: Screen) -> tuple[Chain, dict[str, np.ndarray]]:
     """The quotes that pass, and the rows of the others under the first rule that each fails."""
-    distance = np.log(chain.strike / spot) - (chain.rate - chain.dividend) * chain.maturity
+    distance = (
+        np.log(chain.strike / spot) - (filled(chain.rate) - filled(chain.dividend)) * chain.maturity
+    )
     is_chain = _is_chain(chain, distance)
     usual = FOR_A_CHAIN if is_chain else replace(NO_RULES, drop_outliers=True)
-    if 365 * chain.maturity.max() < usual.min_days:
+    if 365 * chain.maturity.max() < filled(usual.min_days):
         usual = replace(usual, min_days=0.0)
     given = {f.name: x for f in fields(screen) if (x := getattr(screen, f.name)) is not None}
     rules = replace(usual, **given)
@@ -102,7 +104,7 @@ def _failures(
     chain: Chain, distance: np.ndarray, rules: Screen, kept: np.ndarray, strict: bool
 ) -> Iterator[tuple[str, np.ndarray]]:
     """Later rules read ``kept`` as the earlier ones have left it."""
-    quoted = ~np.isnan(chain.implied_vol)
+    quoted = ~np.isnan(chain.quoted_vol)
     deviations = _deviations(chain, distance, quoted)
     if rules.min_days:
         yield "too near expiry", 365 * chain.maturity < rules.min_days - 1e-6
@@ -113,12 +115,13 @@ def _failures(
         yield "bid above ask", chain.bid > chain.ask
     if strict and rules != NO_RULES:
         yield "outside the no-arbitrage bounds", ~quoted
-    if rules.max_spread < math.inf and chain.bid_vol is not None:
+    max_spread, max_deviations = filled(rules.max_spread), filled(rules.max_deviations)
+    if max_spread < math.inf and chain.bid_vol is not None:
         spread = chain.ask_vol - chain.bid_vol
-        wide = spread > rules.max_spread * chain.implied_vol
+        wide = spread > max_spread * chain.quoted_vol
         yield "spread too wide", wide | (np.isnan(spread) & (chain.bid is not None))
-    if rules.max_deviations < math.inf:
-        yield "far in the wings", deviations > rules.max_deviations
+    if max_deviations < math.inf:
+        yield "far in the wings", deviations > max_deviations
     if rules.drop_outliers:
         yield "outlier", _outliers(chain, distance, kept & quoted, 0.05 if strict else 0.5)
 
@@ -129,10 +132,10 @@ def _is_chain(chain: Chain, distance: np.ndarray) -> bool:
         return True
     if chain.is_call is None:
         return False
-    quoted = ~np.isnan(chain.implied_vol)
+    quoted = ~np.isnan(chain.quoted_vol)
     order = np.lexsort((chain.strike, chain.maturity))
     twins = (np.diff(chain.strike[order]) == 0) & (np.diff(chain.maturity[order]) == 0)
-    apart = ~(np.abs(np.diff(np.log(chain.implied_vol[order]))) < 0.05)
+    apart = ~(np.abs(np.diff(np.log(chain.quoted_vol[order]))) < 0.05)
     faults = (~quoted).sum() + (twins & apart).sum() + _outliers(chain, distance, quoted, 0.1).sum()
     return faults > max(3, len(quoted) / 20)
 
@@ -142,7 +145,7 @@ def _is_worse_side(chain: Chain, distance: np.ndarray, deviations: np.ndarray) -
 
     Deep ones depend on the forward more than on the volatility, so they go if there are others.
     """
-    in_the_money, result = chain.is_call == (distance < 0), np.zeros(len(distance), bool)
+    in_the_money, result = filled(chain.is_call) == (distance < 0), np.zeros(len(distance), bool)
     for at in chain.expiries():
         deep = ((~in_the_money[at]).sum() >= _ENOUGH_FOR_A_SMILE) & ~(deviations <= _DEEP)
         for side in (at[distance[at] < 0], at[distance[at] >= 0]):
@@ -156,7 +159,7 @@ def _deviations(chain: Chain, distance: np.ndarray, quoted: np.ndarray) -> np.nd
     for at in chain.expiries():
         known = at[quoted[at]]
         if len(nearest := known[np.argsort(np.abs(distance[known]))[:5]]):
-            deviation = np.median(chain.implied_vol[nearest]) * np.sqrt(chain.maturity[at])
+            deviation = np.median(chain.quoted_vol[nearest]) * np.sqrt(chain.maturity[at])
             result[at] = np.abs(distance[at]) / deviation
     return result
 
@@ -167,7 +170,7 @@ def _outliers(chain: Chain, distance: np.ndarray, kept: np.ndarray, least: float
     for at in (at[kept[at]] for at in chain.expiries()):
         if len(at) < 3:
             continue
-        level = np.log(chain.implied_vol[at])
+        level = np.log(chain.quoted_vol[at])
         result[at] = level < np.median(level) - math.log(5)
         if len(at) < _NEIGHBOURS:
             result[at] |= level > np.median(level) + math.log(4)
@@ -178,9 +181,7 @@ def _outliers(chain: Chain, distance: np.ndarray, kept: np.ndarray, least: float
         allowed[:2] *= 3
         allowed[-2:] *= 3
         if chain.bid_vol is not None:
-            allowed += (
-                np.nan_to_num((chain.ask_vol - chain.bid_vol)[at] / chain.implied_vol[at]) / 2
-            )
+            allowed += np.nan_to_num((chain.ask_vol - chain.bid_vol)[at] / chain.quoted_vol[at]) / 2
         result[at] |= misses > allowed
     return result
 

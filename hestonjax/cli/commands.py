@@ -7,12 +7,13 @@ import warnings
 from argparse import Namespace
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
 
 import hestonjax as hj
+from hestonjax.calibration.quotes import QuoteArrays
 from hestonjax.calibration.search_box import layout_of
 from hestonjax.cli import choices, plots
 from hestonjax.cli.runtime import compute
@@ -89,7 +90,7 @@ def calibrate(options: Namespace) -> None:
     _write_outputs(
         options,
         lambda target: hj.save_model(fit.model, target),
-        lambda: plots.smiles(quotes, fit.residuals),
+        lambda: plots.smiles(cast(QuoteArrays, quotes), fit.residuals),
     )
     layout, values = layout_of(fit.model)
     parameters = dict(zip(layout.labels(), values, strict=True))
@@ -127,7 +128,7 @@ def _estimate(estimator: Callable[..., Any], options: Namespace) -> tuple[hj.Hes
     return model, product, result
 
 
-def _steps(options: Namespace, scheme: Any, dates: np.ndarray) -> float:
+def _steps(options: Namespace, scheme: Any, dates: Any) -> float:
     """The run's cost, roughly, in steps of the default scheme."""
     if hasattr(scheme, "steps_per_year"):
         return options.paths * max(len(dates), scheme.steps_per_year * dates[-1]) / 8

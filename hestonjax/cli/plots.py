@@ -59,7 +59,7 @@ def smiles(quotes: QuoteArrays, residuals: np.ndarray) -> Any:
         axes = figure.add_subplot(rows, columns, place + 1, title=f"{maturity:.3g} years")
         crowded = len(chosen) > 30
         axes.plot(strikes, quoted, "o", ms=1.5 if crowded else 4, color="0.25", label="quoted")
-        if quotes.bid_vol is not None:
+        if quotes.bid_vol is not None and quotes.ask_vol is not None:
             bid, ask = 100 * quotes.bid_vol[chosen], 100 * quotes.ask_vol[chosen]
             axes.vlines(strikes, bid, ask, color="0.6", lw=0.8, zorder=1, label="bid to ask")
         style = "-" if crowded else ".-"

@@ -54,7 +54,8 @@ class GeometricAsian(Estimator[AsianContract]):
         variance = _log_variance(market) * (len(self.dates) / terms.count) ** 2
         spread = market.tails.spread(exposure=_exposure(market, variance))
         control = forward_control(terms.kind, mean, terms.strike, variance, spread, market.tails)
-        return Known(parity(terms.kind, mean, terms.strike), (control,))
+        rare = market.rare_option(mean, terms.strike, variance)
+        return Known(parity(terms.kind, mean, terms.strike), (control,), rare=rare)
 
 
 @pytree

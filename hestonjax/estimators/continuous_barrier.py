@@ -50,7 +50,7 @@ class _Fate(NamedTuple):
 
 
 class _Grid(NamedTuple):
-    """The log return at its last date, the spot's integrated variance since, and the fate until then."""
+    """The log return at its last date, the diffusion since, and the fate until then."""
 
     start: Array
     integral: Array

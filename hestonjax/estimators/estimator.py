@@ -50,7 +50,7 @@ class Estimator(ABC, Generic[Terms]):
         return None
 
     def log_weight(self, state: Any) -> Array | None:
-        """Of a likelihood ratio that multiplies the samples. It is 0, but its derivatives are not."""
+        """Of any likelihood ratio for the samples. It is 0, but its derivatives are not."""
         return None
 
     def spot(self, market: Market, state: Any) -> Array:
@@ -70,7 +70,7 @@ class Estimator(ABC, Generic[Terms]):
         return market.deviations()[-1]
 
     def kink_distance(self, market: Market) -> Array:
-        """From today's log spot to one where delta or gamma jumps. It may have the price's shape."""
+        """From today's log spot to a jump in delta or gamma. It may have the price's shape."""
         return jnp.full_like(market.spot, jnp.inf)
 
     @property

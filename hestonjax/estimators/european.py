@@ -46,9 +46,9 @@ class ConditionalEuropean(_OneDate):
             terms.kind, forward, terms.strike, variance, tails.spread(), tails
         )
         caution = 0.3 * heaviness(jnp.maximum(tails.spread(whole=True, power=4) / 10 - 1, 0))
-        return Known(
-            parity(terms.kind, forward, terms.strike), (control._replace(caution=caution),)
-        )
+        offset = parity(terms.kind, forward, terms.strike)
+        rare = market.rare_option(forward, terms.strike, variance)
+        return Known(offset, (control._replace(caution=caution),), rare=rare)
 
 
 @pytree
@@ -60,6 +60,10 @@ class ConditionalDigital(_OneDate):
         law = state.against(terms.strike)
         z = standardize(log_level(terms.strike, market.spot)[..., None] - law.mean, law.variance)
         return (normal_cdf(z if terms.kind == "put" else -z),)
+
+    def known(self, market: Market) -> Known:
+        distance = log_level(self.contract.strike, market.forwards[-1])
+        return Known(rare=market.rare_crossing(distance, market.mean_integrals[-1]))
 
 
 @pytree
@@ -91,7 +95,8 @@ class ConditionalForwardStart(Estimator[ForwardStartContract]):
             Control(at_reset, 0.0, -most, most, 0.0),
         )
         offset = parity(terms.kind, forward, strike)
-        sampled = Known(offset, controls, spread.guess * strike, 0.75 * heaviness(late) * strike)
+        rare = 0.75 * heaviness(late) * strike + market.rare_option(forward, strike, variance)
+        sampled = Known(offset, controls, spread.guess * strike, rare)
 
         def from_the_transform() -> Known:
             nothing = jax.tree.map(jnp.zeros_like, sampled)

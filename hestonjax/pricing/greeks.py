@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from hestonjax.estimators.estimator import Estimator
+from hestonjax.estimators.market import Market
 from hestonjax.estimators.smoothness import Smoothness
 from hestonjax.models.bates import Bates
 from hestonjax.models.heston import Heston, Model
@@ -25,7 +26,7 @@ from hestonjax.pricing.bumps import (
 )
 from hestonjax.pricing.estimate import Estimate
 from hestonjax.pricing.run import Run, admit_products
-from hestonjax.pricing.stacks import Holding, changed, smoothness_of
+from hestonjax.pricing.stacks import Holding, changed, each, smoothness_of
 from hestonjax.products.product import Product
 from hestonjax.schemes.step import Scheme
 from hestonjax.simulation.blocks import Devices
@@ -190,10 +191,16 @@ def _allow_for_kinks(estimates: list[Estimate], book: Book) -> list[Estimate]:
         bias = value[_SECOND] * straddles_a_kink(book, number, bump, value[0])[None]
         n_paths = book.markets[number].tails.n_paths.ravel()[0]
         one_path = jnp.minimum(stderr[1], 1 / n_paths) / leading(bump, value[0])
-        bias = bias.at[0].set(jnp.hypot(bias[0], one_path))
+        in_v0 = each(book.holdings[number], _move_with_v0, book.markets[number])
+        bias = jnp.hypot(bias, jnp.stack([one_path, one_path * leading(in_v0, one_path)]))
         return Estimate(value, stderr.at[_SECOND].set(jnp.hypot(stderr[_SECOND], bias)))
 
     return [widened(*pair) for pair in enumerate(_spot_bumps(book))]
+
+
+def _move_with_v0(_: Estimator, market: Market) -> Array:
+    """The derivative of a last spot that is two deviations out."""
+    return 2 * market.spot * jax.jacfwd(lambda x: market._replace(v0=x).deviations()[-1])(market.v0)
 
 
 def _with_decay(function: Callable[[Book], Any], _: Book, request: Request) -> Any:

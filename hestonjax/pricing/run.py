@@ -31,7 +31,8 @@ from hestonjax.pricing.stacks import Stack, changed, smoothness_of, stacked
 from hestonjax.pricing.sums import accumulate
 from hestonjax.products.product import listed
 from hestonjax.sampling.uniforms import Stream
-from hestonjax.schemes.step import is_continuous
+from hestonjax.schemes.step import Scheme, is_continuous
+from hestonjax.simulation.blocks import Devices
 from hestonjax.simulation.request import Request, admit, within_limits
 from hestonjax.support.checks import Checks, is_known, nan_unless
 
@@ -44,15 +45,23 @@ class Admitted(NamedTuple):
 
 
 def admit_products(
-    key: Array, model: Heston, product: Any, *options: Any, differentiates: bool = False
+    key: Array,
+    model: Heston,
+    product: Any,
+    n_paths: float,
+    scheme: Scheme,
+    devices: Devices,
+    sampling: str,
+    differentiates: bool = False,
 ) -> Admitted:
-    """The ``options`` are those of ``admit``, from ``n_paths`` to ``sampling``."""
     products = listed(product)
 
     def estimators(checks: Checks, dynamics: Dynamics) -> list[Estimator]:
         return [estimator_for(item._contract(checks), dynamics.properties) for item in products]
 
-    request, guards = admit(key, model, estimators, *options, differentiates=differentiates)
+    request, guards = admit(
+        key, model, estimators, n_paths, scheme, devices, sampling, differentiates=differentiates
+    )
     for estimator in request.items if differentiates else ():
         check_first_derivatives(estimator.smoothness)
     return Admitted(request, guards.fully_correlated)

@@ -47,7 +47,7 @@ class Place(NamedTuple):
 
 
 def each(holding: Holding, function: Callable[..., Any], *arguments: Any) -> Any:
-    """``function(estimator, *arguments)``. For a stack, those and the result have its first axis."""
+    """``function(estimator, *arguments)``. For a stack, those and the result have its axis."""
     if isinstance(holding, Stack):
         return jax.vmap(function)(holding.members, *arguments)
     return function(holding, *arguments)

@@ -28,7 +28,7 @@ _FIELDS = tuple(Fixing.__annotations__)
 class Cashflows(Product):
     """A trade that pays what ``rule`` says at each of the increasing ``dates``.
 
-    ``rule(state, fixing, params)`` is a JAX function for one path, and returns ``(state, payment)``.
+    ``rule(state, fixing, params)`` is a JAX function for one path, giving ``(state, payment)``.
     ``fixing`` is a ``Fixing``. The first state is ``start``, and each later one is what the rule
     returned at the date before. It and ``params`` may be any pytrees. A payment may be an array,
     and is discounted from its own date. The rule is traced at each call, as a ``PathPayoff`` is.
@@ -70,14 +70,14 @@ class Cashflows(Product):
     def _one_date(self, *leaves: Array) -> list[Array]:
         """From a fixing's fields and the state's leaves, to the payment and the next leaves."""
         fixing, old = Fixing(*leaves[: len(_FIELDS)]), leaves[len(_FIELDS) :]
-        structure = jax.tree.structure(self.start)
+        structure: Any = jax.tree.structure(self.start)
         # The index is traced, so it could not pick from a NumPy array.
         params = jax.tree.map(lambda x: jnp.asarray(x) if _is_numeric(x) else x, self.params)
         result = self.rule(jax.tree.unflatten(structure, old), fixing, params)
         if not isinstance(result, tuple | list) or len(result) != 2:
             raise ValueError(f"rule must return a pair (state, payment), got {shown(result)}")
         state, payment = result
-        if jax.tree.structure(state) != structure:
+        if structure != jax.tree.structure(state):
             raise ValueError(
                 f"rule must return (state, payment), with a state built like start. It returned "
                 f"the state {shown(state)}, and start is {shown(self.start)}"

@@ -116,7 +116,7 @@ class Guards:
             matters = (
                 ends < horizon if len(schedules) == schedules[0].ndim == 1 else ends <= horizon
             )
-            # The gradient of a whole model includes its ends, which often tie. The rest of it is right.
+            # A whole model's gradient includes its ends, which often tie. The rest of it is right.
             guarded = void_derivative(curve.ends, matters & (_count_near(ends, every_time) > 1))
             return replace(curve, ends=refuse_derivative(guarded, _NO_INFLOW, self._lacks_inflow))
 
@@ -143,7 +143,7 @@ class Guards:
         return refuse_derivative(dates, _NO_INFLOW, self._lacks_inflow)
 
     def on_step(self, time: Array, dt: Array, variance: Array) -> tuple[Model, Array, Array, Array]:
-        """For a step from ``time``. The gradient of a whole state or model never raises for a tie."""
+        """From ``time``. The gradient of a whole state or model never raises for a tie."""
         start, length = peek(time), peek(dt)
         ends = [peek(times) for times in breakpoints(self.model)]
         at_start, at_end = (

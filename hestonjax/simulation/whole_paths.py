@@ -78,7 +78,7 @@ class Schedule:
 
 
 def stored_paths(request: Request[Schedule]) -> tuple[Array, ...]:
-    """Spot, variance and integral. The spot, v0 and ``first_path`` may have a value for each path."""
+    """Spot, variance and integral. The spot, v0 and ``first_path`` may vary by path."""
     layout, (times,) = request.layout, request.dates()
     blocks, dynamics = layout.blocks_per_device(request.last_path), dynamics_of(request.model)
 

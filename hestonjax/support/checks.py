@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from hestonjax.support.fusion import materialize
+from hestonjax.support.jax_internals import concrete_value, is_traced
 from hestonjax.support.meshes import gathered
 
 
@@ -29,14 +30,14 @@ _SHAPES = {0: "a scalar (batch it with jax.vmap)", 1: "a non-empty list or 1-D a
 
 def peek(x: Any) -> Any:
     """The value as a NumPy array if it is known now, as it is under ``grad`` alone."""
-    if not isinstance(x, jax.core.Tracer):
+    if is_known(x):
         return np.asarray(x)
-    known = x.to_concrete_value()
+    known = concrete_value(x)
     return x if known is None else np.asarray(known)
 
 
 def is_known(x: Any) -> bool:
-    return not isinstance(x, jax.core.Tracer)
+    return not is_traced(x)
 
 
 def namespace(*values: Any) -> Any:

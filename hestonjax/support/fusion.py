@@ -6,8 +6,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
+
+from hestonjax.support import jax_internals as internals
 
 
 def materialize(values: Any) -> Any:
@@ -17,7 +17,7 @@ def materialize(values: Any) -> Any:
     slower, and it drops optimization barriers before it does so. It never copies a division. So
     divide by ones that a barrier hides until then; the division is folded away afterwards.
     """
-    return jax.tree.map(_materialize.bind, values)
+    return jax.tree.map(lambda x: _materialize(x)[0], values)
 
 
 def computed_apart(function: Callable[[], Any]) -> Any:
@@ -37,14 +37,15 @@ def gather(table: Any, column: int, index: Array) -> Array:
     )
 
 
-def _divide_by_one(x: Array) -> Array:
-    return lax.div(x, lax.optimization_barrier(jnp.ones(x.shape, x.dtype)))
+def _lower(context: Any, x: Any) -> Any:
+    def divide_by_one(x: Array) -> list[Array]:
+        return [lax.div(x, lax.optimization_barrier(jnp.ones(x.shape, x.dtype)))]
+
+    return (
+        internals.lowered(context, divide_by_one, [x]) if internals.lowers_for_cpu(context) else [x]
+    )
 
 
-_materialize = Primitive("hestonjax_materialize")
-_materialize.def_impl(lambda x: x)
-_materialize.def_abstract_eval(lambda x: x)
-mlir.register_lowering(_materialize, lambda _, x: [x])
-mlir.register_lowering(_materialize, mlir.lower_fun(_divide_by_one, False), platform="cpu")
-ad.defjvp(_materialize, lambda tangent, _: tangent)
-batching.defvectorized(_materialize)
+_materialize = internals.elementwise_primitive(
+    "materialize", evaluate=lambda x: [x], lower=_lower, jvp=lambda x, dx: (_materialize(*x), dx)
+)

@@ -12,7 +12,7 @@ import pytest
 import hestonjax as hj
 from benchmarks.markets import log_uniform
 from hestonjax.models.cases import CASES
-from hestonjax.pricing import estimator
+from hestonjax.pricing import run
 
 KEY = jax.random.key(3)
 MODEL = CASES[4].model
@@ -40,7 +40,7 @@ def test_vmap_over_keys_and_models_with_nan_in_bad_members_alone(scheme):
 
 def test_a_new_value_does_not_recompile(monkeypatch):
     hj.price(KEY, MODEL, CALL, 1024)
-    monkeypatch.setattr(estimator, "accumulate", lambda *_: pytest.fail("traced again"))
+    monkeypatch.setattr(run, "accumulate", lambda *_: pytest.fail("traced again"))
     model = hj.Heston(spot=90, v0=np.float32(0.1), kappa=jnp.asarray(1), theta=0, sigma=0, rho=-1)
     estimate = hj.price(jax.random.PRNGKey(1), model, hj.European(strike=80, maturity=3), 1024.0)
     assert estimate.value > 10

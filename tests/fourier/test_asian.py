@@ -7,7 +7,9 @@ import numpy as np
 import pytest
 
 import hestonjax as hj
+from hestonjax.estimators.asian import ArithmeticAsian
 from hestonjax.pricing.book import discounted_known, open_book
+from hestonjax.support.checks import Checks
 from tests.references import assert_estimate
 
 MODEL = hj.Heston(spot=100.0, v0=0.09, kappa=1.15, theta=0.0348, sigma=0.39, rho=-0.64, rate=0.05)
@@ -36,7 +38,8 @@ def test_the_offset_is_finite_on_the_boundary_and_needs_no_64_bit_type(float32):
     def offset(model):
         asian = hj.Asian(strike=np.float32([0, 100, 1e4]), fixings=np.float32([0, 1, 20]))
         other = hj.Asian(strike=np.float32([1]), fixings=np.float32([1, 30]))
-        book = open_book(model, jax.tree.map(jax.numpy.asarray, (asian, other)), 1000.0)
+        holdings = tuple(ArithmeticAsian(x._contract(Checks())) for x in (asian, other))
+        book = open_book(model, jax.tree.map(jax.numpy.asarray, holdings), 1000.0)
         return jax.flatten_util.ravel_pytree(discounted_known(book))[0]
 
     names = ("v0", "kappa", "theta", "sigma", "rho")

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import hestonjax as hj
-from hestonjax.pricing import estimator
+from hestonjax.pricing import run
 from hestonjax.support.checks import Checks
 from tests import references
 from tests.references import assert_estimate
@@ -30,7 +30,7 @@ STRIKES = np.array([90.0, 100.0, 115.0])
 )
 def test_a_new_number_of_paths_does_not_recompile(function, sampling, monkeypatch):
     function(KEY, MODEL, CALL, 20_000, sampling=sampling)
-    monkeypatch.setattr(estimator, "accumulate", lambda *_: pytest.fail("traced again"))
+    monkeypatch.setattr(run, "accumulate", lambda *_: pytest.fail("traced again"))
     for n_paths in (16_385, 2**16, 300_001):
         result = function(KEY, MODEL, CALL, n_paths, sampling=sampling)
         estimate = getattr(result, "price", result)
@@ -67,7 +67,7 @@ def test_maturities_broadcast_like_a_list_of_products():
 def test_each_result_meets_its_own_strike_and_maturity(strike, maturity):
     generator = np.random.default_rng(0)
     product = hj.Digital(strike=generator.random(strike), maturity=generator.random(maturity))
-    members, restore = product._checked(Checks())._members()
+    members, restore = product._contract(Checks()).members()
     found = restore(members.strike + 10 * members.maturity[:, None])
     np.testing.assert_array_equal(found, np.add(product.strike, 10 * product.maturity))
 

@@ -161,7 +161,7 @@ def test_americans_across_markets(count):
 
 def test_a_long_american_has_more_dates_and_keeps_them_under_jit():
     def count(option):
-        return len(option._checked(Checks())._dates)
+        return option._contract(Checks()).steps
 
     options = [hj.American(strike=100.0, maturity=years) for years in (0.0, 2.0, 4.0, 30.0)]
     assert list(map(count, options)) == [64, 64, 128, 256]

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import hestonjax as hj
-from hestonjax.pricing import estimator
+from hestonjax.pricing import run
 from hestonjax.support.checks import Checks
 from tests import references
 from tests.references import assert_estimate
@@ -46,7 +46,7 @@ class Contract:
 def test_a_changed_number_is_read_and_does_not_recompile(monkeypatch):
     contract = Contract(0.0)
     price(contract)
-    monkeypatch.setattr(estimator, "accumulate", lambda *_: pytest.fail("traced again"))
+    monkeypatch.setattr(run, "accumulate", lambda *_: pytest.fail("traced again"))
     for strike in (90.0, 100, 110.0):
         contract.strike = strike
         monkeypatch.setitem(globals(), "STRIKE", strike)
@@ -129,7 +129,7 @@ def with_forward_rule(rule):
 
 def program_of(payoff, params=None):
     """All that the cache of programs sees of a payoff."""
-    traced = hj.PathPayoff(payoff, DATES, params)._checked(Checks())
+    traced = hj.PathPayoff(payoff, DATES, params)._contract(Checks())
     return jax.tree.structure(traced), [jax.typeof(x) for x in jax.tree.leaves(traced)]
 
 

@@ -115,9 +115,9 @@ def read_quotes(
         raise ValueError(
             f"{table.source}: the screen leaves no quotes ({counts}); pass screen=False"
         )
-    if np.isnan(chain.implied_vol).any():
+    if np.isnan(chain.quoted_vol).any():
         notes.append(
-            f"the price in {_listed(chain.row[np.isnan(chain.implied_vol)].tolist())} is on or "
+            f"the price in {_listed(chain.row[np.isnan(chain.quoted_vol)].tolist())} is on or "
             "outside its no-arbitrage bounds, so its implied volatility is NaN; check the price, "
             "the kind, the spot and the rates"
         )

@@ -54,16 +54,17 @@ def in_money(
 
 
 def _may_be_in_coins(table: Table, chain: Chain, level: float) -> bool:
-    live = chain.at(chain.price > 0)
+    live = chain.at(filled(chain.price) > 0)
+    prices = filled(live.price)
     if (
         level < 5
         or not len(live.row)
-        or (live.price > np.maximum(1, live.strike / level)).mean() > 0.02
+        or (prices > np.maximum(1, live.strike / level)).mean() > 0.02
     ):
         return False
-    intrinsic = np.where(live.is_call, level - live.strike, live.strike - level)
+    intrinsic = np.where(filled(live.is_call), level - live.strike, live.strike - level)
     deep = intrinsic > 0.05 * level
-    if deep.sum() > 1 and (live.price[deep] < intrinsic[deep] / 4).all():
+    if deep.sum() > 1 and (prices[deep] < intrinsic[deep] / 4).all():
         return True
 
     def near_the_money(price: np.ndarray) -> bool:
@@ -71,7 +72,7 @@ def _may_be_in_coins(table: Table, chain: Chain, level: float) -> bool:
         deviations = np.abs(np.log(live.strike / level)) / (volatility * np.sqrt(live.maturity))
         return bool(((deviations < 1.25) & (volatility > 0.02) & (volatility < 4)).any())
 
-    if near_the_money(live.price * level) and not near_the_money(live.price):
+    if near_the_money(prices * level) and not near_the_money(prices):
         raise table.error(
             "as money these prices are far too small, so they may be in units of the underlying, "
             "as coins are quoted; pass price_unit='underlying' or price_unit='money'"
@@ -83,7 +84,7 @@ def check_years(table: Table, chain: Chain, spot: float) -> None:
     """Whole numbers with no unit may count days or months. As years they make an absurd surface."""
     if (chain.maturity % 1).any() or chain.maturity.max() < 5:
         return
-    smiles = [at[chain.implied_vol[at] > 0] for at in chain.expiries()]
+    smiles = [at[chain.quoted_vol[at] > 0] for at in chain.expiries()]
     smiles = [at for at in smiles if len(at)]
     distance, times = np.log(chain.strike / spot), np.unique(chain.maturity)
 
@@ -91,12 +92,12 @@ def check_years(table: Table, chain: Chain, spot: float) -> None:
         """A skew times the root of its maturity is well below 1 in any market."""
         if chain.maturity[at[0]] < 5 or not np.ptp(distance[at]):
             return False
-        skew = np.polyfit(distance[at], chain.implied_vol[at], 1)[0]
+        skew = np.polyfit(distance[at], chain.quoted_vol[at], 1)[0]
         return abs(skew) * np.sqrt(chain.maturity[at[0]]) > 0.9
 
     if not smiles:
         return
-    first, typical = smiles[0], np.nanmedian(chain.implied_vol)
+    first, typical = smiles[0], np.nanmedian(chain.quoted_vol)
     narrow = np.ptp(distance[first]) < typical * np.sqrt(times[0])
     odd = ((times > 12) & (times % 5 > 0)).any() and len(times) < times[-1] / 2
     if (

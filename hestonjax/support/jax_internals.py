@@ -1,0 +1,183 @@
+"""All that we use of the interfaces that JAX calls unstable. No other file imports them.
+
+Primitives are needed because no public rule serves on JAX 0.10:
+
+- ``with_tangent``: JAX drops its public custom rules when it differentiates a scan in reverse.
+- a sealed kernel: the public rules cannot choose both batching and the mode of differentiation,
+  and trace their function on the caller's mesh.
+- ``materialize``: ``lax.platform_dependent`` would trace a branch at each of its many uses.
+- a refused tangent: no public rule lets forward mode pass while reverse mode raises.
+
+A user's payoff is read as a jaxpr because ``jax.closure_convert`` lifts out only traced floats,
+and gives nothing by which two payoffs could share a program.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import jax
+from jax.extend import core
+from jax.interpreters import ad, batching, mlir
+
+as_function = core.jaxpr_as_fun
+
+
+def is_traced(x: Any) -> bool:
+    return isinstance(x, jax.core.Tracer)
+
+
+def concrete_value(tracer: Any) -> Any:
+    """Its value under ``grad`` alone, or else None."""
+    return tracer.to_concrete_value()
+
+
+def primitive(
+    name: str,
+    *,
+    evaluate: Callable[..., Sequence],
+    types: Callable[..., tuple[Sequence, Any]],
+    lower: Callable[..., Sequence],
+    jvp: Callable[..., tuple[Sequence, Sequence]],
+    batch: Callable[..., tuple[Sequence, Sequence]],
+    transpose: Callable[..., Sequence] | None = None,
+) -> Callable[..., list]:
+    """An operation from operands to a list of results. Each rule gets its settings as keywords.
+
+    ``types`` returns the results' types and any effects, or None for those. A tangent or cotangent
+    that is 0 is None, and so is an operand in which ``transpose`` is to be linear.
+    """
+    operation = core.Primitive(f"hestonjax_{name}")
+    operation.multiple_results = True
+
+    def types_rule(*operands: Any, **settings: Any) -> tuple[Sequence, Any]:
+        results, effects = types(*operands, **settings)
+        return results, effects or core.no_effects
+
+    def jvp_rule(primals: Any, tangents: Any, **settings: Any) -> tuple[Sequence, list]:
+        values, changes = jvp(list(primals), _without_zeros(tangents), **settings)
+        return values, [
+            ad.Zero(jax.typeof(value).to_tangent_aval()) if change is None else change
+            for value, change in zip(values, changes, strict=True)
+        ]
+
+    def batch_rule(_: Any, operands: Any, axes: Any, **settings: Any) -> tuple[Sequence, Sequence]:
+        if any(axis is not None for axis in axes):
+            return batch(operands, axes, **settings)
+        results = operation.bind(*operands, **settings)
+        return results, [None] * len(results)
+
+    def transpose_rule(cotangents: Any, *operands: Any, **settings: Any) -> Sequence:
+        assert transpose is not None, f"{name} is not linear"
+        fixed = [None if ad.is_undefined_primal(x) else x for x in operands]
+        return transpose(_without_zeros(cotangents), fixed, **settings)
+
+    operation.def_impl(evaluate)
+    operation.def_effectful_abstract_eval(types_rule)
+    mlir.register_lowering(operation, lower)
+    ad.primitive_jvps[operation] = jvp_rule
+    ad.primitive_transposes[operation] = transpose_rule
+    batching.fancy_primitive_batchers[operation] = batch_rule
+    return operation.bind
+
+
+def elementwise_primitive(name: str, **rules: Any) -> Callable[..., list]:
+    """Its results have the types and the batch axes of its operands."""
+
+    def batch(operands: Any, axes: Any, **settings: Any) -> tuple[list, Any]:
+        return bind(*operands, **settings), axes
+
+    bind = primitive(name, types=lambda *x, **_: (x, None), batch=batch, **rules)
+    return bind
+
+
+def instantiated(tangent: Any, value: Any) -> Any:
+    """Zeros in place of None."""
+    return ad.zeros_like_aval(jax.typeof(value).to_tangent_aval()) if tangent is None else tangent
+
+
+def _without_zeros(tangents: Sequence) -> list:
+    return [None if isinstance(x, ad.Zero) else x for x in tangents]
+
+
+def lowers_for_cpu(context: Any) -> bool:
+    return set(context.platforms or context.module_context.platforms) == {"cpu"}
+
+
+def lowered(context: Any, function: Callable[..., Sequence], operands: Sequence) -> Sequence:
+    return mlir.lower_fun(function)(context, *operands)
+
+
+def lowered_jaxpr(context: Any, jaxpr: Any, operands: Sequence) -> Sequence:
+    """With the jaxpr's own types, which may lack the mesh that the context's have."""
+    plain = context.replace(avals_in=jaxpr.in_avals, avals_out=jaxpr.out_avals)
+    return lowered(plain, as_function(jaxpr), operands)
+
+
+def is_jaxpr(x: Any) -> bool:
+    return isinstance(x, core.ClosedJaxpr | core.Jaxpr)
+
+
+def is_closed(jaxpr: Any) -> bool:
+    """Whether it holds its constants."""
+    return isinstance(jaxpr, core.ClosedJaxpr)
+
+
+def opened(traced: Any) -> tuple[Any, Sequence]:
+    return (traced.jaxpr, traced.consts) if is_closed(traced) else (traced, ())
+
+
+def is_literal(atom: Any) -> bool:
+    return isinstance(atom, core.Literal)
+
+
+def inner_jaxprs(eqn: Any) -> list:
+    return list(core.jaxprs_in_params(eqn.params))
+
+
+def every_operation(jaxpr: Any) -> Iterator[Any]:
+    for eqn in jaxpr.eqns:
+        yield eqn
+        for inner in inner_jaxprs(eqn):
+            yield from every_operation(inner)
+
+
+def bind_again(eqn: Any, operands: Sequence, settings: dict) -> list:
+    results = eqn.primitive.bind(*operands, **eqn.primitive.get_bind_params(settings))
+    return results if eqn.primitive.multiple_results else [results]
+
+
+def known_indices(eqn: Any) -> Sequence[int] | None:
+    """JAX writes a known index, as in ``path.spot[k]``, into the settings of a slice."""
+    is_indexing = eqn.primitive.name == "slice" and eqn.params["strides"] is None
+    return eqn.params["start_indices"] if is_indexing else None
+
+
+def has_rule(eqn: Any) -> bool:
+    """Whether it calls a function with a derivative rule of its own, such as ``jnp.logaddexp``."""
+    return eqn.primitive.name.startswith("custom_") and "call_jaxpr" in eqn.params
+
+
+def has_forward_rule(eqn: Any) -> bool:
+    return "jvp_jaxpr_fun" in eqn.params
+
+
+def traced_forward_rule(eqn: Any) -> Any:
+    """JAX keeps this trace for later."""
+    are_zero = [False] * (len(eqn.invars) - eqn.params["num_consts"])
+    return eqn.params["jvp_jaxpr_fun"].call_wrapped(*are_zero)
+
+
+def called_by(eqn: Any) -> Any:
+    """The jaxpr that an operation runs once on its own operands, or None."""
+    if has_rule(eqn):
+        return eqn.params["call_jaxpr"]
+    return eqn.params["jaxpr"] if eqn.primitive.name == "jit" else None
+
+
+def is_device_sum(eqn: Any) -> bool:
+    return eqn.primitive.name == "psum_invariant"
+
+
+def is_placement(eqn: Any) -> bool:
+    """Whether it only says how a value lies on a mesh, or is the transpose of that."""
+    return eqn.primitive.name in ("pvary", "reshard") or is_device_sum(eqn)
