@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from hestonjax.calibration.chain import Chain
+from hestonjax.calibration.chain import Chain, filled
 from hestonjax.calibration.parity import robust_slope
 
 # A spread below this counts as this, since no model fits closer. It is in volatility.

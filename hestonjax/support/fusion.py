@@ -46,6 +46,6 @@ def _lower(context: Any, x: Any) -> Any:
     )
 
 
-_materialize = internals.elementwise_primitive(
+_materialize: Callable[..., list] = internals.elementwise_primitive(
     "materialize", evaluate=lambda x: [x], lower=_lower, jvp=lambda x, dx: (_materialize(*x), dx)
 )

@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+from operator import itemgetter
 
 import jax
 import numpy as np
@@ -186,4 +187,21 @@ def test_greeks_of_products_on_a_time_grid_that_are_worth_a_european(kind, preci
             truth = fourier(market, *parameters)["put"]
             for name, own in zip(("American", "barrier"), found, strict=True):
                 broken += disagreements(number, f"{name} {field}", getattr(own, field), truth)
+    assert not broken, "\n".join(broken)
+
+
+@sweep
+def test_greeks_of_a_users_own_digital(kind, precision):
+    def above(path, strikes):
+        return path.spot[-1] > strikes
+
+    broken = []
+    for number, (key, market) in enumerate(cases(100, kind)):
+        own = hj.PathPayoff(above, [market.maturity], market.strikes(), discontinuous=True)
+        found, chance = as_arrays(hj.greeks(key, market.model, own, PATHS)), 1 / market.discount()
+        chance *= fourier(market)["digital"].value
+        common = np.minimum(chance, 1 - chance) * PATHS >= FEWEST_PAYING
+        for field, parameters in fields_of(market.model).items():
+            both = getattr(found, field), fourier(market, *parameters)["digital"]
+            broken += disagreements(number, field, *jax.tree.map(itemgetter(common), both))
     assert not broken, "\n".join(broken)

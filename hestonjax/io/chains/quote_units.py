@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hestonjax.calibration.chain import Chain
+from hestonjax.calibration.chain import Chain, filled
 from hestonjax.calibration.forwards import spot_from
 from hestonjax.calibration.parity import pairs_of, slope_of
 from hestonjax.io.chains.quote_table import Table
