@@ -63,7 +63,7 @@ class ConditionalDigital(_OneDate):
 
     def known(self, market: Market) -> Known:
         distance = log_level(self.contract.strike, market.forwards[-1])
-        return Known(rare=market.rare_crossing(distance, market.mean_integrals[-1]))
+        return Known(rare=market.rare_digital(distance, market.mean_integrals[-1]))
 
 
 @pytree
