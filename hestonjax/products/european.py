@@ -115,7 +115,7 @@ class Digital(_AtMaturity):
 
     def _known(self: Checked, market: Market) -> Known:
         distance = log_level(self.strike, market.forwards[-1])
-        return Known(rare=market.rare_crossing(distance, market.mean_integrals[-1]))
+        return Known(rare=market.rare_digital(distance, market.mean_integrals[-1]))
 
 
 @pytree

@@ -58,28 +58,43 @@ class Market(NamedTuple):
 
     def rare_payoff(self, strike: Array) -> Array:
         """About what a rare path that ends in the money pays, with Greeks of the right size."""
-        forward, depth = self.forwards[-1], 2 * safe_sqrt(self.mean_integrals[-1])
-        move = jnp.log(forward / lax.stop_gradient(forward))
-        return strike * (depth - lax.stop_gradient(jnp.maximum(depth - 1, 0)) + move)
+        depth = lax.stop_gradient(jnp.minimum(2 * safe_sqrt(self.mean_integrals[-1]), 1))
+        # Of the two signs, this one cannot cancel the discount's derivative in the rate.
+        return strike * (depth - self._rare_move())
 
-    def rare_crossing(self, distance: Array, variance: Array) -> Array:
+    def rare_digital(self, distance: Array, variance: Array) -> Array:
         """About how far a closed form's chance of passing a level moves on a run's rarest path.
 
-        The level is so far from the mean of a log return with this variance. Only the part that
-        the variance path and any jumps explain is sampled. Its tail is taken as 1.5 Gaussian ones.
+        The level is so far from the mean of a log return with this variance.
+        """
+        chance, width = self._reaches(distance, variance)
+        return chance * jnp.exp(-self._rare_move() / width)
+
+    def rare_option(self, forward: Array, strike: Array, variance: Array) -> Array:
+        """Likewise for a call or put. A path in the tail overshoots by a third of a deviation."""
+        chance, _ = self._reaches(jnp.log(strike / forward), variance)
+        depth = lax.stop_gradient(jnp.clip(safe_sqrt(variance) / 3, 1e-6, 1))
+        return chance * jnp.minimum(strike, forward) * depth * jnp.exp(-self._rare_move() / depth)
+
+    def _reaches(self, distance: Array, variance: Array) -> tuple[Array, Array]:
+        """From 0 to 1, and then the deviation over which a closed form smooths the payoff.
+
+        Only the part that the variance path and any jumps explain is sampled. Its tail is taken
+        as 1.5 Gaussian ones.
         """
         tails, total = self.tails, self.mean_integrals[-1]
         own = 1 - safe_ratio(tails.rho_squared[-1], tails.time[-1])
         smoothed = jnp.clip(own * safe_ratio(self.deviations()[-1] ** 2, total), 1e-4, 1)
-        sampled = safe_sqrt(1 - smoothed)
-        score = jnp.abs(distance) / jnp.sqrt(variance + 1e-20)
+        sampled, deviation = safe_sqrt(1 - smoothed) * (variance > 0), jnp.sqrt(variance + 1e-12)
         reach = 1.5 * jnp.sqrt(2 * jnp.log(tails.n_paths)) * sampled
-        return lax.stop_gradient(sampled * normal_cdf((reach - score) / jnp.sqrt(smoothed)))
+        chance = sampled * normal_cdf((reach - jnp.abs(distance) / deviation) / jnp.sqrt(smoothed))
+        return lax.stop_gradient((chance, deviation * jnp.sqrt(smoothed)))
 
-    def rare_option(self, forward: Array, strike: Array, variance: Array) -> Array:
-        """Likewise for a call or put. A path in the tail overshoots by a third of a deviation."""
-        crossing = self.rare_crossing(jnp.log(strike / forward), variance)
-        return crossing * jnp.minimum(strike, forward) * jnp.minimum(safe_sqrt(variance) / 3, 1)
+    def _rare_move(self) -> Array:
+        """0, with about the derivatives of a last log spot that is three deviations out."""
+        deviation = safe_sqrt(self.mean_integrals[-1])
+        place = jnp.log(self.forwards[-1]) + 3 * deviation + self.tails.leverage[-1]
+        return place - lax.stop_gradient(place)
 
     def deviations(self) -> Array:
         """Of the log return to each time if no jump comes, which is the narrowest it can be."""
