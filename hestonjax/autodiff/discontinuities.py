@@ -19,12 +19,15 @@ class _Shape(Enum):
     """Of a value, as a function of the spot."""
 
     CONSTANT = auto()
+    IS_NAN = auto()
+    """A constant that is false, as in the guard of ``jnp.heaviside``."""
     CONTINUOUS = auto()
     STEPS = auto()
     STEPS_ON_A_SLOPE = auto()
     UNCLEAR = auto()
 
 
+_STILL = {_Shape.CONSTANT, _Shape.IS_NAN}
 _ROUNDINGS = {"sign", "floor", "ceil", "round"}
 _SCALINGS = {"neg", "mul", "div", "reduce_sum", "convert_element_type", "broadcast_in_dim"}
 
@@ -45,7 +48,7 @@ def plainly_jumps(operations: Operations, spot_place: int) -> bool:
 
 
 def _either(first: _Shape, second: _Shape) -> _Shape:
-    moving = {first, second} - {_Shape.CONSTANT}
+    moving = {first, second} - _STILL
     return _Shape.UNCLEAR if len(moving) > 1 else next(iter(moving), _Shape.CONSTANT)
 
 
@@ -66,7 +69,11 @@ def _shapes(jaxpr: Any, inputs: Sequence[_Shape]) -> list[_Shape]:
 
 
 def _after(eqn: Any, operands: list[_Shape], result: Any) -> _Shape:
-    name, moving = eqn.primitive.name, [x for x in operands if x is not _Shape.CONSTANT]
+    name, moving = eqn.primitive.name, [x for x in operands if x not in _STILL]
+    if name == "ne" and eqn.invars[0] is eqn.invars[1]:
+        return _Shape.IS_NAN
+    if name == "select_n" and operands[0] is _Shape.IS_NAN:
+        return operands[1]
     if not moving:
         return _Shape.CONSTANT
     # A loop's results need not each depend on all of its operands.

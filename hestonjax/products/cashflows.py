@@ -104,7 +104,7 @@ class CashflowContract(TracedContract):
 
     def start(self) -> list[Array]:
         pairs = zip(self.first, self.operations.result_types[1:], strict=True)
-        return [jnp.broadcast_to(x, like.shape).astype(like.dtype) for x, like in pairs]
+        return [_fitted(x, like.shape, like.dtype) for x, like in pairs]
 
     def observe(self, state: list[Array], fixing: Period) -> tuple[list[Array], Array]:
         fields = (getattr(fixing, name) for name in _FIELDS)
@@ -136,4 +136,9 @@ def _widened(name: str, old: Array, new: Any) -> Array:
             f"{name} must keep its shape and type from date to date, but the rule turns "
             f"{shown(old)} into {shown(new)}"
         ) from None
-    return jnp.broadcast_to(new, shape).astype(dtype)
+    return _fitted(new, shape, dtype)
+
+
+def _fitted(value: Any, shape: tuple[int, ...], dtype: Any) -> Array:
+    array = jnp.broadcast_to(value, shape)
+    return array if array.dtype == dtype else array.astype(dtype)  # A key cannot be cast.

@@ -37,8 +37,8 @@ def test_a_digital_has_its_delta_and_the_price_does_not_move():
         return hj.price(KEY, with_spot(spot), product, 2**20).value
 
     value, delta = jax.value_and_grad(price)(100.0)
-    assert delta == pytest.approx(fourier_slopes(DIGITAL)[0], rel=0.01)
-    assert value == pytest.approx(price(100.0, False), rel=1e-12)
+    np.testing.assert_allclose(delta, fourier_slopes(DIGITAL)[0], rtol=0.01)
+    np.testing.assert_allclose(value, price(100.0, False), rtol=1e-12)
 
 
 @pytest.mark.slow
