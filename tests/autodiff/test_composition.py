@@ -42,6 +42,10 @@ def own_payoff(x):
     return hj.price(KEY, MODEL, hj.PathPayoff(ramp, [1.0]), 256).value
 
 
+def cliquet(before, fixing, _):
+    return fixing.spot, jnp.logaddexp(fixing.spot - before, 0)
+
+
 def fit(x):
     quotes = hj.Quotes(
         spot=100.0,
@@ -100,6 +104,20 @@ ROWS = {
         lambda x: hj.hessian(
             KEY, MODEL, digital(100 * x), 64, hj.TiltedInversion(), parameters="rho"
         ).matrix.value[0, 0],
+        None,
+    ),
+    "cashflows": Row(
+        lambda x: hj.price(KEY, MODEL, hj.Cashflows(cliquet, [0.5, 1.0], 100 * x), 256).value
+    ),
+    "discontinuous": Row(
+        lambda x: (
+            hj.price(
+                KEY,
+                model(spot=100 * x),
+                hj.Cashflows(cliquet, [0, 1.0], 0, discontinuous=True),
+                256,
+            ).value
+        ),
         None,
     ),
     "jumps": Row(
