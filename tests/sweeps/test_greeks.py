@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 import hestonjax as hj
+from hestonjax.models.bates import JUMP_PARAMETERS
 from hestonjax.models.parameters import curves, parameter_names, room_of, shifted
 from tests.sweeps.sweeping import ERRORS, as_arrays, cases, faults, in_other_units, sweep
 
@@ -190,18 +191,37 @@ def test_greeks_of_products_on_a_time_grid_that_are_worth_a_european(kind, preci
     assert not broken, "\n".join(broken)
 
 
+def paths_on_the_thinner_side(market):
+    """Of each strike: among the paths with no jump, and among the others."""
+    model, above = market.model, fourier(market)["digital"].value / market.discount()
+    if not isinstance(model, hj.Bates):
+        return (PATHS * np.minimum(above, 1 - above),) * 2
+    drag = model.intensity * np.expm1(model.jump_mean + model.jump_std**2 / 2)
+    # The strikes follow the forward and the deviation, so they are scored again.
+    calm = market._replace(model=as_arrays(moved(model, intensity=-model.intensity, dividend=drag)))
+    calm = calm._replace(scores=np.log(market.strikes() / calm.forward()) / calm.deviation())
+    share = np.exp(-model.intensity * market.maturity)
+    calm_above = share * fourier(calm)["digital"].value / market.discount()
+    sides = (calm_above, share), (above - calm_above, 1 - share)
+    return tuple(PATHS * np.minimum(part, whole - part) for part, whole in sides)
+
+
 @sweep
 def test_greeks_of_a_users_own_digital(kind, precision):
+    """Nothing smooths it, so each Greek needs paths of its own kind on both sides of the strike."""
+
     def above(path, strikes):
         return path.spot[-1] > strikes
 
-    broken = []
+    broken, compared = [], 0
     for number, (key, market) in enumerate(cases(100, kind)):
         own = hj.PathPayoff(above, [market.maturity], market.strikes(), discontinuous=True)
-        found, chance = as_arrays(hj.greeks(key, market.model, own, PATHS)), 1 / market.discount()
-        chance *= fourier(market)["digital"].value
-        common = np.minimum(chance, 1 - chance) * PATHS >= FEWEST_PAYING
+        found = as_arrays(hj.greeks(key, market.model, own, PATHS))
+        calm, jumping = paths_on_the_thinner_side(market)
         for field, parameters in fields_of(market.model).items():
+            common = (jumping if set(parameters) & set(JUMP_PARAMETERS) else calm) >= FEWEST_PAYING
             both = getattr(found, field), fourier(market, *parameters)["digital"]
             broken += disagreements(number, field, *jax.tree.map(itemgetter(common), both))
+            compared += common.sum()
     assert not broken, "\n".join(broken)
+    assert compared > 3000
