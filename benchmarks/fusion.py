@@ -1,4 +1,4 @@
-"""What each call that steers XLA's fusion is worth: the time of a job without it, over that with it.
+"""What each call that steers fusion is worth: the time of a job without it, over that with it.
 
 python -m benchmarks.fusion [--jobs NAME...] [--sites TEXT...] [--single]
 
@@ -78,7 +78,7 @@ JOBS = {
 
 
 class Switch:
-    """Stands in for each helper, notes who calls it, and does nothing for the caller that is off."""
+    """Stands in for each helper and notes its callers. For the one that is off, it does nothing."""
 
     def __init__(self) -> None:
         self.off, self.seen = None, {}

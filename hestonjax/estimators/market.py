@@ -83,8 +83,10 @@ class Market(NamedTuple):
 
     def _rare_move(self) -> Array:
         """0, with about the derivatives of a last log spot that is three deviations out."""
-        deviation = safe_sqrt(self.mean_integrals[-1])
-        place = jnp.log(self.forwards[-1]) + 3 * deviation + self.tails.leverage[-1]
+        tails, deviation = self.tails, safe_sqrt(self.mean_integrals[-1])
+        explained = safe_ratio(tails.rho_squared[-1], tails.time[-1])
+        skew = jnp.abs(tails.leverage[-1]) + 2 * lax.stop_gradient(deviation) * explained
+        place = jnp.log(self.forwards[-1]) + 3 * deviation + skew
         return place - lax.stop_gradient(place)
 
     def deviations(self) -> Array:
