@@ -38,10 +38,13 @@ class Trial(NamedTuple):
 def oracle(model: hj.Heston, option: hj.American) -> tuple[float, float]:
     """The price on the finer grid and its distance from the coarser one's, or NaN."""
     european = hj.European(strike=option.strike, maturity=option.maturity, kind=option.kind)
-    found = finite_differences(model, european, GRIDS[1]).NPV()
-    if not abs(found / hj.fourier_price(model, european) - 1) <= ORACLE_TOLERANCE:
+    try:
+        found = finite_differences(model, european, GRIDS[1]).NPV()
+        if not abs(found / hj.fourier_price(model, european) - 1) <= ORACLE_TOLERANCE:
+            return np.nan, np.nan
+        coarse, fine = (finite_differences(model, option, grid).NPV() for grid in GRIDS)
+    except RuntimeError:  # Its grid can leave out v0.
         return np.nan, np.nan
-    coarse, fine = (finite_differences(model, option, grid).NPV() for grid in GRIDS)
     return fine, abs(fine - coarse)
 
 

@@ -24,7 +24,7 @@ def on_dates(shift=0.0):
         "forward start": hj.ForwardStart(moneyness=[0.9, 1.1], reset=0.5, maturity=1.0),
         "geometric": hj.Asian(strike=strike, fixings=QUARTERS, average="geometric", kind="put"),
         "autocallable": hj.Autocallable(strike=strike, dates=QUARTERS, **note),
-        "variance swap": hj.VarianceSwap(strike=0.03, dates=QUARTERS),
+        "variance swap": hj.VarianceSwap(strike=0.01, dates=QUARTERS),
         "variance option": hj.VarianceOption(strike=0.03, dates=QUARTERS, monitoring="continuous"),
         "path payoff": hj.PathPayoff(lambda path: path.spot.max(), QUARTERS),
         "cashflows": hj.Cashflows(lambda state, fixing, _: (state, fixing.spot / 4), QUARTERS),

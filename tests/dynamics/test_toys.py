@@ -47,14 +47,14 @@ def test_every_contract_on_dates_has_its_price():
     for name, paid in {
         "forward start": np.maximum(spot[:, 3] - 0.9 * spot[:, 1], 0),
         "geometric": np.maximum(95 + FLOOR - np.exp(np.log(spot).mean(axis=1)), 0),
-        "variance swap": (returns**2).sum(axis=1) - 0.03,
+        "variance swap": (returns**2).sum(axis=1) - 0.01,
         "path payoff": spot.max(axis=1),
         "cashflows": spot.mean(axis=1),
     }.items():
         value, stderr = mean_of(paid)
         first = hj.Estimate(*(np.ravel(x)[0] for x in found[name]))
         assert_estimate(first, value, 1.1 * stderr, stderr)
-    assert all(np.all(found[x].value > 100 * found[x].stderr) for x in others if "swap" not in x)
+    assert all(np.all(found[x].value > 100 * found[x].stderr) for x in others)
 
 
 @pytest.mark.slow
@@ -91,16 +91,15 @@ def test_survival_draws_and_likelihood_ratios_agree_on_greeks():
         hj.Digital(strike=100.0, maturity=0.25),
     ]
 
-    def prices(spot, skew):
-        found = hj.price(KEY, dataclasses.replace(LEVERED, spot=spot, skew=skew), book, 2**20)
-        return jnp.stack([x.value for x in found])
-
-    slopes = np.array(jax.jacfwd(prices, (0, 1))(100.0, -0.8))
-    bumped = [(prices(101.0, -0.8) - prices(99.0, -0.8)) / 2]
-    bumped += [(prices(100.0, -0.75) - prices(100.0, -0.85)) / 0.1]
-    for slope, truth, error in zip(slopes, bumped, (3e-4, 2e-3), strict=True):
-        np.testing.assert_allclose(slope, np.asarray(truth)[[0, 0, 2]], atol=error)
-        assert abs(truth[0]) > 10 * error
+    low, (surviving, weighted, digital), high = (
+        hj.greeks(KEY, dataclasses.replace(LEVERED, spot=x), book, 2**20)
+        for x in (99.9, 100, 100.1)
+    )
+    for found, down, up in ((surviving, low[0], high[0]), (digital, low[2], high[2])):
+        assert_estimate(found.d_spot, (up.price.value - down.price.value) / 0.2, 1e-4)
+    for field in ("price", "d_spot", "d_v0", "d_rate", "time_decay"):
+        value, stderr = getattr(surviving, field)
+        assert_estimate(getattr(weighted, field), value, 0.05 * abs(value), stderr)
 
 
 def test_what_a_dynamics_cannot_serve_is_refused_by_cause():

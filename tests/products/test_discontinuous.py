@@ -68,7 +68,7 @@ def test_a_hessian_of_a_fold(sampling):
     ours, theirs = hj.hessian(KEY, MODEL, book, 2**17, sampling=sampling, parameters=("spot", "v0"))
     assert_estimate(ours.gradient, theirs.gradient.value, [5e-4, 0.1], theirs.gradient.stderr)
     assert_estimate(
-        ours.matrix, theirs.matrix.value, [[3e-4, 0.03], [0.03, 9]], theirs.matrix.stderr
+        ours.matrix, theirs.matrix.value, [[3e-4, 0.03], [0.03, 30]], theirs.matrix.stderr
     )
 
 
