@@ -39,9 +39,8 @@ class GeometricAsian(Estimator[AsianContract]):
         return Lognormal(zeros, zeros)
 
     def observe(self, market: Market, state: Lognormal, leg: Leg, index: Array) -> Lognormal:
-        return state.plus(
-            leg, (len(self.dates) - index).astype(leg.drift.dtype) / self.contract.count
-        )
+        to_come = (len(self.dates) - index).astype(leg.drift.dtype)
+        return state.plus(leg, to_come / self.contract.count)
 
     def samples(self, market: Market, state: Lognormal, records: None) -> tuple[Array, ...]:
         terms = self.contract

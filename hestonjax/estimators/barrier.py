@@ -131,10 +131,8 @@ class SurvivingBarrier(_Surviving[BarrierContract]):
     def _paid_between(self, market: Market, last: _Approach, low: Any, high: Any) -> Array:
         """The option's mean payoff over the last log returns from ``low`` to ``high``."""
         terms = self.contract
-        law, log_strike = (
-            last.law.against(terms.strike),
-            log_level(terms.strike, market.spot)[..., None],
-        )
+        law = last.law.against(terms.strike)
+        log_strike = log_level(terms.strike, market.spot)[..., None]
         if terms.kind == "call":
             low = jnp.maximum(low, log_strike)
         else:
@@ -153,16 +151,15 @@ class SurvivingBarrier(_Surviving[BarrierContract]):
         terms = self.contract
         earlier, last = (jax.tree.map(itemgetter(at), approaches) for at in (slice(-1), -1))
         low, high = log_levels(terms, market)
-        sides = [(-FAR, low)] * (terms.lower is not None) + [(high, FAR)] * (
-            terms.upper is not None
-        )
+        has_lower, has_upper = terms.lower is not None, terms.upper is not None
+        sides = [(-FAR, low)] * has_lower + [(high, FAR)] * has_upper
 
         @jax.checkpoint
         def add_date(total: Array, approach: _Approach) -> tuple[Array, None]:
             rest = jax.tree.map(jnp.subtract, last.unconditioned, approach.unconditioned)
             below, inside, above = approach.chances
-            knocks = [Masses(0 * below, below, inside + above)] * (terms.lower is not None)
-            knocks += [Masses(below + inside, above, 0 * above)] * (terms.upper is not None)
+            knocks = [Masses(0 * below, below, inside + above)] * has_lower
+            knocks += [Masses(below + inside, above, 0 * above)] * has_upper
             for knock in knocks:
                 log_return = draw_inside(approach.law, knock, approach.uniform)
                 law = materialize(rest._replace(mean=log_return + rest.mean))

@@ -25,9 +25,7 @@ from hestonjax.estimators.corridor import (
     with_rebate,
 )
 from hestonjax.estimators.estimator import over_paths
-from hestonjax.estimators.gaussian import (
-    across_paths,
-)
+from hestonjax.estimators.gaussian import across_paths
 from hestonjax.estimators.market import Market
 from hestonjax.estimators.smoothness import Smoothness
 from hestonjax.estimators.time_grid import STRIDES, OnTimeGrid

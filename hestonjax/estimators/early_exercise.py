@@ -13,11 +13,7 @@ from hestonjax.dynamics.leg import Leg
 from hestonjax.estimators.controls import Control, Known
 from hestonjax.estimators.estimator import Estimator
 from hestonjax.estimators.exercise_rule import Rule, fit_rule
-from hestonjax.estimators.gaussian import (
-    across_paths,
-    log_level,
-    standardize,
-)
+from hestonjax.estimators.gaussian import across_paths, log_level, standardize
 from hestonjax.estimators.market import Market
 from hestonjax.estimators.smoothness import Smoothness
 from hestonjax.estimators.time_grid import STRIDES, OnTimeGrid

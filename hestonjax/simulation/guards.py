@@ -87,9 +87,8 @@ class Guards:
         """The derivatives that simulation gets wrong on the domain's boundary."""
         model = self.model
         starved = variance_parameters(model)
-        if is_continuous(
-            self.scheme
-        ):  # It follows a path into absorption, and lacks only a first inflow.
+        if is_continuous(self.scheme):
+            # It follows a path into absorption, and lacks only a first inflow.
             starved = ("inflow",) if hasattr(model, "inflow") else ("kappa", "theta")
         refusals = [
             Refusal(starved, _NO_INFLOW, self._lacks_inflow),
@@ -113,9 +112,8 @@ class Guards:
         def guard_ends(curve: Curve) -> Curve:
             ends = peek(curve.ends)
             # Only a lone schedule's last date is sure to come before the breakpoints that it meets.
-            matters = (
-                ends < horizon if len(schedules) == schedules[0].ndim == 1 else ends <= horizon
-            )
+            is_lone = len(schedules) == schedules[0].ndim == 1
+            matters = ends < horizon if is_lone else ends <= horizon
             # A whole model's gradient includes its ends, which often tie. The rest of it is right.
             guarded = void_derivative(curve.ends, matters & (_count_near(ends, every_time) > 1))
             return replace(curve, ends=refuse_derivative(guarded, _NO_INFLOW, self._lacks_inflow))
@@ -178,9 +176,8 @@ def guard_raw_paths(model: Model, times: Array) -> tuple[Model, Array]:
         rate = replace(rate, values=refuse_derivative(rate.values, _RAW_JUMPS))
     else:
         rate = refuse_derivative(rate, _RAW_JUMPS)
-    return with_fields(model, {**moved, "intensity": rate}), refuse_derivative(
-        times, _RAW_JUMPS, jumps
-    )
+    guarded = with_fields(model, {**moved, "intensity": rate})
+    return guarded, refuse_derivative(times, _RAW_JUMPS, jumps)
 
 
 def _count_near(times: Any, others: Sequence[Any]) -> Any:

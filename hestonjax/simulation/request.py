@@ -15,11 +15,7 @@ from hestonjax.dynamics.leg import Dynamics
 from hestonjax.dynamics.registry import dynamics_of
 from hestonjax.models.bates import Bates
 from hestonjax.models.heston import Heston, Model, checked_model
-from hestonjax.models.parameters import (
-    breakpoints,
-    values_of,
-    variance_part,
-)
+from hestonjax.models.parameters import breakpoints, values_of, variance_part
 from hestonjax.models.timeline import build_timeline
 from hestonjax.sampling import sobol
 from hestonjax.sampling.uniforms import JUMP_SLOTS, PATH_NUMBERS
