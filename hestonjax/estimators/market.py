@@ -50,8 +50,10 @@ class Market(NamedTuple):
     def rare_payoff(self, strike: Array) -> Array:
         """About what a rare path that ends in the money pays, with Greeks of the right size."""
         depth = lax.stop_gradient(jnp.minimum(2 * safe_sqrt(self.mean_integrals[-1]), 1))
+        jumps = self.tails.jumps
+        jump = jnp.zeros_like(depth) if jumps is None else abs(jumps.mean[-1]) + 2 * jumps.std[-1]
         # Of the two signs, this one cannot cancel the discount's derivative in the rate.
-        return strike * (depth - self._rare_move())
+        return strike * (depth - self._rare_move() - (jump - lax.stop_gradient(jump)))
 
     def rare_digital(self, distance: Array, variance: Array) -> Array:
         """About how far a closed form's chance of passing a level moves on a run's rarest path.

@@ -216,7 +216,8 @@ def test_greeks_of_a_users_own_digital(kind, precision):
     broken, compared = [], 0
     for number, (key, market) in enumerate(cases(100, kind)):
         own = hj.PathPayoff(above, [market.maturity], market.strikes(), discontinuous=True)
-        found = as_arrays(hj.greeks(key, market.model, own, PATHS))
+        # Its derivative in sigma has heavy tails, which so few paths would not show.
+        found = as_arrays(hj.greeks(key, market.model, own, 8 * PATHS))
         calm, jumping = paths_on_the_thinner_side(market)
         for field, parameters in fields_of(market.model).items():
             common = (jumping if set(parameters) & set(JUMP_PARAMETERS) else calm) >= FEWEST_PAYING
