@@ -1,6 +1,7 @@
 """What the sweeps share: the kinds of market that they run on, and how they report."""
 
 import dataclasses
+import functools
 
 import jax
 import numpy as np
@@ -14,20 +15,23 @@ ERRORS = 5
 PER_YEAR = ("v0", "kappa", "theta", "sigma", "rate", "dividend", "intensity")
 
 
-def sweep(test):
+def sweep(test, in_ci=2):
     """Runs ``test(kind, precision)`` on the simplest and richest markets, in both precisions.
 
-    Each is a new program, so CI takes two and leaves the others to ``exhaustive``.
+    Each is a new program, so CI takes the first few and leaves the others to ``exhaustive``.
     """
+    rich = "pieces and jumps"
+    pairs = [("plain", "float64"), (rich, "float32"), ("plain", "float32"), (rich, "float64")]
     settings = [
-        ("plain", "float64"),
-        ("pieces and jumps", "float32"),
-        pytest.param("plain", "float32", marks=pytest.mark.exhaustive),
-        pytest.param("pieces and jumps", "float64", marks=pytest.mark.exhaustive),
+        pytest.param(*pair, marks=[pytest.mark.exhaustive] * (number >= in_ci))
+        for number, pair in enumerate(pairs)
     ]
     return pytest.mark.slow(
         pytest.mark.parametrize(("kind", "precision"), settings, indirect=["precision"])(test)
     )
+
+
+short_sweep = functools.partial(sweep, in_ci=1)
 
 
 def cases(count, kind, **options):

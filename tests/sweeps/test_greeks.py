@@ -10,7 +10,15 @@ import numpy as np
 import hestonjax as hj
 from hestonjax.models.bates import JUMP_PARAMETERS
 from hestonjax.models.parameters import curves, parameter_names, room_of, shifted
-from tests.sweeps.sweeping import ERRORS, as_arrays, cases, faults, in_other_units, sweep
+from tests.sweeps.sweeping import (
+    ERRORS,
+    as_arrays,
+    cases,
+    faults,
+    in_other_units,
+    short_sweep,
+    sweep,
+)
 
 PATHS = 16_000
 # A plain estimate's own error is unknown where fewer paths count in it.
@@ -150,7 +158,7 @@ def test_greeks_are_right_and_no_noisier_than_bumps_in_any_units(kind, precision
     assert not broken, "\n".join(broken)
 
 
-@sweep
+@short_sweep
 def test_second_derivatives(kind, precision):
     broken = []
     for number, (key, market) in enumerate(cases(50, kind)):
@@ -165,7 +173,7 @@ def test_second_derivatives(kind, precision):
     assert not broken, "\n".join(broken)
 
 
-@sweep
+@short_sweep
 def test_greeks_of_products_on_a_time_grid_that_are_worth_a_european(kind, precision):
     @jax.jit
     def greeks(key, model, maturity, strikes):
@@ -206,7 +214,7 @@ def paths_on_the_thinner_side(market):
     return tuple(PATHS * np.minimum(part, whole - part) for part, whole in sides)
 
 
-@sweep
+@short_sweep
 def test_greeks_of_a_users_own_digital(kind, precision):
     """Nothing smooths it, so each Greek needs paths of its own kind on both sides of the strike."""
 
