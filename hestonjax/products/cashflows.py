@@ -54,7 +54,8 @@ class Cashflows(Product):
         fixing, types = [ShapeDtypeStruct((), x) for x in scalars], list(map(plain_type, first))
         # A start of 0 may serve for a float, or for an array. One leaf may widen another in turn.
         for _ in range(len(first) + 2):
-            operations, captured = traced(functools.partial(self._one_date), *fixing, *types)
+            with usual_promotion():
+                operations, captured = traced(functools.partial(self._one_date), *fixing, *types)
             before, types = types, operations.result_types[1:]
             if types == before:
                 break
@@ -128,8 +129,7 @@ def _as_array(leaf: Any) -> Any:
 def _widened(name: str, old: Array, new: Any) -> Array:
     """``new``, with a shape and a type that hold ``old`` too."""
     try:
-        with usual_promotion():
-            dtype = jnp.result_type(old, new)
+        dtype = jnp.result_type(old, new)
         shape = jnp.broadcast_shapes(old.shape, jnp.shape(new))
     except (TypeError, ValueError):
         raise ValueError(
