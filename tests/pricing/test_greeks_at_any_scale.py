@@ -31,8 +31,8 @@ def test_the_gamma_of_a_week():
 
 def test_the_gamma_beside_a_barrier():
     dates, bump = np.arange(1, 22) * DAY, 0.15
-    returns = np.asarray(hj.simulate(KEY, CURRENCY, dates, 2**21).spot) / 100
-    last, highest = returns[:, -1], returns.max(axis=1)
+    parts = (hj.simulate(KEY, CURRENCY, dates, 2**20, first_path=n << 20).spot for n in range(4))
+    last, highest = np.hstack([[x[:, -1], x.max(axis=1)] for x in parts]) / 100
     up, here, down = (
         np.maximum(spot * last - 100, 0) * (spot * highest < 103)
         for spot in (102 + bump, 102, 102 - bump)
