@@ -95,8 +95,7 @@ class ConditionalForwardStart(Estimator[ForwardStartContract]):
             Control(at_reset, 0.0, -most, most, 0.0),
         )
         offset = parity(terms.kind, forward, strike)
-        rare = 0.75 * heaviness(late) * strike + market.rare_option(forward, strike, variance)
-        sampled = Known(offset, controls, spread.guess * strike, rare)
+        sampled = Known(offset, controls, spread.guess * strike, 0.75 * heaviness(late) * strike)
 
         def from_the_transform() -> Known:
             nothing = jax.tree.map(jnp.zeros_like, sampled)

@@ -290,6 +290,7 @@ def test_traced_dates_and_curves_pass_the_checks_on_a_mesh():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_keys_that_vary_give_one_gradient_of_a_shared_model():
     """Twenty strikes take it through reverse mode, where the devices' parts must add up once."""
     keys, strikes = jax.random.split(KEY), np.linspace(80, 120, 20)

@@ -157,6 +157,7 @@ def test_derivatives_match_refitting_under_jit():
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("unoptimised")
+@pytest.mark.exhaustive
 def test_second_derivatives_inside_a_loop():
     """JAX 0.10 drops its own custom rules when it reverses a scan."""
     smile = np.array([[0.29, 0.20, 0.16], [0.26, 0.20, 0.17], [0.25, 0.21, 0.18]])

@@ -58,6 +58,7 @@ def test_every_contract_on_dates_has_its_price():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_continuous_barriers_take_the_spots_own_variance():
     found = hj.price(KEY, FLOORED, [*contracts.watched(FLOOR).values()], 2**15)
     truths = hj.price(jax.random.key(1), EQUITY, [*contracts.watched().values()], 2**15)

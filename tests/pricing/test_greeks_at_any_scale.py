@@ -45,22 +45,26 @@ def test_the_gamma_beside_a_barrier():
 
 
 def put_payoff(path):
-    return jnp.maximum(95 - path.spot[-1], 0)
+    """Only a jump reaches it. Nothing allows for the few other paths that would reach 95."""
+    return jnp.maximum(85 - path.spot[-1], 0)
 
 
 @pytest.mark.parametrize(
-    ("product", "scheme"),
+    ("product", "strike", "scheme"),
     [
-        (hj.European(strike=95.0, maturity=DAY, kind="put"), hj.TiltedInversion()),
+        (hj.European(strike=95.0, maturity=DAY, kind="put"), 95.0, hj.TiltedInversion()),
         pytest.param(
-            hj.PathPayoff(put_payoff, [DAY]), hj.SmoothInversion(), marks=pytest.mark.exhaustive
+            hj.PathPayoff(put_payoff, [DAY]),
+            85.0,
+            hj.SmoothInversion(),
+            marks=pytest.mark.exhaustive,
         ),
     ],
     ids=["european", "own payoff"],
 )
-def test_errors_allow_for_a_jump_that_no_path_drew(product, scheme):
+def test_errors_allow_for_a_jump_that_no_path_drew(product, strike, scheme):
     """A run expects 1.5 jumps, so about one key in four has none."""
-    put = hj.European(strike=95.0, maturity=DAY, kind="put")
+    put = hj.European(strike=strike, maturity=DAY, kind="put")
     truth = jax.grad(hj.fourier_price)(dataclasses.replace(SPX, rate=0.0, dividend=0.0), put)
     runs = [hj.greeks(key, SPX, product, 20_000, scheme) for key in jax.random.split(KEY, 40)]
     for name, slope in vars(truth).items():

@@ -142,6 +142,7 @@ def test_no_put_is_below_its_intrinsic_value(model, maturity, precision):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_an_americans_gamma():
     put = hj.American(strike=100.0, maturity=1.0, kind="put")
     truth = finite_differences(FELLER, put, (400, 200, 50)).gamma()

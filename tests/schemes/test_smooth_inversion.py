@@ -102,6 +102,7 @@ def worst_difference(model, steps, maturity, scheme):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_differences_at_one_key_give_the_gradient():
     for model, steps, maturity in [*((m, 1.0, t) for m, t in CASES.values()), (EQUITY, 12.0, 1.0)]:
         assert worst_difference(model, steps, maturity, SMOOTH) < 0.25
@@ -122,6 +123,7 @@ def test_greeks_in_float32_with_sobol_points_as_sigma_falls(float32):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_hessian_against_differences_of_a_reference():
     names, steps = ("v0", "sigma", "spot"), np.array([1e-3, 5e-3, 0.5])
 

@@ -6,7 +6,7 @@ import numpy as np
 
 import hestonjax as hj
 from hestonjax.pricing.fourier import has_fourier_price
-from tests.sweeps.sweeping import ERRORS, as_arrays, cases, faults, in_other_units, sweep
+from tests.sweeps.sweeping import ERRORS, as_arrays, cases, faults, in_other_units, short_sweep
 
 SIGNS = {"call": 1, "put": -1}
 NOT_MONEY = ("digital", "no-touch", "autocallable")
@@ -113,7 +113,7 @@ def relations_in_the_strike(name, estimate, strikes, sign):
         yield f"convexity of {name}", terms, 0
 
 
-@sweep
+@short_sweep
 def test_no_price_breaks_a_relation_or_depends_on_the_units(kind, precision):
     broken, eps = [], np.finfo(precision).eps
     for number, (key, market) in enumerate(cases(100, kind)):
