@@ -65,9 +65,8 @@ def discounted_samples(book: Book, scheme: Scheme, stream: Stream) -> list[tuple
         fold = _Fold(first, book.markets[0])
 
         def observe(carry: tuple, move: Move, index: Array) -> tuple[tuple, Any]:
-            return fold.observe(
-                carry, dynamics.next_leg(model, move, lambda: fold.spot(carry)), index
-            )
+            leg = dynamics.next_leg(model, move, lambda: fold.spot(carry))
+            return fold.observe(carry, leg, index)
 
         return [fold.samples(*along(observe, fold.start(zeros)))]
 
@@ -95,10 +94,8 @@ def discounted_samples(book: Book, scheme: Scheme, stream: Stream) -> list[tuple
             since = since.settled(move.step.dt > 0).then(leg, move.step.dt > 0)
             index = jnp.minimum((positions < position).sum(dtype=jnp.int32), len(positions) - 1)
             later, record = fold.observe(carry, since, index)
-            is_date = positions[index] == position
-            return jax.tree.map(
-                partial(lax.select, is_date), (empty, later), (since, carry)
-            ), record
+            if_a_date = partial(lax.select, positions[index] == position)
+            return jax.tree.map(if_a_date, (empty, later), (since, carry)), record
 
         (_, carry), records = along(advance, (empty, fold.start(zeros)), shared)
         return carry, jax.tree.map(lambda field: field[positions], records)
@@ -108,9 +105,8 @@ def discounted_samples(book: Book, scheme: Scheme, stream: Stream) -> list[tuple
             changes = jnp.minimum(timeline.changes, positions[-1])
             positions = jnp.sort(jnp.concatenate([positions, changes]))
         fold = _Fold(estimator, market)
-        return fold.samples(
-            *(on_its_own_spot if dynamics.reads_spot else from_totals)(fold, positions)
-        )
+        run = on_its_own_spot if dynamics.reads_spot else from_totals
+        return fold.samples(*run(fold, positions))
 
     holdings = zip(book.holdings, book.markets, timeline.positions, strict=True)
     return [each(holding, samples, market, positions) for holding, market, positions in holdings]
@@ -133,9 +129,8 @@ class _Fold(NamedTuple):
         if self.market.tails.jumps is not None:
             leg = with_forced_jumps(leg, index, self.market.tails.jumps)
         state = self.estimator.observe(self.market, carry[0], leg, index)
-        return (state, jax.tree.map(jnp.add, carry[1], leg.log_weight)), self.estimator.record(
-            state
-        )
+        log_weight = jax.tree.map(jnp.add, carry[1], leg.log_weight)
+        return (state, log_weight), self.estimator.record(state)
 
     def samples(self, carry: tuple, records: Any) -> tuple[Array, ...]:
         """Any likelihood ratio multiplies them, and that ratio less 1 comes last."""

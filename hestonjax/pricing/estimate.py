@@ -151,7 +151,7 @@ def from_columns(found: Columns, counts: Array, jumps: Array | None) -> Estimate
 
 
 def _with_rare_path(variance: Array, rare: Array) -> Array:
-    """Its derivatives may stand to its payoff as those of the sampled paths do."""
+    """A path that the run lacks widens each derivative's error at least as much as the price's."""
     return variance + jnp.maximum(rare**2, rare[:1] ** 2 * safe_ratio(variance, variance[:1]))
 
 

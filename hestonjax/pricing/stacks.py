@@ -26,9 +26,6 @@ class Stack:
     def dates(self) -> Array:
         return self.members.dates
 
-    def with_dates(self, dates: Array) -> "Stack":
-        return Stack(self.members.with_dates(dates))
-
     @property
     def size(self) -> int:
         first = jax.tree.map(lambda leaf: leaf[0], self.members)
