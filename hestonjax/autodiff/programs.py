@@ -75,8 +75,7 @@ class Call:
         if select is None:
             return set()
         numbered = jax.tree.unflatten(self.structure, np.arange(self.structure.num_leaves)[:, None])
-        picked = jax.tree.leaves(select(numbered))
-        return {int(place) for leaf in picked for place in leaf.ravel()}
+        return {int(at) for leaf in jax.tree.leaves(select(numbered)) for at in leaf.ravel()}
 
 
 @dataclass(frozen=True)

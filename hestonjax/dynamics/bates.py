@@ -9,7 +9,6 @@ from hestonjax.models.heston import Model
 from hestonjax.sampling.quantiles import gamma_quantile, poisson_quantile
 from hestonjax.sampling.uniforms import as_probability
 from hestonjax.support.elementary import safe_ratio
-from hestonjax.support.fusion import materialize
 
 # Up to this mean, more jumps than these are less likely than the smallest uniform.
 _SMALL_MEAN, _MOST_COUNTED = 1.0, 18
@@ -42,7 +41,7 @@ def _count(mean: Array, uniform: Array) -> Array:
     def by_comparing() -> Array:
         counts = jnp.arange(1, _MOST_COUNTED + 1, dtype=mean.dtype)
         chances = jnp.exp(-mean) * jnp.cumprod(mean / counts)
-        at_least, above = materialize(jnp.cumsum(chances[::-1])[::-1]), as_probability(-uniform)
+        at_least, above = jnp.cumsum(chances[::-1])[::-1], as_probability(-uniform)
         passed = ((above < at_least[n]).astype(mean.dtype) for n in range(_MOST_COUNTED))
         return sum(passed, jnp.zeros_like(uniform))
 

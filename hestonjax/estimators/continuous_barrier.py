@@ -86,7 +86,7 @@ class _Bridged(OnTimeGrid[Corridor]):
 
         def at_a_date(grid: _Grid) -> _Grid:
             start, integral, fate = grid
-            alive = materialize(fate.alive * self._stays(market, start, end, integral))
+            alive = fate.alive * self._stays(market, start, end, integral)
             lost = fate.alive - alive
             stopped, knocks = (
                 fate.stopped + lost * growth,

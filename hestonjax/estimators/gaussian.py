@@ -8,7 +8,6 @@ from jax import Array, lax
 from hestonjax.autodiff.tangents import with_derivative
 from hestonjax.dynamics.leg import Leg
 from hestonjax.sampling.normal import normal_cdf
-from hestonjax.support.fusion import materialize
 
 # The normal tail is 0 beyond this in either precision.
 _CERTAIN = 40.0
@@ -48,7 +47,7 @@ def standardize(gap: Array, variance: Array, tie: float = 1.0) -> Array:
     noisy = variance > NEGLIGIBLE_VARIANCE
     scaled = gap * _inverse_sqrt(jnp.where(noisy, variance, 1))
     side = jnp.sign(lax.stop_gradient(jnp.where(gap == 0, tie, gap)))
-    return materialize(jnp.where(noisy & (jnp.abs(scaled) < _CERTAIN), scaled, side * _CERTAIN))
+    return jnp.where(noisy & (jnp.abs(scaled) < _CERTAIN), scaled, side * _CERTAIN)
 
 
 def log_level(level: Array, scale: Array | float) -> Array:
@@ -56,7 +55,7 @@ def log_level(level: Array, scale: Array | float) -> Array:
     positive, near = level > 0, level > scale / 2
     from_gap = jnp.log1p(jnp.where(near, (level - scale) / scale, 0))
     from_ratio = jnp.log(jnp.where(positive, level / scale, 1))
-    return materialize(jnp.where(near, from_gap, jnp.where(positive, from_ratio, -FAR)))
+    return jnp.where(near, from_gap, jnp.where(positive, from_ratio, -FAR))
 
 
 def black(kind: str, strike: Array, scale: Array | float, law: Lognormal) -> Array:

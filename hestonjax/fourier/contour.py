@@ -77,7 +77,7 @@ def choose_contour(exponent: Exponent, is_call: Array) -> Contour:
         valley, _, _, count = state
         on_axis = _place(valley.grid, is_call)
         probes, _ = _widest(valley).at(_probes(valley))
-        value, exploded = exponent(materialize(jnp.where(valley.found, probes, on_axis)))
+        value, exploded = exponent(jnp.where(valley.found, probes, on_axis))
         narrower = _narrow(valley.grid, value.real, exploded, is_call)
         narrower = narrower._replace(found=narrower.found | (count >= _MOST_ROUNDS))
         kept = (jnp.where(valley.found, *pair) for pair in zip(valley, narrower, strict=True))
@@ -118,7 +118,7 @@ def steered(contour: Contour, exponent: Exponent) -> Contour:
 def _narrow(grid: Array, value: Array, exploded: Array, is_call: Array) -> _Valley:
     z = _place(grid, is_call)
     size = value - jnp.log(jnp.abs(z * (z - 1)))
-    size = materialize(jnp.where(exploded | jnp.isnan(size), jnp.inf, size))
+    size = jnp.where(exploded | jnp.isnan(size), jnp.inf, size)
     least = size.min(axis=1, keepdims=True)
     # With no finite point, keep the one nearest to the pole.
     near = (size <= least + _SLACK) & ((least < jnp.inf) | (grid == grid[:, :1]))

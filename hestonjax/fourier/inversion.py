@@ -20,7 +20,6 @@ from hestonjax.fourier.contour import Contour, choose_contour, steered
 from hestonjax.fourier.transform import LogReturn, cumulant
 from hestonjax.support.checks import nan_unless
 from hestonjax.support.elementary import is_double
-from hestonjax.support.fusion import materialize
 
 MOST_NODES = (96, 256)
 """By precision: (float32, float64)."""
@@ -143,7 +142,6 @@ def _nodes(block: Any, inputs: tuple[LogReturn, Array], path: tuple) -> tuple[Ar
     (law, threshold), (contour, step, remote) = inputs, path
     places = np.arange(MOST_NODES[is_double(step)], dtype=step.dtype)
     z, slope = contour.at(step * (places + 0.5 + len(places) * jnp.asarray(block, step.dtype)))
-    z = materialize(z)
     value, _ = cumulant(law, z)
     exponents = value - z * threshold
     # The half below the real axis is the conjugate of this one.

@@ -15,7 +15,6 @@ from hestonjax.estimators.controls import Control, Known
 from hestonjax.pricing.probes import unseen_variance
 from hestonjax.pricing.sums import Sums
 from hestonjax.support.elementary import is_double, safe_ratio, safe_sqrt
-from hestonjax.support.fusion import materialize
 
 # What finite precision can move a mean by: a few roundings of its terms, and the tables' error as
 # a share of the samples' deviation. By precision: (float32, float64).
@@ -85,7 +84,7 @@ def estimate(
     n_draws = _total(counts)
 
     price_sums = jax.tree.map(lambda x: x[:1], sums if follows else lax.stop_gradient(sums))
-    slopes = materialize(list(map(_cautious, _slopes(price_sums, controls, counts), controls)))
+    slopes = list(map(_cautious, _slopes(price_sums, controls, counts), controls))
     has_bias, extras = known.bias_factor is not None, sums.pivots[1 + len(controls) :]
     means = [*(control.mean for control in controls), *(0 * pivot for pivot in extras)]
     sums = sums.about([sums.pivots[0], *means], counts)

@@ -29,16 +29,12 @@ from hestonjax.models.parameters import with_fields
 from hestonjax.models.timeline import integral_to, timeline_to
 from hestonjax.products.asian import Asian, AsianContract
 from hestonjax.products.european import (
-    Digital,
     DigitalContract,
-    European,
-    EuropeanContract,
-    ForwardStart,
     ForwardStartContract,
     OneDateContract,
 )
 from hestonjax.products.product import Contract, Product, listed
-from hestonjax.products.variance import VarianceContract, VarianceSwap
+from hestonjax.products.variance import VarianceContract
 from hestonjax.support.checks import Checks, nan_unless
 from hestonjax.support.placement import follows_arguments
 from hestonjax.support.records import Static
@@ -69,30 +65,39 @@ def fourier_price(model: Heston, product: Product | Sequence[Product]) -> Array 
     model = checked_model(model, checks)
     if Property.FOURIER not in dynamics_of(model).properties:
         raise ValueError(f"fourier_price has no transform for a {type(model).__name__}: use price")
-    contract = _checked(product, checks)
-    return call_kernel(Kernel(_fourier_price), (model, contract, checks.valid))
-
-
-def has_fourier_price(product: Any) -> bool:
-    if isinstance(product, Asian):
-        return product.average == "geometric"
-    return isinstance(product, European | Digital | ForwardStart | VarianceSwap)
-
-
-def _checked(product: Any, checks: Checks) -> Contract:
     (product,) = listed(product)
-    if not has_fourier_price(product):
+    contract = product._contract(checks)
+    if _pricer(contract) is None:
         name = "arithmetic Asian" if isinstance(product, Asian) else type(product).__name__
         raise ValueError(
             "product must be a European, Digital, ForwardStart, geometric Asian or VarianceSwap "
             f"for fourier_price, got {name}: use price"
         )
-    return product._contract(checks)
+    return call_kernel(Kernel(_fourier_price), (model, contract, checks.valid))
+
+
+def has_fourier_price(product: Product) -> bool:
+    return _pricer(product._contract(Checks())) is not None
+
+
+def _pricer(contract: Contract) -> Callable[[Model, Any], Array] | None:
+    match contract:
+        case OneDateContract():
+            return _at_maturity
+        case ForwardStartContract():
+            return _forward_start
+        case AsianContract(is_geometric=True):
+            return _geometric_asian
+        case VarianceContract(kind=None):
+            return _variance_swap
+    return None
 
 
 def _fourier_price(argument: tuple[Model, Contract, Array]) -> Array:
     model, contract, valid = argument
-    return nan_unless(valid, _PRICERS[type(contract)](model, contract))
+    pricer = _pricer(contract)
+    assert pricer is not None
+    return nan_unless(valid, pricer(model, contract))
 
 
 def _at_maturity(model: Model, contract: OneDateContract) -> Array:
@@ -180,12 +185,3 @@ def _variance_swap(model: Model, contract: VarianceContract) -> Array:
     else:
         total = mean_squared_returns(v0, timeline, timeline.positions[0])
     return timeline.discount[-1] * contract.payoff(total)
-
-
-_PRICERS: dict[type, Callable[[Model, Any], Array]] = {
-    EuropeanContract: _at_maturity,
-    DigitalContract: _at_maturity,
-    ForwardStartContract: _forward_start,
-    AsianContract: _geometric_asian,
-    VarianceContract: _variance_swap,
-}

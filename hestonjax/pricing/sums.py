@@ -15,7 +15,6 @@ from hestonjax.sampling.sobol import REPLICATES, SobolStream, directions
 from hestonjax.sampling.uniforms import Stream, fold_key
 from hestonjax.simulation.blocks import SMALLEST_BLOCK
 from hestonjax.simulation.request import Request
-from hestonjax.support.fusion import materialize
 
 
 class Sums(NamedTuple):
@@ -66,12 +65,12 @@ def accumulate(
             real = jnp.arange(layout.size // per_sample, dtype=jnp.uint32) < count
 
             def summed(terms: Sequence[Array], pivots: list[Array]) -> Sums:
-                terms, effects = materialize(terms), None
+                effects = None
                 if terms[0].shape[-1] > layout.size:
                     effects = [probes.effects(x) / per_sample for x in terms]
                     terms = [x[..., : layout.size] for x in terms]
                 if per_sample == 2:
-                    terms = materialize([(x[..., ::2] + x[..., 1::2]) / 2 for x in terms])
+                    terms = [(x[..., ::2] + x[..., 1::2]) / 2 for x in terms]
                 return _sum(terms, real, is_first, pivots)._replace(effects=effects)
 
             return list(map(summed, samples, pivots))

@@ -1,6 +1,7 @@
 """A user's own trade, with payments on several dates."""
 
 import functools
+import inspect
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -44,7 +45,7 @@ class Cashflows(Product):
     discontinuous: bool = field(default=False, metadata=STATIC)
 
     def _contract(self, checks: Checks) -> "CashflowContract":
-        if not callable(self.rule):
+        if not _takes_three(self.rule):
             raise ValueError(
                 f"rule must be a function of (state, fixing, params), got {self.rule!r}"
             )
@@ -111,6 +112,16 @@ class CashflowContract(TracedContract):
         fields = (getattr(fixing, name) for name in _FIELDS)
         payment, *state = self.operations(self.captured, *fields, *state)
         return state, payment
+
+
+def _takes_three(rule: Any) -> bool:
+    try:
+        inspect.signature(rule, follow_wrapped=False).bind(*range(3))
+    except TypeError:
+        return False
+    except ValueError:  # It has no signature to read.
+        pass
+    return True
 
 
 def _is_numeric(leaf: Any) -> bool:

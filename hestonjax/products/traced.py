@@ -16,6 +16,11 @@ from hestonjax.support.checks import check_fixed_shape
 from hestonjax.support.meshes import gathered
 from hestonjax.support.records import STATIC, WHOLE
 
+_TRACED = (
+    "A payoff's inputs are traced by JAX: use jnp.where in place of if, jax.numpy in place of "
+    "NumPy, and jnp.array in place of a list that you index."
+)
+
 
 @dataclass(frozen=True, kw_only=True)
 class TracedContract(Contract):
@@ -31,7 +36,11 @@ class TracedContract(Contract):
 
 
 def traced(function: Callable[..., Any], *types: Any) -> tuple[Operations, Captured]:
-    operations, captured = split(function, *types)
+    try:
+        operations, captured = split(function, *types)
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+        error.add_note(_TRACED)
+        raise
     for array in jax.tree.leaves(captured):
         check_fixed_shape("an array that a payoff reads", array.shape)
     return operations, jax.tree.map(gathered, captured)

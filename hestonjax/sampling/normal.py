@@ -38,7 +38,7 @@ def normal_cdf(z: Array) -> Array:
 def normal_quantile(uniform: Array) -> Array:
     t = score(uniform)
     ratio = _approximate(_quantile_ratio, jnp.abs(t), LARGEST_SCORE, 36 if is_double(t) else 18)
-    return materialize(t * ratio)
+    return t * ratio
 
 
 def _tail_ratio(z: float) -> float:

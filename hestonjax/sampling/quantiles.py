@@ -33,7 +33,7 @@ def count_near(mean: Array, offset: Array) -> Variate:
     """floor(mean + offset), at least 0, without rounding the offset away at a huge mean."""
     whole = jnp.floor(mean)
     fraction = mean - whole
-    steps = materialize(jnp.maximum(jnp.floor(fraction + offset), -whole))
+    steps = jnp.maximum(jnp.floor(fraction + offset), -whole)
     return Variate(whole + steps, steps - fraction)
 
 

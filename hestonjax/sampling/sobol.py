@@ -48,9 +48,9 @@ class SobolStream(Stream):
         numbers = self.paths[::REPLICATES] // REPLICATES
         places = jnp.arange(len(directions), dtype=jnp.uint32)
         chosen = ((numbers[:, None] >> places[None]) & 1) * directions[None]
-        bits = materialize(jnp.bitwise_xor.reduce(chosen, axis=1))
+        bits = jnp.bitwise_xor.reduce(chosen, axis=1)
         replicates = jnp.arange(REPLICATES, dtype=jnp.uint32)
-        shift, factor = materialize(own._bits(replicates, 0))
+        shift, factor = own._bits(replicates, 0)
         # Fused into a flat loop, the scramble would not vectorise.
         high = computed_apart(lambda: _reverse(_scramble(bits[:, None], shift[None], factor[None])))
         return materialize(uniform_from_bits(high.ravel(), low))

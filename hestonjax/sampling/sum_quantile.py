@@ -8,7 +8,6 @@ from jax import Array, lax
 
 from hestonjax.sampling import tables
 from hestonjax.sampling.logarithm import fast_log
-from hestonjax.support.fusion import materialize
 
 SMALLEST_EXPONENT = -5
 LARGEST_EXPONENT = 7
@@ -30,7 +29,7 @@ def sum_quantile(index: Array, uniform: Array) -> Array:
     bits = lax.bitcast_convert_type(tail.astype(jnp.float32), jnp.int32)
     cell = jnp.minimum((_HALF_BITS - bits) >> _CELL_BITS, cells - 1)
     half = 2 * index + (uniform > 0).astype(jnp.int32)
-    segment = materialize(jnp.take(guide.ravel(), half * cells + cell, mode="clip"))
+    segment = jnp.take(guide.ravel(), half * cells + cell, mode="clip")
     # Scalar gathers fuse into their readers. A gather of whole rows does not.
     regime, shift, centre, stretch, scale, *coefficients = (
         jnp.take(column, segment, mode="clip") for column in segments

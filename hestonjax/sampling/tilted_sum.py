@@ -11,7 +11,6 @@ from jax import Array
 from hestonjax.sampling.sum_quantile import LARGEST_EXPONENT, SMALLEST_EXPONENT, sum_quantile
 from hestonjax.sampling.uniforms import Stream, as_probability
 from hestonjax.sampling.worklist import run_until_done
-from hestonjax.support.fusion import materialize
 
 QUANTA_PER_UNIT = 10**-SMALLEST_EXPONENT
 _LARGEST_COUNT = 2e9
@@ -37,9 +36,9 @@ def tilted_sum(stream: Stream, count: Array, in_quanta: Array, b: Array) -> Arra
     def propose(lanes: Array, state: tuple[Array, Array, Array]) -> tuple[tuple, Array]:
         total, remaining, tries = state
         here = stream.select(lanes).at_step(tries)
-        piece, table = materialize(next_piece(remaining, cap.astype(jnp.int32)))
-        proposal = materialize(sum_quantile(first_table + table, here.uniform(0)))
-        accepted = materialize(accept(proposal, b, here.uniform(1)).astype(jnp.int32)) > 0
+        piece, table = next_piece(remaining, cap.astype(jnp.int32))
+        proposal = sum_quantile(first_table + table, here.uniform(0))
+        accepted = accept(proposal, b, here.uniform(1))
         total += jnp.where(accepted, proposal, 0)
         remaining -= jnp.where(accepted, piece, 0)
         return (total, remaining, tries + 1), (remaining > 0) & (tries < _MOST_PROPOSALS)

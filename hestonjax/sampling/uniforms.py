@@ -83,7 +83,7 @@ class Stream:
 
     def fork(self, label: Any) -> Self:
         """An independent stream for the same paths, whose steps count attempts or substeps."""
-        return replace(self, key=materialize(self._bits(label, _FORK_SLOT)), step=0)
+        return replace(self, key=self._bits(label, _FORK_SLOT), step=0)
 
     def select(self, lanes: Array) -> Self:
         return replace(self, paths=self.paths[lanes])

@@ -11,8 +11,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from hestonjax.support.fusion import materialize
-
 State = TypeVar("State")
 
 _WINDOWS = 64
@@ -33,7 +31,7 @@ def run_until_done(
     def advance_window(carry: tuple[Array, Array, Any]) -> tuple[Array, Array, Any]:
         stack, top, state = carry
         start = jnp.maximum(top - width, 0)
-        lanes = materialize(lax.dynamic_slice_in_dim(stack, start, width))
+        lanes = lax.dynamic_slice_in_dim(stack, start, width)
         live = jnp.arange(width, dtype=jnp.int32) < top - start
         updated, again = advance(lanes, jax.tree.map(lambda field: field[lanes], state))
         targets = jnp.where(live, lanes, size)

@@ -93,7 +93,7 @@ class Draw(NamedTuple):
 
 
 def draw(scheme: BridgeScheme, stream: Stream, scales: Scales, variance: Array) -> Draw:
-    count = scheme._count(stream, materialize(scales.lam(variance)))
+    count = scheme._count(stream, scales.lam(variance))
     uniform = stream.uniform(Slot.GAMMA)
     gamma = gamma_quantile(scales.h + count.value, uniform)
     shapes = scales.shapes(variance, scales.c * gamma.value, count.value)

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hestonjax.support.fusion import materialize
 from hestonjax.support.jax_internals import concrete_value, is_traced
 from hestonjax.support.meshes import gathered
 
@@ -90,7 +89,7 @@ class Checks:
 
 def nan_unless(valid: Any, values: Any) -> Any:
     """By a product and not a selection, so that derivatives are NaN too."""
-    factor = materialize(jnp.where(valid, 1, jnp.nan).astype(jnp.result_type(float)))
+    factor = jnp.where(valid, 1, jnp.nan).astype(jnp.result_type(float))
     return jax.tree.map(lambda x: x * factor, values)
 
 

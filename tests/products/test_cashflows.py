@@ -128,3 +128,13 @@ def test_a_start_widens_to_what_the_rule_returns():
 def test_a_wrong_rule_is_refused_in_the_users_terms(rule, start, message):
     with pytest.raises(ValueError, match=message):
         hj.price(KEY, MODEL, hj.Cashflows(rule, QUARTERS, start), 64)
+
+
+def test_a_rule_that_jax_cannot_trace_is_told_what_to_change():
+    def with_an_if(state, fixing, params):
+        return state, 1.0 if fixing.spot > 100 else 0.0
+
+    with pytest.raises(TypeError, match=r"use jnp\.where in place of if"):
+        hj.price(KEY, MODEL, hj.Cashflows(with_an_if, QUARTERS), 64)
+    with pytest.raises(ValueError, match=r"function of \(state, fixing, params\)"):
+        hj.price(KEY, MODEL, hj.Cashflows(lambda state, fixing: (state, 0.0), QUARTERS), 64)
