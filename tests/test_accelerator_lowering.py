@@ -1,14 +1,20 @@
 """We have no accelerator, so check what can be checked: the programs that would be sent to one."""
 
+import math
 import re
 
 import jax
+import numpy as np
 import pytest
 
 import hestonjax as hj
+from hestonjax.execution import compiling
 from hestonjax.models.cases import CASES
+from hestonjax.pricing import driver
+from hestonjax.support import jax_internals
 from tests.references import SPX
 
+DAYS = np.arange(1, 253) / 252
 ASIAN = hj.Asian(strike=100.0, fixings=[0.5, 1.0])
 
 
@@ -41,6 +47,120 @@ def test_float32_programs_lower_for_cuda_and_tpu(scheme, float32):
 def test_early_exercise_under_jumps_lowers_too(float32):
     put = hj.Bermudan(strike=100.0, dates=[0.5, 1.0], kind="put")
     assert_lowers(lambda key, model: hj.price(key, model, put, 4096), SPX)
+
+
+def for_cuda(function):
+    exported = jax.export.export(jax.jit(function), platforms=["cuda"])
+    return exported(jax.random.key(0), CASES[1].model).mlir_module()
+
+
+def shapes_in(text):
+    return {tuple(map(int, x.split("x"))) for x in re.findall(r"tensor<([\dx]+)xf64>", text)}
+
+
+def assert_no_loop_waits_for_data(text):
+    """Each loop's condition compares its counter with a constant."""
+    conditions = re.findall(r"cond \{\n(.*?)\} do \{", text, re.DOTALL)
+    assert conditions and len(conditions) == text.count("stablehlo.while")
+    for condition in conditions:
+        operations = set(re.findall(r"stablehlo\.(\w+)", condition)) - {"constant"}
+        assert operations == {"compare", "return"}, condition
+        assert re.search(r"compare +LT, %iterArg\w*, %c(_\d+)?,", condition), condition
+
+
+@pytest.mark.parametrize(
+    "product",
+    [
+        hj.Barrier(strike=100.0, dates=DAYS, lower=80.0),
+        pytest.param(
+            hj.Barrier(strike=100.0, dates=[1.0], lower=80.0, monitoring="continuous"),
+            marks=pytest.mark.slow,
+        ),
+    ],
+    ids=["daily", "continuous"],
+)
+def test_a_large_run_is_wide_and_has_loops_of_fixed_length(product):
+    text = for_cuda(lambda key, model: hj.price(key, model, product, 10**6))
+    assert (2**20,) in shapes_in(text) and "complex" not in text
+    assert_no_loop_waits_for_data(text)
+
+
+def test_stored_paths_and_a_step_are_planned_at_lowering_too():
+    state = hj.State(time=0.0, spot=np.ones(2**18), variance=0.04)
+    for function in (
+        lambda key, model: hj.simulate(key, model, [0.5, 1.0], 2**18),
+        lambda key, model: hj.step(key, model, state, 0.5),
+    ):
+        text = for_cuda(function)
+        assert (5, 2**18) in shapes_in(text)
+        assert_no_loop_waits_for_data(text)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda _: hj.Asian(strike=100.0, fixings=DAYS),
+        lambda _: hj.Barrier(strike=100.0, dates=DAYS, lower=80.0, knock="in"),
+        lambda spot: hj.PathPayoff(lambda path, x: (x * path.spot).max(), DAYS, spot * DAYS),
+    ],
+    ids=["asian", "knock-in", "in reverse"],
+)
+def test_no_array_of_a_large_gradient_passes_a_gibibyte(make):
+    def value(key, model):
+        return hj.price(key, model, make(model.spot), 10**6).value
+
+    assert 8 * max(map(math.prod, shapes_in(for_cuda(jax.grad(value, 1))))) <= 2**30
+
+
+@pytest.mark.slow
+def test_the_rule_of_exercise_adds_by_no_scatter():
+    put = hj.American(strike=100.0, maturity=1.0, kind="put")
+    text = for_cuda(lambda key, model: hj.price(key, model, put, 10**6))
+    bodies = re.findall(r'"stablehlo.scatter".*?\n(.*?)stablehlo.return', text, re.DOTALL)
+    assert not any("stablehlo." in body for body in bodies)
+
+
+@pytest.mark.slow
+def test_the_accelerators_plan_gives_the_same_paths_on_a_cpu(monkeypatch):
+    digital = hj.Digital(strike=100.0, maturity=1.0)
+
+    key, model = jax.random.key(5), CASES[1].model
+
+    def both(key):
+        paths = hj.simulate(key, model, DAYS[:3], 20_000)
+        return paths[1:], hj.price(key, model, digital, 20_000)
+
+    usual = jax.tree.leaves(both(key))
+    monkeypatch.setattr(jax_internals, "lowers_for_cpu", lambda _: False)
+    monkeypatch.setattr(jax.lax, "platform_dependent", lambda cpu, default: default())
+    jax.clear_caches()  # They hold the traces of a CPU's plan, and then those of the other.
+    try:
+        lowered = jax.jit(both).lower(key)
+    finally:
+        jax.clear_caches()
+    assert (32768,) in shapes_in(lowered.as_text())
+    for found, expected in zip(jax.tree.leaves(lowered.compile()(key)), usual, strict=True):
+        np.testing.assert_allclose(found, expected, rtol=1e-9)
+
+
+def test_our_own_programs_carry_no_table(monkeypatch):
+    sizes = []
+
+    def measured(*arguments):
+        lowered = compiling.lowered(*arguments)
+        sizes.append(len(lowered.as_text()))
+        return lowered
+
+    def only_lowered(build, setting, argument):
+        list(build(setting, jax.eval_shape(lambda: argument)))
+        raise StopIteration
+
+    monkeypatch.setattr(driver, "lowered", measured)
+    monkeypatch.setattr(driver, "programs_for", only_lowered)
+    with pytest.raises(StopIteration):
+        hj.price(jax.random.key(0), SPX, hj.European(strike=100.0, maturity=1.0), 10**6)
+    assert len(sizes) == 3 and sum(sizes) < 2**20
 
 
 def assert_lowers(function, model):

@@ -26,7 +26,7 @@ PACKAGE = Path(hj.__file__).parent
 LAYERS = [
     *("__main__", "cli", "__init__", "api", "io", "calibration", "pricing", "estimators"),
     *("simulation", "dynamics", "fourier", "schemes", "models", "sampling", "products"),
-    *("autodiff", "support", "old_paths"),
+    *("autodiff", "execution", "support", "old_paths"),
 ]
 
 

@@ -22,7 +22,9 @@ Places = tuple[int, ...]
 # On a CPU, members with few lanes run side by side, up to about this many lanes in all.
 _LANES_TOGETHER = 1024
 # A member with paths of its own holds about this many values for each.
-_VALUES_IN_A_STEP = 16
+VALUES_IN_A_STEP = 16
+# What reverse mode keeps of a step has up to about so many rows in one array.
+_RESIDUAL_ROWS = 8
 # An exported batch of symbolic size has its blocks planned for this many members.
 _SYMBOLIC_MEMBERS = 1024
 
@@ -36,8 +38,8 @@ class Kernel:
     """Whether it is a long run with few results, all of them floating."""
     drivers: Callable[[Any], Any] | None = None
     """Selects what the costly part depends on. Members that differ elsewhere share that part."""
-    narrow: Callable[[Any, int], Any] | None = None
-    """Adapts the pytree to a batch that holds so many times the values."""
+    plan: Callable[[Any, int, bool], Any] | None = None
+    """Adapts the pytree to a batch that holds so many times the values, and to a CPU or not."""
     fallback: "Kernel | None" = None
     """Has the same mean, and supplies the derivatives in what ``fallback_for`` selects."""
     fallback_for: Callable[[Any], Any] | None = None
@@ -59,8 +61,8 @@ class Call:
 
     def run(self, operands: Sequence[Array]) -> Any:
         argument = jax.tree.unflatten(self.structure, operands)
-        if self.kernel.narrow is not None:
-            argument = self.kernel.narrow(argument, self.width)
+        if self.kernel.plan is not None:
+            argument = self.kernel.plan(argument, self.width, self.on_cpu)
         return self.kernel.function(argument)
 
     @property
@@ -90,6 +92,12 @@ class _Derived:
         """The same transformations of a changed ``Call``."""
         return replace(self, inner=self.inner.changed(**changes))
 
+    def _with_room_for(self, copies: int) -> "Program":
+        """An accelerator's blocks are as wide as its memory allows, so tangents must count."""
+        call = self.call
+        is_planned = call.kernel.plan is not None and not call.on_cpu
+        return self.inner.changed(width=call.width * copies) if is_planned else self.inner
+
 
 @dataclass(frozen=True)
 class Mapped(_Derived):
@@ -106,12 +114,12 @@ class Mapped(_Derived):
         expected = _SYMBOLIC_MEMBERS if is_symbolic else size
 
         def member(values: Sequence[Array], width: int = 1) -> list[Array]:
-            width = call.width * width if call.kernel.narrow else 1
+            width = call.width * width if call.kernel.plan else 1
             return _flat(self.inner.changed(width=width), *with_values(operands, batched, values))
 
         members = [operands[at] for at in batched]
         if not (drives and call.on_cpu and expected) or self.sharded:
-            width = max(expected, 1) * (_VALUES_IN_A_STEP if drives else 1)
+            width = max(expected, 1) * (VALUES_IN_A_STEP if drives else 1)
             return jax.vmap(functools.partial(member, width=width))(members)
         # A CPU is fastest with one member's work in its cache at a time.
         together = 1 if is_symbolic else min(size, _LANES_TOGETHER // call.lanes)
@@ -136,11 +144,12 @@ class Jacobian(_Derived):
     def run(self, operands: Sequence[Array]) -> list[Array]:
         shifts = [jnp.zeros((), operands[place].dtype) for place in self.shifted]
         start, unravel = ravel_pytree(([operands[place] for place in self.moving], shifts))
+        inner = self._with_room_for(len(start))
 
         def moved(point: Array) -> tuple[list[Array], list[Array]]:
             values, shifts = unravel(point)
             values += [operands[at] + shift for at, shift in zip(self.shifted, shifts, strict=True)]
-            return _moved(self.inner, operands, self.moving + self.shifted, values)
+            return _moved(inner, operands, self.moving + self.shifted, values)
 
         derivatives, results = jax.jacfwd(moved, has_aux=True)(start)
         return [*results, *derivatives]
@@ -168,7 +177,7 @@ class Pullback(_Derived):
         primals, cotangents = operands[: -len(self.pulled)], operands[-len(self.pulled) :]
 
         def moved(values: list[Array]) -> list[Array]:
-            results, _ = _moved(self.inner, primals, self.moving, values)
+            results, _ = _moved(self._with_room_for(_RESIDUAL_ROWS), primals, self.moving, values)
             return [results[place] for place in self.pulled]
 
         pull = jax.vjp(moved, [primals[place] for place in self.moving])[1]

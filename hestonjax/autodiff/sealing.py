@@ -7,7 +7,7 @@ again, with one of the descriptions in ``programs``.
 
 import contextlib
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
@@ -19,37 +19,39 @@ from jax.sharding import NamedSharding, PartitionSpec
 from hestonjax.autodiff import programs
 from hestonjax.autodiff.programs import Call, Jacobian, Kernel, Mapped, Program, Pullback, Tangent
 from hestonjax.autodiff.tangents import usual_promotion
+from hestonjax.execution.compiling import is_immediate, lowered, programs_for
 from hestonjax.support import jax_internals as internals
 from hestonjax.support import meshes
+from hestonjax.support.checks import peek_tree
+from hestonjax.support.placement import default_device, is_double_precision
 
 # Reverse mode runs each block twice and stores every step's terms. For a model's eight parameters,
 # carrying eight tangents along one pass is about twice as fast, and compiles sooner.
 MOST_FORWARD_DIRECTIONS = 16
 
-Runner = Callable[[Any, Call, list], Any]
-"""Takes a jitted function, its one static argument, and the rest. Returns the result."""
-_runners: list[Runner] = [lambda function, call, operands: function(call, *operands)]
-
 
 def call_kernel(kernel: Kernel, argument: Any, lanes: int = 1, inner: bool = False) -> Any:
     """``kernel.function(argument)``, compiled. It works on so many ``lanes`` at a time.
 
-    An ``inner`` call is one from another kernel.
+    An ``inner`` call is one from another kernel. Any other kernel that is ``forward_first`` must
+    return a flat list.
     """
     operands, structure = jax.tree.flatten(argument)
-    double, on_cpu = jnp.result_type(float) == jnp.float64, jax.default_backend() == "cpu"
-    runner = _runners[0 if inner else -1]
-    return runner(_jitted_bind, Call(kernel, structure, double, lanes, on_cpu), operands)
+    call = Call(kernel, structure, is_double_precision(), lanes, default_device().platform == "cpu")
+    if not inner and is_immediate(operands):
+        return _run_now(call, operands)
+    if not inner and kernel.forward_first and is_immediate(peek_tree(operands)):
+        return _results(call, *operands)  # So that ``grad`` alone finds a kept program too.
+    return _jitted_bind(call, *operands)
 
 
-@contextlib.contextmanager
-def running_with(runner: Runner) -> Iterator[None]:
-    """Lets the command line keep compiled programs. It must make no traced call meanwhile."""
-    _runners.append(runner)
-    try:
-        yield
-    finally:
-        _runners.remove(runner)
+def _run_now(program: Program, operands: Sequence) -> Any:
+    (compiled,), leaves = programs_for(_build, program, list(operands))
+    return compiled(leaves)
+
+
+def _build(program: Program, types: list) -> Iterator[jax.stages.Lowered]:
+    yield lowered(program.run, types)
 
 
 def _trace(program: Program, types: Sequence[Any]) -> tuple[Any, Any]:
@@ -68,6 +70,8 @@ _jitted_bind = jax.jit(_bind, static_argnums=0)
 
 
 def _results(program: Program, *operands: Any) -> list[Array]:
+    if is_immediate(peek_tree(operands)):
+        return _sealed(*operands, program=program, jaxpr=None)  # Nothing will ask for its types.
     return jax.tree.leaves(_bind(program, *operands))
 
 
@@ -79,12 +83,14 @@ def _plain_setting(program: Program) -> Iterator[None]:
 
 def _evaluate(*operands: Any, program: Program, jaxpr: Any) -> list:
     with _plain_setting(program):
+        if jaxpr is None:
+            return jax.tree.leaves(_run_now(program, operands))
         return internals.as_function(jaxpr)(*operands)
 
 
 def _lower(context: Any, *operands: Any, program: Program, jaxpr: Any) -> Any:
     on_cpu = internals.lowers_for_cpu(context)
-    if isinstance(program, Mapped) and on_cpu != program.call.on_cpu:
+    if (isinstance(program, Mapped) or program.call.kernel.plan) and on_cpu != program.call.on_cpu:
         jaxpr, _ = _trace(program.changed(on_cpu=on_cpu), jaxpr.in_avals)
     with _plain_setting(program):
         return internals.lowered_jaxpr(context, jaxpr, operands)
@@ -145,16 +151,23 @@ def _differentiate(program: Program, primals: list, moves: dict[int, Array]) -> 
         return _results(program, *primals), changes
     whole = tuple(place for place in moving if place not in shifted)
     both = _results(Jacobian(program, whole, shifted), *primals)
-    direction, count = ravel_pytree([moves[place] for place in whole])[0], len(both) // 2
+    count, wholes, shifts = len(both) // 2, *([moves[at] for at in x] for x in (whole, shifted))
+    return both[:count], _along(both[count:], wholes, shifts)
+
+
+@jax.jit
+def _along(jacobians: list[Array], wholes: list[Array], shifts: list[Array]) -> list[Array]:
+    """The results' tangents, from the derivatives of a ``Jacobian``."""
+    direction = ravel_pytree(wholes)[0]
 
     def change(rows: Array) -> Array:
         along = rows[..., : len(direction)]
         total = (along * jnp.broadcast_to(direction.astype(rows.dtype), along.shape)).sum(-1)
-        for column, place in enumerate(shifted, len(direction)):
-            total += rows[..., column] * jnp.expand_dims(moves[place], range(1, total.ndim))
+        for column, shift in enumerate(shifts, len(direction)):
+            total += rows[..., column] * jnp.expand_dims(shift, range(1, total.ndim))
         return total
 
-    return both[:count], list(map(change, both[count:]))
+    return list(map(change, jacobians))
 
 
 def _push_forward(program: Program, primals: list, moves: dict[int, Array]) -> tuple[list, list]:

@@ -12,11 +12,10 @@ _BAD_INPUT, _FAILURE, _INTERRUPTED = 2, 1, 130
 def main(arguments: Sequence[str] | None = None) -> int:
     try:
         options = build_parser().parse_args(arguments)
-        from hestonjax.cli import cache, commands, runtime  # They import JAX.
+        from hestonjax.cli import commands, runtime  # They import JAX.
 
         with (
-            runtime.configured(single=getattr(options, "float32", False)),
-            cache.keeping_programs(None if options.no_cache else cache.folder()),
+            runtime.configured(getattr(options, "float32", False), options.no_cache),
             warnings.catch_warnings(),
         ):
             warnings.showwarning = lambda message, *_: _say(f"warning: {message}")
@@ -24,7 +23,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except ValueError as error:
         _say(f"error: {error}")
         return _BAD_INPUT
-    except OSError as error:
+    except (OSError, ArithmeticError) as error:
         _say(f"error: {error}")
         return _FAILURE
     except KeyboardInterrupt:

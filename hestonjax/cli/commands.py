@@ -10,19 +10,17 @@ from pathlib import Path
 from typing import Any, cast
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import hestonjax as hj
 from hestonjax.calibration.quotes import QuoteArrays
 from hestonjax.calibration.search_box import layout_of
-from hestonjax.cli import choices, plots
-from hestonjax.cli.runtime import compute
-from hestonjax.dynamics.leg import Property
-from hestonjax.estimators.choice import estimator_for
+from hestonjax.cli import choices, plots, self_check
+from hestonjax.cli.runtime import compute, devices
 from hestonjax.io.files import path_files
 from hestonjax.io.files.safe_writes import check_writable, replacing
 from hestonjax.pricing.fourier import has_fourier_price
-from hestonjax.support.checks import Checks
 
 _DEFAULT_STEPS = 100
 
@@ -61,10 +59,7 @@ def simulate(options: Namespace) -> None:
     if not options.dates:
         times = np.concatenate([[0.0], times])
     paths = compute(
-        lambda: hj.simulate(
-            key, model, times, options.paths, scheme, options.first_path, jax.devices()
-        ),
-        _steps(options, scheme, times),
+        lambda: hj.simulate(key, model, times, options.paths, scheme, options.first_path, devices())
     )
     _require_finite(paths)
     _write_outputs(
@@ -112,27 +107,32 @@ def calibrate(options: Namespace) -> None:
     _print_columns(parameters)
 
 
+def check(options: Namespace) -> None:
+    device = jax.devices()[0]
+    n_paths = options.paths or 2 ** (20 if device.platform == "cpu" else 24)
+    print(
+        f"{device.device_kind}, JAX {jax.__version__}, {jnp.result_type(float)}, {n_paths:,} paths"
+    )
+    jobs, firsts, costs = zip(*self_check.speed(n_paths), strict=True)
+    _print_columns(
+        {"job": jobs, "first call, s": np.round(firsts, 1), "ns a step": np.round(costs, 2)}
+    )
+    checks, found, holds = zip(*self_check.accuracy(n_paths), strict=True)
+    print()
+    _print_columns({"check": checks, "found": found, "": ["ok" if x else "WRONG" for x in holds]})
+    if not all(holds):
+        raise ArithmeticError("this device gave a wrong number")
+
+
 def _estimate(estimator: Callable[..., Any], options: Namespace) -> tuple[hj.Heston, Any, Any]:
     model, scheme = choices.model_from(options), choices.scheme_from(options)
     key, product = choices.key_from(options), choices.product_from(options, model)
     if options.paths < 2:
         raise ValueError(f"--paths must be at least 2 for a standard error, got {options.paths}")
-    result = compute(
-        lambda: estimator(
-            key, model, product, options.paths, scheme, options.sampling, jax.devices()
-        ),
-        _steps(options, scheme, estimator_for(product._contract(Checks()), Property.ALL).dates)
-        * (3 if estimator is hj.greeks else 1),
-    )
+    arguments = (key, model, product, options.paths, scheme, options.sampling, devices())
+    result = compute(lambda: estimator(*arguments, tolerance=options.tolerance))
     _require_finite(result)
     return model, product, result
-
-
-def _steps(options: Namespace, scheme: Any, dates: Any) -> float:
-    """The run's cost, roughly, in steps of the default scheme."""
-    if hasattr(scheme, "steps_per_year"):
-        return options.paths * max(len(dates), scheme.steps_per_year * dates[-1]) / 8
-    return options.paths * len(dates) * (1 if scheme == hj.TiltedInversion() else 4)
 
 
 def _require_finite(result: Any) -> None:
@@ -150,13 +150,23 @@ def _terms(product: Any) -> dict[str, Any]:
 
 
 def _settings(options: Namespace, product: Any) -> dict[str, Any]:
-    names = ("product", "paths", "seed", "scheme", "sampling")
+    names = (
+        "product",
+        "paths",
+        "seed",
+        "scheme",
+        "sampling",
+        *["tolerance"] * bool(options.tolerance),
+    )
     return {**_terms(product), **{name: getattr(options, name) for name in names}}
 
 
 def _headline(options: Namespace, product: Any) -> str:
     name = f"{options.product} {getattr(product, 'kind', '')}".strip()
-    return f"{name}: {options.paths:,} paths, {choices.scheme_from(options)}, seed {options.seed}"
+    paths = f"{options.paths:,} paths"
+    if options.tolerance is not None:
+        paths = f"tolerance {options.tolerance:g}, at most {paths}"
+    return f"{name}: {paths}, {choices.scheme_from(options)}, seed {options.seed}"
 
 
 def _print_json(result: dict[str, Any]) -> None:

@@ -49,9 +49,15 @@ def build_parser() -> argparse.ArgumentParser:
         _add_product(command)
         run = _add_run(command, paths=1_000_000)
         run.add_argument("--sampling", choices=SAMPLINGS, default="pseudo")
+        run.add_argument(
+            "--tolerance", type=float, help="stop at this standard error; --paths is then the most"
+        )
         run.add_argument("--json", action="store_true", help="print the result as JSON")
     _add_simulate(commands.add_parser("simulate", help="write paths to a file, or draw them"))
     _add_calibrate(commands.add_parser("calibrate", help="fit the model to a file of quotes"))
+    check = commands.add_parser("check", help="check this machine's accuracy, and time it")
+    check.add_argument("--paths", type=_whole, help="default: 2^20 on a CPU, else 2^24")
+    check.add_argument("--float32", action="store_true", help="a TPU needs this")
     for command in commands.choices.values():
         command.add_argument(
             "--no-cache", action="store_true", help="neither read nor keep compiled programs"

@@ -1,7 +1,6 @@
-"""The process around a command: precision, cores, signals and the progress bar."""
+"""The process around a command: precision, devices, signals and the progress bar."""
 
 import contextlib
-import os
 import signal
 import sys
 import threading
@@ -10,48 +9,62 @@ from typing import Any
 
 import jax
 
+from hestonjax.execution import cache
 from hestonjax.support import progress
 
 _QUIET_SECONDS = 1.0
-# A program with a progress bar cannot be cached, so only a run that outlasts compiling gets one.
-_WATCHED_STEPS = 1e8
+_COMPILING = "hestonjax: compiling..."
 
 
 @contextlib.contextmanager
-def configured(single: bool) -> Iterator[None]:
+def configured(single: bool, no_cache: bool) -> Iterator[None]:
     """Termination raises like Ctrl-C, so that a half-written file is removed."""
-    # The user's own setting stands, and so do the devices of a backend that has started.
-    if jax.config.values["jax_num_cpu_devices"] < 0:
-        cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count()
-        with contextlib.suppress(RuntimeError):
-            jax.config.update("jax_num_cpu_devices", cores or 1)
-    with jax.enable_x64(not single), _handling(signal.default_int_handler, signal.SIGTERM):
+    with (
+        jax.enable_x64(not single),
+        _handling(signal.default_int_handler, signal.SIGTERM),
+        cache.turned_off() if no_cache else contextlib.nullcontext(),
+    ):
         yield
 
 
-def compute(function: Callable[[], Any], steps: float = 0) -> Any:
-    """Run to the end, with a progress bar if it takes many ``steps`` and someone is watching."""
+def devices() -> list | None:
+    """A CPU's cores are used without asking."""
+    return None if jax.default_backend() == "cpu" else jax.devices()
+
+
+def compute(function: Callable[[], Any]) -> Any:
+    """Run to the end, with a progress bar if it takes long and someone is watching."""
     with contextlib.ExitStack() as stack:
-        # Python sees no signal while XLA runs, and there is nothing to clean up yet.
+        # There is nothing to clean up yet, so a signal need not wait for the compiler.
         stack.enter_context(_handling(signal.SIG_DFL, signal.SIGINT, signal.SIGTERM))
-        if steps >= _WATCHED_STEPS and sys.stderr.isatty():
-            stack.enter_context(progress.watching(stack.enter_context(_bar())))
+        if sys.stderr.isatty():
+            watcher = progress.Watcher(stack.enter_context(_bar()), _saying_that_it_compiles)
+            stack.enter_context(progress.watching(watcher))
         return jax.device_get(function())
 
 
 @contextlib.contextmanager
+def _saying_that_it_compiles() -> Iterator[None]:
+    print(_COMPILING, end="\r", file=sys.stderr, flush=True)
+    try:
+        yield
+    finally:
+        print(" " * len(_COMPILING), end="\r", file=sys.stderr, flush=True)
+
+
+@contextlib.contextmanager
 def _bar() -> Iterator[Callable[[float], None]]:
-    from tqdm import tqdm  # Most runs have no bar, and need not wait for the import.
+    from tqdm import tqdm  # A script has no bar, and need not wait for the import.
 
     bars: list[tqdm] = []
-    lock = threading.Lock()
 
     def advance(share: float) -> None:
-        with lock:
-            if not bars:  # The clock starts at the first block, after compilation.
-                layout = "{percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
-                bars.append(tqdm(total=1.0, delay=_QUIET_SECONDS, leave=False, bar_format=layout))
-            bars[0].update(min(share, 1 - bars[0].n))
+        if not bars:  # The clock starts at a run's first task, after compilation.
+            layout = "{percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
+            bars.append(tqdm(total=1.0, delay=_QUIET_SECONDS, leave=False, bar_format=layout))
+        bars[0].update(share - bars[0].n)
+        if share == 1:
+            bars.pop().close()
 
     try:
         yield advance

@@ -7,6 +7,7 @@ from hestonjax.dynamics.heston import log_return_law
 from hestonjax.dynamics.leg import Dynamics, Leg, Move, Property
 from hestonjax.models.heston import Model
 from hestonjax.sampling.quantiles import gamma_quantile, poisson_quantile
+from hestonjax.sampling.surface import Tables
 from hestonjax.sampling.uniforms import as_probability
 from hestonjax.support.elementary import safe_ratio
 
@@ -15,10 +16,10 @@ _SMALL_MEAN, _MOST_COUNTED = 1.0, 18
 
 
 def _leg(model: Model, move: Move, spot: Array) -> Leg:
-    jumps = move.jumps
+    jumps, stream = move.jumps, move.stream
     assert jumps is not None
     expected = lax.stop_gradient(jumps.number)
-    count = _count(expected, move.stream.for_jumps(0))
+    count = _count(expected, stream.for_jumps(0), stream.tables)
     drift, variance = log_return_law(move)
     drift, variance = (
         drift + (count * jumps.mean - jumps.compensator),
@@ -26,7 +27,8 @@ def _leg(model: Model, move: Move, spot: Array) -> Leg:
     )
     # Their mean is Gaussian, and the squares about it are chi-squared (Cochran 1934). The mean
     # takes the spot's normal, which no payoff reads together with the squares.
-    about_mean = 2 * gamma_quantile(jnp.maximum(count - 1, 1) / 2, move.stream.for_jumps(1)).value
+    shape = jnp.maximum(count - 1, 1) / 2
+    about_mean = 2 * gamma_quantile(shape, stream.for_jumps(1), stream.tables).value
     of_mean = (jnp.sqrt(count) * jumps.mean + jumps.std * move.normal) ** 2
     ratio = jnp.where(expected > 0, safe_ratio(jumps.number, expected), 1)
     return Leg.of(move, drift, variance, move.transition.integral)._replace(
@@ -35,7 +37,7 @@ def _leg(model: Model, move: Move, spot: Array) -> Leg:
     )
 
 
-def _count(mean: Array, uniform: Array) -> Array:
+def _count(mean: Array, uniform: Array, tables: Tables | None) -> Array:
     """The Poisson quantile. With few jumps, comparisons are several times sooner than its table."""
 
     def by_comparing() -> Array:
@@ -46,7 +48,7 @@ def _count(mean: Array, uniform: Array) -> Array:
         return sum(passed, jnp.zeros_like(uniform))
 
     def from_the_table() -> Array:
-        return poisson_quantile(jnp.broadcast_to(mean, uniform.shape), uniform).value
+        return poisson_quantile(jnp.broadcast_to(mean, uniform.shape), uniform, tables).value
 
     return lax.cond(mean <= _SMALL_MEAN, by_comparing, from_the_table)
 

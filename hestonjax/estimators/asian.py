@@ -39,7 +39,7 @@ class GeometricAsian(Estimator[AsianContract]):
         return Lognormal(zeros, zeros)
 
     def observe(self, market: Market, state: Lognormal, leg: Leg, index: Array) -> Lognormal:
-        to_come = (len(self.dates) - index).astype(leg.drift.dtype)
+        to_come = self.contract.n_dates - index.astype(leg.drift.dtype)
         return state.plus(leg, to_come / self.contract.count)
 
     def samples(self, market: Market, state: Lognormal, records: None) -> tuple[Array, ...]:
@@ -50,21 +50,27 @@ class GeometricAsian(Estimator[AsianContract]):
     def known(self, market: Market) -> Known:
         terms = self.contract
         mean = _geometric(market, terms.past_fixings).mean
-        variance = _log_variance(market) * (len(self.dates) / terms.count) ** 2
+        variance = _log_variance(market) * (terms.n_dates / terms.count) ** 2
         spread = market.tails.spread(exposure=_exposure(market, variance))
-        control = forward_control(terms.kind, mean, terms.strike, variance, spread, market.tails)
+        control = forward_control(terms.is_call, mean, terms.strike, variance, spread, market.tails)
         rare = market.rare_option(mean, terms.strike, variance)
-        return Known(parity(terms.kind, mean, terms.strike), (control,), rare=rare)
+        return Known(parity(terms.is_call, mean, terms.strike), (control,), rare=rare)
 
 
 @pytree
 class ArithmeticAsian(Estimator[AsianContract]):
-    def _unseasoned(self, past_fixings: Array) -> tuple["ArithmeticAsian", float]:
+    inverts_a_transform = True
+
+    @property
+    def date_capacity(self) -> int | None:
+        return super().date_capacity if len(self.dates) > _MOST_FIXINGS_FOR_THE_EVENT else None
+
+    def _unseasoned(self, past_fixings: Array) -> tuple["ArithmeticAsian", Array | float]:
         """The option is a share of one on the fixings to come, at another strike."""
         terms = self.contract
-        strike = (terms.count * terms.strike - past_fixings.sum()) / len(self.dates)
+        strike = (terms.count * terms.strike - past_fixings.sum()) / terms.n_dates
         fresh = ArithmeticAsian(replace(terms, strike=strike, past_fixings=None))
-        return fresh, len(self.dates) / terms.count
+        return fresh, terms.n_dates / terms.count
 
     def start(self, market: Market, zeros: Array) -> _Running:
         return _Running(zeros, zeros, zeros, zeros)
@@ -84,14 +90,14 @@ class ArithmeticAsian(Estimator[AsianContract]):
         if terms.past_fixings is not None:
             fresh, share = self._unseasoned(terms.past_fixings)
             return tuple(share * x for x in fresh.samples(market, state, records))
-        count, starts_today = len(self.dates), self.dates[0] == 0
+        count, starts_today = terms.n_dates, self.dates[0] == 0
         today = jnp.where(starts_today, market.spot / count, 0)
         later = Lognormal(jnp.log(jnp.maximum(state.total, 1e-18) / count), state.first_variance)
         put, forward = _put_and_forward(terms.strike - today, market.spot, later)
         exposure = 1 - starts_today.astype(today.dtype) / count
         geometric = Lognormal(state.log_total / count, exposure**2 * state.first_variance)
         geometric_put, geometric_forward = _put_and_forward(terms.strike, market.spot, geometric)
-        if count > _MOST_FIXINGS_FOR_THE_EVENT:
+        if len(self.dates) > _MOST_FIXINGS_FOR_THE_EVENT:
             return put, geometric_put, forward + today - geometric_forward
         # The gap between the averages where the geometric put pays, over the first leg's noise.
         law, first_variance = geometric.against(terms.strike), later.against(terms.strike).variance
@@ -111,11 +117,11 @@ class ArithmeticAsian(Estimator[AsianContract]):
             return known.with_amounts([share * amount for amount in known.amounts])
         geometric, tails = _geometric(market, None), market.tails
         exposure = _exposure(market, _log_variance(market))
-        forward = market.forwards.mean()
+        forward = market.forwards.mean(where=market.timeline.is_real(market.positions))
         trust = tails.trust(tails.spread(exposure=safe_sqrt(exposure), whole=True))
-        guess, is_call = self._guess(market, forward), float(terms.kind == "call")
+        guess, is_call = self._guess(market, forward), 1.0 * terms.is_call
         if len(self.dates) > _MOST_FIXINGS_FOR_THE_EVENT:
-            put = geometric.option(terms.strike, "put")
+            put = geometric.option(terms.strike, False)
             gap = Control(forward - geometric.mean, jnp.minimum(guess, trust), 0.0, trust, is_call)
         else:
             put, mean = geometric.put_and_gap(
@@ -123,7 +129,7 @@ class ArithmeticAsian(Estimator[AsianContract]):
             )
             gap = Control(mean, trust, 0.0, trust, is_call * guess)
         controls = (Control(put, -1.0, -2.0, 0.0, -guess * is_call), gap)
-        offset = parity(terms.kind, forward, terms.strike)
+        offset = parity(terms.is_call, forward, terms.strike)
         # In the money, the controls leave only the paths whose averages straddle the strike.
         depth = (1 - 2 * is_call) * log_level(terms.strike, forward)
         is_deep = normal_cdf(2 * standardize(depth, market.mean_integrals[-1]) - 1)
@@ -156,8 +162,8 @@ def _exposure(market: Market, variance: Array) -> Array:
 
 def _log_variance(market: Market) -> Array:
     """Of the geometric average, which takes each leg's noise by the share of fixings to come."""
-    count = len(market.positions)
-    shares = np.linspace(1, 1 / count, count, dtype=market.spot.dtype)
+    count = (market.last + 1).astype(market.spot.dtype)
+    shares = 1 - np.arange(len(market.positions), dtype=count.dtype) / count
     return (shares**2 * jnp.diff(market.mean_integrals, prepend=0.0)).sum()
 
 
@@ -174,4 +180,4 @@ def _blur(market: Market) -> Array:
 
 
 def _put_and_forward(strike: Array, spot: Array, law: Lognormal) -> tuple[Array, Array]:
-    return black("put", strike, spot, law), spot * jnp.exp(law.against(strike).log_growth)
+    return black(False, strike, spot, law), spot * jnp.exp(law.against(strike).log_growth)

@@ -5,19 +5,17 @@ probability (Glasserman and Staum 2001). The last leg has a closed form. So the 
 and its derivatives are right, where a plain indicator would differentiate to zero.
 """
 
-from operator import itemgetter
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from hestonjax.dynamics.leg import Leg
 from hestonjax.estimators.controls import Known
 from hestonjax.estimators.corridor import (
     Corridor,
     barrier_controls,
-    is_unbounded,
     log_levels,
     with_rebate,
 )
@@ -34,8 +32,10 @@ from hestonjax.estimators.market import Market
 from hestonjax.estimators.smoothness import Smoothness
 from hestonjax.estimators.survival import Masses, by_share, draw_inside, masses, scale_near
 from hestonjax.products.barrier import BarrierContract, CorridorContract
+from hestonjax.products.product import sign_of
 from hestonjax.sampling.normal import normal_cdf
 from hestonjax.support.fusion import materialize
+from hestonjax.support.loops import scan_first
 from hestonjax.support.records import pytree
 
 
@@ -96,33 +96,37 @@ class SurvivingNoTouch(_Surviving[CorridorContract]):
 class SurvivingBarrier(_Surviving[BarrierContract]):
     def observe(self, market: Market, state: _Survivor, leg: Leg, index: Array) -> _Survivor:
         state = super().observe(market, state, leg, index)
-        if not is_unbounded(self.contract):
+        if self.contract.upper is not None:
             return state
         law, low = state.last.law, log_levels(self.contract, market)[0]
         below = normal_cdf(standardize(low - by_share(law).mean, law.variance))
         growth = jnp.exp(law.log_growth) * (market.spot / market.forwards[index])
         return state._replace(stopped=state.stopped + state.last.weight * growth * below)
 
-    def record(self, state: _Survivor) -> _Approach | None:
-        return state.last if self.contract.knocks_in else None
+    @property
+    def keeps_records(self) -> bool:
+        return self.contract.knocks_in
+
+    def record(self, state: _Survivor) -> _Approach:
+        return state.last
 
     def samples(self, market: Market, state: _Survivor, records: Any) -> tuple[Array, ...]:
         terms = self.contract
         low, high = log_levels(terms, market)
         last = state.last
         out, martingale = self._paid_between(market, last, low, high), None
-        if is_unbounded(terms):
+        if terms.upper is None:
             # Stopped at the knock, the spot over its forward still has mean 1.
             alive = jnp.exp(last.law.log_growth) * masses(low, high, by_share(last.law)).inside
             martingale = market.spot * last.weight * alive + market.forwards[-1] * state.stopped
-            martingale = across_paths(terms.strike, martingale)[1]
+            martingale = across_paths(terms.strike, jnp.where(terms.is_call, martingale, 0))[1]
             out -= martingale
         if not terms.knocks_in:
             out = with_rebate(terms, out, state.knocks, state.weight)
             return (out,) if martingale is None else (out, martingale)
-        bounded = black("put", terms.strike, market.spot, last.unconditioned) - out
+        bounded = black(False, terms.strike, market.spot, last.unconditioned) - out
         forward = market.spot * jnp.exp(last.unconditioned.against(terms.strike).log_growth)
-        own = self._knocked_in(market, records)
+        own = self._knocked_in(market, records, last)
         return with_rebate(terms, bounded, state.knocks, state.weight), own - bounded, forward
 
     def known(self, market: Market) -> Known:
@@ -133,39 +137,45 @@ class SurvivingBarrier(_Surviving[BarrierContract]):
         terms = self.contract
         law = last.law.against(terms.strike)
         log_strike = log_level(terms.strike, market.spot)[..., None]
-        if terms.kind == "call":
-            low = jnp.maximum(low, log_strike)
-        else:
-            high = jnp.minimum(high, log_strike)
+        low = jnp.where(terms.is_call, jnp.maximum(low, log_strike), low)
+        high = jnp.where(terms.is_call, high, jnp.minimum(high, log_strike))
         share = market.spot * jnp.exp(law.log_growth) * masses(low, high, by_share(law)).inside
         strike, weight = across_paths(terms.strike, last.weight)
         spread = share - strike * masses(low, high, law).inside
-        return weight * (spread if terms.kind == "call" else -spread)
+        return weight * sign_of(terms.is_call) * spread
 
-    def _knocked_in(self, market: Market, approaches: _Approach) -> Array:
+    def _knocked_in(self, market: Market, approaches: _Approach, last: _Approach) -> Array:
         """The sum over the dates of the chance of a first knock there, times the option after it.
 
         By Jensen's inequality it is never noisier than the plain payoff. The vanilla less the
         knock-out is far noisier when knocks are rare.
         """
         terms = self.contract
-        earlier, last = (jax.tree.map(itemgetter(at), approaches) for at in (slice(-1), -1))
+        earlier = jax.tree.map(lambda field: field[:-1], approaches)
         low, high = log_levels(terms, market)
         has_lower, has_upper = terms.lower is not None, terms.upper is not None
         sides = [(-FAR, low)] * has_lower + [(high, FAR)] * has_upper
 
+        # Apart from the options, since every strike has the same knocks.
         @jax.checkpoint
-        def add_date(total: Array, approach: _Approach) -> tuple[Array, None]:
+        def knocks_at(_: None, approach: _Approach) -> tuple[None, list[tuple[Array, Lognormal]]]:
             rest = jax.tree.map(jnp.subtract, last.unconditioned, approach.unconditioned)
             below, inside, above = approach.chances
             knocks = [Masses(0 * below, below, inside + above)] * has_lower
             knocks += [Masses(below + inside, above, 0 * above)] * has_upper
-            for knock in knocks:
-                log_return = draw_inside(approach.law, knock, approach.uniform)
-                law = materialize(rest._replace(mean=log_return + rest.mean))
-                weight = across_paths(terms.strike, approach.weight * knock.inside)[1]
-                total += weight * black(terms.kind, terms.strike, market.spot, law)
+            means = (draw_inside(approach.law, x, approach.uniform) + rest.mean for x in knocks)
+            pairs = zip(knocks, means, strict=True)
+            return None, [(approach.weight * x.inside, rest._replace(mean=m)) for x, m in pairs]
+
+        @jax.checkpoint
+        def add_date(total: Array, knocks: list[tuple[Array, Lognormal]]) -> tuple[Array, None]:
+            for weight, law in knocks:
+                option = black(terms.is_call, terms.strike, market.spot, law)
+                total += across_paths(terms.strike, weight)[1] * option
             return total, None
 
+        count = None if self.n_real is None else market.last
         at_last: Any = sum(self._paid_between(market, last, *side) for side in sides)
-        return lax.scan(add_date, at_last, earlier)[0]
+        return scan_first(count, add_date, at_last, scan_first(count, knocks_at, None, earlier)[1])[
+            0
+        ]

@@ -1,15 +1,12 @@
 """Barriers that are watched all the time.
 
 Between two dates the log spot is taken as a Brownian bridge with the step's integrated variance.
-A path is weighted by its chance of not crossing, which is continuous in the path. The bias is of
-first order in the step, so every second date of the same path gives a way to cancel it. Every
-fourth date then shows how much is left, and that counts in the standard error.
+A path is weighted by its chance of not crossing, which is continuous in the path. The levels
+cancel most of the bias, and what is left counts in the standard error.
 """
 
-import itertools
 from abc import abstractmethod
-from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -20,17 +17,19 @@ from hestonjax.estimators.controls import Known
 from hestonjax.estimators.corridor import (
     Corridor,
     barrier_controls,
-    is_unbounded,
     log_levels,
     with_rebate,
 )
 from hestonjax.estimators.estimator import over_paths
-from hestonjax.estimators.gaussian import across_paths
+from hestonjax.estimators.gaussian import across_paths, log_level, standardize
+from hestonjax.estimators.levels import Levelled
 from hestonjax.estimators.market import Market
 from hestonjax.estimators.smoothness import Smoothness
-from hestonjax.estimators.time_grid import STRIDES, OnTimeGrid
+from hestonjax.estimators.time_grid import STRIDES
 from hestonjax.products.barrier import BarrierContract, CorridorContract
 from hestonjax.products.product import option_payoff
+from hestonjax.sampling.normal import normal_cdf
+from hestonjax.support.elementary import safe_ratio
 from hestonjax.support.fusion import materialize
 from hestonjax.support.records import pytree
 
@@ -40,32 +39,28 @@ _NARROWEST = 0.5
 
 class _Fate(NamedTuple):
     """The chance of no knock so far. Then sums over the knocks, by their chances: of spot over
-    forward, and of the worth at the last date of 1 paid then."""
+    forward, of the worth at the last date of 1 paid then, and of how far the first is from what it
+    was at the very time of the knock."""
 
     alive: Array
     stopped: Array
     knocks: Array
+    overshoot: Array
 
 
 class _Grid(NamedTuple):
-    """The log return at its last date, the diffusion since, and the fate until then."""
+    """The log return and the forward at its last date, the diffusion and any squared jumps since,
+    and the fate until then."""
 
     start: Array
+    forward: Array
     integral: Array
+    jumps: Array | None
     fate: _Fate
 
 
-@dataclass(frozen=True)
-class _Bridged(OnTimeGrid[Corridor]):
+class _Bridged(Levelled[Corridor]):
     smoothness = Smoothness.DIFFERENCED
-
-    @property
-    def steps(self) -> int:
-        return self.contract.steps
-
-    @property
-    def size(self) -> int:
-        return self.contract.size + self.steps - 1
 
     def spot_scale(self, market: Market) -> Array:
         """Bumps then stay on this side of the barrier."""
@@ -77,29 +72,41 @@ class _Bridged(OnTimeGrid[Corridor]):
     def start(self, market: Market, zeros: Array) -> tuple[Array, list[_Grid]]:
         low, high = log_levels(self.contract, market)
         alive = zeros + ((low < 0) & (high > 0))
-        fate = _Fate(alive, 1 - alive, (1 - alive) / market.discount)
-        return zeros, [_Grid(zeros, zeros, fate)] * len(STRIDES)
+        fate = _Fate(alive, 1 - alive, (1 - alive) / market.discount, zeros)
+        jumps = None if market.timeline.jumps is None else zeros
+        return zeros, [_Grid(zeros, market.spot, zeros, jumps, fate)] * len(STRIDES)
 
     def observe(self, market: Market, state: tuple, leg: Leg, index: Array) -> tuple:
-        end = materialize(state[0] + leg.drift + leg.noise)
-        growth = jnp.exp(end) * (market.spot / market.forwards[index])
+        end, forward = materialize(state[0] + leg.drift + leg.noise), market.forwards[index]
+        growth = jnp.exp(end) * (market.spot / forward)
+
+        def later(grid: _Grid) -> _Grid:
+            jumps = jax.tree.map(jnp.add, grid.jumps, leg.jump_squares)
+            return grid._replace(integral=grid.integral + leg.diffusion, jumps=jumps)
 
         def at_a_date(grid: _Grid) -> _Grid:
-            start, integral, fate = grid
-            alive = fate.alive * self._stays(market, start, end, integral)
+            fate = grid.fate
+            alive = fate.alive * self._stays(market, grid.start, end, grid.integral)
             lost = fate.alive - alive
-            stopped, knocks = (
+            fate = _Fate(
+                alive,
                 fate.stopped + lost * growth,
                 fate.knocks + lost * market.carries[index],
+                self._overshoot(market, grid, lost, (end, forward, growth)),
             )
-            return _Grid(end, jnp.zeros_like(end), _Fate(alive, stopped, knocks))
+            integral, jumps = jax.tree.map(jnp.zeros_like, (grid.integral, grid.jumps))
+            return _Grid(end, forward, integral, jumps, fate)
 
-        fine, *others = (grid._replace(integral=grid.integral + leg.diffusion) for grid in state[1])
+        (fine, *others), are_used = map(later, state[1]), (self.weights != 0).any(axis=0)
         coarse = (
-            lax.cond(market.is_on_grid(index, stride), at_a_date, lambda grid: grid, grid)
-            for grid, stride in zip(others, STRIDES[1:], strict=True)
+            lax.cond(market.is_on_grid(index, stride) & is_used, at_a_date, lambda grid: grid, grid)
+            for grid, stride, is_used in zip(others, STRIDES[1:], are_used[1:], strict=True)
         )
         return end, [at_a_date(fine), *coarse]
+
+    def _overshoot(self, market: Market, grid: _Grid, lost: Array, step_end: tuple) -> Array:
+        """Its sum after a step that ends at this log return, forward, and spot over forward."""
+        return grid.fate.overshoot
 
     def spot(self, market: Market, state: tuple) -> Array:
         return market.spot * jnp.exp(state[0])
@@ -126,12 +133,17 @@ class _Bridged(OnTimeGrid[Corridor]):
         return jnp.where(inside & (width**2 > _NARROWEST * integral), stays, 0)
 
     def samples(self, market: Market, state: tuple, records: None) -> tuple[Array, ...]:
-        def extrapolated(fine: _Grid, coarse: _Grid) -> tuple[Array, ...]:
-            fate = jax.tree.map(lambda x, y: 2 * x - y, fine.fate, coarse.fate)
-            return self._paid(market, self.spot(market, state), fate)
+        spot, fates = self.spot(market, state), [grid.fate for grid in state[1]]
+        constants = self._paid(market, spot, jax.tree.map(jnp.zeros_like, fates[0]))
 
-        samples, rougher = itertools.starmap(extrapolated, itertools.pairwise(state[1]))
-        return *samples, samples[0] - rougher[0]
+        def weighted(weights: Array) -> list[Array]:
+            """What is paid is those constants, plus a linear function of the fate."""
+            fate = jax.tree.map(lambda *x: sum(map(jnp.multiply, weights, x)), *fates)
+            pairs = zip(self._paid(market, spot, fate), constants, strict=True)
+            return [paid - (1 - weights.sum()) * constant for paid, constant in pairs]
+
+        samples, biases = map(weighted, self.weights.astype(spot.dtype))
+        return *samples, biases[0]
 
     @abstractmethod
     def _paid(self, market: Market, spot: Array, fate: _Fate) -> tuple[Array, ...]:
@@ -140,7 +152,13 @@ class _Bridged(OnTimeGrid[Corridor]):
     def known(self, market: Market) -> Known:
         """No closed form smooths these samples, so a run may lack every path that pays."""
         strike = getattr(self.contract, "strike", None)
-        return Known(rare=1.0 if strike is None else market.rare_payoff(strike), bias_factor=1.0)
+        rare = 1.0 if strike is None else market.rare_payoff(strike)
+        return Known(rare=self._rare_share * rare, bias_factor=1.0)
+
+    @property
+    def _rare_share(self) -> Array:
+        """A level that is a difference changes a path's payoff only in part."""
+        return jnp.where(self.weights[0].sum() > 0, 1.0, 0.25)
 
 
 @pytree
@@ -154,15 +172,51 @@ class PlainBridged(_Bridged[CorridorContract]):
 
 @pytree
 class BridgedBarrier(_Bridged[BarrierContract]):
+    """A knock-out call with no upper barrier is hedged with the spot, until the end of the step in
+    which it knocks. How far the spot is from the barrier by then is noise, which would swamp a
+    coarse level. Without a jump its true mean is 0, so the hedge may end at the barrier."""
+
+    @property
+    def _is_hedged(self) -> bool:
+        return self.contract.upper is None and not self.contract.knocks_in
+
+    def for_run(self, n_paths: int, sampling: str, is_exact: bool, has_jumps: bool) -> Self:
+        """Past a jump the overshoot is real, and its noise would cost more than levels save."""
+        is_swamped = has_jumps and self._is_hedged and bool(self.contract.is_call)
+        return super().for_run(n_paths, sampling, is_exact and not is_swamped, has_jumps)
+
+    def _overshoot(self, market: Market, grid: _Grid, lost: Array, step_end: tuple) -> Array:
+        if not self._is_hedged:
+            return grid.fate.overshoot
+        (end, forward, growth), (low, _) = step_end, log_levels(self.contract, market)
+        before, after = jnp.abs(grid.start - low), jnp.abs(end - low)
+        when = safe_ratio(before, before + after)
+        overshoot = growth - self.contract.lower * ((1 - when) / grid.forward + when / forward)
+        if grid.jumps is not None:
+            overshoot = jnp.where(grid.jumps > 0, 0, overshoot)
+        return grid.fate.overshoot + lost * overshoot
+
+    def _slope_at_the_barrier(self, market: Market) -> Array:
+        """By reflection. With this multiple, the overshoot's own bias offsets the bridge's."""
+        gap = -log_level(self.contract.strike, market.spot) + log_levels(self.contract, market)[0]
+        return 2 * normal_cdf(standardize(jnp.minimum(gap, 0), market.mean_integrals[-1]))
+
     def _paid(self, market: Market, spot: Array, fate: _Fate) -> tuple[Array, ...]:
         terms = self.contract
         strike, spot = across_paths(terms.strike, spot)
         alive = across_paths(terms.strike, fate.alive)[1]
-        put, vanilla = (option_payoff(kind, spot, strike) for kind in ("put", terms.kind))
+        put, vanilla = (option_payoff(kind, spot, strike) for kind in (False, terms.is_call))
         out, controls = alive * vanilla, []
-        if is_unbounded(terms):
-            stopped = market.forwards[-1] * across_paths(terms.strike, fate.stopped)[1]
-            out, controls = alive * (put - strike) - stopped, [alive * spot + stopped]
+        if terms.upper is None:
+            stopped, overshoot = (
+                market.forwards[-1] * across_paths(terms.strike, x)[1]
+                for x in (fate.stopped, fate.overshoot)
+            )
+            call = alive * (put - strike) - stopped
+            if self._is_hedged:
+                call += self._slope_at_the_barrier(market)[..., None] * overshoot
+            out = jnp.where(terms.is_call, call, out)
+            controls = [jnp.where(terms.is_call, alive * spot + stopped, 0)]
         if not terms.knocks_in:
             return with_rebate(terms, out, fate.knocks, fate.alive), *controls
         own = (1 - alive) * vanilla
@@ -170,4 +224,10 @@ class BridgedBarrier(_Bridged[BarrierContract]):
 
     def known(self, market: Market) -> Known:
         plain, known = super().known(market), barrier_controls(self.contract, market)
-        return known._replace(rare=known.rare + plain.rare, bias_factor=plain.bias_factor)
+        # A level that is a difference has none of what is known.
+        share = self.weights[0].sum().astype(market.spot.dtype)
+        controls = tuple(x._replace(mean=share * x.mean) for x in known.controls)
+        rare = plain.rare + self._rare_share * known.rare
+        return plain._replace(
+            offset=share * known.offset, controls=controls, magnitude=known.magnitude, rare=rare
+        )

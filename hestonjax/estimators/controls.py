@@ -59,7 +59,7 @@ class Known(NamedTuple):
 
 
 def forward_control(
-    kind: str, forward: Array, strike: Array, variance: Array, spread: Array, tails: Tails
+    is_call: Array, forward: Array, strike: Array, variance: Array, spread: Array, tails: Tails
 ) -> Control:
     """The forward, as a control for the put. The best multiple is about minus the put's delta.
 
@@ -77,9 +77,9 @@ def forward_control(
     most = jnp.minimum(
         trust, guess + 6 * safe_sqrt(safe_ratio(jnp.minimum(spread, variance), variance))
     )
-    return Control(forward, jnp.minimum(guess, trust), 0.0, most, float(kind == "call"), cap=cap)
+    return Control(forward, jnp.minimum(guess, trust), 0.0, most, 1.0 * is_call, cap=cap)
 
 
-def parity(kind: str, forward: Array, strike: Array) -> Array:
+def parity(is_call: Array, forward: Array, strike: Array) -> Array:
     """The option less the put."""
-    return (forward - strike) * (kind == "call")
+    return (forward - strike) * is_call

@@ -25,9 +25,9 @@ def with_rebate(terms: CorridorContract, paid: Array, knocks: Array, alive: Arra
     return paid + jnp.expand_dims(terms.rebates(knocks, alive), range(paid.ndim - 1))
 
 
-def is_unbounded(terms: BarrierContract) -> bool:
-    """Whether the knock-out's payoff is."""
-    return terms.kind == "call" and terms.upper is None
+def is_unbounded(terms: BarrierContract) -> Array:
+    """Whether the knock-out's payoff is. With no upper barrier, it has a control either way."""
+    return terms.is_call & (terms.upper is None)
 
 
 def barrier_controls(terms: BarrierContract, market: Market) -> Known:
@@ -36,19 +36,23 @@ def barrier_controls(terms: BarrierContract, market: Market) -> Known:
     trust = tails.trust(tails.spread(whole=True))
     out = forward * is_unbounded(terms)
     if not terms.knocks_in:
-        martingale = Control(forward, trust, 0.0, trust, 1.0)
+        most = trust * terms.is_call
+        martingale = Control(out, most, 0.0, most, 1.0 * terms.is_call)
         # At a huge variance few paths decide it, one way or the other.
-        far = terms.lower if terms.kind == "put" else terms.upper
-        largest = terms.strike if far is None else jnp.abs(far - terms.strike)
-        controls = (martingale,) if is_unbounded(terms) else ()
+        of_put, of_call = (
+            terms.strike if far is None else jnp.abs(far - terms.strike)
+            for far in (terms.lower, terms.upper)
+        )
+        largest = jnp.where(terms.is_call, of_call, of_put)
+        controls = (martingale,) if terms.upper is None else ()
         return Known(
             out,
             controls,
             jnp.minimum(forward, terms.strike),
             jnp.clip(market.mean_integrals[-1] / 8 - 0.5, 0, 0.5) * largest,
         )
-    offset = parity(terms.kind, forward, terms.strike) - out
-    most = trust if terms.kind == "call" else 1.0
+    offset = parity(terms.is_call, forward, terms.strike) - out
+    most = jnp.where(terms.is_call, trust, 1.0)
     forward_trust = tails.trust(tails.spread(whole=terms.steps > 0))
     both = (
         Control(offset, most, 0.0, most, 1.0),

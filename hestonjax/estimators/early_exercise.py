@@ -16,7 +16,7 @@ from hestonjax.estimators.exercise_rule import Rule, fit_rule
 from hestonjax.estimators.gaussian import across_paths, log_level, standardize
 from hestonjax.estimators.market import Market
 from hestonjax.estimators.smoothness import Smoothness
-from hestonjax.estimators.time_grid import STRIDES, OnTimeGrid
+from hestonjax.estimators.time_grid import GOLDEN, STRIDES, OnTimeGrid
 from hestonjax.products.early_exercise import ExerciseContract
 from hestonjax.sampling.normal import normal_cdf
 from hestonjax.support.elementary import safe_ratio
@@ -44,6 +44,7 @@ class _Ruled(Estimator[ExerciseContract]):
     rule: Rule | None = None
 
     smoothness = Smoothness.FITTED_RULE
+    strike_name = None
     _strides: ClassVar[tuple[int, ...]] = (1,)
 
     @property
@@ -101,7 +102,7 @@ class _Ruled(Estimator[ExerciseContract]):
         worth = market.carries[index] * terms.sign * (spot - strike)
 
         def after(holder: _Holder, early: Array) -> _Holder:
-            stops = holder.alive * jnp.where(index == len(market.forwards) - 1, worth > 0, early)
+            stops = holder.alive * jnp.where(index == market.last, worth > 0, early)
             gains = (
                 holder.gains[0] + holder.alive * gain,
                 holder.gains[1] + holder.alive * delta * gain,
@@ -136,14 +137,12 @@ class _Ruled(Estimator[ExerciseContract]):
 
     def _each_sample(self, state: tuple) -> list[tuple[Array, ...]]:
         """A call less the first gain is bounded, as a put is."""
-        return [
-            (one.cash - (self.contract.sign > 0) * one.gains[0], *one.gains) for one in state[2]
-        ]
+        return [(one.cash - self.contract.is_call * one.gains[0], *one.gains) for one in state[2]]
 
     def known(self, market: Market) -> Known:
         terms = self.contract
         trust, zero = market.tails.trust(market.tails.spread(whole=True)), 0 * terms.strike
-        held = Control(zero, 0.0, -trust, trust, float(terms.sign > 0))
+        held = Control(zero, 0.0, -trust, trust, 1.0 * terms.is_call)
         hedged = Control(zero, trust, 0.0, 2 * trust, 0.0)
         floor = jnp.maximum(
             terms.sign * (market.spot - terms.strike) * self._may_exercise_today(), 0
@@ -164,14 +163,17 @@ class RuledBermudan(_Ruled):
 @dataclass(frozen=True)
 class RuledAmerican(_Ruled, OnTimeGrid[ExerciseContract]):
     _strides = STRIDES
+    date_capacity = None
 
     @property
     def steps(self) -> int:
         return self.contract.steps
 
-    def _shares(self, even: np.ndarray) -> np.ndarray:
+    def _shares(self) -> np.ndarray:
         """Short first steps serve a spot that is near the boundary today."""
-        return super()._shares(even * (_EVEN_SHARE + (1 - _EVEN_SHARE) * even * (2 - even)))
+        even = np.arange(1, self.steps + 1) / self.steps
+        graded = even * (_EVEN_SHARE + (1 - _EVEN_SHARE) * even * (2 - even))
+        return graded * (1 + GOLDEN * graded) / (1 + GOLDEN)
 
     def _may_exercise_today(self) -> bool:
         return True

@@ -46,8 +46,12 @@ class Estimator(ABC, Generic[Terms]):
         return Known()
 
     def record(self, state: Any) -> Any:
-        """What ``samples`` needs from every date. Most need nothing."""
-        return None
+        """What ``samples`` needs from every date, if it ``keeps_records``."""
+        raise NotImplementedError
+
+    @property
+    def keeps_records(self) -> bool:
+        return False
 
     def log_weight(self, state: Any) -> Array | None:
         """Of any likelihood ratio for the samples. It is 0, but its derivatives are not."""
@@ -84,9 +88,54 @@ class Estimator(ABC, Generic[Terms]):
     def with_dates(self, dates: Array) -> Self:
         return replace(self, contract=replace(self.contract, dates=dates))
 
-    def aged(self, time: Array, first_change: Array) -> Self:
-        """After so much ``time`` has passed, to first order."""
-        return self.with_dates(jnp.where(self.dates > 0, self.dates - time, self.dates))
+    def aged(self, dates: Array) -> Self:
+        """After some time has passed, which has brought its dates to these."""
+        return self.with_dates(dates)
+
+    @property
+    def n_real(self) -> Array | None:
+        """If it has been padded, how many of its dates are real."""
+        return self.contract.n_real
+
+    @property
+    def date_capacity(self) -> int | None:
+        """The size class to pad its dates to, so that a new date needs no new program."""
+        if self.contract.reads_whole_path:
+            return None
+        # Records take memory for the padding too.
+        growth, capacity = (2, 16) if self.keeps_records else (8, 64)
+        while capacity < len(self.dates):
+            capacity *= growth
+        return capacity
+
+    def padded(self, capacity: int | None = None) -> Self:
+        """To so many dates, or else to its size class, if it has one."""
+        capacity = capacity or self.date_capacity
+        return self if capacity is None else replace(self, contract=self.contract.padded(capacity))
+
+    inverts_a_transform: ClassVar[bool] = False
+    """Whether ``known`` does."""
+
+    @property
+    def strike_name(self) -> str | None:
+        """Of a term of the contract, if its paths serve any values of that, one after another."""
+        return next((x for x in ("strike", "moneyness") if hasattr(self.contract, x)), None)
+
+    def with_strike(self, strike: Any) -> Self:
+        changes: dict[Any, Any] = {self.strike_name: strike}
+        return replace(self, contract=replace(self.contract, **changes))
+
+    def for_run(self, n_paths: int, sampling: str, is_exact: bool, has_jumps: bool) -> Self:
+        """Suited to a run whose steps may have the exact law, however long they are."""
+        return self
+
+    @property
+    def n_levels(self) -> int:
+        """If it is above 0, the estimate is the sum of so many, each on paths of its own."""
+        return 0
+
+    def level(self, number: int) -> Self:
+        raise NotImplementedError
 
 
 def over_paths(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -13,6 +13,7 @@ from hestonjax.estimators.smoothness import Smoothness
 from hestonjax.estimators.tails import heaviness
 from hestonjax.fourier.forward_start import forward_start
 from hestonjax.products.european import ForwardStartContract, OneDateContract
+from hestonjax.products.product import sign_of
 from hestonjax.sampling.normal import normal_cdf
 from hestonjax.support.elementary import is_double
 from hestonjax.support.records import pytree
@@ -22,6 +23,8 @@ _TRANSFORM_ROUNDINGS = (20.0, 2e7)
 
 
 class _OneDate(Estimator[OneDateContract]):
+    date_capacity = None
+
     def start(self, market: Market, zeros: Array) -> Lognormal:
         return Lognormal(zeros, zeros)
 
@@ -36,17 +39,17 @@ class _OneDate(Estimator[OneDateContract]):
 class ConditionalEuropean(_OneDate):
     def samples(self, market: Market, state: Lognormal, records: None) -> tuple[Array, ...]:
         forward = market.spot * jnp.exp(state.against(self.contract.strike).log_growth)
-        return black("put", self.contract.strike, market.spot, state), forward
+        return black(False, self.contract.strike, market.spot, state), forward
 
     def known(self, market: Market) -> Known:
         terms = self.contract
         forward, variance = market.forwards[-1], market.mean_integrals[-1]
         tails = market.tails
         control = forward_control(
-            terms.kind, forward, terms.strike, variance, tails.spread(), tails
+            terms.is_call, forward, terms.strike, variance, tails.spread(), tails
         )
         caution = 0.3 * heaviness(jnp.maximum(tails.spread(whole=True, power=4) / 10 - 1, 0))
-        offset = parity(terms.kind, forward, terms.strike)
+        offset = parity(terms.is_call, forward, terms.strike)
         rare = market.rare_option(forward, terms.strike, variance)
         return Known(offset, (control._replace(caution=caution),), rare=rare)
 
@@ -59,7 +62,7 @@ class ConditionalDigital(_OneDate):
         terms = self.contract
         law = state.against(terms.strike)
         z = standardize(log_level(terms.strike, market.spot)[..., None] - law.mean, law.variance)
-        return (normal_cdf(z if terms.kind == "put" else -z),)
+        return (normal_cdf(-sign_of(terms.is_call) * z),)
 
     def known(self, market: Market) -> Known:
         distance = log_level(self.contract.strike, market.forwards[-1])
@@ -68,6 +71,9 @@ class ConditionalDigital(_OneDate):
 
 @pytree
 class ConditionalForwardStart(Estimator[ForwardStartContract]):
+    date_capacity = None
+    inverts_a_transform = True
+
     def start(self, market: Market, zeros: Array) -> tuple[Lognormal, Lognormal]:
         return Lognormal(zeros, zeros), Lognormal(zeros, zeros)
 
@@ -80,7 +86,7 @@ class ConditionalForwardStart(Estimator[ForwardStartContract]):
         before, after = (law.against(terms.moneyness) for law in state)
         at_reset = market.spot * jnp.exp(before.log_growth)
         spread = jnp.exp(after.log_growth) - terms.moneyness[..., None]
-        put = black("put", terms.moneyness, 1.0, state[1])
+        put = black(False, terms.moneyness, 1.0, state[1])
         return tuple(jnp.where(_sees_the_reset(market), at_reset * x, 0) for x in (put, spread, 1))
 
     def known(self, market: Market) -> Known:
@@ -88,19 +94,19 @@ class ConditionalForwardStart(Estimator[ForwardStartContract]):
         (at_reset, forward), tails = market.forwards, market.tails
         strike, variance = terms.moneyness * at_reset, jnp.diff(market.mean_integrals)[0]
         late = tails.spread() - tails.spread(0)
-        spread = forward_control(terms.kind, forward, strike, variance, late, tails)
+        spread = forward_control(terms.is_call, forward, strike, variance, late, tails)
         most = jnp.maximum(terms.moneyness, forward / at_reset)
         controls = (
             spread._replace(mean=forward - strike, cap=None),
             Control(at_reset, 0.0, -most, most, 0.0),
         )
-        offset = parity(terms.kind, forward, strike)
+        offset = parity(terms.is_call, forward, strike)
         sampled = Known(offset, controls, spread.guess * strike, 0.75 * heaviness(late) * strike)
 
         def from_the_transform() -> Known:
             nothing = jax.tree.map(jnp.zeros_like, sampled)
             value = forward_start(
-                market.spot, market.v0, market.timeline, terms.moneyness, terms.kind
+                market.spot, market.v0, market.timeline, terms.moneyness, terms.is_call
             )
             return nothing._replace(
                 offset=value, magnitude=_TRANSFORM_ROUNDINGS[is_double(value)] * most * at_reset

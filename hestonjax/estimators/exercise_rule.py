@@ -18,6 +18,7 @@ from jax import Array, lax
 from hestonjax.estimators.exercise_grid import SPOTS, VARIANCES, Grid, VarianceKnots
 from hestonjax.estimators.gaussian import FAR
 from hestonjax.models.timeline import Timeline
+from hestonjax.support.loops import scan_first
 
 
 class Rule(NamedTuple):
@@ -40,7 +41,7 @@ class Rule(NamedTuple):
         ]
 
 
-def fit_rule(timeline: Timeline, v0: Array, sign: int, allowed: Array) -> Rule:
+def fit_rule(timeline: Timeline, v0: Array, sign: Array, allowed: Array) -> Rule:
     """``allowed`` says by (time, schedule) where one may exercise. ``sign`` is 1 for a call."""
     grid, dt = Grid.covering(timeline, v0), timeline.steps.dt
     log_spots = grid.log_spots[:, None, None]
@@ -64,7 +65,7 @@ def fit_rule(timeline: Timeline, v0: Array, sign: int, allowed: Array) -> Rule:
     start = jnp.broadcast_to(last, (SPOTS, count, VARIANCES)), zeros, zeros
     rates = timeline.rate * dt, timeline.dividend * dt
     inputs = (timeline.steps, timeline.jumps, rates, allowed[:-1])
-    ends = lax.scan(retreat, start, inputs, reverse=True)[1]
+    ends = scan_first(timeline.n_real, retreat, start, inputs, reverse=True)[1]
     return Rule(jnp.pad(ends, [(0, 1), (0, 0), (0, 0), (0, 0)]), grid.variances)
 
 

@@ -7,6 +7,7 @@ from jax import Array, lax
 
 from hestonjax.autodiff.tangents import with_derivative
 from hestonjax.dynamics.leg import Leg
+from hestonjax.products.product import sign_of
 from hestonjax.sampling.normal import normal_cdf
 
 # The normal tail is 0 beyond this in either precision.
@@ -58,9 +59,9 @@ def log_level(level: Array, scale: Array | float) -> Array:
     return jnp.where(near, from_gap, jnp.where(positive, from_ratio, -FAR))
 
 
-def black(kind: str, strike: Array, scale: Array | float, law: Lognormal) -> Array:
+def black(is_call: Array | bool, strike: Array, scale: Array | float, law: Lognormal) -> Array:
     """The mean of a call or put on ``scale`` * exp(a return of this law), for each path."""
-    sign, law = 1 if kind == "call" else -1, law.against(strike)
+    sign, law = sign_of(is_call), law.against(strike)
     gap = law.mean - log_level(strike, scale)[..., None]
     by_cash = normal_cdf(sign * standardize(gap, law.variance))
     by_share = normal_cdf(sign * standardize(gap + law.variance, law.variance))

@@ -1,7 +1,8 @@
 """What an estimator may read of a model, at its own dates."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -27,10 +28,19 @@ class Market(NamedTuple):
     tails: Tails
     numbers: Array | None
     """If it sees breakpoints too: which of its dates each time is, from 1, or 0 for none."""
+    last: Array
+    """The index of the last time that is not padding."""
 
     @classmethod
-    def of(cls, model: Model, dates: Array, sees_breakpoints: bool, n_paths: Array) -> "Market":
-        timeline = build_timeline(model, [dates])
+    def of(
+        cls,
+        model: Model,
+        dates: Array,
+        n_real: Array | None,
+        sees_breakpoints: bool,
+        n_paths: Array,
+    ) -> "Market":
+        timeline = build_timeline(model, [dates], n_real=n_real)
         (at,), spot, v0 = timeline.positions, jnp.asarray(model.spot), jnp.asarray(model.v0)
         numbers = None
         if sees_breakpoints and len(timeline.changes):
@@ -41,7 +51,21 @@ class Market(NamedTuple):
         tails = Tails.of(timeline, v0, n_paths).at(at)
         discount = timeline.discount[-1]
         carries = timeline.discount[at] / discount
-        return cls(spot, v0, timeline, at, forwards, integrals, discount, carries, tails, numbers)
+        last = jnp.sum(timeline.is_real(at), dtype=jnp.int32) - 1
+        return cls(
+            spot, v0, timeline, at, forwards, integrals, discount, carries, tails, numbers, last
+        )
+
+    def up_to(self, count: int, reverses: bool) -> "Market":
+        """That of its first so many dates, which the others repeat. It must not see breakpoints."""
+        timeline: Any = self.timeline
+        at, steps = self.positions[:count], count + len(timeline.changes)
+        by_step = jax.tree.map(lambda x: x[:steps], timeline._replace(positions=(), changes=None))
+        n_real = None if reverses else at[-1] + 1
+        return jax.tree.map(lambda x: x[:count] if x.ndim else x, self)._replace(
+            timeline=by_step._replace(positions=(at,), changes=timeline.changes, n_real=n_real),
+            last=jnp.int32(count - 1),
+        )
 
     def is_on_grid(self, index: Array, stride: int) -> Array:
         """Whether this time is a breakpoint, or among every ``stride``-th date."""

@@ -59,9 +59,12 @@ class Plain(Estimator[Contract]):
     def spot(self, market: Market, state: Account) -> Array:
         return state.spot
 
-    def record(self, state: Account) -> tuple[Array, ...] | None:
-        fields = state.spot, state.position.variance, state.position.integral
-        return fields if self.contract.reads_whole_path else None
+    @property
+    def keeps_records(self) -> bool:
+        return self.contract.reads_whole_path
+
+    def record(self, state: Account) -> tuple[Array, ...]:
+        return state.spot, state.position.variance, state.position.integral
 
     def samples(self, market: Market, state: Account, records: Any) -> tuple[Array, ...]:
         def one_path(state: Account, fields: list[Array] | None) -> Array:

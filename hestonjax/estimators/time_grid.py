@@ -2,18 +2,15 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
-import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from hestonjax.estimators.estimator import Estimator, Terms
-from hestonjax.support.elementary import safe_ratio
 
 STRIDES = (1, 2, 4)
 """Every date, every second one and every fourth one each make a grid."""
-_GRADING = (5**0.5 - 1) / 2
+GOLDEN = (5**0.5 - 1) / 2
 
 
 @dataclass(frozen=True)
@@ -29,22 +26,20 @@ class OnTimeGrid(Estimator[Terms]):
     def steps(self) -> int:
         """How many lead up to the contract's one date."""
 
-    def _shares(self, even: np.ndarray) -> np.ndarray:
-        """Steps lengthen by an irrational ratio, so that no date ties with a round one."""
-        return even * (1 + _GRADING * even) / (1 + _GRADING)
+    @abstractmethod
+    def _shares(self) -> Any:
+        """Of the last date, for each. They are irrational, so that none ties with a round date."""
 
     @property
     def dates(self) -> Array:
         if self.aged_dates is not None:
             return self.aged_dates
         last = self.contract.dates
-        shares = self._shares(np.arange(1, self.steps + 1) / self.steps).astype(last.dtype)
+        shares = self._shares().astype(last.dtype)
         return last * shares.reshape([1] * (last.ndim - 1) + [self.steps])
 
     def with_dates(self, dates: Array) -> Self:
         return super().with_dates(dates[..., -1:])
 
-    def aged(self, time: Array, first_change: Array) -> Self:
-        """The steps before the first breakpoint share the loss. One short step would be noisy."""
-        shares = safe_ratio(self.dates, jnp.minimum(first_change, self.contract.dates))
-        return replace(self, aged_dates=self.dates - time * jnp.minimum(shares, 1))
+    def aged(self, dates: Array) -> Self:
+        return replace(self, aged_dates=dates)

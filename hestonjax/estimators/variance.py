@@ -15,14 +15,14 @@ from hestonjax.support.records import pytree
 class RealizedVariance(Estimator[VarianceContract]):
     @property
     def smoothness(self) -> Smoothness:
-        return Smoothness.SMOOTHED_KINK if self.contract.kind is None else Smoothness.KINK
+        return Smoothness.SMOOTHED_KINK if self.contract.is_call is None else Smoothness.KINK
 
     def start(self, market: Market, zeros: Array) -> Array:
         return zeros
 
     def observe(self, market: Market, state: Array, leg: Leg, index: Array) -> Array:
         # A swap is linear, so the mean given the variance path serves.
-        is_swap = self.contract.kind is None
+        is_swap = self.contract.is_call is None
         square = leg.drift**2 + leg.noise_variance if is_swap else leg.log_return**2
         return state + self.contract.accrual(square, leg.quadratic_variation)
 

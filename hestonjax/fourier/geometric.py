@@ -18,9 +18,9 @@ class GeometricAverage(NamedTuple):
     log_mean: Array
     mean: Array
 
-    def option(self, strike: Array, kind: str) -> Array:
+    def option(self, strike: Array, is_call: Array | bool) -> Array:
         """The undiscounted call or put, shaped like ``strike``."""
-        return elementwise(lambda one: vanilla(*self, one, kind), strike)
+        return elementwise(lambda one: vanilla(*self, one, is_call), strike)
 
     def put_and_gap(
         self, strike: Array, forwards: Array, positions: Array, blur: Array
@@ -52,17 +52,18 @@ def geometric_average(
 
     Each step counts by the share of the dates that it comes before (Kim, Kim, Kim and Wee 2016).
     """
-    places = np.arange(len(timeline.steps.dt), dtype=np.int32)
-    count = len(positions) + (0 if past is None else len(past))
-    weights = (positions[None, :] >= places[:, None]).sum(axis=1, dtype=v0.dtype) / count
+    places, is_real = np.arange(len(timeline.steps.dt), dtype=np.int32), timeline.is_real(positions)
+    count = is_real.sum(dtype=v0.dtype) + (0 if past is None else len(past))
+    is_before = (positions[None, :] >= places[:, None]) & is_real[None, :]
+    weights = is_before.sum(axis=1, dtype=v0.dtype) / count
     law = LogReturn.on(timeline, v0, weights, jnp.zeros_like(weights))
     log_mean = jnp.zeros_like(v0)
-    if count > 1:
+    if len(positions) > 1 or past is not None:
         log_mean = cumulant(law, lax.complex(log_mean + 1, log_mean))[0].real
-    growth = jnp.exp(timeline.log_growth[positions].sum() / count + log_mean)
+    growth = jnp.exp(timeline.log_growth[positions].sum(where=is_real) / count + log_mean)
     return GeometricAverage(law, log_mean, seasoned_level(spot, past, count) * growth)
 
 
-def seasoned_level(spot: Array, past: Array | None, count: int) -> Array:
+def seasoned_level(spot: Array, past: Array | None, count: Array | int) -> Array:
     """The geometric average of ``count`` spots, if those to come were today's."""
     return spot if past is None else spot * jnp.exp(jnp.log(past / spot).sum() / count)

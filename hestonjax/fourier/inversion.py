@@ -40,10 +40,10 @@ class Integral(NamedTuple):
     certain: Array
 
 
-def vanilla(law: LogReturn, log_mean: Array, forward: Array, strike: Array, kind: str) -> Array:
+def vanilla(law: LogReturn, log_mean: Array, forward: Array, strike: Array, is_call: Any) -> Array:
     """The mean of a call or put on forward * exp(X - log_mean), log_mean being log E[exp(X)]."""
     log_strike = log_strike_of(forward, strike)
-    return vanilla_from(integrate(law, log_mean, log_strike), forward, strike, kind)
+    return vanilla_from(integrate(law, log_mean, log_strike), forward, strike, is_call)
 
 
 def put_and_masses_below(
@@ -54,34 +54,33 @@ def put_and_masses_below(
     The laws differ in their tilts and blurs, and have these total ``masses``.
     """
     log_strike = log_strike_of(forward, strike)
-    axes = LogReturn(None, None, None, 0, 0, None)  # type: ignore[arg-type]
+    axes = LogReturn(None, None, None, 0, 0)  # type: ignore[arg-type]
     integrals = jax.vmap(integrate, (axes, None, None))(laws, log_mean, log_strike)
     tails = integrals.digital * jnp.exp(integrals.height)
     below = jnp.where(integrals.crossing > 0, masses, 0) - tails
-    put = vanilla_from(jax.tree.map(lambda x: x[0], integrals), forward, strike, "put")
+    put = vanilla_from(jax.tree.map(lambda x: x[0], integrals), forward, strike, False)
     return put, jnp.where(strike > 0, below, 0)
 
 
-def vanilla_from(integral: Integral, forward: Array, strike: Array, kind: str) -> Array:
+def vanilla_from(integral: Integral, forward: Array, strike: Array, is_call: Any) -> Array:
     log_strike = log_strike_of(forward, strike)
     high = log_strike >= 0
     # The strike's power is taken inside, so that a far strike neither overflows nor underflows.
     share = integral.vanilla * jnp.exp(integral.height + jnp.where(high, log_strike, 0))
     share = _clip(share + _is_between_poles(integral), jnp.where(integral.certain, 0, 1))
     time_value = jnp.where(strike > 0, share * jnp.where(high, forward, strike), 0)
-    if kind == "call":
-        return time_value + jnp.where(high & (strike > 0), 0, forward - strike)
-    return time_value + jnp.where(high & (strike > 0), strike - forward, 0)
+    intrinsic = jnp.where(is_call, forward - strike, strike - forward)
+    return time_value + jnp.where((high & (strike > 0)) == is_call, 0, intrinsic)
 
 
-def digital_from(integral: Integral, forward: Array, strike: Array, kind: str) -> Array:
-    """Prob(forward * exp(X) > strike) for a ``"call"``, or the rest, where E[exp(X)] = 1."""
+def digital_from(integral: Integral, forward: Array, strike: Array, is_call: Any) -> Array:
+    """Prob(forward * exp(X) > strike) for a call, or the rest, where E[exp(X)] = 1."""
     log_strike = log_strike_of(forward, strike)
     is_above = integral.crossing > 0
     tail = jnp.where(is_above, 1, -1) * integral.digital * jnp.exp(integral.height)
     tail = jnp.where(integral.certain & (log_strike == 0), 0, _clip(tail, 1))
-    chance = jnp.where(is_above == (kind == "call"), tail, 1 - tail)
-    return jnp.where(strike > 0, chance, kind == "call")
+    chance = jnp.where(is_above == is_call, tail, 1 - tail)
+    return jnp.where(strike > 0, chance, is_call)
 
 
 def log_share_from(integral: Integral, log_strike: Array) -> Array:
@@ -177,7 +176,12 @@ def _refined(inputs: tuple[LogReturn, Array], contour: Contour, remote: Array) -
     zero = jnp.zeros_like(contour.reach)
     start = (jnp.int32(0), (jnp.zeros(4, zero.dtype), zero, zero > 0), (contour, zero, remote))
     blocks, (sums, saddle, certain), path = lax.while_loop(is_rough, halve, start)
-    found = long_sum(lambda *block: _nodes(*block)[0][:2], blocks, inputs, path, sums[:2])
+
+    def term(block: Array, inputs: tuple, path: tuple) -> Array:
+        return _nodes(block, inputs, path)[0][:2]
+
+    # A law with padding has no reverse mode anyway, and forward mode alone compiles far sooner.
+    found = long_sum(term, blocks, inputs, path, sums[:2], reverses=inputs[0].n_real is None)
     height = contour.height + jnp.maximum(still[1], 0)
     return nan_unless(remote | is_tolerable(sums[2], sums[3], height), found), saddle, certain
 

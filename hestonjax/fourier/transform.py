@@ -23,6 +23,7 @@ from hestonjax.models.heston import Heston
 from hestonjax.models.timeline import Step, Timeline, timeline_to
 from hestonjax.support.elementary import is_double
 from hestonjax.support.fusion import materialize
+from hestonjax.support.loops import scan_first
 
 
 class LogReturn(NamedTuple):
@@ -38,10 +39,14 @@ class LogReturn(NamedTuple):
     blur: Array | float = 0.0
     """The variance of an independent centred Gaussian that is added to X."""
     jumps: Jumps | None = None
+    n_real: Array | None = None
+    """As in a ``Timeline``."""
 
     @classmethod
     def on(cls, timeline: Timeline, v0: Array, weights: Array, tilts: Array) -> "LogReturn":
-        return cls(jnp.asarray(v0), timeline.steps, weights, tilts, jumps=timeline.jumps)
+        return cls(
+            jnp.asarray(v0), timeline.steps, weights, tilts, 0.0, timeline.jumps, timeline.n_real
+        )
 
 
 def log_return_to(model: Heston, maturity: Array) -> LogReturn:
@@ -79,7 +84,7 @@ def cumulant(law: LogReturn, z: Array, rough: bool = False) -> tuple[Array, Arra
 
     start = (jnp.zeros_like(z), jnp.zeros_like(z), jnp.zeros_like(z, bool))
     inputs = (law.steps, law.jumps, law.weights, law.tilts)
-    (level, loading, exploded), _ = lax.scan(retreat, start, inputs, reverse=True)
+    (level, loading, exploded), _ = scan_first(law.n_real, retreat, start, inputs, reverse=True)
     return materialize(level + loading * law.v0 + law.blur / 2 * z * z), exploded
 
 

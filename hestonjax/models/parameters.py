@@ -125,8 +125,8 @@ def room_of(model: Any, name: str) -> Any:
 
 
 def curves(model: Any) -> dict[str, Curve]:
-    values = {name: getattr(model, name) for name in parameter_names(model)}
-    return {name: value for name, value in values.items() if isinstance(value, Curve)}
+    names = model.__dataclass_fields__
+    return {name: value for name in names if isinstance(value := getattr(model, name), Curve)}
 
 
 def changing(model: Any) -> dict[str, Curve]:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from hestonjax.autodiff.tangents import slope_once
 from hestonjax.models.bates import Bates, Jumps
@@ -14,6 +14,7 @@ from hestonjax.models.heston import Heston
 from hestonjax.models.parameters import Curve, breakpoints, changing, values_of
 from hestonjax.support.checks import namespace
 from hestonjax.support.elementary import mean_decay, mean_filling
+from hestonjax.support.loops import scan_first
 
 
 class Step(NamedTuple):
@@ -41,6 +42,11 @@ class Timeline(NamedTuple):
     positions: tuple[Array, ...]
     changes: Array
     jumps: Jumps | None = None
+    n_real: Array | None = None
+    """If it is given, the steps after so many are padding. They have length 0, and are skipped."""
+
+    def is_real(self, positions: Array) -> Array:
+        return positions < (len(self.steps.dt) if self.n_real is None else self.n_real)
 
     @property
     def log_growth(self) -> Array:
@@ -59,7 +65,7 @@ class Timeline(NamedTuple):
             return end, average * step.dt
 
         squares = 0 if self.jumps is None else self.jumps.mean_squares
-        return jnp.cumsum(lax.scan(advance, v0, self.steps)[1] + squares)
+        return jnp.cumsum(scan_first(self.n_real, advance, v0, self.steps)[1] + squares)
 
 
 def mean_path(variance: Array, inflow: Array, reversion: Array) -> tuple[Array, Array]:
@@ -73,10 +79,13 @@ def _decays(reversion: Array) -> tuple[Array, Array, Array]:
     return jnp.exp(-reversion), mean_decay(reversion), mean_filling(reversion)
 
 
-def build_timeline(model: Heston, schedules: Sequence[Array], open_at_0: bool = False) -> Timeline:
+def build_timeline(
+    model: Heston, schedules: Sequence[Array], open_at_0: bool = False, n_real: Array | None = None
+) -> Timeline:
     """Works in NumPy on known values, so that argument checks can use it too.
 
     With ``open_at_0`` the first step follows a lone date even at 0, which then has a derivative.
+    A lone schedule may be padding after ``n_real`` dates.
     """
     xp = namespace(*jax.tree.leaves((model, schedules)))
     curves = changing(model)
@@ -109,7 +118,10 @@ def build_timeline(model: Heston, schedules: Sequence[Array], open_at_0: bool = 
     if isinstance(model, Bates):
         jumps = Jumps(on_steps("intensity") * dt, on_steps("jump_mean"), on_steps("jump_std"))
     at_changes = xp.asarray(places)[sum(dates.size for dates in schedules) :]
-    return Timeline(parameters, on_steps("rate"), on_steps("dividend"), at_dates, at_changes, jumps)
+    if n_real is not None and curves:
+        n_real = at_dates[0][n_real - 1] + 1
+    rates = on_steps("rate"), on_steps("dividend")
+    return Timeline(parameters, *rates, at_dates, at_changes, jumps, n_real)
 
 
 def timeline_to(model: Heston, dates: Array) -> Timeline:

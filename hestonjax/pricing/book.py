@@ -1,6 +1,8 @@
 """Runs several estimators along one set of paths, and gives each path's discounted payoffs."""
 
+from collections.abc import Callable
 from functools import partial
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import jax
@@ -15,9 +17,9 @@ from hestonjax.estimators.market import Market
 from hestonjax.models.heston import Model
 from hestonjax.models.timeline import Timeline, build_timeline
 from hestonjax.pricing.probes import with_forced_jumps, with_probes
-from hestonjax.pricing.stacks import Holding, each
+from hestonjax.pricing.stacks import Holding, each, is_lone, settings_of
 from hestonjax.sampling.uniforms import Stream
-from hestonjax.schemes.step import Scheme
+from hestonjax.schemes.step import Scheme, Transition
 from hestonjax.simulation.walk import scan_steps, walk
 
 
@@ -32,10 +34,35 @@ class Book(NamedTuple):
 
 def open_book(model: Model, holdings: tuple[Holding, ...], n_paths: Array) -> Book:
     def market(estimator: Estimator) -> Market:
-        return Market.of(model, estimator.dates, estimator.sees_breakpoints, n_paths)
+        return Market.of(
+            model, estimator.dates, estimator.n_real, estimator.sees_breakpoints, n_paths
+        )
 
-    timeline = build_timeline(model, [holding.dates for holding in holdings])
-    return Book(holdings, tuple(each(holding, market) for holding in holdings), timeline, model)
+    n_real = settings_of(holdings[0]).n_real if is_lone(holdings) else None  # No other has room.
+    timeline = build_timeline(model, [holding.dates for holding in holdings], n_real=n_real)
+    found = _markets_together(model, holdings, n_paths)
+    markets = (found[at] if at in found else each(h, market) for at, h in enumerate(holdings))
+    return Book(holdings, tuple(markets), timeline, model)
+
+
+def _markets_together(model: Model, holdings: tuple, n_paths: Array) -> dict[int, Market]:
+    """By their places. One batch, padded to one length, compiles far sooner than each apart."""
+    plain = {
+        at: h
+        for at, h in enumerate(holdings)
+        if isinstance(h, Estimator) and not h.sees_breakpoints
+    }
+    if len(plain) < 2:
+        return {}
+    longest = max(len(h.dates) for h in plain.values())
+    schedules = jnp.stack(
+        [jnp.pad(h.dates, (0, longest - len(h.dates)), "edge") for h in plain.values()]
+    )
+    every = jax.vmap(lambda dates: Market.of(model, dates, None, False, n_paths))(schedules)
+    return {
+        at: jax.tree.map(itemgetter(row), every).up_to(len(h.dates), h.n_real is None)
+        for row, (at, h) in enumerate(plain.items())
+    }
 
 
 def discounted_known(book: Book) -> tuple[list[list[Array]], list[Known]]:
@@ -52,64 +79,91 @@ def discounted_known(book: Book) -> tuple[list[list[Array]], list[Known]]:
 
 
 def discounted_samples(book: Book, scheme: Scheme, stream: Stream) -> list[tuple[Array, ...]]:
-    model, timeline, dynamics = book.model, book.timeline, dynamics_of(book.model)
-    stream = stream if timeline.jumps is None else with_probes(stream)
-    zeros, first = jnp.zeros(stream.paths.shape, timeline.rate.dtype), book.holdings[0]
-    empty = Leg.empty(zeros, timeline.jumps is not None)
-
-    def along(observe: Any, start: Any, transitions: Any = None) -> tuple[Any, Any]:
-        return walk(scheme, stream, timeline, model.v0, observe, start, transitions)
-
-    if isinstance(first, Estimator) and len(timeline.steps.dt) == len(book.markets[0].positions):
-        # The one estimator sees every step, so nothing need be kept.
-        fold = _Fold(first, book.markets[0])
-
-        def observe(carry: tuple, move: Move, index: Array) -> tuple[tuple, Any]:
-            leg = dynamics.next_leg(model, move, lambda: fold.spot(carry))
-            return fold.observe(carry, leg, index)
-
-        return [fold.samples(*along(observe, fold.start(zeros)))]
-
-    def add(total: Leg, move: Move, _: Array) -> tuple[Leg, Any]:
-        if dynamics.reads_spot:
-            return total, move.transition
-        return (total.then(dynamics.next_leg(model, move), move.step.dt > 0),) * 2
-
-    _, shared = along(add, empty)
-
-    def from_totals(fold: _Fold, positions: Array) -> tuple[Any, Any]:
-        """Each estimator reads its own dates alone, so the work is linear in the book."""
-        legs = jax.tree.map(lambda field: field[positions], shared).between()
-        inputs = (legs, jnp.arange(len(positions), dtype=jnp.int32))
-        return scan_steps(lambda carry, at: fold.observe(carry, *at), fold.start(zeros), inputs)
-
-    def on_its_own_spot(fold: _Fold, positions: Array) -> tuple[Any, Any]:
-        """An estimator may steer the spot, so only the variance is shared."""
-
-        def advance(both: tuple[Leg, tuple], move: Move, position: Array) -> tuple[Any, Any]:
-            since, carry = both
-            leg = dynamics.next_leg(
-                model, move, lambda: fold.spot(carry) * jnp.exp(since.log_return)
-            )
-            since = since.settled(move.step.dt > 0).then(leg, move.step.dt > 0)
-            index = jnp.minimum((positions < position).sum(dtype=jnp.int32), len(positions) - 1)
-            later, record = fold.observe(carry, since, index)
-            if_a_date = partial(lax.select, positions[index] == position)
-            return jax.tree.map(if_a_date, (empty, later), (since, carry)), record
-
-        (_, carry), records = along(advance, (empty, fold.start(zeros)), shared)
-        return carry, jax.tree.map(lambda field: field[positions], records)
+    """For each holding."""
+    timeline, is_alone = book.timeline, is_lone(book.holdings)
+    paths = _Paths(book, scheme, stream if timeline.jumps is None else with_probes(stream))
+    if is_alone and len(timeline.steps.dt) == len(book.markets[0].positions):
+        run: Callable[[_Fold, Array], tuple[Any, Any]] = paths.at_every_step
+    elif is_alone:
+        run = paths.between_dates
+    elif dynamics_of(book.model).reads_spot:
+        # An estimator may steer the spot, so only the variance is shared.
+        run = partial(paths.between_dates, transitions=paths.transitions())
+    else:
+        run = partial(paths.from_totals, totals=paths.totals())
 
     def samples(estimator: Estimator, market: Market, positions: Array) -> tuple[Array, ...]:
         if estimator.sees_breakpoints:
             changes = jnp.minimum(timeline.changes, positions[-1])
             positions = jnp.sort(jnp.concatenate([positions, changes]))
         fold = _Fold(estimator, market)
-        run = on_its_own_spot if dynamics.reads_spot else from_totals
         return fold.samples(*run(fold, positions))
 
     holdings = zip(book.holdings, book.markets, timeline.positions, strict=True)
     return [each(holding, samples, market, positions) for holding, market, positions in holdings]
+
+
+class _Paths(NamedTuple):
+    """The ways to fold a block of paths. ``positions`` has the step that ends each of the legs."""
+
+    book: Book
+    scheme: Scheme
+    stream: Stream
+
+    def at_every_step(self, fold: "_Fold", positions: Array) -> tuple[Any, Any]:
+        def observe(carry: tuple, move: Move, index: Array) -> tuple[tuple, Any]:
+            return fold.observe(carry, self._leg(move, lambda: fold.spot(carry)), index)
+
+        return self._walk(observe, fold.start(self._empty.drift))
+
+    def between_dates(
+        self, fold: "_Fold", positions: Array, transitions: Transition | None = None
+    ) -> tuple[Any, Any]:
+        def advance(both: tuple[Leg, tuple], move: Move, position: Array) -> tuple[Any, Any]:
+            (since, carry), moved = both, move.step.dt > 0
+            leg = self._leg(move, lambda: fold.spot(carry) * jnp.exp(since.log_return))
+            if dynamics_of(self.book.model).reads_spot:
+                since = since.settled(moved)
+            since = since.then(leg, moved)
+            index = jnp.minimum((positions < position).sum(dtype=jnp.int32), len(positions) - 1)
+            later, record = fold.observe(carry, since, index)
+            if_a_date = partial(lax.select, positions[index] == position)
+            return jax.tree.map(if_a_date, (self._empty, later), (since, carry)), record
+
+        start = self._empty, fold.start(self._empty.drift)
+        (_, carry), records = self._walk(advance, start, transitions)
+        return carry, jax.tree.map(lambda field: field[positions], records)
+
+    def from_totals(self, fold: "_Fold", positions: Array, totals: Leg) -> tuple[Any, Any]:
+        """Each estimator reads its own dates alone, so the work is linear in the book."""
+        legs = jax.tree.map(lambda field: field[positions], totals).between()
+        inputs = (legs, jnp.arange(len(positions), dtype=jnp.int32))
+        start = fold.start(self._empty.drift)
+        return scan_steps(lambda carry, at: fold.observe(carry, *at), start, inputs)
+
+    def totals(self) -> Leg:
+        """From time 0 to the end of each step."""
+
+        def add(total: Leg, move: Move, _: Array) -> tuple[Leg, Leg]:
+            return (total.then(self._leg(move), move.step.dt > 0),) * 2
+
+        return self._walk(add, self._empty)[1]
+
+    def transitions(self) -> Transition:
+        return self._walk(lambda _, move, __: (None, move.transition), None)[1]
+
+    @property
+    def _empty(self) -> Leg:
+        timeline = self.book.timeline
+        zeros = jnp.zeros(self.stream.paths.shape, timeline.rate.dtype)
+        return Leg.empty(zeros, timeline.jumps is not None)
+
+    def _leg(self, move: Move, spot: Callable[[], Array] | None = None) -> Leg:
+        return dynamics_of(self.book.model).next_leg(self.book.model, move, spot)
+
+    def _walk(self, observe: Any, start: Any, transitions: Any = None) -> tuple[Any, Any]:
+        timeline, v0 = self.book.timeline, self.book.model.v0
+        return walk(self.scheme, self.stream, timeline, v0, observe, start, transitions)
 
 
 class _Fold(NamedTuple):
@@ -130,7 +184,8 @@ class _Fold(NamedTuple):
             leg = with_forced_jumps(leg, index, self.market.tails.jumps)
         state = self.estimator.observe(self.market, carry[0], leg, index)
         log_weight = jax.tree.map(jnp.add, carry[1], leg.log_weight)
-        return (state, log_weight), self.estimator.record(state)
+        record = self.estimator.record(state) if self.estimator.keeps_records else None
+        return (state, log_weight), record
 
     def samples(self, carry: tuple, records: Any) -> tuple[Array, ...]:
         """Any likelihood ratio multiplies them, and that ratio less 1 comes last."""

@@ -18,7 +18,7 @@ from hestonjax.support.elementary import is_double, safe_ratio, safe_sqrt
 
 # What finite precision can move a mean by: a few roundings of its terms, and the tables' error as
 # a share of the samples' deviation. By precision: (float32, float64).
-_ROUNDINGS = 2.0
+_ROUNDINGS, _ROUNDINGS_OF_SQUARES = 2.0, 16.0
 _TABLE_ERROR = (1e-6, 1e-10)
 # A bias estimate counts once it is this many of its own standard errors from 0.
 _BIAS_ERRORS = 2.5
@@ -88,7 +88,7 @@ def estimate(
     has_bias, extras = known.bias_factor is not None, sums.pivots[1 + len(controls) :]
     means = [*(control.mean for control in controls), *(0 * pivot for pivot in extras)]
     sums = sums.about([sums.pivots[0], *means], counts)
-    weights = [1.0, *slopes, *[0.0] * has_bias]
+    weights: list = [1.0, *slopes, *[0.0] * has_bias]
     if len(extras) > has_bias:
         # A likelihood ratio has mean 0, so take it times the price less its level in the others.
         pairs = zip(weights, sums.pivots, sums.first, strict=False)
@@ -96,9 +96,12 @@ def estimate(
         weights.append(-lax.stop_gradient(level[:1]))
     totals: Any = sum(w * total for w, total in zip(weights, sums.first, strict=True))
     mean = _total(totals) / n_draws
-    squares = sum((1 + (i < j)) * weights[i] * weights[j] * x for (i, j), x in sums.second.items())
+    terms = [(1 + (i < j)) * weights[i] * weights[j] * x for (i, j), x in sums.second.items()]
+    squares: Any = sum(terms)
     variance = (_total(squares) / n_draws - mean * mean) / (n_draws - 1)
-    variance = jnp.where(n_draws > 1, jnp.maximum(variance, 0), jnp.nan)
+    # Those terms can all but cancel, as for a likelihood ratio on a payoff that hardly varies.
+    lost = _ROUNDINGS_OF_SQUARES * jnp.finfo(mean.dtype).eps * _total(sum(map(jnp.abs, terms)))
+    variance = jnp.where(n_draws > 1, jnp.maximum(variance, 0) + lost / n_draws**2, jnp.nan)
 
     value = sums.pivots[0] + mean + known.offset
     magnitude = jnp.abs(sums.pivots[0] + mean) + jnp.abs(known.offset) + jnp.abs(known.magnitude)

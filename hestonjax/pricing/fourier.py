@@ -88,7 +88,7 @@ def _pricer(contract: Contract) -> Callable[[Model, Any], Array] | None:
             return _forward_start
         case AsianContract(is_geometric=True):
             return _geometric_asian
-        case VarianceContract(kind=None):
+        case VarianceContract(is_call=None):
             return _variance_swap
     return None
 
@@ -108,7 +108,8 @@ def _at_maturity(model: Model, contract: OneDateContract) -> Array:
         maturity.ravel(),
         model.spot * jnp.exp(growth).ravel(),
         strike.ravel(),
-        Static((isinstance(contract, DigitalContract), contract.kind)),
+        contract.is_call,
+        Static(isinstance(contract, DigitalContract)),
     )
     if contract.strike.size < _FEWEST_TO_SHARE:
         values = _one_by_one(options)
@@ -118,17 +119,17 @@ def _at_maturity(model: Model, contract: OneDateContract) -> Array:
 
 
 class _Options(NamedTuple):
-    """Undiscounted. ``terms`` says whether they are digitals, and gives their kind."""
+    """Undiscounted."""
 
     model: Heston
     maturity: Array
     forward: Array
     strike: Array
-    terms: Static
+    is_call: Array
+    are_digital: Static
 
     def values(self, integral: Integral) -> Array:
-        digital, kind = self.terms.value
-        return (digital_from if digital else vanilla_from)(integral, *self[2:4], kind)
+        return (digital_from if self.are_digital.value else vanilla_from)(integral, *self[2:5])
 
     def law_at(self, maturity: Array) -> LogReturn:
         return log_return_to(self.model, maturity)
@@ -150,7 +151,7 @@ def _together(options: _Options) -> Array:
         options.maturity[order],
         log_strike[order],
         len(order),
-        options.terms.value[0],
+        options.are_digital.value,
     )
     back = jnp.zeros_like(order).at[order].set(jnp.arange(len(order), dtype=order.dtype))
     return options.values(jax.tree.map(lambda field: field[back], found))
@@ -167,7 +168,7 @@ _TOGETHER = Kernel(
 
 def _forward_start(model: Model, contract: ForwardStartContract) -> Array:
     timeline = timeline_to(model, contract.dates)
-    value = forward_start(model.spot, model.v0, timeline, contract.moneyness, contract.kind)
+    value = forward_start(model.spot, model.v0, timeline, contract.moneyness, contract.is_call)
     return timeline.discount[-1] * value
 
 
@@ -175,7 +176,7 @@ def _geometric_asian(model: Model, contract: AsianContract) -> Array:
     timeline = timeline_to(model, contract.dates)
     spot, v0 = jnp.asarray(model.spot), jnp.asarray(model.v0)
     average = geometric_average(spot, v0, timeline, timeline.positions[0], contract.past_fixings)
-    return timeline.discount[-1] * average.option(contract.strike, contract.kind)
+    return timeline.discount[-1] * average.option(contract.strike, contract.is_call)
 
 
 def _variance_swap(model: Model, contract: VarianceContract) -> Array:

@@ -25,7 +25,8 @@ from hestonjax.pricing.bumps import (
     with_spots_moved,
 )
 from hestonjax.pricing.estimate import Estimate
-from hestonjax.pricing.run import Run, admit_products
+from hestonjax.pricing.requests import admit_products, answer
+from hestonjax.pricing.run import Run
 from hestonjax.pricing.stacks import each
 from hestonjax.products.product import Product
 from hestonjax.schemes.smooth_inversion import SmoothInversion
@@ -108,7 +109,7 @@ def hessian(
             raise ValueError(f"at {name} = 0 hessian has no room to bump it: leave it out")
     count, differences = len(names), _Differences(names, min(bump, _LARGEST_BUMP))
     orders = (0, *[1] * count, *[2] * count**2)
-    run = Run(differences, orders, _Bias(differences))
+    run = Run(differences, orders, _Bias(differences), maps_its_function=True)
 
     def gathered(fields: list[Estimate]) -> Hessian:
         first, second = (
@@ -118,7 +119,7 @@ def hessian(
         square = jax.tree.map(lambda x: x.reshape(count, count, *x.shape[1:]), second)
         return Hessian(fields[0], first, square)
 
-    results = list(map(gathered, run(admitted)))
+    results = list(map(gathered, answer(run, admitted)))
     return results[0] if isinstance(product, Product) else results
 
 

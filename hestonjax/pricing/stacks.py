@@ -11,7 +11,6 @@ import numpy as np
 from jax import Array, lax
 
 from hestonjax.estimators.estimator import Estimator
-from hestonjax.estimators.smoothness import Smoothness
 from hestonjax.support.records import pytree
 
 
@@ -55,8 +54,13 @@ def changed(holding: Holding, function: Callable[..., Estimator], *arguments: An
     return Stack(estimator) if isinstance(holding, Stack) else estimator
 
 
-def smoothness_of(holding: Holding) -> Smoothness:
-    return (holding.members if isinstance(holding, Stack) else holding).smoothness
+def settings_of(holding: Holding) -> Estimator:
+    """For what the members of a stack have in common, which is all but their arrays."""
+    return holding.members if isinstance(holding, Stack) else holding
+
+
+def is_lone(holdings: Sequence[Holding]) -> bool:
+    return len(holdings) == 1 and not isinstance(holdings[0], Stack)
 
 
 def stacked(estimators: Sequence[Estimator]) -> tuple[tuple[Holding, ...], list[Place]]:
@@ -87,8 +91,14 @@ def _stack(*leaves: Any) -> Any:
     return np.array(leaves) if in_numpy else jnp.array(leaves)
 
 
-@jax.jit
 def _row(row: Any, results: Any) -> Any:
+    if isinstance(jax.tree.leaves(results)[0], np.ndarray):
+        return jax.tree.map(lambda x: x[row], results)
+    return _row_on_device(row, results)
+
+
+@jax.jit
+def _row_on_device(row: Any, results: Any) -> Any:
     # The barrier leaves XLA the same small kernel for every row, which it compiles once.
     row = lax.optimization_barrier(row)
     return jax.tree.map(

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -11,10 +12,11 @@ import numpy as np
 from jax import Array, lax
 
 from hestonjax.pricing import probes
-from hestonjax.sampling.sobol import REPLICATES, SobolStream, directions
+from hestonjax.sampling.sobol import REPLICATES, SobolStream
 from hestonjax.sampling.uniforms import Stream, fold_key
 from hestonjax.simulation.blocks import SMALLEST_BLOCK
 from hestonjax.simulation.request import Request
+from hestonjax.support.loops import entry, with_entry
 
 
 class Sums(NamedTuple):
@@ -40,64 +42,99 @@ class Sums(NamedTuple):
         }
         return Sums(list(pivots), first, second, self.effects)
 
+    def plus(self, other: "Sums") -> "Sums":
+        """With other sums about the same pivots. Every block has the same probes."""
+        first, second = jax.tree.map(operator.add, self[1:3], other[1:3])
+        return self._replace(first=first, second=second)
+
+
+Samples = list[tuple[Array, ...]]
+"""A tuple for each holding. Its arrays share a rank, and end in an axis of paths. Any paths beyond
+the block are probes."""
+
 
 def accumulate(
-    sample: Callable[[Any, Stream], list[tuple[Array, ...]]],
-    inputs: Any,
-    request: Request,
-    n_steps: int,
+    sample: Callable[[Any, Stream], Samples], inputs: Any, request: Request
 ) -> tuple[list[Sums], Array]:
-    """The sums for each tuple of ``sample(inputs, stream)``, and the samples in each column.
-
-    A tuple's arrays share a rank, and end in an axis of paths. Any beyond the block are probes.
-    """
-    layout, per_sample = request.layout, 2 if request.sampling == "antithetic" else 1
+    """The sums of ``sample(inputs, stream)`` over a whole run, and the samples in each column."""
     # One trace serves both the shapes and the loop.
     sample = jax.jit(sample, inline=True)
 
     def on_device(device: Array, inputs: Any, request: Request) -> tuple[list[Sums], Array]:
-        blocks = layout.blocks_per_device(request.last_path)
+        def staged(block: Array) -> Callable[[Any], Samples]:
+            return lambda _: sample(inputs, stream_of(request, block))
+
+        blocks = request.layout.blocks_per_device(request.last_path)
+        like = sample.eval_shape(inputs, stream_of(request, device))
+        return sum_blocks(staged, like, request, device * blocks, blocks)
+
+    totals, counts = request.layout.map_devices(on_device, inputs, request)
+    counts = counts.astype(float)
+    return [_over_devices(sums, counts) for sums in totals], counts.sum(axis=0)
+
+
+def sum_blocks(
+    staged: Callable[[Array], Callable[[Array], Samples]],
+    like: Samples,
+    request: Request,
+    first: Array,
+    blocks: Any,
+    strikes: tuple[Array, int] | None = None,
+) -> tuple[list[Sums], Array]:
+    """Of ``staged(block)(the number of a strike)``, over so many ``blocks`` from the ``first``.
+
+    Given how many ``strikes`` are real and how many there is room for, they get a first axis.
+    """
+    layout, per_sample = request.layout, 2 if request.sampling == "antithetic" else 1
+
+    def add_block(number: Array, carry: tuple[list[Sums], Array]) -> tuple[list[Sums], Array]:
+        (totals, counts), block = carry, first + number.astype(jnp.uint32)
+        count = layout.real_paths(block, request.last_path) // per_sample
+        samples_at = staged(block)
+
+        def summed(terms: Sequence[Array], pivots: list[Array]) -> Sums:
+            real, effects = jnp.arange(layout.size // per_sample, dtype=jnp.uint32) < count, None
+            if terms[0].shape[-1] > layout.size:
+                effects = [probes.effects(x) / per_sample for x in terms]
+                terms = [x[..., : layout.size] for x in terms]
+            if per_sample == 2:
+                terms = [(x[..., ::2] + x[..., 1::2]) / 2 for x in terms]
+            return _sum(terms, real, number == 0, pivots)._replace(effects=effects)
 
         # Reverse mode redoes a block rather than store every block's terms.
         @functools.partial(jax.checkpoint, prevent_cse=False)
-        def block_sums(block: Array, count: Array, is_first: Array, pivots: list) -> list[Sums]:
-            samples = sample(inputs, _stream(request, block, n_steps))
-            real = jnp.arange(layout.size // per_sample, dtype=jnp.uint32) < count
+        def block_sums(strike: Array, pivots: list) -> list[Sums]:
+            return list(map(summed, samples_at(strike), pivots))
 
-            def summed(terms: Sequence[Array], pivots: list[Array]) -> Sums:
-                effects = None
-                if terms[0].shape[-1] > layout.size:
-                    effects = [probes.effects(x) / per_sample for x in terms]
-                    terms = [x[..., : layout.size] for x in terms]
-                if per_sample == 2:
-                    terms = [(x[..., ::2] + x[..., 1::2]) / 2 for x in terms]
-                return _sum(terms, real, is_first, pivots)._replace(effects=effects)
+        def added(strike: Array, totals: list[Sums]) -> list[Sums]:
+            return list(map(Sums.plus, block_sums(strike, [x.pivots for x in totals]), totals))
 
-            return list(map(summed, samples, pivots))
+        def add_strike(strike: Array, every: list[Sums]) -> list[Sums]:
+            return with_entry(every, strike, added(strike, entry(every, strike)))
 
-        def add_block(number: Array, carry: tuple[list[Sums], Array]) -> tuple[list[Sums], Array]:
-            layout.report_block(blocks)
-            (totals, counts), block = carry, device * blocks + number.astype(jnp.uint32)
-            count = layout.real_paths(block, request.last_path) // per_sample
-            sums = block_sums(block, count, number == 0, [total.pivots for total in totals])
-            return [
-                Sums._make([new.pivots, *jax.tree.map(jnp.add, old[1:3], new[1:3]), new.effects])
-                for old, new in zip(totals, sums, strict=True)
-            ], counts + (count + np.arange(REPLICATES, dtype=np.uint32)[::-1]) // REPLICATES
+        if strikes is None:
+            totals = added(jnp.int32(0), totals)
+        else:
+            totals = lax.fori_loop(jnp.int32(0), strikes[0], add_strike, totals)
+        return totals, counts + (count + np.arange(REPLICATES, dtype=np.uint32)[::-1]) // REPLICATES
 
-        shapes = sample.eval_shape(inputs, _stream(request, device, n_steps))
-        start = [_no_sums(x, layout.size) for x in shapes], jnp.zeros(REPLICATES, jnp.uint32)
-        return lax.fori_loop(0 * blocks, blocks, add_block, start)
-
-    totals, counts = layout.map_devices(on_device, inputs, request)
-    counts = counts.astype(float)
-    return [_merge(sums, counts) for sums in totals], counts.sum(axis=0)
+    start = [_no_sums(x, layout.size) for x in like]
+    if strikes is not None:
+        start = jax.tree.map(lambda x: jnp.broadcast_to(x, (strikes[1], *x.shape)), start)
+    return lax.fori_loop(0 * blocks, blocks, add_block, (start, jnp.zeros(REPLICATES, jnp.uint32)))
 
 
-def _stream(request: Request, block: Array, n_steps: int) -> Stream:
+def merged(earlier: tuple[list[Sums], Any], later: tuple[list[Sums], Any]) -> tuple[list, Any]:
+    """Two results of ``sum_blocks``, in NumPy. The total is kept in float64."""
+    counts = later[1].astype(np.float64)
+    pairs = zip(earlier[0], later[0], strict=True)
+    return [old.plus(new.about(old.pivots, counts)) for old, new in pairs], earlier[1] + later[1]
+
+
+def stream_of(request: Request, block: Array) -> Stream:
     key, paths = fold_key(request.words), request.layout.paths_of(block)
     if request.sampling == "sobol":
-        return SobolStream(key, paths, directions=directions(request.sobol_numbers, n_steps))
+        return SobolStream(key, paths, directions=request.sobol_directions)
     return Stream(key, paths, antithetic=request.sampling == "antithetic")
 
 
@@ -125,7 +162,7 @@ def _sum(terms: Sequence[Array], real: Array, is_first: Array, pivots: list[Arra
     return Sums(pivots, [x.sum(axis=-2) for x in rows], second)
 
 
-def _merge(sums: Sums, counts: Array) -> Sums:
+def _over_devices(sums: Sums, counts: Array) -> Sums:
     """Add up the devices, which are the first axis, about the first one's pivots."""
     if len(counts) > 1:
         counts = jnp.expand_dims(counts, tuple(range(1, sums.first[0].ndim - 1)))

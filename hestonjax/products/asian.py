@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from hestonjax.products.fixings import Period
-from hestonjax.products.product import KINDS, Contract, Product, option_payoff
+from hestonjax.products.product import Contract, Product, is_call, option_payoff
 from hestonjax.support.annotations import Kind, Numbers
 from hestonjax.support.checks import NON_NEGATIVE, POSITIVE, Checks, as_floats, one_of
 from hestonjax.support.records import STATIC, pytree
@@ -32,7 +32,6 @@ class Asian(Product):
     past_fixings: Numbers | None = None
 
     def _contract(self, checks: Checks) -> "AsianContract":
-        one_of("kind", self.kind, KINDS)
         one_of("average", self.average, ("arithmetic", "geometric"))
         past = None if self.past_fixings is None else as_floats("past_fixings", self.past_fixings)
         return AsianContract(
@@ -41,7 +40,7 @@ class Asian(Product):
             past_fixings=None
             if past is None or not past.size
             else checks.number("past_fixings", past, POSITIVE, ndim=1),
-            kind=self.kind,
+            is_call=is_call(self.kind),
             is_geometric=self.average == "geometric",
         )
 
@@ -53,12 +52,12 @@ class AsianContract(Contract):
 
     strike: Array
     past_fixings: Array | None
-    kind: Kind = field(metadata=STATIC)
+    is_call: Array
     is_geometric: bool = field(metadata=STATIC)
 
     @property
-    def count(self) -> int:
-        return len(self.dates) + (0 if self.past_fixings is None else len(self.past_fixings))
+    def count(self) -> Array | int:
+        return self.n_dates + (0 if self.past_fixings is None else len(self.past_fixings))
 
     def start(self) -> Array:
         return self._sum(self.dates[:0] if self.past_fixings is None else self.past_fixings)
@@ -68,7 +67,9 @@ class AsianContract(Contract):
 
     def settle(self, state: Array, spot: Array) -> Array:
         mean = state / self.count
-        return option_payoff(self.kind, jnp.exp(mean) if self.is_geometric else mean, self.strike)
+        return option_payoff(
+            self.is_call, jnp.exp(mean) if self.is_geometric else mean, self.strike
+        )
 
     def _sum(self, spots: Array) -> Array:
         return jnp.sum(jnp.log(spots) if self.is_geometric else spots)

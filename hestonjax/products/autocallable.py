@@ -1,6 +1,7 @@
 """A note that ends early when the spot is high."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -9,6 +10,7 @@ from hestonjax.products.fixings import Period
 from hestonjax.products.product import Continuity, Contract, Product
 from hestonjax.support.annotations import Numbers, Scalar
 from hestonjax.support.checks import FINITE, NON_NEGATIVE, POSITIVE, Checks, namespace
+from hestonjax.support.loops import padded
 from hestonjax.support.records import pytree
 
 
@@ -55,6 +57,9 @@ class AutocallableContract(Contract):
     protection: Array
 
     continuity = Continuity.DISCONTINUOUS
+
+    def padded(self, capacity: int) -> Self:
+        return replace(super().padded(capacity), trigger=padded(self.trigger, capacity))
 
     def start(self) -> Array:
         return jnp.ones((), self.dates.dtype)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from hestonjax.products.fixings import Period
-from hestonjax.products.product import KINDS, Continuity, Contract, Product, option_payoff
+from hestonjax.products.product import Continuity, Contract, Product, is_call, option_payoff
 from hestonjax.products.time_steps import watched_steps
 from hestonjax.support.annotations import Kind, Numbers, Scalar
 from hestonjax.support.checks import FINITE, NON_NEGATIVE, POSITIVE, Checks, one_of, peek
@@ -77,11 +77,13 @@ class Barrier(_Corridor):
     knock: Literal["out", "in"] = field(default="out", metadata=STATIC)
 
     def _contract(self, checks: Checks) -> "BarrierContract":
-        one_of("kind", self.kind, KINDS)
         one_of("knock", self.knock, ("out", "in"))
         strike = checks.number("strike", self.strike, NON_NEGATIVE)
         return BarrierContract(
-            strike=strike, kind=self.kind, knocks_in=self.knock == "in", **self._terms(checks)
+            strike=strike,
+            is_call=is_call(self.kind),
+            knocks_in=self.knock == "in",
+            **self._terms(checks),
         )
 
 
@@ -130,7 +132,7 @@ class CorridorContract(Contract):
 @dataclass(frozen=True, kw_only=True)
 class BarrierContract(CorridorContract):
     strike: Array
-    kind: Kind = field(metadata=STATIC)
+    is_call: Array
 
     def without_barriers(self, spot: Array) -> Array:
-        return option_payoff(self.kind, spot, self.strike)
+        return option_payoff(self.is_call, spot, self.strike)

@@ -4,10 +4,10 @@ from dataclasses import dataclass, field
 
 from jax import Array
 
-from hestonjax.products.product import KINDS, Contract, Product
+from hestonjax.products.product import Contract, Product, is_call, sign_of
 from hestonjax.products.time_steps import steps_for
 from hestonjax.support.annotations import Kind, Numbers, Scalar
-from hestonjax.support.checks import NON_NEGATIVE, Checks, one_of
+from hestonjax.support.checks import NON_NEGATIVE, Checks
 from hestonjax.support.records import STATIC, pytree
 
 
@@ -17,10 +17,8 @@ class _Exercisable(Product):
     kind: Kind = field(default="call", metadata=STATIC)
 
     def _on(self, dates: Array, steps: int, checks: Checks) -> "ExerciseContract":
-        one_of("kind", self.kind, KINDS)
         strike = checks.number("strike", self.strike, NON_NEGATIVE)
-        sign = 1 if self.kind == "call" else -1
-        return ExerciseContract(strike=strike, dates=dates, sign=sign, steps=steps)
+        return ExerciseContract(strike=strike, dates=dates, is_call=is_call(self.kind), steps=steps)
 
 
 @pytree
@@ -64,6 +62,10 @@ class ExerciseContract(Contract):
     """Pays sign * (spot - strike) at a date that its holder chooses, so it is not a fold."""
 
     strike: Array
-    sign: int = field(metadata=STATIC)
+    is_call: Array
     steps: int = field(metadata=STATIC)
     """Unless this is 0, the holder may choose any time up to its one date."""
+
+    @property
+    def sign(self) -> Array:
+        return sign_of(self.is_call)

@@ -10,9 +10,9 @@ import numpy as np
 from jax import Array
 
 from hestonjax.products.fixings import Period
-from hestonjax.products.product import KINDS, Continuity, Contract, Product, option_payoff
+from hestonjax.products.product import Continuity, Contract, Product, is_call, option_payoff
 from hestonjax.support.annotations import Kind, Numbers, Scalar
-from hestonjax.support.checks import NON_NEGATIVE, Checks, broadcast_shape, namespace, one_of, peek
+from hestonjax.support.checks import NON_NEGATIVE, Checks, broadcast_shape, namespace, peek
 from hestonjax.support.records import STATIC, pytree
 
 
@@ -23,13 +23,13 @@ class _AtMaturity(Product):
     kind: Kind = field(default="call", metadata=STATIC)
 
     def _terms(self, checks: Checks) -> dict[str, Any]:
-        one_of("kind", self.kind, KINDS)
         terms = {
             name: checks.number(name, getattr(self, name), NON_NEGATIVE)
             for name in ("strike", "maturity")
         }
         broadcast_shape(terms)
-        return {"strike": terms["strike"], "dates": terms["maturity"][..., None], "kind": self.kind}
+        dates = terms["maturity"][..., None]
+        return {"strike": terms["strike"], "dates": dates, "is_call": is_call(self.kind)}
 
 
 @pytree
@@ -61,7 +61,6 @@ class ForwardStart(Product):
     kind: Kind = field(default="call", metadata=STATIC)
 
     def _contract(self, checks: Checks) -> "ForwardStartContract":
-        one_of("kind", self.kind, KINDS)
         reset = checks.number("reset", self.reset, NON_NEGATIVE, ndim=0)
         maturity = checks.number("maturity", self.maturity, NON_NEGATIVE, ndim=0)
         start, end = peek(reset), peek(maturity)
@@ -70,13 +69,13 @@ class ForwardStart(Product):
         )
         moneyness = checks.number("moneyness", self.moneyness, NON_NEGATIVE)
         dates = namespace(reset, maturity).asarray([reset, maturity])
-        return ForwardStartContract(moneyness=moneyness, dates=dates, kind=self.kind)
+        return ForwardStartContract(moneyness=moneyness, dates=dates, is_call=is_call(self.kind))
 
 
 @dataclass(frozen=True, kw_only=True)
 class OneDateContract(Contract):
     strike: Array
-    kind: Kind = field(metadata=STATIC)
+    is_call: Array
 
     @property
     def maturity(self) -> Array:
@@ -96,8 +95,12 @@ class OneDateContract(Contract):
         strikes = namespace(self.strike).broadcast_to(self.strike, shape).transpose(order)
         each = math.prod(size for size, own in zip(shape, sizes, strict=True) if own == 1)
         count = self.dates.size
+        kinds = namespace(self.is_call).broadcast_to(self.is_call, (count,))
         members = replace(
-            self, strike=strikes.reshape(count, each), dates=self.dates.reshape(count, 1)
+            self,
+            strike=strikes.reshape(count, each),
+            dates=self.dates.reshape(count, 1),
+            is_call=kinds,
         )
         return members, lambda result: result.reshape(strikes.shape).transpose(np.argsort(order))
 
@@ -105,7 +108,7 @@ class OneDateContract(Contract):
 @pytree
 class EuropeanContract(OneDateContract):
     def settle(self, state: tuple, spot: Array) -> Array:
-        return option_payoff(self.kind, spot, self.strike)
+        return option_payoff(self.is_call, spot, self.strike)
 
 
 @pytree
@@ -113,7 +116,7 @@ class DigitalContract(OneDateContract):
     continuity = Continuity.DISCONTINUOUS
 
     def settle(self, state: tuple, spot: Array) -> Array:
-        pays = spot > self.strike if self.kind == "call" else spot <= self.strike
+        pays = jnp.where(self.is_call, spot > self.strike, spot <= self.strike)
         return pays.astype(spot.dtype)
 
 
@@ -123,7 +126,7 @@ class ForwardStartContract(Contract):
     """Its dates are the reset and the maturity, and its state is the spot at the reset."""
 
     moneyness: Array
-    kind: Kind = field(metadata=STATIC)
+    is_call: Array
 
     def start(self) -> Array:
         return jnp.zeros((), self.dates.dtype)
@@ -132,4 +135,4 @@ class ForwardStartContract(Contract):
         return jnp.where(fixing.index == 0, fixing.spot, state), 0.0
 
     def settle(self, state: Array, spot: Array) -> Array:
-        return option_payoff(self.kind, spot, self.moneyness * state)
+        return option_payoff(self.is_call, spot, self.moneyness * state)

@@ -2,17 +2,19 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum, auto
 from typing import Any, ClassVar, Self, get_args
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from hestonjax.products.fixings import Period
 from hestonjax.support.annotations import Kind
-from hestonjax.support.checks import Checks
+from hestonjax.support.checks import Checks, one_of
+from hestonjax.support.loops import padded
 
 KINDS = get_args(Kind)
 
@@ -36,6 +38,8 @@ class Contract:
     """
 
     dates: Array
+    n_real: Array | None = None
+    """If it is given, only so many of the dates are real, and the others repeat the last."""
 
     reads_whole_path: ClassVar[bool] = False
     """Whether ``settle`` takes the path's ``Paths`` in place of a state."""
@@ -64,6 +68,15 @@ class Contract:
         """How many values a path holds for it. Dates count, since reverse mode keeps each."""
         return sum(leaf.size for leaf in jax.tree.leaves(self))
 
+    @property
+    def n_dates(self) -> Array | int:
+        return len(self.dates) if self.n_real is None else self.n_real.astype(self.dates.dtype)
+
+    def padded(self, capacity: int) -> Self:
+        """With room for so many dates. They must be known."""
+        n_real: Any = np.int32(len(self.dates))
+        return replace(self, dates=padded(self.dates, capacity), n_real=n_real)
+
     def members(self) -> tuple[Self, Callable[[Array], Array]] | None:
         """If it has many schedules: a stack of contracts with one each, and the way back."""
         return None
@@ -82,5 +95,15 @@ def listed(product: Any) -> Sequence[Product]:
     return products
 
 
-def option_payoff(kind: Kind, underlying: Array, strike: Array) -> Array:
-    return jnp.maximum(underlying - strike if kind == "call" else strike - underlying, 0)
+def is_call(kind: Kind) -> Any:
+    """A contract holds its kind as a value, so that a call and a put share a program."""
+    one_of("kind", kind, KINDS)
+    return np.bool_(kind == "call")
+
+
+def sign_of(is_call: Array | bool) -> Array:
+    return jnp.where(is_call, 1.0, -1.0)
+
+
+def option_payoff(is_call: Array | bool, underlying: Array, strike: Array) -> Array:
+    return jnp.maximum(sign_of(is_call) * (underlying - strike), 0)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from hestonjax.products.fixings import Period
-from hestonjax.products.product import KINDS, Contract, Product, option_payoff
+from hestonjax.products.product import Contract, Product, is_call, option_payoff
 from hestonjax.support.annotations import Kind, Numbers
 from hestonjax.support.checks import NON_NEGATIVE, Checks, one_of, peek
 from hestonjax.support.records import STATIC, pytree
@@ -38,7 +38,7 @@ class VarianceSwap(_OnVariance):
     """
 
     def _contract(self, checks: Checks) -> "VarianceContract":
-        return VarianceContract(kind=None, **self._terms(checks))
+        return VarianceContract(is_call=None, **self._terms(checks))
 
 
 @pytree
@@ -49,18 +49,17 @@ class VarianceOption(_OnVariance):
     kind: Kind = field(default="call", metadata=STATIC)
 
     def _contract(self, checks: Checks) -> "VarianceContract":
-        one_of("kind", self.kind, KINDS)
-        return VarianceContract(kind=self.kind, **self._terms(checks))
+        return VarianceContract(is_call=is_call(self.kind), **self._terms(checks))
 
 
 @pytree
 @dataclass(frozen=True, kw_only=True)
 class VarianceContract(Contract):
-    """With no ``kind`` it is a swap. Its state is the variance so far, not annualised."""
+    """If ``is_call`` is None it is a swap. Its state is the variance so far, not annualised."""
 
     strike: Array
     is_discrete: bool = field(metadata=STATIC)
-    kind: Kind | None = field(metadata=STATIC)
+    is_call: Array | None
 
     def start(self) -> Array:
         return jnp.zeros((), self.dates.dtype)
@@ -76,6 +75,6 @@ class VarianceContract(Contract):
 
     def payoff(self, total: Array) -> Array:
         realized = total / self.dates[-1]
-        if self.kind is None:
+        if self.is_call is None:
             return realized - self.strike
-        return option_payoff(self.kind, realized, self.strike)
+        return option_payoff(self.is_call, realized, self.strike)

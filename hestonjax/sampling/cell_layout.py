@@ -22,10 +22,10 @@ class Cells(NamedTuple):
     to 1/2.
     """
 
-    rows: np.ndarray
-    places: np.ndarray
+    rows: Any
+    places: Any
     """For each cell: its centre in s and in t, its first row, and its number of slabs."""
-    guide: np.ndarray
+    guide: Any
     """The cell, by step of s and step of t."""
     degrees: tuple[int, ...]
 

@@ -6,7 +6,7 @@ scramble, drawn from the key, so the replicates' means are independent and give 
 
 import functools
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -34,6 +34,9 @@ class SobolStream(Stream):
     """
 
     directions: Any = field(kw_only=True)
+
+    def drawing(self, slots: int) -> Self:
+        return self
 
     def uniform(self, slot: int) -> Array:
         return self._scrambled(slot, self.fork(slot), self._bits(self.paths, slot)[0])
@@ -76,18 +79,19 @@ def _reverse(bits: Any) -> Any:
     return bits
 
 
-def directions(numbers: Any, n_steps: int) -> Any:
-    """From ``direction_numbers``. The leading slots of all steps take the first dimensions, the
-    other usual ones come next, and then each further slot."""
-    leading, usual, further = jnp.split(numbers, [n_steps * _LEADING_SLOTS, n_steps * _USUAL_SLOTS])
+def directions(n_steps: int, slots: int, n_paths: int) -> np.ndarray:
+    """Bit-reversed. Bits that so many paths do not reach are left at 0.
+
+    The leading slots of all steps take the first dimensions, the other usual ones come next, and
+    then each further slot.
+    """
+    numbers = _direction_numbers(
+        n_steps * slots, max(1, ((n_paths - 1) // REPLICATES).bit_length())
+    )
+    leading, usual, further = np.split(numbers, [n_steps * _LEADING_SLOTS, n_steps * _USUAL_SLOTS])
     by_step = [part.reshape(n_steps, -1, _POINT_BITS) for part in (leading, usual)]
     by_slot = further.reshape(len(further) // n_steps, n_steps, _POINT_BITS)
-    return jnp.hstack([*by_step, by_slot.swapaxes(0, 1)])
-
-
-def direction_numbers(dimensions: int, n_paths: int) -> np.ndarray:
-    """Bit-reversed, by (dimension, bit). Bits that the run does not reach are left at 0."""
-    return _direction_numbers(dimensions, max(1, ((n_paths - 1) // REPLICATES).bit_length()))
+    return np.hstack([*by_step, by_slot.swapaxes(0, 1)])
 
 
 @functools.cache

@@ -6,7 +6,7 @@ is one polynomial with gathered coefficients, and needs no set-up.
 
 import functools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -18,12 +18,33 @@ from hestonjax.autodiff.tangents import with_derivative, with_tangent
 from hestonjax.sampling import tables
 from hestonjax.sampling.cell_layout import LARGEST_SCORE, STEPS_PER_UNIT, Cells, terms, unpacked
 from hestonjax.sampling.logarithm import log1p_ratio
+from hestonjax.sampling.polynomials import (
+    contract,
+    contract_for,
+    find_slab,
+    index_of,
+    polynomial_at,
+)
+from hestonjax.support.checks import namespace
 from hestonjax.support.fusion import computed_apart, gather, materialize
 
 # With this many terms, and this many lanes for each cell, it pays to sum over beta once a cell.
 _TERMS_TO_CONTRACT = 50
 _LANES_TO_CONTRACT = 2
-_CELLS_AT_ONCE = 64
+
+
+class Held(NamedTuple):
+    """What a run keeps of a table, where each step would otherwise have its own."""
+
+    cells: tuple[Array, ...] = ()
+    """The arrays of ``Cells``, so that a program need not carry them as constants."""
+    betas: Array | None = None
+    contracted: Any = None
+    """For each of the ``betas`` in turn, every cell's polynomial in s and t."""
+
+
+Tables = dict[str, Held]
+_NOTHING = Held()
 
 
 def _score_tangent(t: Array, uniform: tuple[Array], tangent: tuple[Array]) -> Array:
@@ -41,7 +62,12 @@ def score(uniform: Array) -> Array:
 
 
 def beta_of(b: Array) -> Array:
-    return math.pi / jnp.sqrt(b * b + math.pi**2)
+    return math.pi / namespace(b).sqrt(b * b + math.pi**2)
+
+
+def is_same_beta(first: Any, second: Any) -> Any:
+    """Steps of one length differ by the rounding of their dates."""
+    return abs(first - second) <= 4 * float(np.finfo(first.dtype).eps) * second
 
 
 class Surface(NamedTuple):
@@ -64,14 +90,33 @@ class Surface(NamedTuple):
         return _coordinate(jnp.maximum(size, self.smallest_size), self.pivot)
 
     def evaluate(
-        self, s: Array, t: Array, beta: Array | None = None, known: Array | None = None
+        self,
+        s: Array,
+        t: Array,
+        beta: Array | None = None,
+        known: Array | None = None,
+        tables: Tables | None = None,
     ) -> Array:
         """At 1-D ``s`` and ``t``. ``beta`` is a scalar, or has a value for each lane.
 
         A value that is ``known`` from an earlier call only gains its derivative.
         """
-        value = self._read(*lax.stop_gradient((s, t, beta))) if known is None else known
-        return with_tangent(self._tangent, value, (s, t, beta))
+        if known is None:
+            held = (tables or {}).get(self.name, _NOTHING)
+            known = self._read(*lax.stop_gradient((s, t, beta)), None, held)
+        return with_tangent(self._tangent, known, (s, t, beta))
+
+    def contracted(self, held: Held, betas: Array) -> Held:
+        """With the polynomials at each of these ``betas`` that is not NaN. Those come first."""
+        cells = self._cells(held, betas.dtype)
+
+        def add(slot: Array, every: Array) -> Array:
+            return every.at[slot].set(contract(cells, self._height(betas[slot])))
+
+        shape = (len(betas), len(cells.places), len(terms(cells.degrees[:1])))
+        count = (betas == betas).sum(dtype=jnp.int32)
+        every = lax.fori_loop(0 * count, count, add, jnp.zeros(shape, betas.dtype))
+        return held._replace(betas=betas, contracted=every.reshape(-1, shape[-1]))
 
     def _tangent(self, _: Array, point: tuple, __: tuple, tangents: tuple) -> Array:
         """Each partial once, however many directions move. With a beta, t must not move."""
@@ -81,36 +126,41 @@ class Surface(NamedTuple):
         return slopes[0] * tangents[0] + slopes[1] * tangents[other]
 
     @functools.partial(jax.jit, static_argnums=(0, 4))
-    def _read(self, s: Array, t: Array, beta: Array | None, slope: int | None = None) -> Array:
+    def _read(
+        self, s: Array, t: Array, beta: Array | None, slope: int | None, held: Held = _NOTHING
+    ) -> Array:
         """The value, or its partial derivative in the coordinate numbered ``slope``."""
-        cells = unpacked(self.name, s.dtype)
-        # The barrier keeps XLA from storing each column apart, which would scatter a row in memory.
-        rows, places = lax.optimization_barrier((cells.rows, cells.places))
-        cell, degrees = _find_cell(cells, s, t), cells.degrees
-        across, along = s - gather(places, 0, cell), t - gather(places, 1, cell)
-        row, up, stretch = cell, None, 1.0
-        if beta is not None:
+        cells = self._cells(held, s.dtype)
+        cell, places = _find_cell(cells, s, t), cells.places
+
+        def polynomial(rows: Array, row: Array, up: Array | None = None) -> Array:
+            across, along = s - gather(places, 0, cell), t - gather(places, 1, cell)
+            degrees = cells.degrees[:1] if up is None else cells.degrees
+            return polynomial_at(rows, row, degrees, (across, along, up), slope)
+
+        if beta is None:
+            return materialize(polynomial(cells.rows, cell))
+
+        def at_any_beta() -> Array:
             height, stretch = jax.jvp(self._height, (beta,), (jnp.ones_like(beta),))
-            stretch = stretch * gather(places, 3, cell)
-            long_rows = rows.shape[1] >= _TERMS_TO_CONTRACT
+            long_rows = cells.rows.shape[1] >= _TERMS_TO_CONTRACT
             if beta.ndim == 0 and long_rows and len(s) >= _LANES_TO_CONTRACT * len(places):
-                rows = _contract(rows, places, degrees, height, cell, slope == 2)
-                degrees = degrees[:1]
+                total = polynomial(contract_for(cell, cells, height, slope == 2), cell)
             else:
-                row, up = _find_slab(gather(places, 2, cell), gather(places, 3, cell), height)
-        columns = {powers: place for place, powers in enumerate(terms(degrees))}
+                slab = find_slab(gather(places, 2, cell), gather(places, 3, cell), height)
+                total = polynomial(cells.rows, *slab)
+            return materialize(total * stretch * gather(places, 3, cell) if slope == 2 else total)
 
-        def in_plane(k: int) -> Array:
-            def in_t(i: int) -> Array:
-                def term(j: int) -> Array:
-                    return gather(rows, columns[i, j, k], row)
+        if held.betas is None or beta.ndim:
+            return at_any_beta()
+        matches = is_same_beta(held.betas, beta)
+        row = cell + len(places) * lax.argmax(matches, 0, jnp.int32)
+        return lax.cond(matches.any(), lambda: polynomial(held.contracted, row), at_any_beta)
 
-                return _horner(term, degrees[k] - i, along, slope == 1)
-
-            return _horner(in_t, degrees[k], across, slope == 0)
-
-        total = _horner(in_plane, len(degrees) - 1, up, slope == 2 and up is not None)
-        return materialize(total * stretch if slope == 2 else total)
+    def _cells(self, held: Held, dtype: Any) -> Cells:
+        own = unpacked(self.name, dtype)
+        # The barrier keeps XLA from storing each column apart, which would scatter a row in memory.
+        return Cells._make([*lax.optimization_barrier(held.cells or own[:3]), own.degrees])
 
     def _height(self, beta: Array) -> Array:
         """From 0 to 1, in the coordinate in which slabs are equal. NaN goes to 0."""
@@ -135,62 +185,8 @@ def _find_cell(cells: Cells, s: Array, t: Array) -> Array:
         return jnp.floor(jnp.where(x > 0, jnp.minimum(x * STEPS_PER_UNIT, count - 1), 0))
 
     down, across = cells.guide.shape
-    place = _index(step(s, down) * across + step(t + LARGEST_SCORE, across))
+    # With the gather in its loop, this would not vectorise.
+    place = computed_apart(
+        lambda: index_of(step(s, down) * across + step(t + LARGEST_SCORE, across))
+    )
     return materialize(gather(cells.guide.reshape(-1, 1), 0, place).astype(jnp.int32))
-
-
-def _find_slab(first_row: Array, slabs: Array, height: Array) -> tuple[Array, Array]:
-    """The row, and the place in its slab."""
-    slab = jnp.minimum(jnp.floor(slabs * height), slabs - 1)
-    return materialize(_index(first_row + slab)), slabs * height - slab - 0.5
-
-
-def _index(whole: Array) -> Array:
-    """A whole number below 2^23, from its bits. XLA's own conversion does not vectorise."""
-    return lax.bitcast_convert_type(whole.astype(jnp.float32) + 2.0**23, jnp.int32) & (2**23 - 1)
-
-
-def _contract(
-    rows: Array, places: Array, degrees: tuple, height: Array, cell: Array, slope: bool
-) -> Array:
-    """Each cell's polynomial in s and t at one beta, up to the last cell that is read.
-
-    Short steps keep all lanes in the first strips, so most cells are often skipped.
-    """
-    counts = [len(terms([degree])) for degree in degrees]
-    every_row, every_up = _find_slab(places[:, 2], places[:, 3], height)
-    size = min(_CELLS_AT_ONCE, len(places))
-
-    def add_cells(chunk: Array, contracted: Array) -> Array:
-        row, up = (
-            lax.dynamic_slice_in_dim(x, chunk * size, size, allow_negative_indices=False)
-            for x in (every_row, every_up)
-        )
-
-        def power(k: int) -> Array:
-            block = rows[:, sum(counts[k + 1 :]) :][:, : counts[0]]
-            block = block.at[row].get(mode="promise_in_bounds", wrap_negative_indices=False)
-            return block * (np.arange(counts[0]) < counts[k]).astype(rows.dtype)[None]
-
-        up = jnp.broadcast_to(up[:, None], (size, counts[0]))
-        sums = _horner(power, len(degrees) - 1, up, slope)
-        return lax.dynamic_update_slice_in_dim(
-            contracted, sums, chunk * size, 0, allow_negative_indices=False
-        )
-
-    unread = jnp.zeros((len(places), counts[0]), rows.dtype)
-    # XLA's maximum of floats is several times as fast as that of integers.
-    last = cell.astype(jnp.float32).max().astype(jnp.int32)
-    return lax.fori_loop(jnp.int32(0), last // size + 1, add_cells, unread)
-
-
-def _horner(coefficient: Callable[[int], Array], degree: int, x: Any, slope: bool) -> Array:
-    """The polynomial, or with ``slope`` its derivative."""
-    if slope and not degree:
-        return jnp.zeros_like(x)
-    if slope:
-        return _horner(lambda power: (power + 1.0) * coefficient(power + 1), degree - 1, x, False)
-    total = coefficient(degree)
-    for power in reversed(range(degree)):
-        total = lax.add(lax.mul(total, x), coefficient(power))
-    return total

@@ -15,7 +15,7 @@ from jax import Array
 
 from hestonjax.autodiff.tangents import slope_once
 from hestonjax.sampling.logarithm import exponentials
-from hestonjax.sampling.surface import Surface, beta_of
+from hestonjax.sampling.surface import Surface, Tables, beta_of
 from hestonjax.sampling.variate import Variate
 from hestonjax.support.elementary import horner, is_double
 from hestonjax.support.fusion import materialize
@@ -31,6 +31,9 @@ class Family(NamedTuple):
     def surface(self, reading: str) -> Surface:
         return Surface(f"tilted_{'x' if self.is_x else 'p'}_{reading}")
 
+    def quantiles(self, double: bool) -> Surface:
+        return self.surface("64" if double else "32")
+
     def mean(self, b: Array) -> Array:
         """The mean at shape 1."""
         return self._mean_by_square(b * b)
@@ -40,18 +43,24 @@ class Family(NamedTuple):
         square = b * b
         return -2 * jax.jvp(self._mean_by_square, (square,), (jnp.ones_like(square),))[1]
 
-    def quantile(self, shape: Array, b: Array, t: Array) -> Variate:
+    def quantile(self, shape: Array, b: Array, t: Array, tables: Tables | None = None) -> Variate:
         """The quantile at score ``t``."""
-        return self.look_up(shape, b, self.mean(b), t)[0]
+        return self.look_up(shape, b, self.mean(b), t, tables=tables)[0]
 
     def look_up(
-        self, shape: Array, b: Array, unit_mean: Array, t: Array, known: Array | None = None
+        self,
+        shape: Array,
+        b: Array,
+        unit_mean: Array,
+        t: Array,
+        known: Array | None = None,
+        tables: Tables | None = None,
     ) -> tuple[Variate, Array]:
         """The quantile, and the table's value, which may be ``known`` from an earlier call."""
-        surface = self.surface("64" if is_double(shape) else "32")
+        surface = self.quantiles(is_double(shape))
         size, smallest = shape * (math.pi / beta_of(b)), surface.smallest_size
         s = surface.coordinate(size)
-        tabulated = surface.evaluate(s, t, beta_of(b), known)
+        tabulated = surface.evaluate(s, t, beta_of(b), known, tables)
         ratio, excess = exponentials(s * tabulated)
         mean = shape * unit_mean
         # Below the table y / shape^2 has settled to its Levy limit.
@@ -81,6 +90,11 @@ def _coth_series() -> list[float]:
 
 
 P_FAMILY, X_FAMILY = Family(is_x=False), Family(is_x=True)
+
+
+def at_one_tilt(double: bool) -> list[Surface]:
+    """The tables that all the lanes of a step read at the same b."""
+    return [X_FAMILY.quantiles(double), P_FAMILY.quantiles(double)]
 
 
 class Moments(NamedTuple):

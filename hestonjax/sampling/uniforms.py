@@ -4,16 +4,19 @@ A uniform is held as a signed tail probability, so that both tails keep full pre
 float32: -p stands for u = p and +p for u = 1 - p, with 2^-53 <= p < 1/2.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from enum import IntEnum
 from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from hestonjax.support.fusion import materialize
-from hestonjax.support.records import STATIC, pytree
+from hestonjax.sampling.surface import Tables
+from hestonjax.support.fusion import by_platform, computed_apart, materialize
+from hestonjax.support.records import STATIC, WHOLE, pytree
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = 0x1BD11BDA
@@ -71,37 +74,70 @@ def uniform_from_bits(high: Array, low: Array) -> Array:
 @pytree
 @dataclass(frozen=True)
 class Stream:
-    """The uniforms of a block of paths. With ``antithetic``, each odd path mirrors the last."""
+    """The uniforms of a block of paths. With ``antithetic``, each odd path mirrors the last.
+
+    It also brings a step the ``tables`` that the run holds.
+    """
 
     key: Words
     paths: Array
     step: Any = 0
     antithetic: bool = field(default=False, metadata=STATIC)
+    tables: Tables | None = field(default=None, metadata=WHOLE)
+    drawn: Array | None = None
+    """The uniforms of this step's first slots, if they are known already."""
 
     def at_step(self, step: Any) -> Self:
-        return replace(self, step=step)
+        return replace(self, step=step, drawn=None)
+
+    def drawing(self, slots: int) -> Self:
+        """With so many slots drawn together, which takes half the time on a CPU."""
+        if not slots:
+            return self
+
+        def words() -> Words:
+            return self._bits(self._counters[None], np.arange(slots, dtype=np.uint32)[:, None])
+
+        return replace(self, drawn=self._from_bits(by_platform(lambda: _in_one_loop(words), words)))
 
     def fork(self, label: Any) -> Self:
         """An independent stream for the same paths, whose steps count attempts or substeps."""
-        return replace(self, key=self._bits(label, _FORK_SLOT), step=0)
+        return replace(self, key=self._bits(label, _FORK_SLOT)).at_step(0)
 
     def select(self, lanes: Array) -> Self:
-        return replace(self, paths=self.paths[lanes])
+        return replace(self, paths=self.paths[lanes], drawn=None)
 
     def uniform(self, slot: int) -> Array:
-        counter = self.paths >> 1 if self.antithetic else self.paths
-        uniform = uniform_from_bits(*self._bits(counter, slot))
-        if self.antithetic:
-            uniform = jnp.where(self.paths & 1, -uniform, uniform)
-        return materialize(uniform)
+        if self.drawn is not None and slot < len(self.drawn):
+            return self.drawn[int(slot)]
+        return self._from_bits(self._bits(self._counters, slot))
 
     def for_jumps(self, number: int) -> Array:
         """One of ``JUMP_SLOTS`` more uniforms, which leave the others as they are."""
         return self.fork(_SLOTS_PER_STEP).uniform(number)
 
-    def _bits(self, counter: Any, slot: int) -> Words:
-        place = jnp.asarray(self.step, jnp.uint32) * _SLOTS_PER_STEP + int(slot)
+    @property
+    def _counters(self) -> Array:
+        return self.paths >> 1 if self.antithetic else self.paths
+
+    def _from_bits(self, words: Words) -> Array:
+        uniform = uniform_from_bits(*words)
+        if self.antithetic:
+            uniform = jnp.where(jnp.broadcast_to(self.paths & 1, uniform.shape), -uniform, uniform)
+        return materialize(uniform)
+
+    def _bits(self, counter: Any, slot: Any) -> Words:
+        first = jnp.asarray(self.step, jnp.uint32) * _SLOTS_PER_STEP
+        place = jnp.expand_dims(first, range(np.ndim(slot))) + np.asarray(slot, np.uint32)
         return threefry(self.key, jnp.asarray(counter, jnp.uint32), place)
+
+
+def _in_one_loop(words: Callable[[], Words]) -> Words:
+    """A fused loop has one result, and its widest type sets how many lanes a vector holds. So the
+    two words leave it as the halves of a complex number."""
+    cast = lax.bitcast_convert_type
+    both = computed_apart(lambda: lax.complex(*(cast(word, jnp.float32) for word in words())))
+    return cast(both.real, jnp.uint32), cast(both.imag, jnp.uint32)
 
 
 def fold_key(words: Array) -> Words:

@@ -13,7 +13,7 @@ from numpy.polynomial import polynomial
 
 from hestonjax.autodiff.tangents import slope_once, stored
 from hestonjax.sampling.logarithm import exponentials
-from hestonjax.sampling.surface import Surface, beta_of
+from hestonjax.sampling.surface import Surface, Tables, beta_of
 from hestonjax.sampling.tilted import Moments
 from hestonjax.sampling.variate import Variate
 from hestonjax.support.elementary import horner, is_double
@@ -48,12 +48,13 @@ def look_up_v(
     unit: Moments,
     t: Array,
     known: Array | None = None,
+    tables: Tables | None = None,
 ) -> tuple[Variate, Array]:
     """As ``Family.look_up``. ``count`` has the mean and the variance of 2 eta."""
     mean = m * unit.x_mean + count[0] * unit.p_mean
     variance = m * unit.x_variance + count[0] * unit.p_variance + count[1] * unit.p_mean**2
     s, height = stored((6 * jnp.sqrt(jnp.sqrt(jnp.sqrt(2 / (m + 2)))), jnp.sqrt(beta_of(b))))
-    tabulated = TILTED_V[is_double(m)].evaluate(s, t, height, known)
+    tabulated = TILTED_V[is_double(m)].evaluate(s, t, height, known, tables)
     ratio, excess = exponentials(stored(jnp.sqrt(variance) / mean * tabulated))
     return Variate(mean * ratio, mean * excess), tabulated
 

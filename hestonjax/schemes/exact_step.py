@@ -95,7 +95,7 @@ class Draw(NamedTuple):
 def draw(scheme: BridgeScheme, stream: Stream, scales: Scales, variance: Array) -> Draw:
     count = scheme._count(stream, scales.lam(variance))
     uniform = stream.uniform(Slot.GAMMA)
-    gamma = gamma_quantile(scales.h + count.value, uniform)
+    gamma = gamma_quantile(scales.h + count.value, uniform, stream.tables)
     shapes = scales.shapes(variance, scales.c * gamma.value, count.value)
     return Draw(count, gamma, uniform, shapes, scheme._integral(stream, scales, shapes))
 

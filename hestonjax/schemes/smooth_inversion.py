@@ -14,11 +14,17 @@ from jax import Array, lax
 from hestonjax.autodiff.tangents import slope_once, stored, stored_apart, with_derivative
 from hestonjax.models.timeline import Step
 from hestonjax.sampling.logarithm import exponentials
-from hestonjax.sampling.quantiles import gamma_quantile, minus_log_u, poisson_gamma_quantile
-from hestonjax.sampling.surface import score
-from hestonjax.sampling.tilted import P_FAMILY, X_FAMILY, moments
+from hestonjax.sampling.quantiles import (
+    GAMMA,
+    POISSON_GAMMA,
+    gamma_quantile,
+    minus_log_u,
+    poisson_gamma_quantile,
+)
+from hestonjax.sampling.surface import Surface, Tables, score
+from hestonjax.sampling.tilted import P_FAMILY, X_FAMILY, at_one_tilt, moments
 from hestonjax.sampling.uniforms import Slot, Stream
-from hestonjax.sampling.v_family import LARGE_ARGUMENT, bessel_moments, look_up_v
+from hestonjax.sampling.v_family import LARGE_ARGUMENT, TILTED_V, bessel_moments, look_up_v
 from hestonjax.sampling.variate import Variate
 from hestonjax.schemes.derivative_rule import with_slopes
 from hestonjax.schemes.exact_step import Outcome, Scales, or_noiseless
@@ -42,14 +48,17 @@ class SmoothInversion(TiltedInversion):
     _continuous = True
     _slots = 7
 
+    def _surfaces(self, double: bool) -> list[Surface]:
+        return [POISSON_GAMMA[double], GAMMA[double], TILTED_V[double], *at_one_tilt(double)]
+
     def _advance(self, stream: Stream, step: Step, variance: Array) -> Transition:
         scored = (Slot.P_PART, Slot.X_INFLOW, Slot.X_PART, Slot.V_PART)
-        draws = _Draws(
-            stream.uniform(Slot.GAMMA),
-            stream.uniform(Slot.COUNT),
-            *(score(stream.uniform(slot)) for slot in scored),
+        scores = (score(stream.uniform(slot)) for slot in scored)
+        draws = _Draws._make(
+            [stream.uniform(Slot.GAMMA), stream.uniform(Slot.COUNT), *scores, None]
         )
-        end, read = _outcome(*lax.stop_gradient((Scales.of(step), variance)), draws, (None,) * 4)
+        still = lax.stop_gradient((Scales.of(step), variance))
+        end, read = _outcome(*still, draws._replace(tables=stream.tables), (None,) * 4)
         return with_slopes(_tangent, step, variance, materialize(end), (draws, read))
 
 
@@ -62,6 +71,7 @@ class _Draws(NamedTuple):
     x_inflow: Array
     x_part: Array
     v_part: Array
+    tables: Tables | None = None
 
 
 def _tangent(
@@ -90,11 +100,16 @@ def _from_zero(scales: Scales, draws: _Draws, x_read: Any, p_read: Any) -> tuple
     flow, b, tau = scales
     h = jnp.broadcast_to(jnp.maximum(_over(flow, tau), _tiny(tau)), draws.gamma.shape)
     gamma, x_mean, p_mean, share = stored(
-        (gamma_quantile(h, draws.gamma), X_FAMILY.mean(b), P_FAMILY.mean(b), mean_decay(2 * b))
+        (
+            gamma_quantile(h, draws.gamma, draws.tables),
+            X_FAMILY.mean(b),
+            P_FAMILY.mean(b),
+            mean_decay(2 * b),
+        )
     )
     x_shape, c = gamma.value * share, 2 * tau * share
-    x_part, x_read = X_FAMILY.look_up(x_shape, b, x_mean, draws.x_inflow, x_read)
-    p_part, p_read = P_FAMILY.look_up(h, b, p_mean, draws.p_part, p_read)
+    x_part, x_read = X_FAMILY.look_up(x_shape, b, x_mean, draws.x_inflow, x_read, draws.tables)
+    p_part, p_read = P_FAMILY.look_up(h, b, p_mean, draws.p_part, p_read, draws.tables)
     y = stored_apart(x_part.plus(p_part))
     noise = c * gamma.deviation * (1 + b * x_mean) + 2 * b * tau * y.deviation
     return Outcome(c * gamma.value, tau * y.value, noise), x_read, p_read
@@ -108,7 +123,7 @@ def _without_inflow(
     whole_lam = stored(_over(start * jnp.exp(-2 * scales.b), c))
     level = materialize(minus_log_u(draws.survival))
     absorbed = level >= whole_lam
-    drawn = stored(poisson_gamma_quantile(whole_lam, draws.survival))
+    drawn = stored(poisson_gamma_quantile(whole_lam, draws.survival, draws.tables))
     lam = jnp.where(absorbed, level, whole_lam)
     reach = _over(start, 2 * scales.tau * lam)
     share = stored(jnp.where(absorbed, reach * _log1p_over(2 * scales.b * reach), 1))
@@ -118,8 +133,10 @@ def _without_inflow(
 
     x_shape, m = stored(_shapes(start, end, -start * excess - change, tau))
     (count, count_variance), unit = stored_apart(_count_moments(lam, drawn)), moments(b)
-    v_part, v_read = look_up_v(m, (count.value, count_variance), b, unit, draws.v_part, v_read)
-    x_part, x_read = X_FAMILY.look_up(x_shape, b, unit.x_mean, draws.x_part, x_read)
+    v_part, v_read = look_up_v(
+        m, (count.value, count_variance), b, unit, draws.v_part, v_read, draws.tables
+    )
+    x_part, x_read = X_FAMILY.look_up(x_shape, b, unit.x_mean, draws.x_part, x_read, draws.tables)
     y = stored_apart(x_part.plus(v_part))
     deviation = y.deviation + unit.p_mean * count.deviation
     noise = change * (1 + b * unit.x_mean) + 2 * b * tau * deviation

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple, Protocol, runtime_checkable
 from jax import Array
 
 from hestonjax.models.timeline import Step
+from hestonjax.sampling.surface import Surface
 from hestonjax.sampling.uniforms import Stream
 from hestonjax.support.checks import Checks
 
@@ -37,6 +38,11 @@ def check_limits(scheme: Any, checks: Checks, steps: Step, variance: Any) -> Non
     """Refuse what is beyond this scheme. ``variance`` is a typical level over the steps."""
     if has_limits(scheme):
         scheme._check_limits(checks, steps, variance)
+
+
+def surfaces_of(scheme: Any, double: bool) -> list[Surface]:
+    """The tables that it takes from its stream, if the run holds them."""
+    return scheme._surfaces(double) if hasattr(scheme, "_surfaces") else []
 
 
 def is_continuous(scheme: Scheme) -> bool:

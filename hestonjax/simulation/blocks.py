@@ -9,20 +9,28 @@ import numpy as np
 from jax import Array
 from jax.sharding import AbstractMesh, Mesh, PartitionSpec
 
-from hestonjax.support import progress
+from hestonjax.autodiff.programs import VALUES_IN_A_STEP
 from hestonjax.support.checks import whole_number
 from hestonjax.support.meshes import left_to_the_compiler
+from hestonjax.support.placement import default_device
 
 Devices: TypeAlias = int | Sequence[jax.Device] | None
 
 # The smallest block of an estimate holds whole pairs, sets of replicates and CPU vectors.
 SMALLEST_BLOCK = 64
 # On a CPU a block should stay in cache. Few sizes mean few programs: (up to these paths, size).
-_CPU_BLOCKS = ((512, SMALLEST_BLOCK), (3072, 1024), (16384, 4096), (np.inf, 16384))
-_LARGEST_STORED_BLOCK = 8192
+NARROW_BLOCK = 1024
+_CPU_BLOCKS = ((512, SMALLEST_BLOCK), (3072, NARROW_BLOCK), (16384, 4096), (np.inf, 16384))
+# Where the host drives a run and holds its tables, one size serves all but the smallest.
+_DRIVEN_BLOCK, _SMALL_STORE, _LANES_OF_A_SMALL_STORE = 2048, 768, 128
+# A store of a quarter of a second or more has a program of its own, which is 6% faster.
+_LARGE_STORE, _LANES_OF_A_LARGE_STORE = 2**21, 4096
+# A step that sums its own tables needs a wide block to spread that over.
+_WIDE_BLOCK, _FEWEST_PATHS_FOR_IT, _SHARE_OF_HELD_STEPS = 8192, 6144, 0.75
 # An accelerator needs enough paths to fill it.
 _LARGEST_ACCELERATOR_BLOCK = 2**20
-_VALUES_PER_LANE = 256
+# In one array of a block, on a CPU and elsewhere. The second is 1 GiB in float64.
+_MOST_VALUES = {True: 2**22, False: 2**27}
 
 
 class Layout(NamedTuple):
@@ -34,11 +42,27 @@ class Layout(NamedTuple):
     n_paths: int | None
     size: int
     mesh: Mesh | AbstractMesh | None
-    watched: bool
+    on_cpu: bool
+    is_stored: bool
+    reverses: bool = False
+    """Whether reverse mode may run on it."""
+    holds_tables: bool = False
+
+    def for_paths(self, n_paths: int, most_lanes: float = np.inf) -> "Layout":
+        share = ceil_divide(n_paths, self.n_devices)
+        size = (_stored_size if self.is_stored else _size)(share, self.on_cpu)
+        return self._replace(n_paths=n_paths, size=int(min(size, most_lanes)))
+
+    def on(self, on_cpu: bool, width: int) -> "Layout":
+        """For the platform that it is lowered for, in a batch of so many times the values."""
+        # In a batch of models, a step would read both the held tables and its own.
+        layout = self._replace(on_cpu=on_cpu, holds_tables=on_cpu and width < VALUES_IN_A_STEP)
+        is_planned = on_cpu == self.on_cpu or self.n_paths is None
+        return layout if is_planned else layout.for_paths(self.n_paths or 1)
 
     def narrowed(self, values_per_path: int) -> "Layout":
         """With smaller blocks, if each path holds so many values."""
-        most = max(SMALLEST_BLOCK, _largest_block() * _VALUES_PER_LANE // values_per_path)
+        most = max(SMALLEST_BLOCK, _MOST_VALUES[self.on_cpu] // values_per_path)
         return self if self.size <= most else self._replace(size=2 ** (most.bit_length() - 1))
 
     def blocks_per_device(self, last_path: Any) -> Any:
@@ -68,10 +92,6 @@ class Layout(NamedTuple):
     def n_devices(self) -> int:
         return 1 if self.mesh is None else self.mesh.size
 
-    def report_block(self, blocks_per_device: Any) -> None:
-        if self.watched:
-            progress.report(1 / (blocks_per_device * self.n_devices))
-
     def paths_of(self, block: Array) -> Array:
         return block * self.size + jnp.arange(self.size, dtype=jnp.uint32)
 
@@ -81,36 +101,41 @@ class Layout(NamedTuple):
         return jnp.where(block < last_block, self.size, jnp.where(block == last_block, rest, 0))
 
 
-def plan_estimate(n_paths: int, devices: Devices) -> Layout:
-    mesh = _mesh_for(devices)
-    share = _ceil_divide(n_paths, 1 if mesh is None else mesh.size)
-    if _on_cpu():
-        size = next(size for most, size in _CPU_BLOCKS if share <= most)
-    else:
-        size = min(max(SMALLEST_BLOCK, 2 ** (share - 1).bit_length()), _LARGEST_ACCELERATOR_BLOCK)
-    return Layout(n_paths, size, mesh, progress.is_watched())
+def plan(n_paths: int, devices: Devices, is_stored: bool) -> Layout:
+    """For the default device, until a program is lowered for another."""
+    on_cpu = default_device().platform == "cpu"
+    return Layout(None, 0, _mesh_for(devices), on_cpu, is_stored).for_paths(n_paths)
 
 
-def plan_stored(n_paths: int, devices: Devices) -> Layout:
+def driven_lanes(n_paths: int, held_share: Any) -> int:
+    """For an estimate that the host drives. That share of its steps have their tables held."""
+    is_wide = held_share < _SHARE_OF_HELD_STEPS and n_paths > _FEWEST_PATHS_FOR_IT
+    return _WIDE_BLOCK if is_wide else _DRIVEN_BLOCK
+
+
+def stored_lanes(n_paths: int, n_times: int, held_share: Any) -> int:
+    """Likewise for stored paths."""
+    if driven_lanes(n_paths, held_share) == _WIDE_BLOCK:
+        return _WIDE_BLOCK
+    if n_paths > _FEWEST_PATHS_FOR_IT and n_paths * n_times >= _LARGE_STORE:
+        return _LANES_OF_A_LARGE_STORE
+    return _LANES_OF_A_SMALL_STORE if n_paths <= _SMALL_STORE else _DRIVEN_BLOCK
+
+
+def _size(n_paths: int, on_cpu: bool) -> int:
+    if on_cpu:
+        return next(size for most, size in _CPU_BLOCKS if n_paths <= most)
+    return min(max(SMALLEST_BLOCK, 2 ** (n_paths - 1).bit_length()), _LARGEST_ACCELERATOR_BLOCK)
+
+
+def _stored_size(n_paths: int, on_cpu: bool) -> int:
     """Equal blocks, with no padding if a size near the best one allows, since that costs a copy."""
-    mesh = _mesh_for(devices)
-    share = _ceil_divide(n_paths, 1 if mesh is None else mesh.size)
-    fewest = _ceil_divide(share, _LARGEST_STORED_BLOCK if _on_cpu() else _LARGEST_ACCELERATOR_BLOCK)
-    blocks = next(
-        (count for count in range(fewest, fewest * 5 // 4 + 1) if not share % count), fewest
-    )
-    return Layout(n_paths, _ceil_divide(share, blocks), mesh, progress.is_watched())
+    fewest = ceil_divide(n_paths, _WIDE_BLOCK if on_cpu else _LARGEST_ACCELERATOR_BLOCK)
+    blocks = next((x for x in range(fewest, fewest * 5 // 4 + 1) if not n_paths % x), fewest)
+    return ceil_divide(n_paths, blocks)
 
 
-def _on_cpu() -> bool:
-    return jax.default_backend() == "cpu"
-
-
-def _largest_block() -> int:
-    return _CPU_BLOCKS[-1][1] if _on_cpu() else _LARGEST_ACCELERATOR_BLOCK
-
-
-def _ceil_divide(top: int, bottom: int) -> int:
+def ceil_divide(top: int, bottom: int) -> int:
     return -(-top // bottom)
 
 
@@ -120,7 +145,7 @@ def _mesh_for(devices: Devices) -> Mesh | AbstractMesh | None:
         return None
     chosen, around = _resolve(devices), jax.sharding.get_abstract_mesh()
     if around.empty:
-        return Mesh(np.array(chosen), ("paths",))
+        return None if chosen == (default_device(),) else Mesh(np.array(chosen), ("paths",))
     return None if around.manual_axes else left_to_the_compiler(around)
 
 

@@ -17,7 +17,7 @@ from hestonjax.sampling.tilted import P_FAMILY, X_FAMILY
 from hestonjax.sampling.uniforms import Slot, Stream, fold_key
 from hestonjax.schemes.exact_step import BridgeScheme, Scales
 from hestonjax.schemes.step import Scheme, check_limits
-from hestonjax.simulation.blocks import plan_stored
+from hestonjax.simulation.blocks import plan
 from hestonjax.simulation.request import DEFAULT_SCHEME, check_scheme_type
 from hestonjax.support.annotations import Numbers
 from hestonjax.support.checks import NON_NEGATIVE, Checks, key_words, namespace, nan_unless, peek
@@ -95,7 +95,7 @@ def _sample(argument: tuple[Array, Step, Array, Array, Array, Static]) -> Array:
     shape = jnp.broadcast_shapes(v_start.shape, v_end.shape, step.dt.shape)
     start, end, dt = (jnp.broadcast_to(x, shape).ravel() for x in (v_start, v_end, step.dt))
     size, mixed = len(dt), step.dt.size > 1
-    width = min(size, _WINDOW_FOR_MIXED_STEPS if mixed else plan_stored(size, None).size)
+    width = min(size, _WINDOW_FOR_MIXED_STEPS if mixed else plan(size, None, True).size)
     order = jnp.argsort(dt).astype(jnp.int32) if mixed else jnp.arange(size, dtype=jnp.int32)
 
     def fill_window(carry: tuple[Array, Array]) -> tuple[Array, Array]:

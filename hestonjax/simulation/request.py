@@ -21,7 +21,7 @@ from hestonjax.sampling import sobol
 from hestonjax.sampling.uniforms import JUMP_SLOTS, PATH_NUMBERS
 from hestonjax.schemes.step import Scheme, check_limits, has_limits
 from hestonjax.schemes.tilted_inversion import TiltedInversion
-from hestonjax.simulation.blocks import Devices, Layout, plan_estimate, plan_stored
+from hestonjax.simulation.blocks import Devices, Layout, plan
 from hestonjax.simulation.guards import Guards, guard_raw_paths
 from hestonjax.support.annotations import Sampling
 from hestonjax.support.checks import (
@@ -34,6 +34,7 @@ from hestonjax.support.checks import (
     peek,
     whole_number,
 )
+from hestonjax.support.loops import padded
 from hestonjax.support.records import STATIC, Static, pytree
 
 DEFAULT_SCHEME = TiltedInversion()
@@ -62,13 +63,13 @@ _Item = TypeVar("_Item", bound=Scheduled)
 class Request(Generic[_Item]):
     """All that a kernel needs. ``valid`` is the outcome of the checks on traced values."""
 
-    words: Array
+    words: Any
     model: Model
     items: tuple[_Item, ...]
     first_path: Array
     last_path: Array
     """Counted from ``first_path``."""
-    sobol_numbers: Array | np.ndarray | None
+    sobol_directions: Any
     valid: Array
     scheme: Scheme = field(metadata=STATIC)
     sampling: str = field(metadata=STATIC)
@@ -85,6 +86,24 @@ class Request(Generic[_Item]):
     def drivers(self) -> Any:
         """All that the variance paths depend on."""
         return self.words, self.first_path, variance_part(self.model), self.dates()
+
+    def with_paths(self, n_paths: int) -> Self:
+        last_path: Any = np.uint32(n_paths - 1)
+        return replace(self, last_path=last_path, layout=self.layout.for_paths(n_paths))
+
+    def with_sobol_points(self, n_paths: int) -> Self:
+        """If it asks for them: enough for so many paths."""
+        if self.sampling != "sobol":
+            return self
+        n_steps, slots = _count_steps(self.model, self.dates()), _slots(self.scheme, self.model)
+        found = sobol.directions(n_steps, slots, min(n_paths, PATH_NUMBERS))
+        return replace(self, sobol_directions=found)
+
+    def with_padded_items(self, items: tuple) -> Self:
+        """Its Sobol points stay those of its real dates."""
+        n_steps = _count_steps(self.model, [item.dates for item in items])
+        found = None if self.sobol_directions is None else padded(self.sobol_directions, n_steps)
+        return replace(self, items=items, sobol_directions=found)
 
     def void_unless(self, can_run: Any) -> Self:
         """Where a scheme's loops might not end, v0 becomes NaN, which ends them at once.
@@ -118,8 +137,7 @@ def admit(
     first_path = _checked_first_path(first_path, PATH_NUMBERS - n_paths, checks)
     check_scheme_type(scheme)
     can_run = of_variance.valid & within_limits(scheme, model, schedules)
-    n_steps = sum(times.size for times in (*schedules, *breakpoints(model)))
-    numbers = _sobol_numbers(sampling, scheme, n_paths, n_steps, isinstance(model, Bates))
+    _check_sampling(sampling, scheme, n_paths, _count_steps(model, schedules), model)
     terms = sum(item.size for item in items)
     if terms > _MOST_TERMS:
         raise ValueError(f"the limit is {_MOST_TERMS} strikes and dates a call, got {terms}")
@@ -138,11 +156,11 @@ def admit(
         tuple(item.with_dates(dates) for item, dates in zip(items, schedules, strict=True)),
         first_path,
         last_path,
-        numbers,
+        None,
         checks.valid,
         scheme,
         sampling,
-        (plan_stored if stored else plan_estimate)(n_paths, devices),
+        plan(n_paths, devices, stored),
     )
     return request.void_unless(can_run), guards
 
@@ -181,15 +199,22 @@ def _checked_first_path(first_path: Any, highest: int, checks: Checks) -> Any:
     return first_path.astype(jnp.uint32)
 
 
-def _sobol_numbers(
-    sampling: str, scheme: Scheme, n_paths: int, n_steps: int, jumps: bool
-) -> np.ndarray | None:
-    """After checking any kind of sampling."""
+def _count_steps(model: Model, schedules: Sequence[Array]) -> int:
+    return sum(times.size for times in (*schedules, *breakpoints(model)))
+
+
+def _slots(scheme: Any, model: Model) -> int:
+    return scheme._slots + JUMP_SLOTS * isinstance(model, Bates)
+
+
+def _check_sampling(
+    sampling: str, scheme: Scheme, n_paths: int, n_steps: int, model: Model
+) -> None:
     one_of("sampling", sampling, SAMPLINGS)
     if sampling == "antithetic" and n_paths % 2:
         raise ValueError(f"n_paths must be even for antithetic sampling, got {n_paths}")
     if sampling != "sobol":
-        return None
+        return
     if not isinstance(scheme, TiltedInversion):
         raise ValueError(
             "sampling='sobol' needs a fixed number of uniforms a step, so scheme must be "
@@ -199,10 +224,8 @@ def _sobol_numbers(
         raise ValueError(
             f"n_paths must be at least {sobol.REPLICATES} for Sobol replicates, got {n_paths}"
         )
-    slots = scheme._slots + JUMP_SLOTS * jumps
-    if n_steps > (most := sobol.DIMENSIONS // slots):
+    if n_steps > (most := sobol.DIMENSIONS // _slots(scheme, model)):
         raise ValueError(
             f"sampling='sobol' has {sobol.DIMENSIONS} dimensions, so the limit is "
             f"{most} dates, got {n_steps}: use sampling='pseudo'"
         )
-    return sobol.direction_numbers(n_steps * slots, n_paths)

@@ -10,14 +10,14 @@ import numpy as np
 from jax import Array
 from jax.sharding import PartitionSpec, reshard
 
-from hestonjax.autodiff.programs import Kernel
+from hestonjax.autodiff.programs import VALUES_IN_A_STEP, Kernel
 from hestonjax.autodiff.sealing import call_kernel
 from hestonjax.dynamics.registry import dynamics_of
 from hestonjax.models.heston import Heston, Model, checked_model
 from hestonjax.models.parameters import Curve, curves, values_of, with_fields
 from hestonjax.models.timeline import build_timeline, integral_to
 from hestonjax.schemes.step import Scheme, check_limits, has_limits, is_continuous
-from hestonjax.simulation.blocks import plan_stored
+from hestonjax.simulation.blocks import plan
 from hestonjax.simulation.guards import Guards, guard_raw_paths
 from hestonjax.simulation.request import DEFAULT_SCHEME, Request, check_scheme_type, within_limits
 from hestonjax.simulation.whole_paths import Schedule, check_output_size, stored_paths
@@ -183,8 +183,8 @@ def _without_rates(model: Model) -> Model:
     return model if dynamics_of(model).reads_spot else replace(model, rate=zero, dividend=zero)
 
 
-def _step(argument: tuple[_Shared, dict, Array | None]) -> dict[str, Array]:
-    (words, model, time, dt, valid, can_run, setting), lanes, numbers = argument
+def _step(argument: tuple[_Shared, dict, Array | None, bool]) -> dict[str, Array]:
+    (words, model, time, dt, valid, can_run, setting), lanes, numbers, on_cpu = argument
     spot, variance, integral = (lanes[name].ravel() for name in _LANES)
     scheme, ahead = setting.value, _from_time(_without_rates(model), time)
     steps = build_timeline(ahead, [dt[None]]).steps
@@ -208,7 +208,7 @@ def _step(argument: tuple[_Shared, dict, Array | None]) -> dict[str, Array]:
         valid,
         scheme,
         "pseudo",
-        plan_stored(count, None),
+        plan(count, None, True).on(on_cpu, VALUES_IN_A_STEP),
     )
     request = request.void_unless(can_run & is_served(jnp.max(values_of(model.theta))))
     spot, end, gain = (x[:, 0] for x in stored_paths(request))
@@ -235,4 +235,8 @@ def _drivers(argument: tuple) -> tuple:
     return words, model.kappa, model.theta, model.sigma, dt, lanes["variance"]
 
 
-_KERNEL = Kernel(_step, drivers=_drivers)
+def _with_platform(argument: tuple, width: int, on_cpu: bool) -> tuple:
+    return *argument, on_cpu
+
+
+_KERNEL = Kernel(_step, drivers=_drivers, plan=_with_platform)

@@ -12,6 +12,7 @@ from hestonjax.models.timeline import Step, Timeline
 from hestonjax.sampling.normal import normal_quantile
 from hestonjax.sampling.uniforms import Slot, Stream
 from hestonjax.schemes.step import Scheme, Transition
+from hestonjax.support.loops import scan_first
 
 # Beyond this many steps, reverse mode redoes each step rather than store all its terms.
 _MOST_STORED_STEPS = 64
@@ -38,7 +39,9 @@ def walk(
     def advance(carry: tuple[Array, Any], inputs: tuple) -> tuple[tuple[Array, Any], Any]:
         variance, state = carry
         step, growth, jumps, moved, number, position = inputs
-        here = stream.at_step(number)
+        here = stream.at_step(stream.step + number).drawing(
+            getattr(scheme, "_slots", 0) * (moved is None)
+        )
         moved = _transition(scheme, here, step, variance) if moved is None else moved
         uniform = here.uniform(Slot.SPOT)
         move = Move(step, growth, jumps, moved, here, uniform, normal_quantile(uniform))
@@ -47,14 +50,20 @@ def walk(
 
     positions = jnp.arange(len(dt), dtype=jnp.int32)
     inputs = (timeline.steps, growths, timeline.jumps, transitions, numbers, positions)
-    (_, state), records = scan_steps(advance, (jnp.full(stream.paths.shape, v0), state), inputs)
+    start = (jnp.full(stream.paths.shape, v0), state)
+    (_, state), records = scan_steps(advance, start, inputs, timeline.n_real)
     return state, records
 
 
-def scan_steps(advance: Callable[[Any, Any], tuple[Any, Any]], start: Any, inputs: Any) -> Any:
-    if len(jax.tree.leaves(inputs)[0]) > _MOST_STORED_STEPS:
+def scan_steps(
+    advance: Callable[[Any, Any], tuple[Any, Any]],
+    start: Any,
+    inputs: Any,
+    n_real: Array | None = None,
+) -> Any:
+    if n_real is None and len(jax.tree.leaves(inputs)[0]) > _MOST_STORED_STEPS:
         advance = jax.checkpoint(advance, prevent_cse=False)
-    return lax.scan(advance, start, inputs)
+    return scan_first(n_real, advance, start, inputs)
 
 
 def _transition(scheme: Scheme, stream: Stream, step: Step, variance: Array) -> Transition:

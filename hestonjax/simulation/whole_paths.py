@@ -1,7 +1,7 @@
 """``simulate``: whole paths."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import jax
 import jax.numpy as jnp
@@ -12,14 +12,17 @@ from hestonjax.autodiff.sealing import call_kernel
 from hestonjax.dynamics.leg import Dynamics, Move
 from hestonjax.dynamics.position import Position
 from hestonjax.dynamics.registry import dynamics_of
+from hestonjax.execution.compiling import is_immediate
 from hestonjax.models.heston import Heston
 from hestonjax.models.timeline import Timeline, build_timeline
 from hestonjax.products.fixings import Paths
 from hestonjax.sampling.uniforms import Stream, fold_key
 from hestonjax.schemes.step import Scheme
+from hestonjax.simulation import held_tables
 from hestonjax.simulation.blocks import Devices
 from hestonjax.simulation.request import DEFAULT_SCHEME, Request, admit
 from hestonjax.simulation.walk import walk
+from hestonjax.simulation.windows import stored_by_the_host
 from hestonjax.support.annotations import Numbers, Scalar
 from hestonjax.support.checks import Checks, as_floats, nan_unless
 from hestonjax.support.placement import follows_arguments
@@ -54,7 +57,10 @@ def simulate(
     )
     (dates,) = request.dates()
     check_output_size(int(request.last_path) + 1, len(dates), dates.dtype.itemsize)
-    return Paths(jnp.asarray(times), *call_kernel(_KERNEL, request, request.layout.size))
+    layout = request.layout
+    if layout.on_cpu and layout.mesh is None and is_immediate(jax.tree.leaves(request)):
+        return Paths(jax.device_put(times), *stored_by_the_host(request))
+    return Paths(jnp.asarray(times), *call_kernel(_KERNEL, request, layout.size))
 
 
 def check_output_size(n_paths: int, n_times: int, itemsize: int) -> None:
@@ -86,15 +92,18 @@ def stored_paths(request: Request[Schedule]) -> tuple[Array, ...]:
         model, (positions,) = request.model, timeline.positions
         by_block = [_by_block(x, layout.size) for x in (model.spot, model.v0, request.first_path)]
 
+        tables = held_tables.for_a_traced_run(
+            request.scheme, timeline.steps, layout, request.n_paths
+        )
+
         def one_block(block: Array) -> tuple[Array, ...]:
-            layout.report_block(blocks)
             spot, v0, first = (part(block) for part in by_block)
 
             def record(position: Position, move: Move, _: Array) -> tuple[Position, Position]:
                 leg = dynamics.next_leg(model, move, lambda: spot * jnp.exp(position.log_return))
                 return (position.after(leg),) * 2
 
-            stream = Stream(fold_key(request.words), first + layout.paths_of(block))
+            stream = Stream(fold_key(request.words), first + layout.paths_of(block), tables=tables)
             start = Position.at_start(jnp.zeros(layout.size, times.dtype))
             _, visited = walk(request.scheme, stream, timeline, v0, record, start)
             if len(positions) < len(timeline.steps.dt):
@@ -116,4 +125,8 @@ def _by_block(values: Array, size: int) -> Callable[[Array], Array]:
     return lambda block: rows[block]
 
 
-_KERNEL = Kernel(stored_paths, drivers=Request.drivers)
+def _planned(request: Request, width: int, on_cpu: bool) -> Request:
+    return replace(request, layout=request.layout.on(on_cpu, width))
+
+
+_KERNEL = Kernel(stored_paths, drivers=Request.drivers, plan=_planned)

@@ -24,6 +24,7 @@ POSITIVE = Range("finite and > 0", lambda x: x > 0)
 NON_NEGATIVE = Range("finite and >= 0", lambda x: x >= 0)
 CORRELATION = Range("between -1 and 1", lambda x: abs(x) <= 1)
 
+_key_data = jax.jit(jax.random.key_data)  # Several times as fast.
 _SHAPES = {0: "a scalar (batch it with jax.vmap)", 1: "a non-empty list or 1-D array"}
 
 
@@ -33,6 +34,11 @@ def peek(x: Any) -> Any:
         return np.asarray(x)
     known = concrete_value(x)
     return x if known is None else np.asarray(known)
+
+
+def peek_tree(tree: Any) -> Any:
+    """``peek`` at each leaf that is traced."""
+    return jax.tree.map(lambda x: x if is_known(x) else peek(x), tree)
 
 
 def is_known(x: Any) -> bool:
@@ -63,6 +69,13 @@ class Checks:
     def number(self, name: str, value: Any, allowed: Range, ndim: int | None = None) -> Array:
         """``value`` as an array of the working precision."""
         array = as_floats(name, value)
+        if (
+            type(value) is float
+            and not ndim
+            and allowed.contains(x := float(array))
+            and abs(x) < np.inf
+        ):
+            return array
         if array.ndim and not self._elementwise:
             check_fixed_shape(name, array.shape)
         if ndim is not None and (array.ndim != ndim or not array.size):
@@ -125,7 +138,7 @@ def key_words(key: Any) -> Array:
     """The 32-bit words of a typed or legacy key."""
     dtype = getattr(key, "dtype", None)
     typed = dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key)
-    words = jax.random.key_data(key) if typed else key
+    words = (_key_data if is_known(key) else jax.random.key_data)(key) if typed else key
     if typed and not key.shape and words.shape not in ((2,), (4,)):
         raise ValueError(
             f"the key type {jax.random.key_impl(key)} is not supported, since its keys do not have "
@@ -144,9 +157,9 @@ def is_real(array: Any) -> bool:
 
 
 def as_floats(name: str, value: Any) -> Any:
-    dtype = jnp.result_type(float)
-    if type(value) is float and dtype == np.float64:  # The commonest case, several times sooner.
-        return np.asarray(value)
+    dtype = np.dtype(np.float64 if jax.enable_x64.value else np.float32)
+    if type(value) is float and abs(value) < 1e38:  # The commonest case, several times sooner.
+        return np.asarray(value, dtype)
     try:
         array = namespace(*jax.tree.leaves(value)).asarray(value)
     except (TypeError, ValueError):

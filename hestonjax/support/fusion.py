@@ -24,8 +24,12 @@ def computed_apart(function: Callable[[], Any]) -> Any:
     """``function()``, in a loop that not even a lone reader can join: XLA never fuses a branch."""
     function = jax.jit(function, inline=True)  # One trace serves the shapes and the branch.
     like = jax.eval_shape(function)
-    always = lax.optimization_barrier(jnp.bool_(True))
-    return lax.cond(always, function, lambda: jax.tree.map(jnp.zeros_like, like))
+    return lax.cond(_hidden(True)[0], function, lambda: jax.tree.map(jnp.zeros_like, like))
+
+
+def by_platform(on_cpu: Callable[[], Any], elsewhere: Callable[[], Any]) -> Any:
+    """The result of one of two equal functions, chosen when the program is lowered."""
+    return lax.platform_dependent(cpu=on_cpu, default=elsewhere)
 
 
 def gather(table: Any, column: int, index: Array) -> Array:
@@ -37,15 +41,22 @@ def gather(table: Any, column: int, index: Array) -> Array:
     )
 
 
-def _lower(context: Any, x: Any) -> Any:
-    def divide_by_one(x: Array) -> list[Array]:
-        return [lax.div(x, lax.optimization_barrier(jnp.ones(x.shape, x.dtype)))]
+def _cpu_hint(name: str, hint: Callable[[Array], Array]) -> Callable[..., list]:
+    """The identity, which a CPU's compiler sees as ``hint``."""
 
-    return (
-        internals.lowered(context, divide_by_one, [x]) if internals.lowers_for_cpu(context) else [x]
+    def lower(context: Any, x: Any) -> Any:
+        if not internals.lowers_for_cpu(context):
+            return [x]
+        return internals.lowered(context, lambda x: [hint(x)], [x])
+
+    bind: Callable[..., list] = internals.elementwise_primitive(
+        name, evaluate=lambda x: [x], lower=lower, jvp=lambda x, dx: (bind(*x), dx)
     )
+    return bind
 
 
-_materialize: Callable[..., list] = internals.elementwise_primitive(
-    "materialize", evaluate=lambda x: [x], lower=_lower, jvp=lambda x, dx: (_materialize(*x), dx)
+_hidden = _cpu_hint("hidden", lax.optimization_barrier)
+# With x behind the barrier too, the ones cannot be hoisted out of a loop, and so stay constants.
+_materialize = _cpu_hint(
+    "materialize", lambda x: lax.div(*lax.optimization_barrier((x, jnp.ones(x.shape, x.dtype))))
 )

@@ -12,14 +12,18 @@ A user's payoff is read as a jaxpr because ``jax.closure_convert`` lifts out onl
 and gives nothing by which two payoffs could share a program.
 """
 
+import contextlib
+import copyreg
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
+import numpy as np
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
 as_function = core.jaxpr_as_fun
+_FALSE = np.zeros((), bool)
 
 
 def is_traced(x: Any) -> bool:
@@ -88,6 +92,54 @@ def elementwise_primitive(name: str, **rules: Any) -> Callable[..., list]:
 
     bind = primitive(name, types=lambda *x, **_: (x, None), batch=batch, **rules)
     return bind
+
+
+def is_staging() -> bool:
+    """Whether even an operation on known values is traced here, as under ``jit``, and not run."""
+    return jax.config.jax_disable_jit or is_traced(_probe()[0])  # type: ignore[attr-defined]
+
+
+def _unreached(*_: Any) -> Any:
+    raise AssertionError("it has no operand, and no reader")
+
+
+_probe = primitive(
+    "probe",
+    evaluate=lambda: [_FALSE],
+    types=lambda: ([jax.typeof(_FALSE)], None),
+    lower=lambda _: [mlir.ir_constant(_FALSE)],
+    jvp=lambda *_: ([_FALSE], [None]),
+    batch=_unreached,
+)
+
+
+@contextlib.contextmanager
+def pickling_types() -> Iterator[None]:
+    """JAX 0.12 compares a type's usual layout by identity, which pickling would lose. The results
+    of a loaded program would then have types that equal no others."""
+    kind = type(_usual_layout())
+    is_ours = "AutoLayout" in kind.__name__ and kind not in copyreg.dispatch_table
+    if is_ours:
+        copyreg.pickle(kind, lambda _: (_usual_layout, ()))
+    try:
+        yield
+    finally:
+        if is_ours:
+            del copyreg.dispatch_table[kind]
+
+
+def _usual_layout() -> Any:
+    return getattr(jax.typeof(_FALSE), "layout", None)
+
+
+def is_primitive(x: Any) -> bool:
+    return isinstance(x, core.Primitive)
+
+
+def is_public_primitive(operation: Any) -> bool:
+    """Whether it is one of JAX's own."""
+    homes = (core.primitives, jax.lax)
+    return any(operation is x for home in homes for x in vars(home).values())
 
 
 def instantiated(tangent: Any, value: Any) -> Any:

@@ -11,6 +11,19 @@ from hestonjax.support.checks import is_known
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
+def chosen_device() -> Any:
+    return jax.default_device.value
+
+
+def default_device() -> jax.Device:
+    chosen = chosen_device()
+    return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
+
+
+def is_double_precision() -> bool:
+    return jax.enable_x64.value
+
+
 def follows_arguments(function: _Function) -> _Function:
     """For a public function. Its checks copy known arrays to NumPy, which forgets their device."""
 

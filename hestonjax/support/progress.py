@@ -1,33 +1,31 @@
-"""Lets the command line watch a run. Without a watcher, compiled code has no host callback."""
+"""Lets the command line watch a call."""
 
 import contextlib
 from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
-import jax
 
-_watchers: list[Callable[[float], object]] = []
+class Watcher(NamedTuple):
+    report: Callable[[float], object]
+    """Hears what share of a run is done. A call may make several runs."""
+    compiling: Callable[[], contextlib.AbstractContextManager]
+
+
+_watchers = [Watcher(lambda _: None, contextlib.nullcontext)]
 
 
 @contextlib.contextmanager
-def watching(watcher: Callable[[float], object]) -> Iterator[None]:
-    """Call ``watcher(share of the run)`` for each block of the runs that start and end inside."""
+def watching(watcher: Watcher) -> Iterator[None]:
     _watchers.append(watcher)
     try:
         yield
-        jax.effects_barrier()
     finally:
         _watchers.remove(watcher)
 
 
-def is_watched() -> bool:
-    return bool(_watchers)
+def report(share: float) -> None:
+    _watchers[-1].report(share)
 
 
-def report(share: jax.Array | float) -> None:
-    """Call from traced code."""
-
-    def notify(share: jax.Array) -> None:
-        for watcher in _watchers:
-            watcher(float(share))
-
-    jax.debug.callback(notify, share)
+def compiling() -> contextlib.AbstractContextManager:
+    return _watchers[-1].compiling()

@@ -15,6 +15,7 @@ STATIC = {"static": True}
 WHOLE = {"whole": True}
 """Marks a field that is a pytree in its own right, so that a list in it stays a list."""
 _PYTREES: set[type] = set()
+_LISTS = (list, tuple, range)
 
 
 def pytree(cls: _Class) -> _Class:
@@ -29,19 +30,24 @@ def pytree(cls: _Class) -> _Class:
     whole = {field.name for field in fields if field.metadata == WHOLE}
 
     def flatten(record: Any) -> tuple[list, tuple]:
-        values = ((name, getattr(record, name)) for name in data)
         children = [
-            (jax.tree_util.GetAttrKey(name), value if name in whole else _one_leaf(value))
-            for name, value in values
+            _one_leaf(x)
+            if isinstance(x := getattr(record, name), _LISTS) and name not in whole
+            else x
+            for name in data
         ]
-        return children, (cls, *(getattr(record, name) for name in static))
+        return children, (cls, *[getattr(record, name) for name in static])
+
+    def flatten_with_keys(record: Any) -> tuple[list, tuple]:
+        children, settings = flatten(record)
+        return list(zip(map(jax.tree_util.GetAttrKey, data), children, strict=True)), settings
 
     def unflatten(settings: tuple, children: Any) -> Any:
         record = object.__new__(settings[0])
         vars(record).update(zip(static + data, (*settings[1:], *children), strict=True))
         return record
 
-    jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+    jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
     _PYTREES.add(cls)
     return cls
 
@@ -128,6 +134,6 @@ def _find(module: str, qualname: str) -> Any:
 
 def _one_leaf(value: Any) -> Any:
     """A list of 252 dates would otherwise be 252 arguments to compile for."""
-    if isinstance(value, list | tuple | range) and all(isinstance(x, int | float) for x in value):
+    if all(isinstance(x, int | float) for x in value):
         return np.asarray(value, float)
     return value

@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 
 import hestonjax as hj
-from hestonjax.autodiff import sealing
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 
@@ -57,15 +56,15 @@ def marks(name):
 
 
 @pytest.mark.parametrize("name", [pytest.param(name, marks=marks(name)) for name in CALLS])
-def test_a_call_follows_its_arguments(name):
-    def watched(function, call, operands):
-        results = function(call, *operands)
+def test_a_call_follows_its_arguments(name, monkeypatch):
+    def watched(program, *operands, run=jax.stages.Compiled.__call__):
+        results = run(program, *operands)
         assert all(x.devices() == {second} for x in jax.tree.leaves(results))
         return results
 
     second, usual = jax.devices()[1], CALLS[name](lambda x: x)
-    with sealing.running_with(watched):
-        moved = CALLS[name](lambda x: jax.device_put(x, second))
+    monkeypatch.setattr(jax.stages.Compiled, "__call__", watched)
+    moved = CALLS[name](lambda x: jax.device_put(x, second))
     for first, found in zip(jax.tree.leaves(usual), jax.tree.leaves(moved), strict=True):
         assert isinstance(first, jax.Array) and not first.committed
         assert found.committed and found.devices() == {second}

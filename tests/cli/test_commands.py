@@ -1,5 +1,4 @@
 import json
-import os
 import re
 import signal
 import subprocess
@@ -13,6 +12,7 @@ import pytest
 import hestonjax as hj
 from hestonjax.cli import choices, main, names, runtime
 from hestonjax.cli.parser import build_parser
+from hestonjax.execution import compiling
 from hestonjax.io.cells import date_cells, number_cells
 from hestonjax.io.chains import layouts, quote_fields, quote_units
 from hestonjax.io.files import path_files
@@ -205,7 +205,7 @@ def test_a_broken_write_leaves_the_old_file_and_nothing_else(
 def test_a_terminal_gets_a_progress_bar(monkeypatch, capsys):
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     monkeypatch.setattr(runtime, "_QUIET_SECONDS", 0)
-    monkeypatch.setattr(runtime, "_WATCHED_STEPS", 1e6)
+    compiling._programs.cache_clear()
     assert main(["price", "--case", "4", "--json"]) == 0
     captured = capsys.readouterr()
     assert "compiling" in captured.err.partition("%|")[0] and "%|" in captured.err
@@ -238,12 +238,20 @@ def test_the_flags_words_are_the_librarys():
         assert getattr(names, name) == tuple(getattr(module, name))
 
 
-def test_the_command_uses_every_core():
-    program = "import jax, hestonjax.cli as c; c.main(['price']); print(jax.device_count('cpu'))"
-    printed = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True).stdout
-    assert int(printed) == (
-        len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count()
-    )
+def test_a_tolerance(run):
+    result = json.loads(run("price --case 4 --tolerance 0.01 --json"))
+    assert_estimate((result["value"], result["stderr"]), references.CASE_CALLS[4], 0.01)
+    assert result["stderr"] > 0.008 and result["tolerance"] == 0.01
+    assert "above 0" in run("price --case 4 --tolerance 0", 2)
+
+
+@pytest.mark.slow
+def test_the_check_passes_here_and_would_see_a_wrong_price(run, monkeypatch):
+    printed = run("check --paths 1e5")
+    assert printed.count(" ok\n") == 8 and "stored daily paths" in printed
+    price = hj.fourier_price
+    monkeypatch.setattr(hj, "fourier_price", lambda *x: 1.01 * price(*x))
+    assert "wrong number" in run("check --paths 1e5", 1)
 
 
 def test_from_quotes_to_a_price(run, tmp_path):

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import hestonjax as hj
-from hestonjax.pricing import run
+from hestonjax.pricing.run import Run
 from hestonjax.support.checks import Checks
 from tests import references
 from tests.references import assert_estimate
@@ -30,7 +30,7 @@ STRIKES = np.array([90.0, 100.0, 115.0])
 )
 def test_a_new_number_of_paths_does_not_recompile(function, sampling, monkeypatch):
     function(KEY, MODEL, CALL, 20_000, sampling=sampling)
-    monkeypatch.setattr(run, "accumulate", lambda *_: pytest.fail("traced again"))
+    monkeypatch.setattr(Run, "samples", lambda *_: pytest.fail("traced again"))
     for n_paths in (16_385, 2**16, 300_001):
         result = function(KEY, MODEL, CALL, n_paths, sampling=sampling)
         estimate = getattr(result, "price", result)
@@ -133,6 +133,6 @@ def test_memory_follows_the_paths_in_flight(batched):
 def test_a_batch_of_models_is_one_wide_program_on_an_accelerator():
     def is_wide(platform):
         text = lowered(over("kappa"), np.linspace(1, 2, 7), platform=platform).as_text()
-        return "tensor<7x16384xf64>" in text
+        return "tensor<7x131072xf64>" in text
 
     assert is_wide("cuda") and not is_wide("cpu")

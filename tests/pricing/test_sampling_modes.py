@@ -43,7 +43,7 @@ def test_derivatives(sampling):
 
 
 def test_direction_numbers_give_scipys_points():
-    directions = sobol._reverse(sobol.directions(sobol.direction_numbers(10, 2048), 2))[..., :6]
+    directions = sobol._reverse(sobol.directions(2, 5, 2048))[..., :6]
     in_order = np.concatenate([directions[:, :3].reshape(6, -1), directions[:, 3:].reshape(4, -1)])
     gray = np.arange(64) ^ (np.arange(64) >> 1)
     bits = (gray[:, None, None] >> np.arange(6)) & 1
@@ -56,7 +56,7 @@ def test_each_scrambled_replicate_is_still_a_net():
     stream = sobol.SobolStream(
         (jnp.uint32(5), jnp.uint32(6)),
         paths,
-        directions=sobol.directions(sobol.direction_numbers(5, len(paths)), 1),
+        directions=sobol.directions(1, 5, len(paths)),
     )
     first, second = (
         np.reshape(as_probability(stream.uniform(s)), (256, -1)) for s in (Slot.GAMMA, Slot.SPOT)

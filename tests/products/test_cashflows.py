@@ -89,7 +89,7 @@ def test_memory_does_not_grow_with_the_dates():
         program = jax.jit(lambda key: hj.price(key, MODEL, product, 2**20)).lower(KEY)
         return program.compile().memory_analysis().temp_size_in_bytes
 
-    assert memory(2000) < 1.5 * memory(20)
+    assert memory(2000) < 1.5 * memory(40)  # From 32 steps a run also holds its tables.
 
 
 def test_new_numbers_share_a_program():

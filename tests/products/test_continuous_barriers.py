@@ -8,6 +8,9 @@ import QuantLib as ql
 
 import hestonjax as hj
 from benchmarks import quantlib
+from hestonjax.dynamics.leg import Property
+from hestonjax.estimators.choice import estimator_for
+from hestonjax.support.checks import Checks
 from tests.references import assert_estimate
 
 KEY = jax.random.key(171)
@@ -77,3 +80,39 @@ def test_a_dividend_paid_within_a_day():
         quantlib.finite_differences(model, product, (365 * n, 150 * n, 40)).NPV() for n in (1, 2)
     )
     assert_estimate(hj.price(KEY, model, product, 2**16), fine, 0.03, abs(fine - coarse))
+
+
+def test_the_levels_add_up_to_the_finest_grid_for_less_work(monkeypatch):
+    model = dataclasses.replace(MODEL, kappa=2.0, sigma=0.3, rho=-0.7)
+    product = hj.DoubleNoTouch(lower=80, upper=120, **WATCHED)
+    levels = hj.price(KEY, model, product, 2**16)
+    monkeypatch.setattr("hestonjax.estimators.levels._FEWEST_PATHS", np.inf)
+    value, stderr = hj.price(KEY, model, product, 2**16)
+    assert_estimate(levels, value, stderr, stderr)  # For five eighths of the steps.
+
+
+@pytest.mark.parametrize(
+    ("years", "n_paths", "levels"), [(1, 10**6, 3), (10, 10**6, 4), (10, 64, 0)]
+)
+def test_each_levels_coarse_grid_is_the_fine_one_before(years, n_paths, levels):
+    product = hj.DoubleNoTouch(lower=80, dates=[years], monitoring="continuous")
+    estimator = estimator_for(product._contract(Checks()), Property.ALL)
+    estimator = estimator.for_run(n_paths, "pseudo", True, False)
+    assert estimator.n_levels == levels
+    for coarse, fine in itertools.pairwise(map(estimator.level, range(levels))):
+        np.testing.assert_array_equal(fine.dates[3::4], coarse.dates)
+        np.testing.assert_array_equal(fine.padded().dates[: len(fine.dates)], fine.dates)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("volatility", "rate", "dividend", "lower", "years"),
+    [(0.05, 0.1, -0.01, 98.0, 1.0), (0.05, -0.01, 0.1, 93.0, 1.0), (1.5, 0.05, 0.0, 70.0, 0.2)],
+)
+def test_a_hedge_that_ends_at_the_barrier_has_no_bias(volatility, rate, dividend, lower, years):
+    terms = {"v0": volatility**2, "theta": volatility**2, "rate": rate, "dividend": dividend}
+    flat = dataclasses.replace(MODEL, sigma=0.0, **terms)
+    for strike in (90.0, 103.0):
+        call = hj.Barrier(strike=strike, lower=lower, dates=[years], monitoring="continuous")
+        truth = black_scholes(flat, call)
+        assert_estimate(hj.price(KEY, flat, call, 2**18), truth, 0.003 * max(truth, 1))

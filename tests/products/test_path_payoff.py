@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import hestonjax as hj
-from hestonjax.pricing import run
+from hestonjax.pricing.run import Run
 from hestonjax.support.checks import Checks
 from tests import references
 from tests.references import assert_estimate
@@ -46,7 +46,7 @@ class Contract:
 def test_a_changed_number_is_read_and_does_not_recompile(monkeypatch):
     contract = Contract(0.0)
     price(contract)
-    monkeypatch.setattr(run, "accumulate", lambda *_: pytest.fail("traced again"))
+    monkeypatch.setattr(Run, "samples", lambda *_: pytest.fail("traced again"))
     for strike in (90.0, 100, 110.0):
         contract.strike = strike
         monkeypatch.setitem(globals(), "STRIKE", strike)
@@ -141,13 +141,13 @@ def mixed(path, terms):
 
 @pytest.mark.core
 @pytest.mark.usefixtures("unoptimised")
-def test_rules_integers_and_booleans_do_not_recompile(caplog):
+def test_rules_integers_and_booleans_do_not_recompile(monkeypatch):
     cases = [(100.0, 2, 1, True), (90.0, 0, 3, False), (105, -2, 0, True)]
     expected = [float(on_the_paths(mixed, terms)) for terms in cases]
-    with jax.log_compiles():
-        passed = [float(quickly(mixed, terms).value) for terms in cases]
-        closed = [float(quickly(functools.partial(mixed, terms=terms)).value) for terms in cases]
-    assert caplog.text.count("Finished XLA compilation") == 1
+    quickly(mixed, cases[0])
+    monkeypatch.setattr(Run, "samples", lambda *_: pytest.fail("traced again"))
+    passed = [float(quickly(mixed, terms).value) for terms in cases]
+    closed = [float(quickly(functools.partial(mixed, terms=terms)).value) for terms in cases]
     np.testing.assert_allclose([passed, closed], [expected] * 2, rtol=1e-12)
 
 

@@ -11,7 +11,7 @@ from benchmarks import surfaces
     ("kind", "precision"),
     [
         ("plain", "float64"),
-        ("jumps", "float64"),
+        pytest.param("jumps", "float64", marks=pytest.mark.exhaustive),
         pytest.param("plain", "float32", marks=pytest.mark.exhaustive),
         pytest.param("pieces", "float64", marks=pytest.mark.exhaustive),
         pytest.param("pieces and jumps", "float64", marks=pytest.mark.exhaustive),

@@ -1,37 +1,46 @@
-"""The command line's compiled programs, through real processes."""
+"""Compiled programs on disk, through real processes too."""
 
+import functools
 import json
 import os
 import subprocess
 import sys
+import warnings
 from types import SimpleNamespace
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
+import hestonjax as hj
 from hestonjax.autodiff.programs import Kernel
 from hestonjax.autodiff.sealing import call_kernel
-from hestonjax.cli import cache
+from hestonjax.execution import cache, compiling, digests
+from hestonjax.support.checks import Checks
+from hestonjax.support.elementary import safe_sqrt
 
 # A digital in float32 by Euler's scheme compiles soonest.
 LINE = "price --product digital --scheme euler --steps-per-year 4 --float32 --json --case"
 
 
-def start(home, *words, **settings):
+def python(home, *words, **settings):
     kept = {name: value for name, value in os.environ.items() if "CACHE" not in name}
     environment = {**kept, "HOME": str(home), "JAX_LOG_COMPILES": "1", **settings}
-    command = [sys.executable, "-m", "hestonjax", *LINE.split(), *words]
     return subprocess.Popen(
-        command, env=environment, stdout=subprocess.PIPE, stderr=subprocess.PIPE
+        [sys.executable, *words], env=environment, stdout=subprocess.PIPE, stderr=subprocess.PIPE
     )
 
 
+def start(home, *words, **settings):
+    return python(home, "-m", "hestonjax", *LINE.split(), *words, **settings)
+
+
 def finish(process):
-    """The result, and how many programs were compiled."""
+    """The result, and how many programs we compiled. A price has three, and Fourier one."""
     printed, log = process.communicate()
     assert process.returncode == 0, log
-    return json.loads(printed), log.count(b"Finished XLA compilation")
+    return json.loads(printed), log.count(b"Finished XLA compilation of jit(program)")
 
 
 def entries(home):
@@ -65,29 +74,94 @@ def test_damaged_entries_are_replaced(warm):
     content = bytearray(changed.read_bytes())
     content[len(content) // 2] ^= 1
     changed.write_bytes(content)
-    assert [finish(start(home, "4")) for _ in range(2)] == [(result, 2), (result, 0)]
+    assert [finish(start(home, "4")) for _ in range(2)] == [(result, 4), (result, 0)]
 
 
 @pytest.mark.slow
 def test_it_runs_with_the_cache_off_or_out_of_reach(warm, tmp_path):
     home, result = warm
     (tmp_path / "file").touch()  # Nothing can be written below a file, even by root.
-    assert finish(start(tmp_path / "file", "4")) == (result, 2)
-    assert finish(start(home, "4", "--no-cache")) == (result, 2)
-    assert finish(start(tmp_path, "4", HESTONJAX_CACHE_DIR="")) == (result, 2)
+    assert finish(start(tmp_path / "file", "4")) == (result, 4)
+    assert finish(start(home, "4", "--no-cache")) == (result, 4)
+    assert finish(start(tmp_path, "4", HESTONJAX_CACHE_DIR="")) == (result, 4)
     assert not entries(tmp_path)
 
 
+SCRIPT = """
+import json, jax, jax.numpy as jnp
+before = dict(jax.config.values)
+import hestonjax as hj
+key, scheme = jax.random.key(0), hj.FullTruncationEuler(2)
+model = hj.Heston(spot=100.0, v0=0.04, kappa=2.0, theta=0.04, sigma=0.3, rho=-0.7)
+payoff = hj.PathPayoff(lambda path: jax.nn.relu(jnp.cumsum(path.spot)[-1] - 190), [0.5, 1])
+value = lambda x: hj.price(key, hj.Heston(**vars(model) | {"spot": x}), payoff, 64, scheme).value
+found = value(99.0), jax.grad(value)(99.0), hj.simulate(key, model, [1], 2, scheme).spot[0, 0]
+assert jax.config.values == before
+print(json.dumps(list(map(float, found))))
+"""
+
+
+@pytest.mark.core
+@pytest.mark.slow
+def test_a_second_process_compiles_nothing_and_no_setting_changes(tmp_path):
+    (result, compiled), again = (finish(python(tmp_path, "-c", SCRIPT)) for _ in range(2))
+    assert compiled == 5 and again == (result, 0)
+
+
 def test_an_upgrade_reads_no_old_entry(monkeypatch):
-    digests = [cache._digest(None, [1.0])]
-    for package in (cache.hestonjax, cache.jax, cache.jaxlib):
-        monkeypatch.setattr(package, "__version__", "99")
-        digests.append(cache._digest(None, [1.0]))
+    names = [digests.digest(None)]
+    for owner, name in (
+        (digests, "_PACKAGE"),
+        (jax, "__version__"),
+        (digests.jaxlib, "__version__"),
+    ):
+        monkeypatch.setattr(owner, name, "99")
+        names.append(digests.digest(None))
     for version in ("cuda 12", "cuda 13"):
         device = SimpleNamespace(device_kind="A", client=SimpleNamespace(platform_version=version))
-        monkeypatch.setattr(cache.jax, "devices", lambda device=device: [device])
-        digests.append(cache._digest(None, [1.0]))
-    assert len(set(digests)) == 6
+        monkeypatch.setattr(jax, "devices", lambda device=device: [device])
+        names.append(digests.digest(None))
+    with jax.default_matmul_precision("highest"):
+        names.append(digests.digest(None))
+    assert len(set(names)) == 7
+
+
+def with_rule(slope):
+    function = jax.custom_jvp(lambda x: x)
+    function.defjvp(lambda x, dx: (x[0], slope * dx[0]))
+    return function
+
+
+def name_of(payoff):
+    contract = hj.PathPayoff(lambda path: payoff(path.spot), [0.5, 1.0])._contract(Checks())
+    return digests.digest(jax.tree.structure(contract))
+
+
+def test_a_changed_payoff_has_another_name_and_an_unchanged_one_the_same():
+    def payoffs():
+        return [
+            *(jnp.max, jnp.min, jnp.sum, jnp.cumsum, jnp.sort, jax.nn.relu, jax.nn.softplus),
+            *(lambda x, n=n: x**n for n in (2, 3)),
+            *(lambda x, n=n: jax.jit(lambda y: y - n)(x) for n in (1.0, 2.0)),
+            *(lambda x, n=n: jax.jit(lambda y: y * np.array([1, n]))(x) for n in (1.0, 2.0)),
+            *(lambda x, n=n: jax.lax.scan(lambda a, b: (n * a + b, a), 0.0, x)[0] for n in (1, 2)),
+            *(lambda x, n=n: jnp.where(x > 1, x[jnp.argmax(x)], x @ x) * x.astype(n) for n in "fi"),
+            *map(with_rule, (1.0, 2.0)),
+        ]
+
+    first, second = (list(map(name_of, payoffs())) for _ in range(2))
+    assert first == second and len(set(first)) == len(first)
+
+
+def test_code_that_no_version_covers_is_never_kept():
+    class Own(hj.TiltedInversion):
+        pass
+
+    for unknown in (Own(), name_of, lambda: 0, object()):
+        with pytest.raises(digests.Nameless):
+            digests.digest(unknown)
+    with pytest.raises(digests.Nameless):
+        name_of(lambda x: jax.pure_callback(np.sin, x, x, vmap_method="expand_dims"))
 
 
 def test_the_least_recently_used_go_first(tmp_path, monkeypatch):
@@ -101,14 +175,17 @@ def test_the_least_recently_used_go_first(tmp_path, monkeypatch):
 
 @pytest.fixture
 def compilations(monkeypatch):
-    """Of a command that runs one small program twice, with its cache in a given folder."""
-    compile_ = cache._compile
+    """Of a new process that runs one small program twice, with its cache in a given folder."""
+    compile_ = compiling._compile
 
     def count(folder):
         made = []
-        monkeypatch.setattr(cache, "_compile", lambda *x: made.append(x) or compile_(*x))
-        with cache.keeping_programs(folder):
-            assert [call_kernel(Kernel(abs), np.float32(x)) for x in (-1, -2)] == [1, 2]
+        monkeypatch.setattr(compiling, "_compile", lambda *x: made.append(x) or compile_(*x))
+        monkeypatch.setattr(
+            compiling, "_programs", functools.cache(compiling._programs.__wrapped__)
+        )
+        monkeypatch.setenv("HESTONJAX_CACHE_DIR", str(folder))
+        assert [call_kernel(Kernel(safe_sqrt), np.float32(x)) for x in (1, 4)] == [1, 2]
         return len(made)
 
     shared = jax.config.values["jax_compilation_cache_dir"]
@@ -167,22 +244,22 @@ def test_an_entry_that_others_could_write_is_replaced_unread(compilations, tmp_p
         ("sticky/link", give_away),
     ],
 )
-def test_a_folder_that_others_can_change_is_unused(compilations, tmp_path, capsys, part, expose):
+def test_a_folder_that_others_can_change_is_unused(compilations, tmp_path, part, expose):
     for name, bits in (("sticky", 0o1777), ("real", 0o755)):
         (tmp_path / name).mkdir()
         (tmp_path / name).chmod(bits)
     (tmp_path / "sticky/link").symlink_to("../real")
     folder = tmp_path / "sticky/link/cache"
-    assert [compilations(folder), compilations(folder), capsys.readouterr().err] == [1, 0, ""]
+    with warnings.catch_warnings(action="error"):
+        assert [compilations(folder), compilations(folder)] == [1, 0]
     (entry,) = entries(tmp_path / "real")
     written = entry.stat().st_mtime_ns
     expose(tmp_path / part)
-    assert compilations(folder) == 2
-    (said,) = capsys.readouterr().err.splitlines()
-    assert "is off" in said and str(tmp_path.resolve() / part) in said
+    with pytest.warns(UserWarning, match=f"is off, since .*{tmp_path.resolve() / part}"):
+        assert compilations(folder) == 1
     assert [path.stat().st_mtime_ns for path in entry.parent.iterdir()] == [written]
 
 
 def test_a_loop_of_links_only_means_compiling(compilations, tmp_path):
     (tmp_path / "loop").symlink_to("loop")
-    assert compilations(tmp_path / "loop") == 2
+    assert compilations(tmp_path / "loop") == 1

@@ -1,0 +1,1 @@
+"""Compiles, keeps and runs programs for the calls that no JAX transformation surrounds."""

@@ -1,0 +1,75 @@
+"""Compiles a program once, and finds it again in memory or on disk."""
+
+import functools
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from hestonjax.execution import cache, workers
+from hestonjax.support import progress
+from hestonjax.support.checks import is_known
+from hestonjax.support.jax_internals import is_staging
+from hestonjax.support.placement import default_device, is_double_precision
+
+Build = Callable[[Any, Any], Iterable[jax.stages.Lowered]]
+"""Takes a setting and the types of an argument. It lowers some programs, one after another."""
+
+_MOST_IN_MEMORY = 256
+
+
+def is_immediate(values: Iterable) -> bool:
+    """Whether we can run a program on these now, on the default device."""
+    device = default_device()
+    for x in values:
+        if isinstance(x, np.ndarray | np.generic) or not isinstance(x, jax.Array):
+            continue
+        if not is_known(x) or (x.committed and x.sharding.device_set != {device}):
+            return False
+    return jax.sharding.get_abstract_mesh().empty and not is_staging()
+
+
+def programs_for(build: Build, setting: Any, argument: Any) -> tuple[list, list]:
+    """The compiled programs, and the leaves of ``argument``."""
+    leaves, structure = jax.tree.flatten(argument)
+    types = tuple(map(_type_of, leaves))
+    return _programs(
+        build, setting, structure, types, is_double_precision(), default_device()
+    ), leaves
+
+
+def lowered(
+    function: Callable[..., Any], argument: Any, *others: Any, **options: Any
+) -> jax.stages.Lowered:
+    """``function(argument, *others)`` on these types. The program takes the argument's leaves."""
+    types, structure = jax.tree.flatten(argument)
+
+    def program(leaves: Sequence, *others: Any) -> Any:
+        return function(jax.tree.unflatten(structure, leaves), *others)
+
+    return jax.jit(program, **options).lower(types, *others)
+
+
+def _type_of(x: Any) -> tuple:
+    return getattr(x, "shape", ()), x.dtype if hasattr(x, "dtype") else np.result_type(x)
+
+
+@functools.lru_cache(_MOST_IN_MEMORY)
+def _programs(*key: Any) -> list:
+    path = cache.path_for(key)
+    if path is None or (programs := cache.load(path)) is None:
+        with progress.compiling():
+            programs = _compile(*key[:4])
+        if path is not None:
+            cache.store(path, programs)
+    return programs
+
+
+def _compile(build: Build, setting: Hashable, structure: Any, types: tuple) -> list:
+    """Each program compiles while the next is traced."""
+    canonical = functools.partial(jax.dtypes.canonicalize_dtype, allow_extended_dtype=True)
+    argument = structure.unflatten(jax.ShapeDtypeStruct(x, canonical(dtype)) for x, dtype in types)
+    with jax.numpy_dtype_promotion("standard"):
+        futures = [workers.in_the_background(x.compile) for x in build(setting, argument)]
+    return [future.result() for future in futures]

@@ -1,0 +1,136 @@
+"""Chooses the number of paths that a standard error needs.
+
+A run that stops when its own error looks small is biased, since a mean and its error move together.
+So a pilot on other paths chooses the number (Stein 1945), with a margin that is seldom too small.
+"""
+
+import math
+import warnings
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from hestonjax.execution.compiling import is_immediate
+from hestonjax.pricing.driver import drive
+from hestonjax.pricing.estimate import Estimate
+from hestonjax.pricing.requests import Admitted, answer, as_holdings, on_the_host
+from hestonjax.pricing.run import PRICE, Run
+from hestonjax.pricing.splitting import by_books
+from hestonjax.pricing.stacks import Holding, settings_of
+from hestonjax.pricing.sums import Sums
+from hestonjax.products.traced import TracedContract
+from hestonjax.simulation.request import Request
+from hestonjax.support.checks import is_known, peek_tree
+
+_FIRST_PILOT, _GROWTH = 4096, 4
+_PILOT_KEY = 0x7F4A7C15
+# With fewer paths than these behind a variance, a rarer and larger payoff may be unseen.
+_FEWEST_CARRIERS = 30
+# A variance is then known to about a tenth, and a larger pilot would save little.
+_AMPLE_CARRIERS = 300
+_TRACED = (
+    "tolerance decides how many paths to run from their results, which jit, vmap, scan and a mesh "
+    "do not allow: choose n_paths, or call it outside them"
+)
+
+
+def answer_within(tolerance: float | None, run: Run, admitted: Admitted) -> list[list[Estimate]]:
+    """``answer``, on about the fewest paths that bring every price's error within ``tolerance``."""
+    if tolerance is None:
+        return answer(run, admitted)
+    known = peek_tree(admitted.request)
+    if not (is_known(tolerance) and is_immediate(jax.tree.leaves(known))):
+        raise ValueError(_TRACED)
+    tolerance, most = _checked(tolerance), int(known.last_path) + 1
+    n_paths = _chosen_by_a_pilot(run if run.has_stages(known) else PRICE, known, tolerance)
+    while True:
+        n_paths = min(_rounded(n_paths, known.sampling), most)
+        results = answer(run, admitted._replace(request=admitted.request.with_paths(n_paths)))
+        worst = _largest(peek_tree([quantities[0].stderr for quantities in results]))
+        if not worst > tolerance or n_paths == most:
+            break
+        n_paths *= 1.25 * (worst / tolerance) ** 2
+    if not worst <= tolerance:
+        warnings.warn(
+            f"the standard error is {worst:.3g} after {n_paths:,} paths, which misses the "
+            f"tolerance of {tolerance:g}: raise n_paths, which is the most to use",
+            stacklevel=4,
+        )
+    return results
+
+
+def _checked(tolerance: Any) -> float:
+    value = np.asarray(tolerance)
+    if value.ndim or value.dtype.kind not in "fiu" or not 0 < value < math.inf:
+        raise ValueError(f"tolerance must be one finite number above 0, got {tolerance!r}")
+    return float(value)
+
+
+def _chosen_by_a_pilot(run: Run, request: Request, tolerance: float) -> float:
+    """The pilot grows until its variance can be trusted, up to a quarter of the most paths."""
+    request = on_the_host(replace(request, layout=request.layout._replace(mesh=None)))
+    request = replace(request, words=request.words ^ np.uint32(_PILOT_KEY))
+    most, size = int(request.last_path) + 1, _FIRST_PILOT
+    needed = float(most)
+    while size <= most // _GROWTH:
+        worst, carriers, may_lack_a_payoff = _pilot(run, request.with_paths(size), tolerance)
+        if not math.isfinite(worst):
+            return size
+        needed, is_sobol = float(most), request.sampling == "sobol"
+        if not may_lack_a_payoff:
+            # The error of Sobol points falls faster than this, and is known less well.
+            margin = 1 + 3 / math.sqrt(16 if is_sobol else min(max(carriers, 1), 1000))
+            needed = max(size, size * margin * (worst / tolerance) ** 2)
+            if needed <= _GROWTH**2 * size or (carriers >= _AMPLE_CARRIERS and not is_sobol):
+                break
+        size *= _GROWTH
+    return needed
+
+
+def _pilot(run: Run, request: Request, tolerance: float) -> tuple[float, float, bool]:
+    """The largest error of a price, its carriers, and whether a rare payoff could be unseen."""
+    noisiest: list[tuple[float, float]] = []
+    doubts = []
+
+    def run_book(book: Request) -> list[Estimate]:
+        estimates, sums, counts = drive(run, book)
+        for holding, own, found in zip(book.items, sums(), estimates, strict=True):
+            carriers = _carriers(own, np.asarray(counts))
+            noisiest.extend(zip(np.ravel(found.stderr[0]), carriers.flat, strict=True))
+            matters = 3 * _rare_payoff(holding, book) / float(book.n_paths) > tolerance
+            doubts.append(matters and (carriers < _FEWEST_CARRIERS).any())
+        return estimates
+
+    errors = [x.stderr[0] for x in by_books(run_book, as_holdings(request)[0])]
+    return _largest(errors), max(noisiest, default=(0, 0))[1], any(doubts)
+
+
+def _rare_payoff(holding: Holding, book: Request) -> float:
+    """About the most that one path could pay. A run lacks three such one time in twenty."""
+    is_users = isinstance(settings_of(holding).contract, TracedContract)
+    return math.inf if is_users else max(float(book.model.spot), 1.0)
+
+
+def _carriers(sums: Sums, counts: np.ndarray) -> np.ndarray:
+    """How many paths each price's variance in effect rests on, from its spread over the columns.
+
+    That is n / (kurtosis - 1), or the number of paying paths of a rare digital.
+    """
+    first, second = (np.asarray(x, float)[0] for x in (sums.first[0], sums.second[0, 0]))
+    mean = first.sum(axis=-1, keepdims=True) / counts.sum()
+    squares = second - 2 * mean * first + counts * mean**2
+    total, spread = squares.sum(axis=-1), counts.size * squares.var(axis=-1, ddof=1)
+    # A variance that is only rounding has no carriers.
+    is_real = total > 1e-4 * second.sum(axis=-1)
+    return np.where(is_real, total**2, 0) / np.maximum(spread, 1e-300)
+
+
+def _rounded(n_paths: float, sampling: str) -> int:
+    whole = math.ceil(min(n_paths, 2.0**32) / 1024) * 1024
+    return 2 ** (whole - 1).bit_length() if sampling == "sobol" else whole
+
+
+def _largest(errors: list) -> float:
+    return float(np.max([np.max(x, initial=0) for x in errors]))

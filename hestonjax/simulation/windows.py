@@ -1,0 +1,175 @@
+"""Stored paths on a CPU, from one program that serves any number of paths and dates.
+
+Each call of it fills a *window*: a fixed number of rows, with one step of one block in each.
+"""
+
+import functools
+import itertools
+import threading
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from hestonjax.dynamics.leg import Move
+from hestonjax.dynamics.position import Position
+from hestonjax.dynamics.registry import dynamics_of
+from hestonjax.execution import workers
+from hestonjax.execution.compiling import lowered, programs_for
+from hestonjax.models.heston import Model
+from hestonjax.models.timeline import Timeline, build_timeline
+from hestonjax.sampling.surface import Tables
+from hestonjax.sampling.uniforms import Stream, fold_key
+from hestonjax.schemes.step import Scheme, surfaces_of
+from hestonjax.simulation import held_tables
+from hestonjax.simulation.blocks import ceil_divide, stored_lanes
+from hestonjax.simulation.request import Request
+from hestonjax.simulation.walk import walk
+from hestonjax.support.elementary import is_double
+from hestonjax.support.loops import padded
+from hestonjax.support.placement import default_device
+
+# A window that holds all of a path is the fastest to transpose.
+_VALUES_IN_A_WINDOW, _MOST_ROWS = 2**20, 256
+_VALUES_IN_A_TASK = 2**17
+# Rows that start a power of 2 apart would evict each other from a cache when they are transposed.
+_SLACK = 8
+# JAX takes over an array that is aligned like this, where it would copy any other.
+_ALIGNMENT = 64
+_FIELDS = 3
+
+
+class _Window(NamedTuple):
+    """``counts`` has the first path, the number of blocks, and the number of the first step."""
+
+    model: Model
+    words: Array
+    tables: Tables
+    timeline: Any
+    counts: Any
+    state: Any
+    """The log return, the variance and the integral of a block that an earlier window began."""
+
+
+def stored_by_the_host(request: Request) -> tuple[Array, ...]:
+    """Spot, variance and integral."""
+    (times,), n_paths, model = request.dates(), int(request.last_path) + 1, request.model
+    timeline, scheme = build_timeline(model, [times]), request.scheme
+    betas, share = held_tables.common_betas(timeline.steps, float(n_paths))
+    lanes = stored_lanes(n_paths, len(times), share if surfaces_of(scheme, is_double(times)) else 0)
+    rows = min(_VALUES_IN_A_WINDOW // lanes, _MOST_ROWS)
+    parts = list(_cut(timeline, rows))
+    start = np.zeros((_FIELDS, lanes), times.dtype)
+    start[1] = model.v0
+    tables = held_tables.for_the_host(scheme, times.dtype, np.asarray(betas))
+    first = _Window(model, request.words, tables, parts[0].timeline, np.zeros(3, np.uint32), start)
+    (program,), _ = programs_for(_build, scheme, first)
+    outputs = [_aligned_empty((n_paths, len(times)), times.dtype) for _ in range(_FIELDS)]
+    blocks_a_task = max(min(rows, _VALUES_IN_A_TASK // lanes) // parts[0].size, 1)
+    spares = _spare_windows(rows, lanes, times.dtype, default_device())
+    paths_a_task, ended = lanes * blocks_a_task, threading.Event()
+
+    def write(values: np.ndarray, part: _Part, begin: int, end: int) -> None:
+        for block, at in enumerate(range(begin, end, lanes)):
+            own = values[:, block * part.size :, : min(lanes, end - at)][:, part.rows]
+            for output, field in zip(outputs, own, strict=True):
+                output[at : at + lanes, part.columns] = field.T
+
+    def fill(begin: int) -> None:
+        end, state = min(begin + paths_a_task, n_paths), start
+        try:
+            values: Any = spares.pop()
+        except IndexError:
+            values = np.zeros(_shape(rows, lanes), times.dtype)
+        for part in itertools.takewhile(lambda _: not ended.is_set(), parts):
+            counts = [int(request.first_path) + begin, ceil_divide(end - begin, lanes), part.number]
+            window = _Window(*first[:3], part.timeline, np.array(counts, np.uint32), state)
+            values, state = program(jax.tree.leaves(window), values)
+            write(np.asarray(values), part, begin, end)
+        spares.append(values)
+
+    try:
+        for _ in workers.in_order(fill, range(0, n_paths, paths_a_task)):
+            pass
+    finally:
+        ended.set()
+    return jax.device_put(tuple(outputs), may_alias=True)
+
+
+class _Part(NamedTuple):
+    """So many steps, from the one with this number. Those at ``rows`` end at dates."""
+
+    timeline: Timeline
+    size: int
+    number: int
+    rows: Any
+    columns: slice
+
+
+def _cut(timeline: Timeline, most: int) -> Iterator[_Part]:
+    (positions,), dt = timeline.positions, timeline.steps.dt
+    by_step: Any = timeline._replace(positions=(), changes=None)  # type: ignore[arg-type]
+    for begin in range(0, total := int(positions[-1]) + 1, most):
+        end = min(begin + most, total)
+        steps = jax.tree.map(lambda x, at=slice(begin, end): padded(x[at], most), by_step)
+        columns = slice(*np.searchsorted(positions, (begin, end)))
+        rows = positions[columns] - begin
+        yield _Part(
+            steps._replace(n_real=np.int32(end - begin)),
+            end - begin,
+            int(np.count_nonzero(dt[:begin])),
+            slice(len(rows)) if len(rows) == end - begin else rows,
+            columns,
+        )
+
+
+def _build(scheme: Scheme, types: _Window) -> Iterator[jax.stages.Lowered]:
+    state = types.state
+    like = jax.ShapeDtypeStruct(_shape(len(types.timeline.steps.dt), state.shape[1]), state.dtype)
+    yield lowered(functools.partial(_fill, scheme), types, like, donate_argnums=1)
+
+
+def _fill(scheme: Scheme, window: _Window, old: Array) -> tuple[Array, Array]:
+    """The rows, which overwrite the ``old`` ones, and the state of the last block."""
+    model, words, tables, timeline, (first_path, blocks, number), state = window
+    lanes, dynamics = state.shape[1], dynamics_of(model)
+
+    def add_block(block: Array, both: tuple[Array, Any]) -> tuple[Array, Any]:
+        def record(both: tuple, move: Move, index: Array) -> tuple[tuple, None]:
+            values, position = both
+            leg = dynamics.next_leg(model, move, lambda: model.spot * jnp.exp(position.log_return))
+            position = position.after(leg)
+            row = timeline.n_real * block.astype(index.dtype) + index
+            for at, x in enumerate((model.spot * jnp.exp(position.log_return), *position[1:])):
+                corner = (jnp.int32(at), row, jnp.int32(0))
+                values = lax.dynamic_update_slice(values, x[None, None], corner)
+            # Euler's scheme goes on from a negative variance, which is shown as 0.
+            return (values, position._replace(variance=move.transition.variance)), None
+
+        paths = first_path + block * lanes + jnp.arange(lanes, dtype=jnp.uint32)
+        stream = Stream(fold_key(words), paths, number.astype(jnp.int32), tables=tables)
+        return walk(scheme, stream, timeline, start.variance, record, (both[0], start))[0]
+
+    start = Position(*state)
+    values, position = lax.fori_loop(0 * blocks, blocks, add_block, (old, start))
+    return values, jnp.stack(position)
+
+
+def _shape(rows: int, lanes: int) -> tuple[int, int, int]:
+    return _FIELDS, rows, lanes + _SLACK
+
+
+@functools.lru_cache(2)
+def _spare_windows(*_: Any) -> list[Array]:
+    """Those of one kind that no thread is using. A new one would have to be cleared first."""
+    return []
+
+
+def _aligned_empty(shape: tuple[int, int], dtype: Any) -> np.ndarray:
+    size = shape[0] * shape[1] * dtype.itemsize
+    memory = np.empty(size + _ALIGNMENT, np.uint8)
+    offset = -memory.ctypes.data % _ALIGNMENT
+    return memory[offset : offset + size].view(dtype).reshape(shape)
