@@ -9,13 +9,13 @@ from typing import Any
 
 import jax
 
+os.environ.setdefault("HESTONJAX_CACHE_DIR", "")  # Or a first call would not show its compiling.
+
 
 def use_all_cores() -> None:
-    """Turn on float64, and make one CPU device for each core. Call it before any JAX work."""
+    """Turn on float64. A plain call shares its work among the cores by itself."""
     jax.config.update("jax_enable_x64", True)
-    jax.config.update("jax_num_cpu_devices", os.cpu_count())
-    devices = jax.devices()
-    print(f"{len(devices)} x {devices[0].device_kind}, JAX {jax.__version__}, {platform.machine()}")
+    print(f"{os.cpu_count()} cores, JAX {jax.__version__}, {platform.machine()}")
 
 
 def use_one_core() -> None:

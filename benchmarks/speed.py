@@ -35,7 +35,7 @@ def stepped_call(steps: int, n_paths: int = DAILY_PATHS) -> Callable:
 
 
 def _pricing(*arguments: Any) -> Callable:
-    return functools.partial(hj.price, jax.random.key(0), *arguments, devices=jax.devices())
+    return functools.partial(hj.price, jax.random.key(0), *arguments)
 
 
 def first_calls() -> None:
@@ -63,12 +63,10 @@ def one_step() -> None:
 
 def daily() -> None:
     n_paths, days = DAILY_PATHS // 2, np.arange(1, 253) / 252
-    stored = jax.jit(
-        lambda key, model: hj.simulate(key, model, days, n_paths, devices=jax.devices())
-    )
+    stored = functools.partial(hj.simulate, jax.random.key(0), EQUITY, days, n_paths)
     jobs = {
         "hestonjax, exact: a plain call": stepped_call(252, n_paths),
-        "hestonjax, exact: stored paths": functools.partial(stored, jax.random.key(0), EQUITY),
+        "hestonjax, exact: stored paths": stored,
         "FinancePy, QE: stored spots": peers.financepy_paths(EQUITY, n_paths, 252),
         "QuantLib, QE: a plain call": peers.quantlib_call(Case(EQUITY, 1.0), n_paths, 252),
         "stochastic-rs, Euler: stored paths": peers.euler_paths(EQUITY, n_paths, 252),
@@ -115,7 +113,7 @@ def scaling() -> None:
 
 def derivatives() -> None:
     asian = hj.Asian(strike=100.0, fixings=np.arange(1, 13) / 12)
-    arguments = {"product": asian, "n_paths": PATHS // 4, "devices": jax.devices()}
+    arguments = {"product": asian, "n_paths": PATHS // 4}
 
     def value(model: hj.Heston) -> jax.Array:
         return hj.price(jax.random.key(0), model, **arguments).value

@@ -1,4 +1,4 @@
-"""Each scheme's cost on the devices that JAX finds. It needs no peer: run it on an accelerator."""
+"""Each scheme's cost on the default device. It needs no peer: run it on an accelerator."""
 
 import argparse
 import functools
@@ -23,9 +23,7 @@ def rows(n_paths: int, precisions: list[bool]) -> Iterator[list[str]]:
     model, maturity = CASES[4]
     call = hj.European(strike=100.0, maturity=maturity)
     for scheme in SCHEMES:
-        job = functools.partial(
-            hj.price, jax.random.key(0), model, call, n_paths, scheme, devices=jax.devices()
-        )
+        job = functools.partial(hj.price, jax.random.key(0), model, call, n_paths, scheme)
         cells = [f"`{scheme}`"]
         for double in precisions:
             with jax.enable_x64(double):

@@ -24,7 +24,7 @@ def measure(model: hj.Heston, product: object, sampling: str) -> tuple[float, fl
 
     def run(seed: int = 0) -> hj.Estimate:
         key = jax.random.key(seed)
-        return hj.price(key, model, product, PATHS, sampling=sampling, devices=jax.devices())
+        return hj.price(key, model, product, PATHS, sampling=sampling)
 
     return np.mean([run(seed).stderr ** 2 for seed in range(KEYS)]), best_time(run, 3)
 
