@@ -67,7 +67,9 @@ def notebook(folder: Path, _: Path) -> Iterator[list[str]]:
 
 
 def cores(folder: Path, _: Path) -> Iterator[list[str]]:
-    found = run("two_cores", 2, folder)
+    """Processes take turns. One that lost a core after it started would be slower than need be."""
+    rounds = [[run("daily", count, folder) for count in (2, 1)] for _ in range(3)]
+    found = {x: min(r[1][x] for r in rounds) / min(r[0][x] for r in rounds) for x in rounds[0][0]}
     for job in ("a daily barrier", "simulate"):
         yield row(f"two cores over one, {job}", figures(found, job), 1.7)
 

@@ -3,10 +3,8 @@
 They use public names alone, so that an earlier release can run them too.
 """
 
-import contextlib
 import dataclasses
 import json
-import os
 import sys
 import time
 from collections.abc import Callable
@@ -66,26 +64,15 @@ def notebook() -> dict[str, float]:
     return {name: seconds(job) for name, job in calls.items()}
 
 
-def on_cores(cores: list[int], function: Callable, *arguments: object) -> float:
-    """Every thread of this process is confined to them."""
-    for thread in os.listdir("/proc/self/task"):
-        with contextlib.suppress(ProcessLookupError):
-            os.sched_setaffinity(int(thread), cores)
-    return seconds(function, *arguments)
-
-
-def two_cores() -> dict[str, float]:
-    """The time on one core over that on two, taken in turn."""
+def daily() -> dict[str, float]:
     jax.config.update("jax_enable_x64", True)
-    barrier, ratios = hj.Barrier(strike=100.0, dates=DAYS, lower=85.0), {}
+    barrier = hj.Barrier(strike=100.0, dates=DAYS, lower=85.0)
     jobs = {"a daily barrier": (hj.price, barrier), "simulate": (hj.simulate, DAYS)}
-    both = sorted(os.sched_getaffinity(0))
-    for name, model in models().items():
-        for job, (function, terms) in jobs.items():
-            call = (function, KEY, model, terms, 2**15)
-            times = [[on_cores(x, *call) for x in (both[:1], both)] for _ in range(5)]
-            ratios[f"{job}: {name}"] = float(np.divide(*np.min(times, axis=0)))
-    return ratios
+    return {
+        f"{job}: {name}": min(seconds(function, KEY, model, terms, 2**14) for _ in range(3))
+        for name, model in models().items()
+        for job, (function, terms) in jobs.items()
+    }
 
 
 def beside_financepy() -> dict[str, float]:
