@@ -18,7 +18,7 @@ from hestonjax.support.elementary import is_double, safe_ratio, safe_sqrt
 
 # What finite precision can move a mean by: a few roundings of its terms, and the tables' error as
 # a share of the samples' deviation. By precision: (float32, float64).
-_ROUNDINGS, _ROUNDINGS_OF_SQUARES = 2.0, 16.0
+_ROUNDINGS, _ROUNDINGS_OF_SQUARES = 2.0, 4.0
 _TABLE_ERROR = (1e-6, 1e-10)
 # A bias estimate counts once it is this many of its own standard errors from 0.
 _BIAS_ERRORS = 2.5
