@@ -51,7 +51,7 @@ class Estimator(ABC, Generic[Terms]):
 
     @property
     def keeps_records(self) -> bool:
-        return False
+        return self.contract.reads_whole_path
 
     def log_weight(self, state: Any) -> Array | None:
         """Of any likelihood ratio for the samples. It is 0, but its derivatives are not."""

@@ -93,10 +93,6 @@ class LikelihoodRatio(Estimator[Contract]):
         log_return = state.accounts.position.log_return[0] + state.shift
         return stop_gradient(market.spot) * jnp.exp(log_return)
 
-    @property
-    def keeps_records(self) -> bool:
-        return self.contract.reads_whole_path
-
     def record(self, state: _Held) -> Any:
         return Plain(self.contract).record(state.accounts)
 

@@ -59,10 +59,6 @@ class Plain(Estimator[Contract]):
     def spot(self, market: Market, state: Account) -> Array:
         return state.spot
 
-    @property
-    def keeps_records(self) -> bool:
-        return self.contract.reads_whole_path
-
     def record(self, state: Account) -> tuple[Array, ...]:
         return state.spot, state.position.variance, state.position.integral
 
