@@ -1,4 +1,4 @@
-"""Takes out of two nested loops the work that does not depend on them, which XLA leaves in."""
+"""Takes out of two nested loops the work that does not depend on them. XLA leaves much in."""
 
 from collections.abc import Callable
 from typing import Any

@@ -22,8 +22,8 @@ from hestonjax.autodiff.tangents import usual_promotion
 from hestonjax.execution.compiling import is_immediate, lowered, programs_for
 from hestonjax.support import jax_internals as internals
 from hestonjax.support import meshes
-from hestonjax.support.checks import peek_tree
-from hestonjax.support.placement import default_device, is_double_precision
+from hestonjax.support.checks import is_double_precision, peek_tree
+from hestonjax.support.placement import default_device
 
 # Reverse mode runs each block twice and stores every step's terms. For a model's eight parameters,
 # carrying eight tangents along one pass is about twice as fast, and compiles sooner.

@@ -2,18 +2,32 @@
 
 import functools
 from collections.abc import Callable, Hashable, Iterable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from hestonjax.execution import cache, workers
 from hestonjax.support import progress
-from hestonjax.support.checks import is_known
+from hestonjax.support.checks import is_double_precision, is_known
 from hestonjax.support.jax_internals import is_staging
-from hestonjax.support.placement import default_device, is_double_precision
+from hestonjax.support.placement import default_device
 
-Build = Callable[[Any, Any], Iterable[jax.stages.Lowered]]
+
+class Brief(NamedTuple):
+    """A program that runs for so short a time that compiling it soon matters more."""
+
+    program: jax.stages.Lowered
+
+    def compile(self) -> jax.stages.Compiled:
+        """XLA's older code generator takes about half as long. Its wide loops are slower."""
+        options: dict[str, Any] = {"xla_backend_optimization_level": 1}
+        if jax.__version_info__ < (0, 11):  # Later ones lack it.
+            options["xla_cpu_use_fusion_emitters"] = False
+        return self.program.compile(options if default_device().platform == "cpu" else None)
+
+
+Build = Callable[[Any, Any], Iterable[jax.stages.Lowered | Brief]]
 """Takes a setting and the types of an argument. It lowers some programs, one after another."""
 
 _MOST_IN_MEMORY = 256

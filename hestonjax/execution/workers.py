@@ -12,7 +12,8 @@ from typing import Any, TypeVar
 import jax
 
 from hestonjax.support import progress
-from hestonjax.support.placement import chosen_device, default_device, is_double_precision
+from hestonjax.support.checks import is_double_precision
+from hestonjax.support.placement import chosen_device, default_device
 
 _Result = TypeVar("_Result")
 

@@ -19,7 +19,7 @@ from jax import Array
 from hestonjax.autodiff.hoisting import hoisted
 from hestonjax.estimators.estimator import Estimator
 from hestonjax.execution import workers
-from hestonjax.execution.compiling import lowered, programs_for
+from hestonjax.execution.compiling import Brief, lowered, programs_for
 from hestonjax.models.bates import Bates
 from hestonjax.models.timeline import build_timeline
 from hestonjax.pricing.estimate import Estimate
@@ -150,7 +150,7 @@ def _with_strikes_padded(job: _Job, lanes: int) -> tuple[_Job, tuple[int, ...] |
     return _Job(request, job.tables, room, np.int32(strikes.size)), strikes.shape
 
 
-def _build(run: Run, types: _Job) -> Iterator[jax.stages.Lowered]:
+def _build(run: Run, types: _Job) -> Iterator[jax.stages.Lowered | Brief]:
     structures: list[Any] = []
 
     def prepare(job: _Job) -> list[Array]:
@@ -194,6 +194,6 @@ def _build(run: Run, types: _Job) -> Iterator[jax.stages.Lowered]:
 
         return job.over_strikes(estimates)
 
-    yield (first := lowered(prepare, types))
+    yield Brief(first := lowered(prepare, types))
     yield (second := lowered(add_up, types, first.out_info, np.zeros(2, np.uint32)))
-    yield lowered(finish, types, first.out_info, *second.out_info)
+    yield Brief(lowered(finish, types, first.out_info, *second.out_info))

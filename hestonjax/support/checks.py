@@ -152,12 +152,16 @@ def key_words(key: Any) -> Array:
     return words
 
 
+def is_double_precision() -> bool:
+    return jax.enable_x64.value
+
+
 def is_real(array: Any) -> bool:
     return jnp.issubdtype(array.dtype, jnp.floating) or jnp.issubdtype(array.dtype, jnp.integer)
 
 
 def as_floats(name: str, value: Any) -> Any:
-    dtype = np.dtype(np.float64 if jax.enable_x64.value else np.float32)
+    dtype = np.dtype(np.float64 if is_double_precision() else np.float32)
     if type(value) is float and abs(value) < 1e38:  # The commonest case, several times sooner.
         return np.asarray(value, dtype)
     try:

@@ -20,10 +20,6 @@ def default_device() -> jax.Device:
     return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
 
 
-def is_double_precision() -> bool:
-    return jax.enable_x64.value
-
-
 def follows_arguments(function: _Function) -> _Function:
     """For a public function. Its checks copy known arrays to NumPy, which forgets their device."""
 
