@@ -64,6 +64,18 @@ def markets(
     return [_market(generator, pieces, jumps, shortest, longest) for generator in generators]
 
 
+def with_cash_dividends(market: Market, seed: int) -> Market:
+    """Four, on whole days if there are enough. Together they are 0.5% to 30% of the spot."""
+    generator, days = np.random.default_rng([seed, 4]), round(market.maturity / DAY)
+    shares = np.sort(generator.uniform(0.02, 0.98, 4))
+    if days > 4:
+        shares = np.sort(generator.choice(np.arange(1, days), 4, replace=False)) / days
+    total = market.model.spot * log_uniform(generator, 0.005, 0.3)
+    amounts = total * generator.dirichlet(np.full(4, 4))
+    dividends = hj.Dividends(times=market.maturity * shares, amounts=amounts)
+    return market._replace(model=dataclasses.replace(market.model, cash_dividends=dividends))
+
+
 def log_uniform(generator: np.random.Generator, low: float, high: float) -> float:
     return float(np.exp(generator.uniform(np.log(low), np.log(high))))
 

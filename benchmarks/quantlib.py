@@ -86,5 +86,12 @@ def finite_differences(
     if isinstance(model, hj.Bates):
         option.setPricingEngine(ql.FdBatesVanillaEngine(ql.BatesModel(bates_process(model)), *grid))
     else:
-        option.setPricingEngine(ql.FdHestonVanillaEngine(heston, *grid))
+        option.setPricingEngine(ql.FdHestonVanillaEngine(heston, _cash_dividends(model), *grid))
     return option
+
+
+def _cash_dividends(model: hj.Heston) -> ql.DividendSchedule:
+    schedule, dividends = ql.DividendSchedule(), model.cash_dividends
+    for time, amount in np.broadcast(dividends.times, dividends.amounts) if dividends else ():
+        schedule.append(ql.FixedDividend(float(amount), TODAY + round(365 * time)))
+    return schedule

@@ -7,6 +7,7 @@ from hestonjax.calibration.screening import Screen
 from hestonjax.io.chains.quote_files import read_quotes
 from hestonjax.io.files.model_file import load_model, save_model
 from hestonjax.models.bates import Bates
+from hestonjax.models.dividends import Dividends
 from hestonjax.models.heston import Heston
 from hestonjax.models.parameters import Piecewise
 from hestonjax.models.square_root import SquareRoot
@@ -52,6 +53,7 @@ __all__ = [
     "Calibration",
     "Cashflows",
     "Digital",
+    "Dividends",
     "DoubleNoTouch",
     "Estimate",
     "European",

@@ -107,8 +107,8 @@ def test_the_public_names():
     """A released name must stay. Add to this list, and never take from it."""
     names = """
         American Asian Autocallable Barrier Bates BatesGreeks Bermudan Calibration Cashflows Digital
-        DoubleNoTouch Estimate European FitReport Fixing ForwardStart FullTruncationEuler
-        GammaExpansion
+        Dividends DoubleNoTouch Estimate European FitReport Fixing ForwardStart
+        FullTruncationEuler GammaExpansion
         Greeks Hessian Heston PathPayoff Paths Piecewise QuadraticExponential Quotes Screen
         SeriesInversion SmoothInversion SquareRoot SquareRootPaths State TiltedInversion
         VarianceOption VarianceSwap calibrate fit_report fourier_price greeks hessian

@@ -33,6 +33,8 @@ class Chain(NamedTuple):
     dividend: np.ndarray | None = None
     forward: np.ndarray | None = None
     discount: np.ndarray | None = None
+    is_american: np.ndarray | None = None
+    delta: np.ndarray | None = None
 
     @property
     def quoted_vol(self) -> np.ndarray:
@@ -47,6 +49,11 @@ class Chain(NamedTuple):
         prices = {name: getattr(self, name) for name in ("price", "bid", "ask")}
         return self._replace(**jax.tree.map(lambda price: price * factor, prices))
 
+    def with_zero_rates(self) -> "Chain":
+        """In place of those that it lacks."""
+        missing = (name for name in ("rate", "dividend") if getattr(self, name) is None)
+        return self._replace(**{name: np.zeros(len(self.row)) for name in missing})
+
     def expiries(self) -> list[np.ndarray]:
         """The places of each maturity's quotes, in order of maturity and then of strike."""
         order = np.lexsort((self.strike, self.maturity))
@@ -54,8 +61,11 @@ class Chain(NamedTuple):
 
     def medians(self, values: np.ndarray) -> np.ndarray:
         """For each maturity, over the values that it has."""
-        known = (values[at][~np.isnan(values[at])] for at in self.expiries())
-        return np.array([np.median(part) if len(part) else np.nan for part in known])
+        order = np.lexsort((values, self.maturity))  # NaN comes last.
+        starts = np.unique(self.maturity[order], return_index=True)[1]
+        counts = np.add.reduceat(~np.isnan(values[order]), starts, dtype=int)
+        middles = starts + np.maximum(counts - 1, 0) // 2, starts + counts // 2
+        return (values[order[middles[0]]] + values[order[middles[1]]]) / 2
 
     def volatilities(self, prices: np.ndarray | None, spot: float) -> np.ndarray:
         """NaN for a price that is not strictly inside its bounds, and so says nothing."""

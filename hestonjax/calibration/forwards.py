@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 
 from hestonjax.calibration.chain import Chain
+from hestonjax.calibration.neighbours import without_odd_rates, without_stale_forwards
+from hestonjax.calibration.notes import Routine
 from hestonjax.calibration.parity import (
     Measured,
     implied_forwards,
@@ -15,17 +17,41 @@ from hestonjax.calibration.parity import (
 
 # Parity contradicts what is given if it is this many errors away, and this far beyond them.
 _ERRORS, _IN_FORWARD, _IN_RATE = 4.0, 2e-3, 0.01
-_LARGEST_CARRY = 0.1
+_LARGEST_CARRY, _LARGEST_DIVIDEND = 0.1, 0.03
+_ROUGH = 0.005  # Of a forward's error, as a share.
+_PLAUSIBLE = {"rate": (-0.01, 0.25), "dividend": (-0.02, 0.2)}
 
 
 def with_curves(
     chain: Chain, spot: float | None, american: bool, notes: list[str]
 ) -> tuple[Chain, float | None]:
     """Fills in what the quotes determine of ``rate`` and ``dividend``. The rest stays None."""
+    found, spot = _with_curves(chain, spot, american, notes)
+    given = {"rate": chain.rate is not None or chain.discount is not None}
+    for name, (low, high) in _PLAUSIBLE.items():
+        if given.get(name, chain.dividend is not None) or getattr(found, name) is None:
+            continue
+        times, values = np.unique(chain.maturity), found.medians(getattr(found, name))
+        # Over a short time, a spot that is a little stale or one cash dividend makes any yield.
+        slack = np.where(times < 0.1, 2.5, 1) * _IN_FORWARD
+        excess = np.maximum((low - values) / slack, (values - high) / _LARGEST_DIVIDEND) * times
+        if excess.max() > 1:
+            at, label = excess.argmax(), name.replace("dividend", "dividend yield")
+            notes.append(
+                f"the quotes imply a {label} of {values[at]:.2%} at {times[at]:.3g} years, which "
+                "is implausible; check the spot, pass rate, or pass exercise if they are American"
+            )
+    return found, spot
+
+
+def _with_curves(
+    chain: Chain, spot: float | None, american: bool, notes: list[str]
+) -> tuple[Chain, float | None]:
     times, expiry = np.unique(chain.maturity, return_inverse=True)
     pairs = pairs_of(chain)
     # Early exercise bends the line, which spoils its slope far more than its root.
     slopes = Measured(np.nan * times, np.nan * times) if american else implied_rates(pairs)
+    slopes = without_odd_rates(slopes)
     rate: Any = chain.rate
     if rate is None and chain.discount is not None:
         rate = _filled(times, -np.log(chain.medians(chain.discount)) / times)[expiry]
@@ -33,6 +59,10 @@ def with_curves(
         _compare("rate", times, chain.medians(rate), slopes, _IN_RATE + _IN_FORWARD / times, notes)
     working = _filled(times, slopes.value) if rate is None else chain.medians(rate)
     parity = forwards = implied_forwards(pairs, working)
+    is_needed = rate is None or chain.dividend is None
+    if from_parity := is_needed and chain.forward is None:
+        counts = np.array([len(own.strike) for own in pairs])
+        forwards = without_stale_forwards(times, parity, counts, spot, notes)
     if chain.forward is not None:
         stated = chain.medians(chain.forward)
         _compare("forward", times, stated, parity, _IN_FORWARD * stated, notes)
@@ -41,6 +71,15 @@ def with_curves(
     known = ~np.isnan(forwards.value)
     if not known.any():
         return chain._replace(rate=rate), spot
+    if from_parity:
+        notes.append(Routine("the forwards come from put-call parity"))
+    if from_parity and (doubts := np.nan_to_num(forwards.error / forwards.value)).max() > _ROUGH:
+        notes.append(
+            f"the forward at {times[doubts.argmax()]:.3g} years is known only to "
+            f"{doubts.max():.1%}; check for stale quotes, or pass rate and pass dividend"
+        )
+    if is_needed and not known.all():
+        notes.append(Routine(f"{(~known).sum()} of the forwards come from neighbouring expiries"))
     dividends = 0 * times if chain.dividend is None else chain.medians(chain.dividend)
     if spot is None:
         carry = None if chain.dividend is None else (working - dividends)[known][0]
@@ -58,18 +97,26 @@ def with_curves(
         _compare("forward", times, expected, forwards, _IN_FORWARD * expected, notes)
         return chain._replace(rate=rate), spot
     # Where the rates that are not given are 0 as far as the quotes can tell, they stay so.
-    off = np.abs(forwards.value - expected) > 2 * forwards.error
+    off = np.abs(forwards.value - expected) > 2 * np.minimum(forwards.error, _IN_FORWARD * expected)
+    off |= american
     if not (off.any() or (rate is None and (np.abs(slopes.value) > 3 * slopes.error).any())):
         zero = np.zeros(len(expiry))
+        if rate is None and np.isnan(slopes.value).all():
+            notes.append("the quotes do not tell the rate, so it is taken as 0; pass rate")
+        else:
+            notes.append(
+                Routine("the quotes agree with 0 for a rate or dividend that is not given")
+            )
         dividend = zero if chain.dividend is None else chain.dividend
         return chain._replace(rate=zero if rate is None else rate, dividend=dividend), spot
 
     carry = _carry(times, np.log(forwards.value / spot))[expiry]
     if rate is None and chain.dividend is None and not np.isnan(slopes.value).all():
         rate = working[expiry]
+        notes.append(Routine("the rates come from the slope of put-call parity"))
     if rate is not None:
         return chain._replace(rate=rate, dividend=rate - carry), spot
-    if chain.dividend is None and chain.price is not None:
+    if chain.dividend is None:
         notes.append(
             "the quotes give the forwards but no discount, so the dividend is taken as 0; "
             "pass rate to divide the carry between the two"

@@ -21,13 +21,18 @@ class Measured(NamedTuple):
 
 
 class Pairs(NamedTuple):
-    """The strikes of one expiry that have both kinds. ``scale`` is the doubt in each ``gap``."""
+    """The strikes of one expiry that have both kinds. ``gap`` is the call less the put.
+
+    ``scale`` is the doubt in that, up to a factor. ``spread`` is the mean of theirs, if known.
+    """
 
     maturity: float
     strike: np.ndarray
     gap: np.ndarray
     scale: np.ndarray
     rounding: float
+    call: np.ndarray
+    spread: np.ndarray
 
 
 def pairs_of(chain: Chain) -> list[Pairs]:
@@ -35,16 +40,17 @@ def pairs_of(chain: Chain) -> list[Pairs]:
     is_call = np.ones(len(price), bool) if chain.is_call is None else chain.is_call
     live, rounding = price > 0, rounding_of(price)
     # With no spread to go by, dearer options trade less often and are staler.
-    doubt = np.sqrt(np.abs(price))
+    doubt, spread = np.sqrt(np.abs(price)), np.full(len(price), rounding)
     if chain.bid is not None and chain.ask is not None:
         live &= (chain.bid > 0) & (chain.ask >= chain.bid)
-        doubt = chain.ask - chain.bid + rounding
+        doubt = spread = chain.ask - chain.bid + rounding
     found = []
     for at in chain.expiries():
         calls, puts = at[live[at] & is_call[at]], at[live[at] & ~is_call[at]]
         strike, i, j = np.intersect1d(chain.strike[calls], chain.strike[puts], return_indices=True)
         gap, scale = price[calls[i]] - price[puts[j]], np.hypot(doubt[calls[i]], doubt[puts[j]])
-        found.append(Pairs(chain.maturity[at[0]], strike, gap, scale, rounding))
+        both = price[calls[i]], (spread[calls[i]] + spread[puts[j]]) / 2
+        found.append(Pairs(chain.maturity[at[0]], strike, gap, scale, rounding, *both))
     return found
 
 
@@ -55,10 +61,10 @@ def rounding_of(values: np.ndarray) -> float:
     return next(places, 1e-10 * np.abs(known).max(initial=1))
 
 
-def implied_rates(expiries: list[Pairs]) -> Measured:
+def implied_rates(expiries: list[Pairs], sound_only: bool = True) -> Measured:
     rates, errors = np.array([_rate(pairs) for pairs in expiries]).T
     sound = (errors < _RATE_ERROR) & (rates > _PLAUSIBLE_RATES[0]) & (rates < _PLAUSIBLE_RATES[1])
-    return Measured(np.where(sound, rates, np.nan), errors)
+    return Measured(np.where(sound | (not sound_only), rates, np.nan), errors)
 
 
 def implied_forwards(expiries: list[Pairs], rates: np.ndarray) -> Measured:

@@ -1,13 +1,13 @@
 """The record of market quotes."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 from jax import Array
 
 from hestonjax.support.annotations import Numbers, Scalar
-from hestonjax.support.records import pytree
+from hestonjax.support.records import ASIDE, pytree
 
 
 @pytree
@@ -20,7 +20,9 @@ class Quotes:
     ``row`` is each quote's line in the file that it came from.
 
     ``read_quotes`` adds what ``fit_report`` shows and the fit does not read: the volatilities of
-    the bids and asks, and for each reason the rows that were ``left_out``.
+    the bids and asks, and for each reason the rows that were ``left_out``. It also says whether the
+    file's ``exercise`` was "american" or "european", which heading gave each field in ``columns``,
+    which ``ignored_columns`` look relevant, and all its ``assumptions``. JAX drops those four.
     """
 
     maturity: Numbers
@@ -34,6 +36,10 @@ class Quotes:
     bid_vol: Numbers | None = None
     ask_vol: Numbers | None = None
     left_out: Mapping[str, Numbers] | None = None
+    exercise: str | None = field(default=None, compare=False, metadata=ASIDE)
+    columns: Mapping[str, str] | None = field(default=None, compare=False, metadata=ASIDE)
+    ignored_columns: tuple[str, ...] = field(default=(), compare=False, metadata=ASIDE)
+    assumptions: tuple[str, ...] = field(default=(), compare=False, metadata=ASIDE)
 
 
 if TYPE_CHECKING:

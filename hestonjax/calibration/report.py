@@ -36,7 +36,8 @@ class FitReport:
     """Print it. Errors are root mean squares of the residuals, as fractions and with no weights.
 
     The arrays have an entry for each maturity. ``inside_spread`` is the share of model prices
-    between the bid and the ask, or None if the quotes have no spreads.
+    between the bid and the ask, or None if the quotes have no spreads. The last four fields are
+    those of the ``Quotes``.
     """
 
     used: int
@@ -49,11 +50,20 @@ class FitReport:
     rates: np.ndarray
     errors: np.ndarray
     warnings: tuple[str, ...]
+    exercise: str | None = None
+    columns: Mapping[str, str] | None = None
+    ignored_columns: tuple[str, ...] = ()
+    assumptions: tuple[str, ...] = ()
 
     def __str__(self) -> str:
         return "\n".join([*self._summary(), *(f"warning: {text}" for text in self.warnings)])
 
     def _summary(self) -> Iterator[str]:
+        if self.columns:
+            yield "columns used: " + ", ".join(f"{x!r} ({n})" for n, x in self.columns.items())
+        if self.ignored_columns:
+            yield "columns not used: " + ", ".join(map(repr, self.ignored_columns))
+        yield from (f"assumed: {text}" for text in self.assumptions)
         if self.left_out:
             yield "left out: " + ", ".join(f"{n:,} {why}" for why, n in self.left_out.items())
         yield f"{'years':>7} {'quotes':>7} {'forward':>11} {'rate':>7} {'error':>6}"
@@ -114,6 +124,10 @@ def fit_report(
         rates=np.asarray(rates),
         errors=np.sqrt(np.bincount(expiry, squares) / counts),
         warnings=tuple(_warnings(checked, fit, box, used)),
+        exercise=quotes.exercise,
+        columns=quotes.columns,
+        ignored_columns=quotes.ignored_columns,
+        assumptions=quotes.assumptions,
     )
 
 

@@ -114,6 +114,11 @@ def layout_of(model: Heston) -> tuple[Layout, np.ndarray]:
 def checked_box(layout: Layout, start: Any, fixed: Any, bounds: Any, checks: Checks) -> Box:
     names = tuple(dict.fromkeys(layout.names))
     if isinstance(start, Heston):
+        if start.cash_dividends is not None:
+            raise ValueError(
+                "calibrate fits a model with a dividend yield, so it would lose the cash_dividends "
+                "of start: pass a start without them"
+            )
         start = {name: getattr(start, name) for name in names if hasattr(start, name)}
     given = {"start": start, "fixed": fixed, "bounds": bounds}
     start, fixed, bounds = (_mapping(argument, value, names) for argument, value in given.items())

@@ -22,6 +22,7 @@ _TERMS = (
 )
 _READING = (
     *("spot", "rate", "dividend", "valuation_date", "maturity", "use", "date_order"),
+    *("exercise", "delta"),
     *("volatility_unit", "rate_unit", "maturity_unit", "price_unit", "decimal_mark", "encoding"),
 )
 _MOST_STEPS = 1_000_000
@@ -35,6 +36,9 @@ def key_from(options: Namespace) -> Any:
 
 def model_from(options: Namespace) -> hj.Heston:
     given = _given(options, parameter_names(hj.Bates))
+    if options.cash_dividends is not None:
+        times, amounts = np.reshape(sorted(options.cash_dividends), (-1, 2)).T
+        given["cash_dividends"] = hj.Dividends(times=times, amounts=amounts) if len(times) else None
     if options.case or options.model:
         base = CASES[options.case].model if options.case else hj.load_model(options.model)
         given = vars(base) | given
@@ -101,12 +105,13 @@ def quotes_from(options: Namespace) -> hj.Quotes:
     for message in (str(doubt.message) for doubt in doubts):
         if options.json or ": left out " not in message:  # The report has the counts.
             warnings.warn(_name_flags(message), stacklevel=1)
-    return quotes
+    return dataclasses.replace(quotes, assumptions=tuple(map(_name_flags, quotes.assumptions)))
 
 
 def _name_flags(message: str) -> str:
     """The reader's advice names its keywords. Here the user has flags."""
-    keywords = r"(?<=pass )(?:spot|rate|dividend|encoding|maturity)\b|\b(?:encoding|use)(?==)|"
+    keywords = r"(?<=pass )(?:spot|rate|dividend|encoding|maturity|exercise|delta)\b|"
+    keywords += r"\b(?:encoding|use)(?==)|"
     keywords += "|".join(rf"\b{name}\b(?!')" for name in _READING if "_" in name)
     flags = re.sub(keywords, lambda found: "--" + found[0].replace("_", "-"), message)
     flags = re.sub(r"columns=\{'(\w+)': '([^']*)'\}", r"--column '\1=\2'", flags)

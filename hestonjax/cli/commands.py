@@ -27,7 +27,8 @@ _DEFAULT_STEPS = 100
 
 def price(options: Namespace) -> None:
     model, product, estimate = _estimate(hj.price, options)
-    fourier = hj.fourier_price(model, product) if has_fourier_price(product) else None
+    has_transform = has_fourier_price(product) and model.cash_dividends is None
+    fourier = hj.fourier_price(model, product) if has_transform else None
     if options.json:
         _print_json({**estimate._asdict(), "fourier": fourier, **_settings(options, product)})
         return
@@ -92,7 +93,8 @@ def calibrate(options: Namespace) -> None:
     used = np.isfinite(fit.residuals)
     if options.json:
         residuals = np.where(used, fit.residuals, np.array(None))
-        model, account = dataclasses.asdict(fit.model), dataclasses.asdict(report)
+        model = {n: x for n, x in dataclasses.asdict(fit.model).items() if x is not None}
+        account = dataclasses.asdict(report)
         rows = {"residuals": residuals, "rows": quotes.row}
         _print_json({**fit._asdict(), "model": model, **rows, "report": account})
         return

@@ -45,6 +45,8 @@ UNITS = ("fraction", "percent")
 MATURITY_UNITS = ("days", "weeks", "months", "years")
 PRICE_UNITS = ("money", "underlying")
 QUOTES = ("bid-ask", "volatility", "price")
+EXERCISES = ("american", "european")
+DELTAS = ("forward", "spot", "forward-adjusted", "spot-adjusted")
 
 
 def scheme_name(text: str) -> str:

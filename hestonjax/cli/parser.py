@@ -10,6 +10,8 @@ from hestonjax.cli.names import (
     CASES,
     DATE_ORDERS,
     DECIMAL_MARKS,
+    DELTAS,
+    EXERCISES,
     KINDS,
     MATURITY_UNITS,
     PARAMETERS,
@@ -84,6 +86,14 @@ def _add_model(command: argparse.ArgumentParser) -> None:
     source.add_argument("--model", type=Path, metavar="FILE", help="as written by calibrate")
     for name in PARAMETERS:
         group.add_argument(f"--{name.replace('_', '-')}", type=float, help=PARAMETERS[name])
+    group.add_argument(
+        "--cash-dividends",
+        nargs="*",
+        action="extend",
+        type=_dividend,
+        metavar="TIME=AMOUNT",
+        help="such as 0.25=1.5, with the time in years; give none to drop those of --model",
+    )
 
 
 def _add_dates(group: Any, default: str) -> None:
@@ -167,6 +177,8 @@ def _add_calibrate(command: argparse.ArgumentParser) -> None:
     )
     market.add_argument("--maturity", help="of a file with one expiry: years, 45D or YYYY-MM-DD")
     market.add_argument("--use", choices=QUOTES, help="default: the first that the file has")
+    market.add_argument("--exercise", choices=EXERCISES, help="default: as the file shows")
+    market.add_argument("--delta", choices=DELTAS, help="of a surface by delta; default: forward")
     _add_screen(command.add_argument_group("screen (the defaults are for a chain)"))
     reading = command.add_argument_group("for ambiguous files (an error names the one needed)")
     reading.add_argument(
@@ -212,6 +224,14 @@ def _times(text: str) -> tuple[str, list[float]]:
         return name.replace("-", "_"), [float(time) for time in times.split(",")]
     except ValueError:
         raise argparse.ArgumentTypeError(f"must look like kappa=0.25,1, got {text!r}") from None
+
+
+def _dividend(text: str) -> tuple[float, float]:
+    time, _, amount = text.partition("=")
+    try:
+        return float(time), float(amount)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"must look like 0.25=1.5, got {text!r}") from None
 
 
 def _assignment(text: str) -> tuple[str, float]:

@@ -6,10 +6,11 @@ from jax import Array, lax
 from hestonjax.dynamics.heston import log_return_law
 from hestonjax.dynamics.leg import Dynamics, Leg, Move, Property
 from hestonjax.models.heston import Model
+from hestonjax.sampling.normal import normal_quantile
 from hestonjax.sampling.quantiles import gamma_quantile, poisson_quantile
 from hestonjax.sampling.surface import Tables
-from hestonjax.sampling.uniforms import as_probability
-from hestonjax.support.elementary import safe_ratio
+from hestonjax.sampling.uniforms import JUMP_SLOTS, Stream, as_probability
+from hestonjax.support.elementary import safe_ratio, safe_sqrt
 
 # Up to this mean, more jumps than these are less likely than the smallest uniform.
 _SMALL_MEAN, _MOST_COUNTED = 1.0, 18
@@ -26,10 +27,15 @@ def _leg(model: Model, move: Move, spot: Array) -> Leg:
         variance + count * jumps.std**2,
     )
     # Their mean is Gaussian, and the squares about it are chi-squared (Cochran 1934). The mean
-    # takes the spot's normal, which no payoff reads together with the squares.
+    # takes the spot's normal, unless a dividend may read the spot together with the squares.
+    score = move.normal
+    if model.cash_dividends is not None:
+        share = safe_ratio(count * jumps.std**2, variance)
+        own = normal_quantile(Stream(stream.key, stream.paths, stream.step).for_jumps(JUMP_SLOTS))
+        score = safe_sqrt(share) * score + safe_sqrt(1 - share) * own
     shape = jnp.maximum(count - 1, 1) / 2
     about_mean = 2 * gamma_quantile(shape, stream.for_jumps(1), stream.tables).value
-    of_mean = (jnp.sqrt(count) * jumps.mean + jumps.std * move.normal) ** 2
+    of_mean = (jnp.sqrt(count) * jumps.mean + jumps.std * score) ** 2
     ratio = jnp.where(expected > 0, safe_ratio(jumps.number, expected), 1)
     return Leg.of(move, drift, variance, move.transition.integral)._replace(
         jump_squares=of_mean * (count > 0) + jumps.std**2 * about_mean * (count > 1),

@@ -9,11 +9,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from hestonjax.models.bates import Jumps
+from hestonjax.models.dividends import Falls
 from hestonjax.models.timeline import Step
 from hestonjax.sampling.uniforms import Stream
 from hestonjax.schemes.step import Transition
 from hestonjax.support.elementary import safe_sqrt
 from hestonjax.support.fusion import materialize
+
+# Below this variance the return counts as known, which keeps second derivatives in range.
+NEGLIGIBLE_VARIANCE = 1e-16
 
 
 class Move(NamedTuple):
@@ -29,6 +33,21 @@ class Move(NamedTuple):
     stream: Stream
     uniform: Array
     normal: Array
+    fall: Falls | None
+
+
+class Payout(NamedTuple):
+    """What the cash dividends within a leg did.
+
+    ``log_drop`` is their part of its drift. They ``paid`` so much, and ``deflated`` divides each by
+    the forward's growth until then. ``variation`` is the leg's quadratic variation up to the last
+    that met a spot above 0.
+    """
+
+    log_drop: Array
+    paid: Array
+    deflated: Array
+    variation: Array
 
 
 class Leg(NamedTuple):
@@ -49,6 +68,7 @@ class Leg(NamedTuple):
     uniform: Array
     jump_squares: Array | None = None
     log_weight: Array | None = None
+    payout: Payout | None = None
 
     @classmethod
     def of(cls, move: Move, drift: Array, noise_variance: Array, diffusion: Array) -> "Leg":
@@ -73,6 +93,10 @@ class Leg(NamedTuple):
     def quadratic_variation(self) -> Array:
         return self.diffusion if self.jump_squares is None else self.diffusion + self.jump_squares
 
+    @property
+    def deflated_dividends(self) -> Any:
+        return 0.0 if self.payout is None else self.payout.deflated
+
     def then(self, later: "Leg", moved: Array) -> "Leg":
         """``moved`` says whether the later step has any length."""
         uniform = jnp.where(moved, later.uniform, self.uniform)
@@ -93,7 +117,7 @@ class Leg(NamedTuple):
 
 
 class Property(Flag):
-    """What an estimator may assume of a dynamics."""
+    """What an estimator may assume of a dynamics, between any cash dividends."""
 
     NONE = 0
     GAUSSIAN_STEP = auto()

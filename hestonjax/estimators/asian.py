@@ -49,7 +49,7 @@ class GeometricAsian(Estimator[AsianContract]):
 
     def known(self, market: Market) -> Known:
         terms = self.contract
-        mean = _geometric(market, terms.past_fixings).mean
+        mean = average_without_dividends(market, terms.past_fixings).mean
         variance = _log_variance(market) * (terms.n_dates / terms.count) ** 2
         spread = market.tails.spread(exposure=_exposure(market, variance))
         control = forward_control(terms.is_call, mean, terms.strike, variance, spread, market.tails)
@@ -115,7 +115,7 @@ class ArithmeticAsian(Estimator[AsianContract]):
             fresh, share = self._unseasoned(terms.past_fixings)
             known = fresh.known(market)
             return known.with_amounts([share * amount for amount in known.amounts])
-        geometric, tails = _geometric(market, None), market.tails
+        geometric, tails = average_without_dividends(market, None), market.tails
         exposure = _exposure(market, _log_variance(market))
         forward = market.forwards.mean(where=market.timeline.is_real(market.positions))
         trust = tails.trust(tails.spread(exposure=safe_sqrt(exposure), whole=True))
@@ -149,7 +149,7 @@ class ArithmeticAsian(Estimator[AsianContract]):
         return normal_cdf(standardize(gap, market.mean_integrals[-1]) - 0.9)
 
 
-def _geometric(market: Market, past_fixings: Array | None) -> GeometricAverage:
+def average_without_dividends(market: Market, past_fixings: Array | None) -> GeometricAverage:
     return geometric_average(
         market.spot, market.v0, market.timeline, market.positions, past_fixings
     )

@@ -30,7 +30,14 @@ from hestonjax.estimators.gaussian import (
 )
 from hestonjax.estimators.market import Market
 from hestonjax.estimators.smoothness import Smoothness
-from hestonjax.estimators.survival import Masses, by_share, draw_inside, masses, scale_near
+from hestonjax.estimators.survival import (
+    Masses,
+    by_share,
+    draw_inside,
+    masses,
+    scale_near,
+    smoothness_of_survivors,
+)
 from hestonjax.products.barrier import BarrierContract, CorridorContract
 from hestonjax.products.product import sign_of
 from hestonjax.sampling.normal import normal_cdf
@@ -51,6 +58,7 @@ class _Approach(NamedTuple):
 
 class _Survivor(NamedTuple):
     """``stopped`` sums spot / forward over the ways to have been knocked out, by their chances.
+    It also has any cash dividends that the path paid, over the forward.
     ``knocks`` likewise sums the worth at the last date of 1 paid at the knock."""
 
     log_return: Array
@@ -61,7 +69,11 @@ class _Survivor(NamedTuple):
 
 
 class _Surviving(Estimator[Corridor]):
-    smoothness = Smoothness.SMOOTHED_JUMP
+    sees_the_fall_coming = True
+
+    @property
+    def smoothness(self) -> Smoothness:
+        return smoothness_of_survivors(self.meets_dividends)
 
     def spot_scale(self, market: Market) -> Array:
         return scale_near(jnp.array(log_levels(self.contract, market)), market)
@@ -73,7 +85,7 @@ class _Surviving(Estimator[Corridor]):
 
     def observe(self, market: Market, state: _Survivor, leg: Leg, index: Array) -> _Survivor:
         law = Lognormal(materialize(state.log_return + leg.drift), leg.noise_variance)
-        chances = masses(*log_levels(self.contract, market), law)
+        chances = masses(*log_levels(self.contract, market, index), law)
         return _Survivor(
             draw_inside(law, chances, leg.uniform),
             state.weight * chances.inside,
@@ -98,10 +110,11 @@ class SurvivingBarrier(_Surviving[BarrierContract]):
         state = super().observe(market, state, leg, index)
         if self.contract.upper is not None:
             return state
-        law, low = state.last.law, log_levels(self.contract, market)[0]
+        law, low = state.last.law, log_levels(self.contract, market, index)[0]
         below = normal_cdf(standardize(low - by_share(law).mean, law.variance))
         growth = jnp.exp(law.log_growth) * (market.spot / market.forwards[index])
-        return state._replace(stopped=state.stopped + state.last.weight * growth * below)
+        stopped = growth * below + leg.deflated_dividends / market.spot
+        return state._replace(stopped=state.stopped + state.last.weight * stopped)
 
     @property
     def keeps_records(self) -> bool:
@@ -111,16 +124,8 @@ class SurvivingBarrier(_Surviving[BarrierContract]):
         return state.last
 
     def samples(self, market: Market, state: _Survivor, records: Any) -> tuple[Array, ...]:
-        terms = self.contract
-        low, high = log_levels(terms, market)
-        last = state.last
-        out, martingale = self._paid_between(market, last, low, high), None
-        if terms.upper is None:
-            # Stopped at the knock, the spot over its forward still has mean 1.
-            alive = jnp.exp(last.law.log_growth) * masses(low, high, by_share(last.law)).inside
-            martingale = market.spot * last.weight * alive + market.forwards[-1] * state.stopped
-            martingale = across_paths(terms.strike, jnp.where(terms.is_call, martingale, 0))[1]
-            out -= martingale
+        terms, last = self.contract, state.last
+        out, martingale = self._knocked_out(market, state)
         if not terms.knocks_in:
             out = with_rebate(terms, out, state.knocks, state.weight)
             return (out,) if martingale is None else (out, martingale)
@@ -132,15 +137,34 @@ class SurvivingBarrier(_Surviving[BarrierContract]):
     def known(self, market: Market) -> Known:
         return barrier_controls(self.contract, market)
 
-    def _paid_between(self, market: Market, last: _Approach, low: Any, high: Any) -> Array:
+    def _knocked_out(self, market: Market, state: _Survivor) -> tuple[Array, Array | None]:
+        """The knock-out less any martingale that keeps it bounded, and that martingale."""
+        terms, last = self.contract, state.last
+        low, high = log_levels(terms, market, market.last)
+        out = self._paid_between(market, last, low, high, terms.strike + market.fall(market.last))
+        if self.meets_dividends and terms.lower is None:
+            # A put gains nothing from the part of a dividend that the spot cannot pay.
+            shortfall = self._paid_between(market, last, low, high, market.fall(market.last))
+            out -= across_paths(terms.strike, jnp.where(terms.is_call, 0, shortfall))[1]
+        if terms.upper is not None:
+            return out, None
+        # Stopped at the knock, the spot over its forward still has mean 1.
+        alive = jnp.exp(last.law.log_growth) * masses(low, high, by_share(last.law)).inside
+        martingale = market.spot * last.weight * alive + market.forwards[-1] * state.stopped
+        martingale = across_paths(terms.strike, jnp.where(terms.is_call, martingale, 0))[1]
+        return out - martingale, martingale
+
+    def _paid_between(
+        self, market: Market, last: _Approach, low: Any, high: Any, strike: Array
+    ) -> Array:
         """The option's mean payoff over the last log returns from ``low`` to ``high``."""
         terms = self.contract
-        law = last.law.against(terms.strike)
-        log_strike = log_level(terms.strike, market.spot)[..., None]
+        law = last.law.against(strike)
+        log_strike = log_level(strike, market.spot)[..., None]
         low = jnp.where(terms.is_call, jnp.maximum(low, log_strike), low)
         high = jnp.where(terms.is_call, high, jnp.minimum(high, log_strike))
         share = market.spot * jnp.exp(law.log_growth) * masses(low, high, by_share(law)).inside
-        strike, weight = across_paths(terms.strike, last.weight)
+        strike, weight = across_paths(strike, last.weight)
         spread = share - strike * masses(low, high, law).inside
         return weight * sign_of(terms.is_call) * spread
 
@@ -175,7 +199,7 @@ class SurvivingBarrier(_Surviving[BarrierContract]):
             return total, None
 
         count = None if self.n_real is None else market.last
-        at_last: Any = sum(self._paid_between(market, last, *side) for side in sides)
+        at_last: Any = sum(self._paid_between(market, last, x, y, terms.strike) for x, y in sides)
         return scan_first(count, add_date, at_last, scan_first(count, knocks_at, None, earlier)[1])[
             0
         ]

@@ -1,5 +1,7 @@
 """Chooses for a contract the best estimator that a dynamics allows."""
 
+from dataclasses import replace
+
 from hestonjax.dynamics.leg import Property
 from hestonjax.estimators.asian import ArithmeticAsian, GeometricAsian
 from hestonjax.estimators.autocallable import SurvivingAutocallable
@@ -15,6 +17,12 @@ from hestonjax.estimators.european import (
 from hestonjax.estimators.likelihood_ratio import LikelihoodRatio
 from hestonjax.estimators.plain import Plain
 from hestonjax.estimators.variance import RealizedVariance
+from hestonjax.estimators.with_dividends import (
+    AsianWithDividends,
+    EuropeanWithDividends,
+    ForwardStartWithDividends,
+    KnockInWithDividends,
+)
 from hestonjax.products.asian import AsianContract
 from hestonjax.products.autocallable import AutocallableContract
 from hestonjax.products.barrier import BarrierContract, CorridorContract
@@ -27,7 +35,28 @@ _STEP, _PATH = Property.GAUSSIAN_STEP, Property.GAUSSIAN_PATH
 _FORWARD, _ALL = Property.KNOWN_FORWARD, Property.ALL
 
 
-def estimator_for(contract: Contract, has: Property) -> Estimator:
+def estimator_for(contract: Contract, has: Property, pays_cash: bool) -> Estimator:
+    if not pays_cash:
+        return _best(contract, has)
+    return replace(_best_with_dividends(contract, has), meets_dividends=True)
+
+
+def _best_with_dividends(contract: Contract, has: Property) -> Estimator:
+    match contract:
+        case EuropeanContract() if _STEP | _FORWARD in has:
+            return EuropeanWithDividends(contract)
+        case BarrierContract(knocks_in=True, steps=0) if _PATH | _FORWARD in has:
+            return KnockInWithDividends(contract)
+        case AsianContract() if _ALL in has:
+            return AsianWithDividends(contract)
+        case ForwardStartContract() if _ALL in has:
+            return ForwardStartWithDividends(contract)
+        case VarianceContract():
+            return Plain(contract)
+    return _best(contract, has)
+
+
+def _best(contract: Contract, has: Property) -> Estimator:
     """The first case that fits is the best."""
     match contract:
         case ExerciseContract() if _ALL in has:

@@ -6,7 +6,7 @@ cancel most of the bias, and what is left counts in the standard error.
 """
 
 from abc import abstractmethod
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -60,7 +60,16 @@ class _Grid(NamedTuple):
 
 
 class _Bridged(Levelled[Corridor]):
-    smoothness = Smoothness.DIFFERENCED
+    """Its state is the log return, the grids, and any cash dividends so far over the forward."""
+
+    @property
+    def smoothness(self) -> Smoothness:
+        may_fall_through = self.meets_dividends and self.contract.lower is not None
+        return Smoothness.DIFFERENCED_JUMP if may_fall_through else Smoothness.DIFFERENCED
+
+    @property
+    def cliff(self) -> Any:
+        return 0.0 if self.contract.lower is None else self.contract.lower
 
     def spot_scale(self, market: Market) -> Array:
         """Bumps then stay on this side of the barrier."""
@@ -69,16 +78,19 @@ class _Bridged(Levelled[Corridor]):
     def kink_distance(self, market: Market) -> Array:
         return jnp.abs(jnp.array(log_levels(self.contract, market))).min()
 
-    def start(self, market: Market, zeros: Array) -> tuple[Array, list[_Grid]]:
+    def start(self, market: Market, zeros: Array) -> tuple[Array, list[_Grid], Array | None]:
         low, high = log_levels(self.contract, market)
         alive = zeros + ((low < 0) & (high > 0))
         fate = _Fate(alive, 1 - alive, (1 - alive) / market.discount, zeros)
         jumps = None if market.timeline.jumps is None else zeros
-        return zeros, [_Grid(zeros, market.spot, zeros, jumps, fate)] * len(STRIDES)
+        grids = [_Grid(zeros, market.spot, zeros, jumps, fate)] * len(STRIDES)
+        return zeros, grids, zeros if self.meets_dividends else None
 
     def observe(self, market: Market, state: tuple, leg: Leg, index: Array) -> tuple:
         end, forward = materialize(state[0] + leg.drift + leg.noise), market.forwards[index]
-        growth = jnp.exp(end) * (market.spot / forward)
+        # The bridge ends just before any fall, and a dividend's time is on every grid.
+        before = end if leg.payout is None else end - leg.payout.log_drop
+        growth = jnp.exp(before) * (market.spot / forward)
 
         def later(grid: _Grid) -> _Grid:
             jumps = jax.tree.map(jnp.add, grid.jumps, leg.jump_squares)
@@ -86,14 +98,13 @@ class _Bridged(Levelled[Corridor]):
 
         def at_a_date(grid: _Grid) -> _Grid:
             fate = grid.fate
-            alive = fate.alive * self._stays(market, grid.start, end, grid.integral)
-            lost = fate.alive - alive
-            fate = _Fate(
-                alive,
-                fate.stopped + lost * growth,
-                fate.knocks + lost * market.carries[index],
-                self._overshoot(market, grid, lost, (end, forward, growth)),
-            )
+            alive = fate.alive * self._stays(market, grid.start, before, grid.integral)
+            overshoot = self._overshoot(market, grid, fate.alive - alive, (before, forward, growth))
+            if self.meets_dividends:
+                alive = jnp.where(end > log_levels(self.contract, market)[0], alive, 0)
+            lost, total = fate.alive - alive, growth + state[2] if self.meets_dividends else growth
+            knocks = fate.knocks + lost * market.carries[index]
+            fate = _Fate(alive, fate.stopped + lost * total, knocks, overshoot)
             integral, jumps = jax.tree.map(jnp.zeros_like, (grid.integral, grid.jumps))
             return _Grid(end, forward, integral, jumps, fate)
 
@@ -102,7 +113,8 @@ class _Bridged(Levelled[Corridor]):
             lax.cond(market.is_on_grid(index, stride) & is_used, at_a_date, lambda grid: grid, grid)
             for grid, stride, is_used in zip(others, STRIDES[1:], are_used[1:], strict=True)
         )
-        return end, [at_a_date(fine), *coarse]
+        dividends = jax.tree.map(lambda x: x + leg.deflated_dividends / market.spot, state[2])
+        return end, [at_a_date(fine), *coarse], dividends
 
     def _overshoot(self, market: Market, grid: _Grid, lost: Array, step_end: tuple) -> Array:
         """Its sum after a step that ends at this log return, forward, and spot over forward."""
@@ -134,20 +146,24 @@ class _Bridged(Levelled[Corridor]):
 
     def samples(self, market: Market, state: tuple, records: None) -> tuple[Array, ...]:
         spot, fates = self.spot(market, state), [grid.fate for grid in state[1]]
-        constants = self._paid(market, spot, jax.tree.map(jnp.zeros_like, fates[0]))
+        dividends = market.forwards[-1] * state[2] if self.meets_dividends else 0 * spot
+        constants = self._paid(market, spot, dividends, jax.tree.map(jnp.zeros_like, fates[0]))
 
         def weighted(weights: Array) -> list[Array]:
             """What is paid is those constants, plus a linear function of the fate."""
             fate = jax.tree.map(lambda *x: sum(map(jnp.multiply, weights, x)), *fates)
-            pairs = zip(self._paid(market, spot, fate), constants, strict=True)
+            pairs = zip(self._paid(market, spot, dividends, fate), constants, strict=True)
             return [paid - (1 - weights.sum()) * constant for paid, constant in pairs]
 
         samples, biases = map(weighted, self.weights.astype(spot.dtype))
         return *samples, biases[0]
 
     @abstractmethod
-    def _paid(self, market: Market, spot: Array, fate: _Fate) -> tuple[Array, ...]:
-        """The payoff and any controls, from the last spot and the chances of its path's fate."""
+    def _paid(
+        self, market: Market, spot: Array, dividends: Array, fate: _Fate
+    ) -> tuple[Array, ...]:
+        """The payoff and any controls, from the last spot, any cash dividends grown to then, and
+        the chances of the path's fate."""
 
     def known(self, market: Market) -> Known:
         """No closed form smooths these samples, so a run may lack every path that pays."""
@@ -165,7 +181,9 @@ class _Bridged(Levelled[Corridor]):
 class PlainBridged(_Bridged[CorridorContract]):
     """The plain form. A contract's payment is linear in its chance of no knock."""
 
-    def _paid(self, market: Market, spot: Array, fate: _Fate) -> tuple[Array, ...]:
+    def _paid(
+        self, market: Market, spot: Array, dividends: Array, fate: _Fate
+    ) -> tuple[Array, ...]:
         paid = over_paths(self.contract.settle)(fate.alive, spot)
         return (with_rebate(self.contract, paid, fate.knocks, jnp.zeros_like(spot)),)
 
@@ -201,11 +219,16 @@ class BridgedBarrier(_Bridged[BarrierContract]):
         gap = -log_level(self.contract.strike, market.spot) + log_levels(self.contract, market)[0]
         return 2 * normal_cdf(standardize(jnp.minimum(gap, 0), market.mean_integrals[-1]))
 
-    def _paid(self, market: Market, spot: Array, fate: _Fate) -> tuple[Array, ...]:
+    def _paid(
+        self, market: Market, spot: Array, dividends: Array, fate: _Fate
+    ) -> tuple[Array, ...]:
         terms = self.contract
         strike, spot = across_paths(terms.strike, spot)
-        alive = across_paths(terms.strike, fate.alive)[1]
+        alive, dividends = (across_paths(terms.strike, x)[1] for x in (fate.alive, dividends))
         put, vanilla = (option_payoff(kind, spot, strike) for kind in (False, terms.is_call))
+        if self.meets_dividends:
+            # Parity holds with the spot plus its dividends, whose mean is known.
+            put, spot = put - jnp.where(terms.is_call, dividends, 0), spot + dividends
         out, controls = alive * vanilla, []
         if terms.upper is None:
             stopped, overshoot = (

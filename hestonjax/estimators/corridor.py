@@ -5,6 +5,7 @@ from typing import TypeVar
 import jax.numpy as jnp
 from jax import Array
 
+from hestonjax.dynamics.dividends import ABSORBED
 from hestonjax.estimators.controls import Control, Known, parity
 from hestonjax.estimators.gaussian import FAR, log_level
 from hestonjax.estimators.market import Market
@@ -13,10 +14,19 @@ from hestonjax.products.barrier import BarrierContract, CorridorContract
 Corridor = TypeVar("Corridor", bound=CorridorContract, covariant=True)
 
 
-def log_levels(terms: CorridorContract, market: Market) -> tuple[Array, Array]:
-    far = jnp.full_like(market.spot, FAR)
-    low = -far if terms.lower is None else log_level(terms.lower, market.spot)
-    return low, far if terms.upper is None else log_level(terms.upper, market.spot)
+def log_levels(
+    terms: CorridorContract, market: Market, before_fall: Array | None = None
+) -> tuple[Array, Array]:
+    """As log returns. Given a time's index, they are those just before any fall then."""
+
+    def log(level: Array | None, otherwise: float) -> Array:
+        if level is None:
+            return jnp.full_like(market.spot, otherwise)
+        if before_fall is not None:
+            return market.log_level_before_fall(level, before_fall)
+        return jnp.maximum(log_level(level, market.spot), ABSORBED / 2)
+
+    return log(terms.lower, -FAR), log(terms.upper, FAR)
 
 
 def with_rebate(terms: CorridorContract, paid: Array, knocks: Array, alive: Array) -> Array:

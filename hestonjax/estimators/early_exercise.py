@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from hestonjax.dynamics.dividends import log_drop
 from hestonjax.dynamics.leg import Leg
 from hestonjax.estimators.controls import Control, Known
 from hestonjax.estimators.estimator import Estimator
-from hestonjax.estimators.exercise_rule import Rule, fit_rule
+from hestonjax.estimators.exercise_rule import Rule, fit_rule, fit_rules
 from hestonjax.estimators.gaussian import across_paths, log_level, standardize
 from hestonjax.estimators.market import Market
 from hestonjax.estimators.smoothness import Smoothness
@@ -44,6 +45,7 @@ class _Ruled(Estimator[ExerciseContract]):
     rule: Rule | None = None
 
     smoothness = Smoothness.FITTED_RULE
+    sees_the_fall_coming = True
     strike_name = None
     _strides: ClassVar[tuple[int, ...]] = (1,)
 
@@ -59,7 +61,15 @@ class _Ruled(Estimator[ExerciseContract]):
         dates = jnp.stack([market.is_on_grid(indices, stride) for stride in self._strides], axis=1)
         allowed = jnp.zeros((len(market.timeline.steps.dt) + 1, len(self._strides)), bool)
         allowed = allowed.at[0].set(self._may_exercise_today()).at[market.positions + 1].set(dates)
-        return replace(self, rule=fit_rule(market.timeline, market.v0, self.contract.sign, allowed))
+        terms = market.timeline, market.v0, self.contract.sign, allowed
+        if not self.meets_dividends:
+            return replace(self, rule=fit_rule(*terms))
+        strikes = lax.stop_gradient(self.contract.strike)
+        return replace(self, rule=fit_rules(*terms, strikes, self._exercises_before_a_fall))
+
+    @property
+    def _exercises_before_a_fall(self) -> Array:
+        return jnp.bool_(False)
 
     def _intervals(self, time: Array | int, variance: Array) -> list[tuple[Array, ...]]:
         assert self.rule is not None, "a run prepares its estimators"
@@ -89,6 +99,9 @@ class _Ruled(Estimator[ExerciseContract]):
         ]
         return zeros, self._delta(market, zeros, market.mean_integrals[-1]), holders
 
+    def spot(self, market: Market, state: tuple) -> Array:
+        return market.spot * jnp.exp(state[0])
+
     def observe(self, market: Market, state: tuple, leg: Leg, index: Array) -> tuple:
         terms = self.contract
         before, delta, holders = state
@@ -98,7 +111,13 @@ class _Ruled(Estimator[ExerciseContract]):
         expected = market.spot * jnp.exp(before) * (forwards[index + 1] / forwards[index])
         # A share is worth its forward to the best date to take it, which is not always this one.
         best = lax.cummax(market.carries * market.forwards, reverse=True) / market.forwards
+        seen = log_return
+        if self.meets_dividends:
+            expected -= leg.deflated_dividends * (market.forwards[index] / market.spot)
         gain = best[index] * (spot - across_paths(terms.strike, expected)[1])
+        if self.meets_dividends:
+            fall = jnp.where(self._exercises_before_a_fall, 0, market.fall(index))
+            seen, spot = seen + log_drop(spot.ravel(), fall), jnp.maximum(spot - fall, 0)
         worth = market.carries[index] * terms.sign * (spot - strike)
 
         def after(holder: _Holder, early: Array) -> _Holder:
@@ -109,7 +128,7 @@ class _Ruled(Estimator[ExerciseContract]):
             )
             return _Holder(holder.alive - stops, holder.cash + stops * worth, gains)
 
-        early = self._exercises(market, market.positions[index] + 1, log_return, leg.variance)
+        early = self._exercises(market, market.positions[index] + 1, seen, leg.variance)
         left = market.mean_integrals[-1] - market.mean_integrals[index]
         return log_return, self._delta(market, log_return, left), list(map(after, holders, early))
 
@@ -120,7 +139,7 @@ class _Ruled(Estimator[ExerciseContract]):
         moneyness = self._moneyness(market, log_return)
 
         def is_inside(*ends: Array) -> Array:
-            low, high = (across_paths(self.contract.strike, end)[1] for end in ends)
+            low, high = (jnp.expand_dims(x, range(moneyness.ndim - x.ndim)) for x in ends)
             return (low < moneyness) & (moneyness < high) & (self.contract.sign * moneyness > 0)
 
         return list(itertools.starmap(is_inside, self._intervals(time, variance)))
@@ -177,6 +196,11 @@ class RuledAmerican(_Ruled, OnTimeGrid[ExerciseContract]):
 
     def _may_exercise_today(self) -> bool:
         return True
+
+    @property
+    def _exercises_before_a_fall(self) -> Array:
+        """A call is worth more just before one, and a put just after."""
+        return self.contract.is_call
 
     def samples(self, market: Market, state: tuple, records: None) -> tuple[Array, ...]:
         samples, rougher = (

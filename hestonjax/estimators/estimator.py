@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Generic, Self, TypeVar
 
 import jax
@@ -14,6 +14,7 @@ from hestonjax.estimators.controls import Known
 from hestonjax.estimators.market import Market
 from hestonjax.estimators.smoothness import Smoothness
 from hestonjax.products.product import Contract
+from hestonjax.support.records import STATIC
 
 Terms = TypeVar("Terms", bound=Contract, covariant=True)
 
@@ -26,9 +27,14 @@ class Estimator(ABC, Generic[Terms]):
     """
 
     contract: Terms
+    meets_dividends: bool = field(default=False, kw_only=True, metadata=STATIC)
+    """Whether the model pays any in cash."""
 
     sees_breakpoints: ClassVar[bool] = False
     """Whether its legs end at the model's breakpoints, as well as at its dates."""
+    sees_the_fall_coming: ClassVar[bool] = False
+    """Whether its leg ends just before a dividend at its date, and so is still Gaussian. It must
+    then take ``market.fall`` off the fixing itself. The fall begins its next leg."""
 
     @abstractmethod
     def start(self, market: Market, zeros: Array) -> Any:
@@ -58,8 +64,13 @@ class Estimator(ABC, Generic[Terms]):
         return None
 
     def spot(self, market: Market, state: Any) -> Array:
-        """Where its paths stand. Only a dynamics that reads the spot asks."""
+        """Where its paths stand. Only a dividend or a dynamics that reads the spot asks."""
         raise NotImplementedError
+
+    @property
+    def cliff(self) -> Any:
+        """The spot just after a dividend at which its samples may jump."""
+        return 0.0
 
     def prepared(self, market: Market) -> Self:
         """With whatever is worked out once for a run, and has no derivative."""

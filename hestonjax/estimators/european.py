@@ -19,10 +19,11 @@ from hestonjax.support.elementary import is_double
 from hestonjax.support.records import pytree
 
 # A safe bound on a Fourier price's error, in roundings of its size: (float32, float64).
-_TRANSFORM_ROUNDINGS = (20.0, 2e7)
+TRANSFORM_ROUNDINGS = (20.0, 2e7)
 
 
 class _OneDate(Estimator[OneDateContract]):
+    sees_the_fall_coming = True
     date_capacity = None
 
     def start(self, market: Market, zeros: Array) -> Lognormal:
@@ -61,11 +62,13 @@ class ConditionalDigital(_OneDate):
     def samples(self, market: Market, state: Lognormal, records: None) -> tuple[Array, ...]:
         terms = self.contract
         law = state.against(terms.strike)
-        z = standardize(log_level(terms.strike, market.spot)[..., None] - law.mean, law.variance)
+        level = market.log_level_before_fall(terms.strike, market.last)
+        z = standardize(level[..., None] - law.mean, law.variance)
         return (normal_cdf(-sign_of(terms.is_call) * z),)
 
     def known(self, market: Market) -> Known:
-        distance = log_level(self.contract.strike, market.forwards[-1])
+        strike = self.contract.strike + market.dividends_due()[-1]
+        distance = log_level(strike, market.forwards[-1])
         return Known(rare=market.rare_digital(distance, market.mean_integrals[-1]))
 
 
@@ -109,7 +112,7 @@ class ConditionalForwardStart(Estimator[ForwardStartContract]):
                 market.spot, market.v0, market.timeline, terms.moneyness, terms.is_call
             )
             return nothing._replace(
-                offset=value, magnitude=_TRANSFORM_ROUNDINGS[is_double(value)] * most * at_reset
+                offset=value, magnitude=TRANSFORM_ROUNDINGS[is_double(value)] * most * at_reset
             )
 
         return lax.cond(_sees_the_reset(market), lambda: sampled, from_the_transform)

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from hestonjax.dynamics.dividends import log_drop
 from hestonjax.models.bates import Jumps
 from hestonjax.models.timeline import Step, Timeline, mean_path
 from hestonjax.support.elementary import mean_decay
@@ -20,6 +21,7 @@ from hestonjax.support.elementary import mean_decay
 SPOTS, VARIANCES = 256, 32
 # The spacing in the log spot is even within this many deviations of the strike, and then grows.
 _EVEN = 0.15
+_REACH_WITH_DIVIDENDS = 8.0  # The lowest spot stands in for 0.
 # Hundsdorfer and Verwer's scheme, with the weight of in 't Hout and Foulon (2010).
 _IMPLICIT = 0.5 + math.sqrt(3) / 6
 _FEWEST_SUBSTEPS, _SUBSTEPS_IN_ALL, _MOST_SUBSTEPS = 1, 96, 4096
@@ -56,6 +58,8 @@ class Grid(NamedTuple):
         diffusive = timeline._replace(jumps=None).mean_integral(v0)[-1]
         scale = _EVEN * jnp.sqrt(jnp.clip(diffusive, 1e-8, 1))
         reach = 2 + jnp.abs(timeline.log_growth).max() + 6 * timeline.mean_integral(v0)[-1] ** 0.5
+        if timeline.falls is not None:
+            reach = jnp.maximum(reach, _REACH_WITH_DIVIDENDS)
         spacing = jnp.arcsinh(jnp.minimum(reach, 16) / scale) / ((SPOTS - 1) / 2)
         return cls(scale, spacing, _variance_knots(timeline, v0), timeline.steps.dt.sum())
 
@@ -74,9 +78,15 @@ class Grid(NamedTuple):
             wanted = jnp.maximum(wanted, jumps.number / _JUMPS_A_SUBSTEP)
         count = jnp.clip(jnp.ceil(jnp.nan_to_num(wanted)), 1, _MOST_SUBSTEPS)
         diffused = self._diffusion(step._replace(dt=step.dt / count))
-        shifted = self._shift(*_moves(growth, jumps, count))
+        moves, chances = _moves(growth, jumps, count)
+        shifted = self._shift(moves[:, None], chances)
         turns = jnp.where(step.dt > 0, count, 0).astype(jnp.int32)
         return lax.fori_loop(0 * turns, turns, lambda _, x: shifted(diffused(x)), values)
+
+    def before_fall(self, values: Array, amount: Array) -> Array:
+        """From those just after the spot has fallen by this amount."""
+        moves = log_drop(jnp.exp(self.log_spots), amount)
+        return self._shift(moves[None], jnp.ones(1, moves.dtype))(values)
 
     def _diffusion(self, step: Step) -> Callable[[Array], Array]:
         gaps, variances = jnp.diff(self.log_spots), self.variances.values
@@ -109,9 +119,10 @@ class Grid(NamedTuple):
         return diffused
 
     def _shift(self, moves: Array, chances: Array) -> Callable[[Array], Array]:
-        """The mean over these moves of the log spot, by cubic interpolation."""
+        """The mean over the ``moves`` of the log spot, by cubic interpolation. They are by (move,
+        spot)."""
         knots = self.log_spots
-        wanted = knots[None] + moves[:, None]
+        wanted = knots[None] + moves
         inside = jnp.clip(wanted, knots[0], knots[-1])
         place = jnp.arcsinh(jnp.nan_to_num(inside / self.scale)) / self.spacing + (SPOTS - 1) / 2
         first = jnp.clip(jnp.floor(place) - 1, 0, SPOTS - 4).astype(jnp.int32)

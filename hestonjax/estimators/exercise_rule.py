@@ -2,7 +2,8 @@
 
 A log return does not depend on the spot, so the worth of holding is convex in the spot. It can
 therefore fall below a linear payoff only on one interval. That may be empty, reach to 0 or
-infinity, or have two ends, as it does when the rate and the dividend are both negative.
+infinity, or have two ends, as it does when the rate and the dividend are both negative. A cash
+dividend is a different share of each strike, so each then has a rule of its own.
 
 The rule works backwards on the grid of ``exercise_grid``, and knows nothing of the priced paths.
 It carries the option's *surplus* over sign * (spot - strike), in units of the strike. That is
@@ -22,7 +23,7 @@ from hestonjax.support.loops import scan_first
 
 
 class Rule(NamedTuple):
-    """``ends`` is by (time, lower or upper, schedule, knot of the variance).
+    """``ends`` is by (time, lower or upper, schedule, any axes of strikes, knot of the variance).
 
     The times are 0 and then the end of each step. An empty interval has equal ends.
     """
@@ -35,28 +36,65 @@ class Rule(NamedTuple):
         place = self.knots.place(lax.stop_gradient(variance))
         whole = jnp.minimum(jnp.floor(place), VARIANCES - 2)
         below, share = whole.astype(jnp.int32), place - whole
+
+        def between(low: Array, high: Array) -> Array:
+            return low + jnp.broadcast_to(share, low.shape) * (high - low)
+
         return [
-            tuple(row[below] + share * (row[below + 1] - row[below]) for row in rows)
+            tuple(between(row[..., below], row[..., below + 1]) for row in rows)
             for rows in self.ends[time].swapaxes(0, 1)
         ]
 
 
-def fit_rule(timeline: Timeline, v0: Array, sign: Array, allowed: Array) -> Rule:
-    """``allowed`` says by (time, schedule) where one may exercise. ``sign`` is 1 for a call."""
+def fit_rules(
+    timeline: Timeline, v0: Array, sign: Array, allowed: Array, strikes: Array, is_early: Array
+) -> Rule:
+    """With cash dividends. If ``is_early``, one exercises just before a fall and not just after."""
+    assert timeline.falls is not None
+    amounts = timeline.falls.amount
+
+    def ends(strike: Array) -> Array:
+        shares = amounts / jnp.maximum(strike, 1e-4 * amounts.sum() + 1e-30)
+        at_starts, at_ends = jnp.pad(shares[:-1], (1, 0)) * is_early, shares * ~is_early
+        return fit_rule(timeline, v0, sign, allowed, (at_starts, at_ends)).ends
+
+    every = jnp.moveaxis(lax.map(ends, strikes.ravel()), 0, -2)
+    knots = Grid.covering(timeline, v0).variances
+    return Rule(every.reshape(*every.shape[:3], *strikes.shape, VARIANCES), knots)
+
+
+def fit_rule(
+    timeline: Timeline, v0: Array, sign: Array, allowed: Array, falls: tuple | None = None
+) -> Rule:
+    """``allowed`` says by (time, schedule) where one may exercise. ``sign`` is 1 for a call.
+
+    Any ``falls`` are those at each step's start and at its end, in units of the strike.
+    """
     grid, dt = Grid.covering(timeline, v0), timeline.steps.dt
     log_spots = grid.log_spots[:, None, None]
+
+    def before_a_fall(surplus: Array, dividend: Array, amount: Array) -> Array:
+        def shifted() -> Array:
+            lost = jnp.exp(-dividend) * jnp.minimum(jnp.exp(log_spots), amount)
+            return grid.before_fall(surplus, amount) - sign * lost
+
+        return lax.cond(amount > 0, shifted, lambda: surplus)
 
     def retreat(state: tuple, inputs: tuple) -> tuple[tuple, Array]:
         """The surplus is that at the next chance to exercise, and the rates are summed to there."""
         surplus, interest, dividend = state
-        step, jumps, rates, may = inputs
+        step, jumps, rates, may, fall = inputs
+        surplus = surplus if fall is None else before_a_fall(surplus, dividend, fall[1])
         mean = grid.mean_before(surplus, step, rates[0] - rates[1], jumps)
-        surplus = jnp.exp(-rates[0]) * jnp.maximum(mean, 0)
+        surplus = jnp.exp(-rates[0]) * (jnp.maximum(mean, 0) if fall is None else mean)
         interest, dividend, may = interest + rates[0], dividend + rates[1], may[None, :, None]
+        surplus = surplus if fall is None else before_a_fall(surplus, dividend, fall[0])
         waiting = sign * (jnp.exp(log_spots) * jnp.expm1(-dividend) - jnp.expm1(-interest))
         held = surplus + waiting
         surplus = jnp.where(may, jnp.maximum(held, 0), surplus)
         state = surplus, jnp.where(may, 0, interest), jnp.where(may, 0, dividend)
+        if fall is not None:
+            held = _one_stretch(held, sign * log_spots > 0)
         return state, jnp.where(may, _negative_part(held, grid.log_spots), 0)
 
     count = allowed.shape[1]
@@ -64,9 +102,20 @@ def fit_rule(timeline: Timeline, v0: Array, sign: Array, allowed: Array) -> Rule
     zeros = jnp.zeros((1, count, 1), dt.dtype)
     start = jnp.broadcast_to(last, (SPOTS, count, VARIANCES)), zeros, zeros
     rates = timeline.rate * dt, timeline.dividend * dt
-    inputs = (timeline.steps, timeline.jumps, rates, allowed[:-1])
+    inputs = (timeline.steps, timeline.jumps, rates, allowed[:-1], falls)
     ends = scan_first(timeline.n_real, retreat, start, inputs, reverse=True)[1]
     return Rule(jnp.pad(ends, [(0, 1), (0, 0), (0, 0), (0, 0)]), grid.variances)
+
+
+def _one_stretch(values: Array, in_the_money: Array) -> Array:
+    """Negative only on the highest stretch where they were, of those that reach into the money.
+
+    A put can have another beside 0, where the spot cannot pay the dividend. Few paths go there.
+    """
+    places = jnp.arange(SPOTS, dtype=jnp.int32)[:, None, None]
+    top = jnp.where((values < 0) & in_the_money, places, 0).max(axis=0, keepdims=True)
+    gap = jnp.where((values >= 0) & (places < top), places, -1).max(axis=0, keepdims=True)
+    return jnp.where(places < gap, jnp.abs(values), values)
 
 
 def _negative_part(values: Array, knots: Array) -> Array:

@@ -6,14 +6,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from hestonjax.autodiff.tangents import with_derivative
-from hestonjax.dynamics.leg import Leg
+from hestonjax.dynamics.leg import NEGLIGIBLE_VARIANCE, Leg
 from hestonjax.products.product import sign_of
 from hestonjax.sampling.normal import normal_cdf
 
 # The normal tail is 0 beyond this in either precision.
 _CERTAIN = 40.0
-# Below this variance the return counts as known, which keeps second derivatives in range.
-NEGLIGIBLE_VARIANCE = 1e-16
 FAR = 1e4  # A log return that no path reaches.
 
 

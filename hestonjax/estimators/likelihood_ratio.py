@@ -17,10 +17,9 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from hestonjax.autodiff.refusal import refuse_derivative
-from hestonjax.dynamics.leg import Leg
+from hestonjax.dynamics.leg import NEGLIGIBLE_VARIANCE, Leg
 from hestonjax.estimators.controls import Known
 from hestonjax.estimators.estimator import Estimator
-from hestonjax.estimators.gaussian import NEGLIGIBLE_VARIANCE
 from hestonjax.estimators.market import Market
 from hestonjax.estimators.plain import Account, Plain
 from hestonjax.estimators.smoothness import Smoothness
@@ -53,6 +52,7 @@ class LikelihoodRatio(Estimator[Contract]):
     may_fix_today: bool = field(metadata=STATIC)
 
     smoothness = Smoothness.SMOOTHED_JUMP
+    sees_the_fall_coming = True
 
     @classmethod
     def of(cls, contract: Contract) -> "LikelihoodRatio":
@@ -75,8 +75,9 @@ class LikelihoodRatio(Estimator[Contract]):
         )
         variance = jnp.where(is_noisy, leg.noise_variance, 1)
         ratio = variance / stop_gradient(variance)
-        score = (held.noise - shift) / jnp.sqrt(stop_gradient(variance))
-        log_density = -(score**2 / ratio + jnp.log(ratio)) / 2
+        fall, lift, log_jacobian = self._held_fall(market, state, held, index)
+        score = (held.noise + lift - shift) / jnp.sqrt(stop_gradient(variance))
+        log_density = log_jacobian - (score**2 / ratio + jnp.log(ratio)) / 2
         log_weight = jnp.where(is_noisy, log_density - stop_gradient(log_density), 0)
         shift, spot = jnp.where(is_noisy, 0, shift), stop_gradient(market.spot)
 
@@ -84,10 +85,22 @@ class LikelihoodRatio(Estimator[Contract]):
             scale = jnp.where(
                 self.dates[index] == 0, spot + bump, spot * (1 + shift + shift**2 / 2)
             )
-            return Plain(self.contract).observe(market._replace(spot=scale), account, held, index)
+            moved = market._replace(spot=scale)
+            return Plain(self.contract).observe(moved, account, held, index, fall)
 
         accounts = jax.vmap(with_bump)(state.accounts, self._bumps(market))
-        return _Held(accounts, shift, state.log_weight + log_weight)
+        return _Held(accounts, jnp.where(is_noisy, lift, shift), state.log_weight + log_weight)
+
+    def _held_fall(self, market: Market, state: _Held, leg: Leg, index: Array) -> tuple:
+        """Any dividend at the date, held still. For the fixing to stay too, the log spot before
+        it must move with the amount: by so much, and with this log Jacobian."""
+        if not self.meets_dividends:
+            return None, 0.0, 0.0
+        fall, log_return = market.fall(index), state.accounts.position.log_return[0]
+        held, before = stop_gradient((fall, market.spot * jnp.exp(log_return + leg.log_return)))
+        larger = jnp.maximum(before, held)
+        lift = jnp.log1p((fall - held) / jnp.where(larger > 0, larger, 1))
+        return held, lift, jnp.where(before > held, -lift, 0)
 
     def spot(self, market: Market, state: _Held) -> Array:
         log_return = state.accounts.position.log_return[0] + state.shift

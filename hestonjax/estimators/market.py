@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from hestonjax.dynamics.dividends import ABSORBED
+from hestonjax.estimators.gaussian import log_level
 from hestonjax.estimators.tails import Tails
 from hestonjax.models.heston import Model
 from hestonjax.models.timeline import Timeline, build_timeline
@@ -14,7 +16,10 @@ from hestonjax.support.elementary import safe_ratio, safe_sqrt
 
 
 class Market(NamedTuple):
-    """What is known without simulating. Arrays run over the times that an estimator sees."""
+    """What is known without simulating. Arrays run over the times that an estimator sees.
+
+    The ``forwards`` leave out any cash dividends.
+    """
 
     spot: Array
     v0: Array
@@ -66,6 +71,23 @@ class Market(NamedTuple):
             timeline=by_step._replace(positions=(at,), changes=timeline.changes, n_real=n_real),
             last=jnp.int32(count - 1),
         )
+
+    def fall(self, index: Array) -> Any:
+        """The cash dividend at that time, or 0."""
+        falls = self.timeline.falls
+        return 0.0 if falls is None else falls.amount[self.positions[index]]
+
+    def log_level_before_fall(self, level: Array, index: Array) -> Array:
+        """The log return at or below which the fixing at that time is at most ``level``."""
+        if self.timeline.falls is None:
+            return log_level(level, self.spot)
+        return jnp.maximum(log_level(level + self.fall(index), self.spot), ABSORBED / 2)
+
+    def dividends_due(self) -> Array:
+        """To each time, grown at the carry."""
+        if (falls := self.timeline.falls) is None:
+            return jnp.zeros_like(self.forwards)
+        return (jnp.cumsum(falls.amount / falls.growth) * falls.growth)[self.positions]
 
     def is_on_grid(self, index: Array, stride: int) -> Array:
         """Whether this time is a breakpoint, or among every ``stride``-th date."""

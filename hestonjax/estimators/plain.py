@@ -13,6 +13,7 @@ from hestonjax.estimators.market import Market
 from hestonjax.estimators.smoothness import Smoothness
 from hestonjax.products.fixings import Paths, Period
 from hestonjax.products.product import Continuity, Contract
+from hestonjax.products.variance import VarianceContract
 from hestonjax.support.records import pytree
 
 _SMOOTHNESS = {
@@ -36,6 +37,8 @@ class Account(NamedTuple):
 class Plain(Estimator[Contract]):
     @property
     def smoothness(self) -> Smoothness:
+        if self.meets_dividends and isinstance(self.contract, VarianceContract):
+            return Smoothness.DIFFERENCED_JUMP  # It stops counting when the spot reaches 0.
         return _SMOOTHNESS[self.contract.continuity]
 
     def start(self, market: Market, zeros: Array) -> Account:
@@ -43,9 +46,13 @@ class Plain(Estimator[Contract]):
         paid = jnp.zeros((*self.contract.payment_shape, len(zeros)), zeros.dtype)
         return Account(Position.at_start(zeros), zeros + market.spot, first, paid)
 
-    def observe(self, market: Market, state: Account, leg: Leg, index: Array) -> Account:
+    def observe(
+        self, market: Market, state: Account, leg: Leg, index: Array, fall: Array | None = None
+    ) -> Account:
+        """``fall`` is any dividend at the date that the leg has left out."""
         position = state.position.after(leg)
         spot = market.spot * jnp.exp(position.log_return)
+        spot = spot if fall is None else jnp.maximum(spot - fall, 0)
 
         def one_path(before: Any, paid: Array, *fields: Array) -> tuple[Any, Array]:
             after, payment = self.contract.observe(
@@ -53,7 +60,7 @@ class Plain(Estimator[Contract]):
             )
             return after, paid + market.carries[index] * payment
 
-        fields = spot, position.variance, position.integral, leg.log_return, leg.quadratic_variation
+        fields = spot, position.variance, position.integral, *_changes(state.spot, spot, leg)
         return Account(position, spot, *over_paths(one_path)(*state[2:], *fields))
 
     def spot(self, market: Market, state: Account) -> Array:
@@ -68,3 +75,15 @@ class Plain(Estimator[Contract]):
             return state.paid + self.contract.settle(last, state.spot)
 
         return (jax.vmap(one_path, (-1, 0), -1)(state, jax.tree.map(jnp.transpose, records)),)
+
+
+def _changes(start: Array, end: Array, leg: Leg) -> tuple[Array, Array]:
+    """Those of a ``Period``, from the spots at its ends."""
+    if leg.payout is None:
+        return leg.log_return, leg.quadratic_variation
+    has_paid = leg.payout.paid > 0
+    with_dividends = jnp.where(has_paid, end + leg.payout.paid, 1) / jnp.where(has_paid, start, 1)
+    return (
+        jnp.where(has_paid, jnp.log(with_dividends), jnp.where(start > 0, leg.log_return, 0)),
+        jnp.where(end > 0, leg.quadratic_variation, leg.payout.variation),
+    )

@@ -39,6 +39,8 @@ class Smoothness(Enum):
     """One."""
     DIFFERENCED = auto()
     """One. ``greeks`` takes its second ones from differences in the spot."""
+    DIFFERENCED_JUMP = auto()
+    """The same, but none at |rho| = 1."""
     FITTED_RULE = auto()
     """One, which holds a rule of exercise fixed. ``greeks`` takes differences as well."""
     UNKNOWN = auto()
@@ -47,6 +49,10 @@ class Smoothness(Enum):
     """The same, but the payoff plainly jumps, so a derivative brings a warning."""
     JUMP = auto()
     """None."""
+
+    @property
+    def is_differenced(self) -> bool:
+        return self in (Smoothness.DIFFERENCED, Smoothness.DIFFERENCED_JUMP, Smoothness.FITTED_RULE)
 
 
 def check_first_derivatives(smoothness: Smoothness) -> None:
@@ -61,11 +67,13 @@ def guard_result(result: Any, smoothness: Smoothness, fully_correlated: Any, tak
     """``result`` is the price, or is itself a derivative of order ``taken``."""
     if all(map(is_known, jax.tree.leaves(result))):
         return result
+    is_kinked = smoothness in (Smoothness.KINK, Smoothness.DIFFERENCED, Smoothness.DIFFERENCED_JUMP)
+    jumps = smoothness in (Smoothness.SMOOTHED_JUMP, Smoothness.DIFFERENCED_JUMP)
     for message, applies, order in (
         (_UNSMOOTHED, smoothness is Smoothness.JUMP, 1),
-        (_KINKED, smoothness in (Smoothness.KINK, Smoothness.DIFFERENCED), 2),
+        (_KINKED, is_kinked, 2),
         (_FIXED_RULE, smoothness is Smoothness.FITTED_RULE, 2),
-        (_NOT_SMOOTH, fully_correlated, 1 if smoothness is Smoothness.SMOOTHED_JUMP else 2),
+        (_NOT_SMOOTH, fully_correlated, 1 if jumps else 2),
     ):
         if taken:
             result = refuse_use_of_derivative(result, message, applies)

@@ -7,6 +7,7 @@ from jax import Array
 
 from hestonjax.estimators.gaussian import Lognormal, standardize
 from hestonjax.estimators.market import Market
+from hestonjax.estimators.smoothness import Smoothness
 from hestonjax.sampling.normal import normal_cdf, normal_quantile
 from hestonjax.sampling.uniforms import as_probability
 from hestonjax.support.elementary import safe_sqrt
@@ -33,6 +34,11 @@ def masses(low: Array | float, high: Array, law: Lognormal) -> Masses:
         start < 0, jnp.where(end < 0, end_tail, 1 - end_tail) - below, start_tail - above
     )
     return materialize(Masses(below, jnp.where(low < high, inside, 0), above))
+
+
+def smoothness_of_survivors(meets_dividends: bool) -> Smoothness:
+    """A steered path may be absorbed by a dividend at its date, which is a kink."""
+    return Smoothness.DIFFERENCED_JUMP if meets_dividends else Smoothness.SMOOTHED_JUMP
 
 
 def scale_near(levels: Array, market: Market) -> Array:

@@ -1,14 +1,15 @@
 """The Heston model's parameters and their valid domain."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 from jax import Array
 
+from hestonjax.models.dividends import Dividends, Payments
 from hestonjax.models.parameters import Curve, Piecewise, checked_parameters, parameter
 from hestonjax.support.annotations import Scalar
 from hestonjax.support.checks import CORRELATION, FINITE, NON_NEGATIVE, POSITIVE, Checks
-from hestonjax.support.records import pytree
+from hestonjax.support.records import LATER, drop_unused, pytree
 
 
 @pytree
@@ -18,7 +19,8 @@ class Heston:
 
     ``rho`` is the correlation of B and W. Rates are continuous and times are in years. Valid are
     spot > 0; v0, kappa, theta, sigma >= 0; |rho| <= 1. The Feller condition is not required.
-    Fields are scalars, or ``Piecewise`` from ``kappa`` on. Batch models with ``jax.vmap``.
+    They are scalars, or ``Piecewise`` from ``kappa`` on. Batch models with ``jax.vmap``.
+    ``dividend`` is a yield. The stock may also pay ``cash_dividends``, which is a ``Dividends``.
     """
 
     spot: Scalar = parameter(POSITIVE, may_change=False)
@@ -29,6 +31,10 @@ class Heston:
     rho: Scalar | Piecewise = parameter(CORRELATION)
     rate: Scalar | Piecewise = parameter(FINITE, default=0.0)
     dividend: Scalar | Piecewise = parameter(FINITE, default=0.0)
+    cash_dividends: Dividends | None = field(default=None, metadata=LATER)
+
+    def __post_init__(self) -> None:
+        drop_unused(self, ["cash_dividends"])
 
 
 if TYPE_CHECKING:
@@ -45,6 +51,7 @@ if TYPE_CHECKING:
         rho: Array | Curve
         rate: Array | Curve
         dividend: Array | Curve
+        cash_dividends: Payments | None
 
 else:
     Model = Heston

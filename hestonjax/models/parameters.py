@@ -1,7 +1,7 @@
-"""What every model shares. A model is a dataclass whose fields each describe one parameter."""
+"""What every model shares. A model is a dataclass with a field for each parameter."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from hestonjax.models.dividends import checked_dividends, dividends_of
 from hestonjax.support.annotations import Numbers
 from hestonjax.support.checks import CORRELATION, FINITE, POSITIVE, Checks, Range
 from hestonjax.support.records import pytree
@@ -45,8 +46,11 @@ def parameter(allowed: Range, may_change: bool = True, default: Any = dataclasse
 
 def parameter_names(model: Any, changing_only: bool = False) -> tuple[str, ...]:
     """In order, for a model or its class."""
-    fields = dataclasses.fields(model)
-    return tuple(f.name for f in fields if f.metadata["changes"] or not changing_only)
+    return tuple(f.name for f in _parameters(model) if f.metadata["changes"] or not changing_only)
+
+
+def _parameters(model: Any) -> list[dataclasses.Field]:
+    return [field for field in dataclasses.fields(model) if "range" in field.metadata]
 
 
 def checked_parameters(model: Any, checks: Checks, of_variance: Checks | None = None) -> Any:
@@ -55,10 +59,13 @@ def checked_parameters(model: Any, checks: Checks, of_variance: Checks | None = 
     The checks of the variance's parameters may be gathered apart.
     """
     apart = dict.fromkeys(variance_parameters(model), of_variance or checks)
-    fields = dataclasses.fields(model)
-    return type(model)(
-        **{f.name: _checked(f, getattr(model, f.name), apart.get(f.name, checks)) for f in fields}
-    )
+    fields = {
+        f.name: _checked(f, getattr(model, f.name), apart.get(f.name, checks))
+        for f in _parameters(model)
+    }
+    if (dividends := checked_dividends(dividends_of(model), checks)) is not None:
+        fields["cash_dividends"] = dividends
+    return type(model)(**fields)
 
 
 def _checked(field: dataclasses.Field, value: Any, checks: Checks) -> Any:
@@ -112,7 +119,16 @@ def variance_part(model: _Model) -> _Model:
         )
 
     others = set(parameter_names(model)) - set(variance_parameters(model))
-    return with_fields(model, {name: blank(getattr(model, name)) for name in others})
+    model = with_fields(model, {name: blank(getattr(model, name)) for name in others})
+    return with_dividends(model, amounts=lambda amounts: np.zeros(amounts.shape, np.float32))
+
+
+def with_dividends(model: _Model, **changes: Callable[[Any], Any]) -> _Model:
+    """With a function applied to the ``times`` or the ``amounts`` of any cash dividends."""
+    if (dividends := dividends_of(model)) is None:
+        return model
+    fields = {name: change(getattr(dividends, name)) for name, change in changes.items()}
+    return with_fields(model, {"cash_dividends": with_fields(dividends, fields)})
 
 
 def room_of(model: Any, name: str) -> Any:
@@ -135,5 +151,6 @@ def changing(model: Any) -> dict[str, Curve]:
 
 
 def breakpoints(model: Any) -> list[Any]:
-    """For each parameter that changes, the times at which it does."""
-    return [curve.ends[:-1] for curve in changing(model).values()]
+    """For each parameter that changes, the times at which it does. Then any cash dividends'."""
+    ends, dividends = [curve.ends[:-1] for curve in changing(model).values()], dividends_of(model)
+    return ends if dividends is None else [*ends, dividends.times]

@@ -10,6 +10,7 @@ from jax import Array
 
 from hestonjax.autodiff.tangents import slope_once
 from hestonjax.models.bates import Bates, Jumps
+from hestonjax.models.dividends import Falls, dividends_of, falls_on
 from hestonjax.models.heston import Heston
 from hestonjax.models.parameters import Curve, breakpoints, changing, values_of
 from hestonjax.support.checks import namespace
@@ -44,6 +45,8 @@ class Timeline(NamedTuple):
     jumps: Jumps | None = None
     n_real: Array | None = None
     """If it is given, the steps after so many are padding. They have length 0, and are skipped."""
+    falls: Falls | None = None
+    """Those of any cash dividends, if there is one schedule."""
 
     def is_real(self, positions: Array) -> Array:
         return positions < (len(self.steps.dt) if self.n_real is None else self.n_real)
@@ -96,7 +99,7 @@ def build_timeline(
         order = xp.argsort(times, stable=True)
         times, places = times[order], xp.argsort(order).astype(np.int32)
     positions = xp.split(places, np.cumsum([len(part) for part in every_time[:-1]]))
-    changes = dict(zip(curves, positions[len(schedules) :], strict=True))
+    changes = dict(zip(curves, positions[len(schedules) :], strict=False))
     starts = xp.concatenate([xp.zeros(1, times.dtype), times[:-1]])
     horizon = xp.max(xp.stack([dates[..., -1].max() for dates in schedules]))
     dt = xp.where((starts >= horizon) & ((steps > 0) | (not open_at_0)), 0, times - starts)
@@ -118,10 +121,14 @@ def build_timeline(
     if isinstance(model, Bates):
         jumps = Jumps(on_steps("intensity") * dt, on_steps("jump_mean"), on_steps("jump_std"))
     at_changes = xp.asarray(places)[sum(dates.size for dates in schedules) :]
-    if n_real is not None and curves:
+    if n_real is not None and len(every_time) > 1:
         n_real = at_dates[0][n_real - 1] + 1
     rates = on_steps("rate"), on_steps("dividend")
-    return Timeline(parameters, *rates, at_dates, at_changes, jumps, n_real)
+    falls, dividends = None, dividends_of(model)
+    if dividends is not None and len(schedules) == schedules[0].ndim == 1:
+        growth = xp.exp(xp.cumsum((rates[0] - rates[1]) * dt))
+        falls = falls_on(dividends, positions[-1], schedules[0], at_dates[0], growth)
+    return Timeline(parameters, *rates, at_dates, at_changes, jumps, n_real, falls)
 
 
 def timeline_to(model: Heston, dates: Array) -> Timeline:

@@ -15,7 +15,7 @@ from jax import Array
 
 from hestonjax.estimators.estimator import Estimator
 from hestonjax.models.heston import Model
-from hestonjax.models.parameters import breakpoints, curves, with_fields
+from hestonjax.models.parameters import breakpoints, curves, with_dividends, with_fields
 from hestonjax.pricing.bumps import leading
 from hestonjax.pricing.stacks import Holding, changed, is_lone, settings_of
 from hestonjax.simulation.request import Request
@@ -61,7 +61,8 @@ class Ageing(NamedTuple):
             return estimator.aged(estimator.dates - losses.sum(axis=1))
 
         fields = {name: replace(x, ends=x.ends - times.sum()) for name, x in curves(model).items()}
-        return with_fields(model, fields), tuple(changed(h, older) for h in holdings)
+        model = with_dividends(with_fields(model, fields), times=lambda x: x - times.sum())
+        return model, tuple(changed(h, older) for h in holdings)
 
     def decay(self, holding: Holding, slopes: Array) -> Array:
         """From the derivatives in the time for each horizon, that for the last which serves."""

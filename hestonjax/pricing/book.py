@@ -16,7 +16,8 @@ from hestonjax.estimators.estimator import Estimator
 from hestonjax.estimators.market import Market
 from hestonjax.models.heston import Model
 from hestonjax.models.timeline import Timeline, build_timeline
-from hestonjax.pricing.probes import with_forced_jumps, with_probes
+from hestonjax.pricing.folds import AnyFold, fold_of
+from hestonjax.pricing.probes import with_probes
 from hestonjax.pricing.stacks import Holding, each, is_lone, settings_of
 from hestonjax.sampling.uniforms import Stream
 from hestonjax.schemes.step import Scheme, Transition
@@ -82,21 +83,23 @@ def discounted_samples(book: Book, scheme: Scheme, stream: Stream) -> list[tuple
     """For each holding."""
     timeline, is_alone = book.timeline, is_lone(book.holdings)
     paths = _Paths(book, scheme, stream if timeline.jumps is None else with_probes(stream))
-    if is_alone and len(timeline.steps.dt) == len(book.markets[0].positions):
-        run: Callable[[_Fold, Array], tuple[Any, Any]] = paths.at_every_step
+    reads_spot = dynamics_of(book.model).reads_spot
+    first: Any = book.holdings[0]
+    if is_alone and len(timeline.steps.dt) == fold_of(first, book.markets[0], reads_spot).n_legs:
+        run: Callable[[AnyFold, Array], tuple[Any, Any]] = paths.at_every_step
     elif is_alone:
         run = paths.between_dates
-    elif dynamics_of(book.model).reads_spot:
+    elif reads_spot:
         # An estimator may steer the spot, so only the variance is shared.
         run = partial(paths.between_dates, transitions=paths.transitions())
     else:
         run = partial(paths.from_totals, totals=paths.totals())
 
     def samples(estimator: Estimator, market: Market, positions: Array) -> tuple[Array, ...]:
-        if estimator.sees_breakpoints:
+        fold = fold_of(estimator, market, reads_spot)
+        if fold.sees_breakpoints:
             changes = jnp.minimum(timeline.changes, positions[-1])
             positions = jnp.sort(jnp.concatenate([positions, changes]))
-        fold = _Fold(estimator, market)
         return fold.samples(*run(fold, positions))
 
     holdings = zip(book.holdings, book.markets, timeline.positions, strict=True)
@@ -110,16 +113,16 @@ class _Paths(NamedTuple):
     scheme: Scheme
     stream: Stream
 
-    def at_every_step(self, fold: "_Fold", positions: Array) -> tuple[Any, Any]:
-        def observe(carry: tuple, move: Move, index: Array) -> tuple[tuple, Any]:
+    def at_every_step(self, fold: AnyFold, positions: Array) -> tuple[Any, Any]:
+        def observe(carry: Any, move: Move, index: Array) -> tuple[Any, Any]:
             return fold.observe(carry, self._leg(move, lambda: fold.spot(carry)), index)
 
         return self._walk(observe, fold.start(self._empty.drift))
 
     def between_dates(
-        self, fold: "_Fold", positions: Array, transitions: Transition | None = None
+        self, fold: AnyFold, positions: Array, transitions: Transition | None = None
     ) -> tuple[Any, Any]:
-        def advance(both: tuple[Leg, tuple], move: Move, position: Array) -> tuple[Any, Any]:
+        def advance(both: tuple[Leg, Any], move: Move, position: Array) -> tuple[Any, Any]:
             (since, carry), moved = both, move.step.dt > 0
             leg = self._leg(move, lambda: fold.spot(carry) * jnp.exp(since.log_return))
             if dynamics_of(self.book.model).reads_spot:
@@ -134,7 +137,7 @@ class _Paths(NamedTuple):
         (_, carry), records = self._walk(advance, start, transitions)
         return carry, jax.tree.map(lambda field: field[positions], records)
 
-    def from_totals(self, fold: "_Fold", positions: Array, totals: Leg) -> tuple[Any, Any]:
+    def from_totals(self, fold: AnyFold, positions: Array, totals: Leg) -> tuple[Any, Any]:
         """Each estimator reads its own dates alone, so the work is linear in the book."""
         legs = jax.tree.map(lambda field: field[positions], totals).between()
         inputs = (legs, jnp.arange(len(positions), dtype=jnp.int32))
@@ -164,34 +167,3 @@ class _Paths(NamedTuple):
     def _walk(self, observe: Any, start: Any, transitions: Any = None) -> tuple[Any, Any]:
         timeline, v0 = self.book.timeline, self.book.model.v0
         return walk(self.scheme, self.stream, timeline, v0, observe, start, transitions)
-
-
-class _Fold(NamedTuple):
-    """An estimator, with the log of the jumps' likelihood ratio carried beside its state."""
-
-    estimator: Estimator
-    market: Market
-
-    def start(self, zeros: Array) -> tuple[Any, Array | None]:
-        has_jumps = self.market.timeline.jumps is not None
-        return self.estimator.start(self.market, zeros), zeros if has_jumps else None
-
-    def spot(self, carry: tuple) -> Array:
-        return self.estimator.spot(self.market, carry[0])
-
-    def observe(self, carry: tuple, leg: Leg, index: Array) -> tuple[tuple, Any]:
-        if self.market.tails.jumps is not None:
-            leg = with_forced_jumps(leg, index, self.market.tails.jumps)
-        state = self.estimator.observe(self.market, carry[0], leg, index)
-        log_weight = jax.tree.map(jnp.add, carry[1], leg.log_weight)
-        record = self.estimator.record(state) if self.estimator.keeps_records else None
-        return (state, log_weight), record
-
-    def samples(self, carry: tuple, records: Any) -> tuple[Array, ...]:
-        """Any likelihood ratio multiplies them, and that ratio less 1 comes last."""
-        found = self.estimator.samples(self.market, carry[0], records)
-        samples = [self.market.discount * x for x in found]
-        if not (logs := jax.tree.leaves((carry[1], self.estimator.log_weight(carry[0])))):
-            return tuple(samples)
-        weight = jnp.expand_dims(jnp.exp(sum(logs[1:], logs[0])), range(samples[0].ndim - 1))
-        return *(weight * x for x in samples), weight - 1

@@ -65,6 +65,11 @@ def fourier_price(model: Heston, product: Product | Sequence[Product]) -> Array 
     model = checked_model(model, checks)
     if Property.FOURIER not in dynamics_of(model).properties:
         raise ValueError(f"fourier_price has no transform for a {type(model).__name__}: use price")
+    if model.cash_dividends is not None:
+        raise ValueError(
+            "fourier_price has no transform for a stock that pays cash_dividends: use price, or "
+            "give the model a dividend yield in their place"
+        )
     (product,) = listed(product)
     contract = product._contract(checks)
     if _pricer(contract) is None:

@@ -72,7 +72,6 @@ class BatesGreeks(Greeks):
 _TIME = len(parameter_names(Heston))
 _LENGTH = len(Greeks._fields)
 _SECOND = slice(_LENGTH - 2, _LENGTH)
-_DIFFERENCED = (Smoothness.DIFFERENCED, Smoothness.FITTED_RULE)
 
 
 @overload
@@ -196,8 +195,7 @@ def _spot_bumps(book: Book) -> list[Array | None]:
     """For the holdings whose samples have no second derivative."""
     pairs = zip(book.holdings, spot_rooms(book), strict=True)
     return [
-        USUAL_BUMP * room if settings_of(h).smoothness in _DIFFERENCED else None
-        for h, room in pairs
+        USUAL_BUMP * room if settings_of(h).smoothness.is_differenced else None for h, room in pairs
     ]
 
 

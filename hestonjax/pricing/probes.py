@@ -36,11 +36,11 @@ def with_forced_jumps(leg: Leg, index: Array, jumps: Jumps) -> Leg:
     assert leg.jump_squares is not None and leg.log_weight is not None
     totals, dtype = jnp.pad(jumps.number, (1, 0)), leg.drift.dtype
     before, after = totals[index], totals[index + 1]
-    when, scores = (np.pad(x, (len(leg.drift) - PROBES, 0)).astype(dtype) for x in (_WHEN, _SCORES))
+    when, scores = (np.pad(x, (len(leg.noise) - PROBES, 0)).astype(dtype) for x in (_WHEN, _SCORES))
     hit = ((before < when * totals[-1]) & (when * totals[-1] <= after)).astype(dtype)
     mean, std, number = jumps.mean[index], jumps.std[index], after - before
     return leg._replace(
-        drift=leg.drift + hit * mean,
+        drift=leg.drift + jnp.broadcast_to(hit * mean, leg.drift.shape),
         noise_variance=leg.noise_variance + hit * std**2,
         noise=leg.noise + hit * std * scores,
         jump_squares=leg.jump_squares + hit * (mean + std * scores) ** 2,

@@ -18,6 +18,7 @@ from hestonjax.estimators.estimator import Estimator
 from hestonjax.estimators.smoothness import check_first_derivatives, guard_result
 from hestonjax.execution.compiling import is_immediate
 from hestonjax.models.bates import Bates
+from hestonjax.models.dividends import checked_dividends
 from hestonjax.models.heston import Heston
 from hestonjax.pricing.driver import drive
 from hestonjax.pricing.estimate import Estimate
@@ -53,7 +54,9 @@ def admit_products(
     products = listed(product)
 
     def estimators(checks: Checks, dynamics: Dynamics) -> list[Estimator]:
-        return [estimator_for(item._contract(checks), dynamics.properties) for item in products]
+        pays_cash = checked_dividends(model.cash_dividends, Checks()) is not None
+        contracts = (item._contract(checks) for item in products)
+        return [estimator_for(x, dynamics.properties, pays_cash) for x in contracts]
 
     request, guards = admit(
         key, model, estimators, n_paths, scheme, devices, sampling, differentiates=differentiates

@@ -37,6 +37,7 @@ class Fixing:
 class Period(Fixing):
     """With two changes since the date before, which only our own contracts read.
 
+    ``log_return`` has any cash dividends added back, and neither counts once the spot is 0.
     ``quadratic_variation`` has the right law alone, but under jumps not together with the spot.
     """
 

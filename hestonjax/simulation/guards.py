@@ -12,6 +12,7 @@ from jax import Array
 
 from hestonjax.autodiff.refusal import refuse_derivative, void_derivative
 from hestonjax.models.bates import JUMP_PARAMETERS, Bates
+from hestonjax.models.dividends import dividends_of
 from hestonjax.models.heston import Model
 from hestonjax.models.parameters import (
     Curve,
@@ -20,6 +21,7 @@ from hestonjax.models.parameters import (
     curves,
     values_of,
     variance_parameters,
+    with_dividends,
     with_fields,
 )
 from hestonjax.schemes.step import Scheme, is_continuous
@@ -56,7 +58,7 @@ _FULL_CORRELATION = (
 )
 _TIED_DATES = (
     "simulation has no derivative in a date that is 0, that all but equals the next one, or that "
-    "a Piecewise shares: hold the dates fixed, or use greeks for the time decay"
+    "a Piecewise or a dividend shares: hold the dates fixed, or use greeks for the time decay"
 )
 
 
@@ -109,16 +111,22 @@ class Guards:
         horizon = namespace(*last_dates).asarray(last_dates).max()
         every_time = [*schedules, *breakpoints(model)]
 
+        def guard_times(times: Array, matters: Any) -> Array:
+            # A whole model's gradient includes its times, which often tie. The rest of it is right.
+            guarded = void_derivative(times, matters & (_count_near(peek(times), every_time) > 1))
+            return refuse_derivative(guarded, _NO_INFLOW, self._lacks_inflow)
+
         def guard_ends(curve: Curve) -> Curve:
             ends = peek(curve.ends)
             # Only a lone schedule's last date is sure to come before the breakpoints that it meets.
             is_lone = len(schedules) == schedules[0].ndim == 1
             matters = ends < horizon if is_lone else ends <= horizon
-            # A whole model's gradient includes its ends, which often tie. The rest of it is right.
-            guarded = void_derivative(curve.ends, matters & (_count_near(ends, every_time) > 1))
-            return replace(curve, ends=refuse_derivative(guarded, _NO_INFLOW, self._lacks_inflow))
+            return replace(curve, ends=guard_times(curve.ends, matters))
 
         guarded = with_fields(model, {name: guard_ends(p) for name, p in curves(model).items()})
+        guarded = with_dividends(
+            guarded, times=lambda times: guard_times(times, peek(times) <= horizon * (1 + _NEAR))
+        )
         for parameters, message, applies in self.refusals():
             fields = {name: getattr(guarded, name) for name in parameters}
             guarded = replace(guarded, **refuse_derivative(fields, message, applies))
@@ -137,6 +145,9 @@ class Guards:
             ends = peek(times).reshape([1] * at.ndim + [-1])
             meets = _is_near(at[..., None], ends) & (ends < at[..., -1:, None])
             opens = opens | meets.any(axis=-1)
+        if (dividends := dividends_of(self.model)) is not None:
+            times = peek(dividends.times).reshape([1] * at.ndim + [-1])
+            opens = opens | _is_near(at[..., None], times).any(axis=-1)
         dates = refuse_derivative(dates, _TIED_DATES, opens)
         return refuse_derivative(dates, _NO_INFLOW, self._lacks_inflow)
 
@@ -177,6 +188,7 @@ def guard_raw_paths(model: Model, times: Array) -> tuple[Model, Array]:
     else:
         rate = refuse_derivative(rate, _RAW_JUMPS)
     guarded = with_fields(model, {**moved, "intensity": rate})
+    guarded = with_dividends(guarded, times=lambda times: void_derivative(times, jumps))
     return guarded, refuse_derivative(times, _RAW_JUMPS, jumps)
 
 

@@ -13,8 +13,9 @@ from jax.sharding import PartitionSpec, reshard
 from hestonjax.autodiff.programs import VALUES_IN_A_STEP, Kernel
 from hestonjax.autodiff.sealing import call_kernel
 from hestonjax.dynamics.registry import dynamics_of
+from hestonjax.models.dividends import are_paid_by, dividends_of
 from hestonjax.models.heston import Heston, Model, checked_model
-from hestonjax.models.parameters import Curve, curves, values_of, with_fields
+from hestonjax.models.parameters import Curve, curves, values_of, with_dividends, with_fields
 from hestonjax.models.timeline import build_timeline, integral_to
 from hestonjax.schemes.step import Scheme, check_limits, has_limits, is_continuous
 from hestonjax.simulation.blocks import plan
@@ -71,8 +72,9 @@ def step(
     """The state ``dt`` later. Give each step a key of its own.
 
     Lanes are independent paths, numbered by position, and the model's spot and v0 are not read. A
-    lane whose spot is not above 0, or whose variance is below 0, becomes NaN alone. Any
-    continuous function of the result can be differentiated once in the model, the state and dt.
+    lane whose spot is not above 0, or whose variance is below 0, becomes NaN alone. But under cash
+    dividends a spot of 0 stays 0. Those after the state's time, and up to the new one, are paid.
+    A continuous function of the result can be differentiated once in the model, the state and dt.
     """
     if not isinstance(state, State):
         raise ValueError(f"state must be a State, got {state!r}")
@@ -90,7 +92,7 @@ def step(
     seen = jax.tree.map(peek, (model, time, dt)) if has_limits(scheme) else None
     # The kernel holds each lane to the limits. Known values are refused here, by name.
     if seen is not None and all(map(is_known, jax.tree.leaves(seen))):
-        within_limits(scheme, _from_time(_without_rates(seen[0]), seen[1]), [seen[2][None]])
+        within_limits(scheme, _for_the_step(*seen), [seen[2][None]])
     guards = Guards(model, scheme)
     model, time, dt, lanes["variance"] = guards.on_step(time, dt, lanes["variance"])
     model, dt = guard_raw_paths(model, dt)
@@ -167,9 +169,19 @@ def _as_lanes(name: str, value: Any) -> Array:
     return value.astype(dtype) if value.dtype != dtype or value.weak_type else value
 
 
-def _from_time(model: Model, time: Array) -> Model:
-    """With its clock set back."""
-    xp = namespace(*jax.tree.leaves((model, time)))
+def _for_the_step(model: Model, time: Array, dt: Array) -> Model:
+    """With its clock set back to the step's start."""
+    xp = namespace(*jax.tree.leaves((model, time, dt)))
+    if not _needs_rates(model):
+        model = replace(model, rate=0 * model.spot, dividend=0 * model.spot)
+    if (dividends := dividends_of(model)) is not None:
+        # By the same test at both ends, so that a chain of steps pays each once.
+        is_due = are_paid_by(dividends.times, time + dt) & ~are_paid_by(dividends.times, time)
+        model = with_dividends(
+            model,
+            times=lambda times: xp.where(is_due & (times - time < dt), times - time, dt),
+            amounts=lambda amounts: xp.where(is_due, amounts, 0),
+        )
     moved = {
         name: replace(curve, ends=xp.where(curve.ends > time, curve.ends - time, 0))
         for name, curve in curves(model).items()
@@ -177,16 +189,15 @@ def _from_time(model: Model, time: Array) -> Model:
     return with_fields(model, moved)
 
 
-def _without_rates(model: Model) -> Model:
-    """Their changes need not cut the step, unless the dynamics reads the spot that they move."""
-    zero = 0 * model.spot
-    return model if dynamics_of(model).reads_spot else replace(model, rate=zero, dividend=zero)
+def _needs_rates(model: Model) -> bool:
+    """Their changes need not cut the step, unless something reads the spot that they move."""
+    return dynamics_of(model).reads_spot or dividends_of(model) is not None
 
 
 def _step(argument: tuple[_Shared, dict, Array | None, bool]) -> dict[str, Array]:
     (words, model, time, dt, valid, can_run, setting), lanes, numbers, on_cpu = argument
     spot, variance, integral = (lanes[name].ravel() for name in _LANES)
-    scheme, ahead = setting.value, _from_time(_without_rates(model), time)
+    scheme, ahead = setting.value, _for_the_step(model, time, dt)
     steps = build_timeline(ahead, [dt[None]]).steps
 
     def is_served(variance: Array) -> Array:
@@ -194,7 +205,8 @@ def _step(argument: tuple[_Shared, dict, Array | None, bool]) -> dict[str, Array
         check_limits(scheme, checks, steps, variance)
         return checks.valid & (variance >= 0) & (variance < math.inf)
 
-    good = (spot > 0) & (spot < math.inf) & jax.vmap(is_served)(variance)
+    is_high_enough = spot > 0 if dividends_of(model) is None else spot >= 0
+    good = is_high_enough & (spot < math.inf) & jax.vmap(is_served)(variance)
     count, first = len(spot), jnp.uint32(0)
     if numbers is not None:
         first = numbers.ravel() - jnp.arange(count, dtype=jnp.uint32)
@@ -214,7 +226,7 @@ def _step(argument: tuple[_Shared, dict, Array | None, bool]) -> dict[str, Array
     spot, end, gain = (x[:, 0] for x in stored_paths(request))
     if is_continuous(scheme):  # Its derivative is refused at 0, which an underflow must not reach.
         end = jnp.maximum(end, jnp.finfo(end.dtype).tiny * (steps.inflow.max() > 0))
-    if not dynamics_of(model).reads_spot:
+    if not _needs_rates(model):
         growth = _carry(model.rate, time, dt) - _carry(model.dividend, time, dt)
         spot = spot * jnp.exp(nan_unless(valid, growth))
     found = (spot, end, integral + gain)

@@ -38,18 +38,19 @@ def walk(
 
     def advance(carry: tuple[Array, Any], inputs: tuple) -> tuple[tuple[Array, Any], Any]:
         variance, state = carry
-        step, growth, jumps, moved, number, position = inputs
+        step, growth, jumps, fall, moved, number, position = inputs
         here = stream.at_step(stream.step + number).drawing(
             getattr(scheme, "_slots", 0) * (moved is None)
         )
         moved = _transition(scheme, here, step, variance) if moved is None else moved
         uniform = here.uniform(Slot.SPOT)
-        move = Move(step, growth, jumps, moved, here, uniform, normal_quantile(uniform))
+        move = Move(step, growth, jumps, moved, here, uniform, normal_quantile(uniform), fall)
         state, record = observe(state, move, position)
         return (moved.variance, state), record
 
     positions = jnp.arange(len(dt), dtype=jnp.int32)
-    inputs = (timeline.steps, growths, timeline.jumps, transitions, numbers, positions)
+    terms = timeline.steps, growths, timeline.jumps, timeline.falls
+    inputs = (*terms, transitions, numbers, positions)
     start = (jnp.full(stream.paths.shape, v0), state)
     (_, state), records = scan_steps(advance, start, inputs, timeline.n_real)
     return state, records

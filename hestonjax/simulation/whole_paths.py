@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from hestonjax.autodiff.programs import Kernel
 from hestonjax.autodiff.sealing import call_kernel
+from hestonjax.dynamics.dividends import after_any_fall
 from hestonjax.dynamics.leg import Dynamics, Move
 from hestonjax.dynamics.position import Position
 from hestonjax.dynamics.registry import dynamics_of
@@ -101,7 +102,7 @@ def stored_paths(request: Request[Schedule]) -> tuple[Array, ...]:
 
             def record(position: Position, move: Move, _: Array) -> tuple[Position, Position]:
                 leg = dynamics.next_leg(model, move, lambda: spot * jnp.exp(position.log_return))
-                return (position.after(leg),) * 2
+                return (after_any_fall(position.after(leg), spot, move.fall),) * 2
 
             stream = Stream(fold_key(request.words), first + layout.paths_of(block), tables=tables)
             start = Position.at_start(jnp.zeros(layout.size, times.dtype))

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from hestonjax.dynamics.dividends import after_any_fall
 from hestonjax.dynamics.leg import Move
 from hestonjax.dynamics.position import Position
 from hestonjax.dynamics.registry import dynamics_of
@@ -141,7 +142,7 @@ def _fill(scheme: Scheme, window: _Window, old: Array) -> tuple[Array, Array]:
         def record(both: tuple, move: Move, index: Array) -> tuple[tuple, None]:
             values, position = both
             leg = dynamics.next_leg(model, move, lambda: model.spot * jnp.exp(position.log_return))
-            position = position.after(leg)
+            position = after_any_fall(position.after(leg), model.spot, move.fall)
             row = timeline.n_real * block.astype(index.dtype) + index
             for at, x in enumerate((model.spot * jnp.exp(position.log_return), *position[1:])):
                 corner = (jnp.int32(at), row, jnp.int32(0))

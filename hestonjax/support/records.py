@@ -3,6 +3,7 @@
 import dataclasses
 import json
 import sys
+from collections.abc import Iterable
 from typing import Any, TypeVar
 
 import jax
@@ -14,6 +15,11 @@ STATIC = {"static": True}
 """Marks a field that is configuration, and not data."""
 WHOLE = {"whole": True}
 """Marks a field that is a pytree in its own right, so that a list in it stays a list."""
+LATER = {"later": True}
+"""Marks a field that a released record gained, and that is None by default. While it is None it is
+not among the record's ``vars``, so old programs that read those meet nothing new."""
+ASIDE = {"aside": True}
+"""Marks a field for people to read. It is no part of the pytree, so JAX gives it its default."""
 _PYTREES: set[type] = set()
 _LISTS = (list, tuple, range)
 
@@ -26,7 +32,8 @@ def pytree(cls: _Class) -> _Class:
     """
     fields = dataclasses.fields(cls)
     static = [field.name for field in fields if field.metadata == STATIC]
-    data = [field.name for field in fields if field.metadata != STATIC]
+    later = [field.name for field in fields if field.metadata == LATER]
+    data = [field.name for field in fields if field.metadata not in (STATIC, LATER, ASIDE)] + later
     whole = {field.name for field in fields if field.metadata == WHOLE}
 
     def flatten(record: Any) -> tuple[list, tuple]:
@@ -44,12 +51,20 @@ def pytree(cls: _Class) -> _Class:
 
     def unflatten(settings: tuple, children: Any) -> Any:
         record = object.__new__(settings[0])
-        vars(record).update(zip(static + data, (*settings[1:], *children), strict=True))
+        # An exported function of an earlier release has no children for the later fields.
+        vars(record).update(zip(static + data, (*settings[1:], *children), strict=not later))
+        drop_unused(record, later)
         return record
 
     jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
     _PYTREES.add(cls)
     return cls
+
+
+def drop_unused(record: Any, later: Iterable[str]) -> None:
+    for name in later:
+        if getattr(record, name) is None:
+            vars(record).pop(name, None)
 
 
 def tuple_with_extras(cls: _Class) -> _Class:

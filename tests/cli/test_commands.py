@@ -10,11 +10,12 @@ import numpy as np
 import pytest
 
 import hestonjax as hj
+from hestonjax.calibration.deltas import CONVENTIONS
 from hestonjax.cli import choices, main, names, runtime
 from hestonjax.cli.parser import build_parser
 from hestonjax.execution import compiling
 from hestonjax.io.cells import date_cells, number_cells
-from hestonjax.io.chains import layouts, quote_fields, quote_units
+from hestonjax.io.chains import exercise_styles, layouts, quote_fields, quote_units
 from hestonjax.io.files import path_files
 from hestonjax.models.cases import CASES
 from hestonjax.models.parameters import parameter_names
@@ -229,13 +230,31 @@ def test_the_flags_words_are_the_librarys():
         names.MATURITY_UNITS,
         names.QUOTES,
     )
+    assert names.DELTAS == CONVENTIONS
     for name, module in (
         ("DATE_ORDERS", date_cells),
         ("DECIMAL_MARKS", number_cells),
         ("UNITS", quote_fields),
+        ("EXERCISES", exercise_styles),
         ("PRICE_UNITS", quote_units),
     ):
         assert getattr(names, name) == tuple(getattr(module, name))
+
+
+def test_cash_dividends_go_from_flags_and_files_to_the_paths(run):
+    still = "--spot 100 --v0 0 --kappa 1 --theta 0 --sigma 0.3 --rho 0"
+    line = "--dates 0.25 0.5 1 --paths 8 --out paths.npz"
+    run(f"simulate {still} --cash-dividends 0.75=3 0.5=2 {line}")
+    np.testing.assert_allclose(np.load("paths.npz")["spot"][0], [100, 98, 95])
+    dividends = hj.Dividends(times=[0.5], amounts=[2.0])
+    hj.save_model(replace(CASES[4].model, cash_dividends=dividends), "model.json")
+
+    def model(flags):
+        return choices.model_from(build_parser().parse_args(f"price {flags}".split()))
+
+    assert model("--model model.json").cash_dividends == dividends
+    assert model("--model model.json --cash-dividends") == CASES[4].model
+    assert "like 0.25=1.5" in run("price --case 4 --cash-dividends 2", 2)
 
 
 def test_a_tolerance(run):
@@ -290,6 +309,10 @@ def test_a_chain_is_screened_reported_and_drawn(run, tmp_path):
     assert found == pytest.approx(call.price, rel=0.02)
     report = json.loads(run(f"{line} --min-days 40 --no-out-of-the-money --json"))["report"]
     assert report["left_out"] == {"too near expiry": 18}
+    assert report["columns"]["strike"] == "Basis" and "'Basis' (strike)" in printed
+    assert "assumed: the forwards come from put-call parity" in printed
+    with pytest.warns(UserWarning, match="assumed to be .*%.*pass --rate"):
+        choices.quotes_from(build_parser().parse_args(f"{line} --exercise american".split()))
     np.testing.assert_allclose(report["forwards"], market.forward(np.array([126, 400]) / 365), 1e-6)
 
 

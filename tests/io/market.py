@@ -6,6 +6,7 @@ import io
 from typing import NamedTuple
 
 import numpy as np
+import openpyxl
 from scipy.special import ndtr
 
 TODAY = datetime.date(2025, 1, 2)
@@ -81,6 +82,16 @@ def table(header, rows, title="", separator=","):
     text = io.StringIO()
     csv.writer(text, delimiter=separator, lineterminator="\n").writerows(rows)
     return f"{title}{header}\n{text.getvalue()}"
+
+
+def workbook(sheets):
+    book, content = openpyxl.Workbook(), io.BytesIO()
+    for name, rows in sheets.items():
+        sheet = book.create_sheet(name)
+        for row in rows:
+            sheet.append(row)
+    book.save(content)
+    return content.getvalue()
 
 
 def assert_market(quotes, count, tolerance=2e-5):

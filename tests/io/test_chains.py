@@ -7,7 +7,6 @@ import re
 import zipfile
 
 import numpy as np
-import openpyxl
 import pandas as pd
 import pytest
 
@@ -27,6 +26,7 @@ from tests.io.market import (
     assert_market,
     smile,
     table,
+    workbook,
 )
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -336,16 +336,6 @@ def test_matrices(read, text):
     assert_market(read(text, valuation_date=TODAY, **RATES), 27, 1e-12)
 
 
-def workbook(sheets):
-    book, content = openpyxl.Workbook(), io.BytesIO()
-    for name, rows in sheets.items():
-        sheet = book.create_sheet(name)
-        for row in rows:
-            sheet.append(row)
-    book.save(content)
-    return content.getvalue()
-
-
 def test_compressed_files_workbooks_and_frames(read):
     assert_market(read(gzip.compress(STACKED.encode("utf-16")), "chain.csv.gz"), 27)
     sheets = {
@@ -473,9 +463,9 @@ def test_headings_match_on_words(heading, meaning):
 @pytest.mark.filterwarnings("error")
 def test_warnings_name_the_cause(read):
     surface = table("T,K,iv,S,open interest", ([o.years, o.strike, o.vol, SPOT, 7] for o in CALLS))
-    assert read(surface).left_out is None
+    assert read(surface, rate=RATE).left_out is None
     for text, options, message in [
-        (LAYOUTS["Yahoo"][0].replace("SPXW", "AAPL"), {}, "American, and are treated as European"),
+        (surface, {}, "a rate of 0; pass rate"),
         (STACKED, {"spot": SPOT, "rate": RATE, "dividend": 0}, "forward .* contradicts"),
         (STACKED, {"rate": 0}, "rate .* contradicts"),
         (LAYOUTS["Yahoo calls with days"][0], {}, "converted with a rate of 0"),

@@ -44,6 +44,19 @@ def test_version_1_opens(path, encoding):
     assert hj.load_model(path) == MODEL
 
 
+@pytest.mark.parametrize("jumps", [{}, {"intensity": 0.5, "jump_mean": -0.1, "jump_std": 0.2}])
+def test_cash_dividends_need_version_3(path, jumps):
+    dividends = hj.Dividends(times=[0.25, 0.75], amounts=[1.5, 0.1 + 0.2])
+    model = (hj.Bates if jumps else hj.Heston)(**vars(MODEL), **jumps, cash_dividends=dividends)
+    hj.save_model(model, path)
+    text = path.read_text()
+    assert '"version": 3' in text and '"cash_dividends": {"times": [0.25, 0.75], "am' in text
+    assert hj.load_model(path) == model
+    path.write_text(text.replace("[1.5,", "[-1.5,"))
+    with pytest.raises(ValueError, match=r"cash_dividends\.amounts must be finite and >= 0"):
+        hj.load_model(path)
+
+
 def test_the_written_format(path):
     hj.save_model(MODEL, str(path))
     assert path.read_text() == VERSION_1
@@ -69,7 +82,7 @@ def test_a_bad_model_leaves_the_old_file(path):
     [
         ("1.5", "1,5", "line 6, column 14: not valid JSON"),
         ("hestonjax-model", "other", "not a model file"),
-        ('"version": 1', '"version": 3, "jumps": 0', "version 3.*upgrade"),
+        ('"version": 1', '"version": 4, "jumps": 0', "version 4.*upgrade"),
         ('"version": 1', '"version": 2', "lacks the field 'intensity'"),
         ('"version": 1', '"version": true', "version must be a whole number"),
         ('"version": 1,', "", "version must be a whole number"),

@@ -8,7 +8,10 @@ from scipy.special import ndtr
 import hestonjax as hj
 from hestonjax.io.chains.column_names import SYNONYMS, interpret
 
-pytestmark = [pytest.mark.core, pytest.mark.filterwarnings("error")]
+pytestmark = [
+    pytest.mark.core,
+    pytest.mark.filterwarnings("error", "ignore:.*nothing gives the rates"),
+]
 
 CLEAN = """\
 maturity,strike,implied_vol,rate,dividend,spot

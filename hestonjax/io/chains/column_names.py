@@ -40,6 +40,7 @@ SYNONYMS = {
     ),
     "rate": ("rate, interest rate, risk free rate, risk free, zero rate", "interest, r, rf, ir"),
     "dividend": ("dividend, dividends, dividend yield, dividend rate, div yield", "div, q"),
+    "delta": ("delta",),
     "weight": ("weight, weights", "w, wt"),
     "valuation_date": (
         "valuation date, valuation, pricing date, quote date, as of, as of date",

@@ -4,8 +4,10 @@ import itertools
 import re
 from dataclasses import replace
 
+from hestonjax.calibration.notes import Routine
 from hestonjax.io.cells.grid import Row
 from hestonjax.io.cells.number_cells import rough_number
+from hestonjax.io.chains.coded_cells import decoded
 from hestonjax.io.chains.column_names import LAST_RANK, Heading, interpret
 from hestonjax.io.chains.contract_symbols import Contract, parse_symbol
 from hestonjax.io.chains.matrices import is_matrix, melted
@@ -27,13 +29,15 @@ _COPY = re.compile(r"(\.1|_[xy])$")
 _SAMPLE = 20
 
 
-def one_quote_a_row(table: Table, use: str | None, ragged: bool) -> Table:
+def one_quote_a_row(
+    table: Table, use: str | None, ragged: bool, by_delta: bool, notes: list[str]
+) -> Table:
     """``ragged`` rows may lack their last cells, as those of a workbook do."""
     if is_matrix(table):
-        return melted(table)
+        return decoded(melted(table, by_delta, notes), notes)
     if not ragged:
         check_alignment(table)
-    table = _with_sides(_by_content(table))
+    table = _with_sides(_by_content(table), notes)
     sided = {meaning.field for meaning in table.meanings if meaning and meaning.side}
     wanted = {*QUOTES[use or "bid-ask"]}
     if sided >= wanted or (sided and not any(map(table.has, _SIDED))):
@@ -45,7 +49,7 @@ def one_quote_a_row(table: Table, use: str | None, ragged: bool) -> Table:
     for name, read in (("kind", kind_in), ("maturity", expiry_in)):
         if any(cells := under_labels(table, read)):
             table = table.with_column(f"the title's {name}", Heading(name, LAST_RANK - 2), cells)
-    return table
+    return decoded(table, notes)
 
 
 def _by_content(table: Table) -> Table:
@@ -68,7 +72,7 @@ def _by_content(table: Table) -> Table:
     return table
 
 
-def _with_sides(table: Table) -> Table:
+def _with_sides(table: Table, notes: list[str]) -> Table:
     """Where headings come twice, one set is the calls' and the other the puts'."""
     places: dict[str, list[int]] = {}
     for at, heading in enumerate(table.header.cells):
@@ -83,6 +87,7 @@ def _with_sides(table: Table) -> Table:
     first_side = _first_side(table, pairs)
     if first_side is None:
         return table
+    notes.append(Routine(f"of two equal headings, the first is the {first_side}s'"))
     meanings = list(table.meanings)
     for first, second, meaning in pairs:
         meanings[first] = meaning._replace(side=first_side)
@@ -132,6 +137,6 @@ def _stacked(table: Table) -> Table:
         meaning = table.meanings[found[0]] if max(sources) >= 0 else None
         meanings.append(meaning and meaning._replace(side=None))
     unread = [cell for cell, m in zip(table.header.cells, table.meanings, strict=True) if not m]
-    header = Row(table.header.line, [*headings, "side", *unread])
+    header = Row(table.header.line, [*headings, "the headings", *unread])
     meanings += [Heading("kind", -2), *[None] * len(unread)]
     return replace(table, header=header, meanings=meanings, rows=rows)

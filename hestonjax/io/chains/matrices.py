@@ -1,74 +1,117 @@
-"""A matrix of volatilities, with maturities along one edge and strikes along the other."""
+"""A matrix of volatilities, with maturities along one edge and strikes or deltas on the other."""
 
 import re
 from dataclasses import replace
 
+from hestonjax.calibration.notes import Routine
 from hestonjax.io.cells.grid import Row
 from hestonjax.io.cells.number_cells import rough_number
 from hestonjax.io.chains.column_names import Heading, interpret
+from hestonjax.io.chains.delta_labels import are_delta_labels
+from hestonjax.io.chains.delta_tables import may_be_deltas, with_wings
 from hestonjax.io.chains.quote_table import Table
-from hestonjax.io.chains.table_header import AXIS_LABEL, axis_places, is_maturity_label
+from hestonjax.io.chains.table_header import AXES, AXIS_LABEL, axis_places, is_maturity_label
 from hestonjax.io.chains.table_text import check_alignment
 
-_AXES = ("maturity", "strike", "moneyness")
+CELLS, TOP_ROW = "the matrix", "the top row"
+"""The headings of a melted matrix's volatilities, and of what its header held."""
 _WIDEST_SMILE = 8.0
+_DAYS = re.compile(r"(?i)(\d\d?) ?d")
 
 
 def is_matrix(table: Table) -> bool:
-    fields = {meaning.field for meaning in table.meanings[1:] if meaning}
-    quoted = fields & {"implied_vol", "price", "bid", "bid_vol"}
-    return len(axis_places(table.header.cells)) >= 2 and not quoted
+    places = axis_places(table.header.cells)
+    fields = {m.field for at, m in enumerate(table.meanings) if m and at and at not in places}
+    return len(places) >= 2 and not fields & {"implied_vol", "price", "bid", "bid_vol"}
 
 
-def melted(table: Table) -> Table:
+def melted(table: Table, by_delta: bool, notes: list[str]) -> Table:
     """A row for each cell. Other columns, such as a forward for each maturity, stay."""
     if any(any(row.cells[len(table.meanings) :]) for row in table.rows):
         check_alignment(table)
     places = axis_places(table.header.cells)
-    top = [table.header.cells[at] for at in places]
-    left = table.column_at(0).cells
-    down, across = _axes(table, left, top)
-    others = [at for at in range(1, len(table.meanings)) if at not in places]
+    edge = _left_edge(table, places[0])
+    left, top = table.column_at(edge).cells, [table.header.cells[at] for at in places]
+    if by_delta and not are_delta_labels(top) and any(map(_is_time, left)):
+        top = [found[1] if (found := _DAYS.fullmatch(label)) else label for label in top]
+    down, across = _axes(table, table.header.cells[edge], left, top, by_delta)
+    others = [at for at in range(len(table.meanings)) if at != edge and at not in places]
     for at in others:
         # A mistyped strike would otherwise pass for an extra column.
         if not table.meanings[at] and at >= places[0] - 1 and _is_like(table, at, places):
             raise table.error(f"the heading {table.header.cells[at]!r} is no strike or maturity")
+    level = int(down.field == "maturity")
+    level_field, are_labelled = (down, across)[level].field, are_delta_labels((left, top)[level])
     rows = []
     for row, label in zip(table.rows, left, strict=True):
         cells = row.cells + [""] * (len(table.meanings) - len(row.cells))
         for at, heading in zip(places, top, strict=True):
-            terms = [_bare(label), _bare(heading), cells[at], *(cells[other] for other in others)]
-            rows.append(Row(row.line, terms))
-    headings = [down.field, across.field, "the matrix", *(table.header.cells[at] for at in others)]
+            terms = [_bare(x, level_field == "delta") for x in (label, heading)]
+            rows.append(Row(row.line, [*terms, cells[at], *(cells[other] for other in others)]))
+    headings = [table.header.cells[edge] or down.field, TOP_ROW, CELLS]
+    header = Row(table.header.line, [*headings, *(table.header.cells[at] for at in others)])
     text = " ".join(cell for row in (*table.remarks, table.header) for cell in row.cells)
     in_percent = re.search(r"(?i)(vol\w*|\biv)\W*(in )?(%|percent)", text)
     volatility = Heading("implied_vol", -1, "percent" if in_percent else None)
     meanings = [down, across, volatility, *(table.meanings[at] for at in others)]
-    table = replace(table, header=Row(table.header.line, headings), meanings=meanings, rows=rows)
-    _check_volatilities(table, down.field == "maturity")
+    table = replace(table, header=header, meanings=meanings, rows=rows)
+    table = with_wings(table, level) if are_labelled else table
+    _check_volatilities(table, bool(level))
+    notes.append(Routine("the matrix holds Black-Scholes volatilities"))
     return table
 
 
-def _axes(table: Table, left: list[str], top: list[str]) -> tuple[Heading, Heading]:
-    """Tenors and dates show themselves. Otherwise the corner names the rows, then the columns."""
-    named = [interpret(part) for part in re.split(r"[\\/]", table.header.cells[0])]
-    corner = [meaning for meaning in named if meaning and meaning.field in _AXES]
-    timed = [any(map(_is_time, labels)) for labels in (left, top)]
+def _left_edge(table: Table, first_of_the_top: int) -> int:
+    """The column that labels the rows. A heading says which, or else the labels do."""
+
+    def doubt(at: int) -> tuple:
+        meaning = table.meanings[at]
+        if meaning and meaning.field in AXES:
+            return 0, meaning.rank
+        cells = table.column_at(at).distinct()
+        return 1, bool(meaning), not (any(map(_is_time, cells)) or are_delta_labels(cells))
+
+    return min(range(max(first_of_the_top, 1)), key=doubt)
+
+
+def _axes(
+    table: Table, corner_cell: str, left: list[str], top: list[str], by_delta: bool
+) -> tuple[Heading, Heading]:
+    """Tenors, dates and deltas show themselves. Otherwise the corner names the rows first."""
+    named = [interpret(part) for part in re.split(r"[\\/]", corner_cell)]
+    corner = [meaning for meaning in named if meaning and meaning.field in AXES]
+    deltas = [are_delta_labels(labels) for labels in (left, top)]
+    timed = deltas[::-1] if any(deltas) else [any(map(_is_time, x)) for x in (left, top)]
     if all(timed):
-        raise table.error("both edges of this matrix hold tenors or deltas; one must hold strikes")
+        raise table.error(
+            "both edges of this matrix hold tenors or deltas; one must hold strikes, or deltas "
+            "written as 25DP and 25DC, or else pass delta='forward' for those of calls"
+        )
     if not any(timed) and not corner:
         raise table.error("name the first column 'maturity' or 'strike', to say what it holds")
     times_go_down = timed[0] if any(timed) else corner[0].field == "maturity"
     time = next((m for m in corner if m.field == "maturity"), Heading("maturity", 0))
-    levels = top if times_go_down else left
-    title = " ".join(cell for row in table.remarks for cell in row.cells).lower()
-    relative = any(label.endswith("%") or label.lower() == "atm" for label in levels)
-    relative |= "moneyness" in title or any(m.field == "moneyness" for m in corner)
-    relative |= any(m.field == "strike" and m.unit == "percent" for m in corner)
-    labelled = any(m.field == "strike" for m in corner) or not levels[0][:1].isdigit()
-    level = Heading("moneyness", -1) if relative else Heading("strike" if labelled else "level", -1)
     time = time._replace(rank=-1, side=None)
+    level = Heading(_level_field(table, corner, top if times_go_down else left, by_delta), -1)
     return (time, level) if times_go_down else (level, time)
+
+
+def _level_field(table: Table, corner: list[Heading], labels: list[str], by_delta: bool) -> str:
+    """A "level" is a bare number, which the spot will show to be a strike or its moneyness."""
+    title = " ".join(cell for row in table.remarks for cell in row.cells).lower()
+    named = {meaning.field: meaning for meaning in corner}
+    says_delta = (
+        re.search(r"\bdeltas?\b", title) and "strike" not in named and may_be_deltas(labels)
+    )
+    if by_delta or says_delta or "delta" in named or are_delta_labels(labels):
+        return "delta"
+    if "moneyness" in title or "moneyness" in named:
+        return "moneyness"
+    if any(label.endswith("%") or label.lower() == "atm" for label in labels):
+        return "moneyness"
+    if "strike" in named:
+        return "moneyness" if named["strike"].unit == "percent" else "strike"
+    return "level" if labels[0][:1].isdigit() else "strike"
 
 
 def _is_like(table: Table, at: int, places: list[int]) -> bool:
@@ -82,9 +125,11 @@ def _is_time(label: str) -> bool:
     return is_maturity_label(label) or bool(prefixed and (prefixed[1] or "k")[0] in "tTmM")
 
 
-def _bare(label: str) -> str:
+def _bare(label: str, by_delta: bool) -> str:
     found = AXIS_LABEL.fullmatch(label)
-    return label if not found else "100%" if found[2].lower() == "atm" else found[2]
+    return (
+        label if not found else "100%" if found[2].lower() == "atm" and not by_delta else found[2]
+    )
 
 
 def _check_volatilities(table: Table, times_go_down: bool) -> None:

@@ -8,11 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hestonjax.calibration.chain import Chain
+from hestonjax.calibration.notes import Routine
 from hestonjax.calibration.parity import implied_rates, pairs_of
 from hestonjax.io.cells.grid import Column, shown
 from hestonjax.io.cells.number_cells import find_decimal_mark, parse_number, rough_number
 from hestonjax.io.chains import quote_fields as fields
+from hestonjax.io.chains.delta_tables import SPREADS, by_delta, may_be_deltas
 from hestonjax.io.chains.layouts import QUOTES
+from hestonjax.io.chains.matrices import CELLS
 from hestonjax.io.chains.quote_table import Table
 from hestonjax.io.chains.quote_times import time_columns
 from hestonjax.io.chains.titles import spot_in_title
@@ -44,6 +47,11 @@ def chosen_quotes(table: Table, use: str | None, notes: list[str]) -> str:
         if filled("bid") and filled("ask"):
             return "bid-ask"
         notes.append("no quote has a bid and an ask, as after a market's close")
+    elif all(map(filled, ("bid", "ask"))) and any(map(table.has, ("implied_vol", "price"))):
+        notes.append(
+            "the bids and asks are not used, because no column says call or put; if they are "
+            "volatilities, pass columns={'bid_vol': 'its heading'} and likewise ask_vol"
+        )
     volatility = table.column("implied_vol")
     if volatility and _may_be_volume(volatility) and table.has("price"):
         if not table.has("bid"):
@@ -63,8 +71,8 @@ def chosen_quotes(table: Table, use: str | None, notes: list[str]) -> str:
 
 def decimal_mark_of(table: Table, use: str, given: Mapping[str, float]) -> str:
     """Only from columns that are used, so that a fault in another does not matter."""
-    names = ("strike", "moneyness", "level", *_fields_of(use), "spot", "rate", "dividend", "weight")
-    columns = [table.column(name) for name in names if name not in given]
+    names = ("strike", "moneyness", "level", *fields_of(use), "spot", "rate", "dividend", "weight")
+    columns = [table.column(name) for name in (*names, *SPREADS) if name not in given]
     _, times, dates_first = time_columns(table)
     used = filter(None, [*columns, None if dates_first else times])
     return find_decimal_mark(map(fields.without_tenor_units, used), table.separator)
@@ -73,7 +81,7 @@ def decimal_mark_of(table: Table, use: str, given: Mapping[str, float]) -> str:
 def with_quotes(table: Table, reading: Reading) -> Table:
     """Without the rows that have no quote, or that do not say what they quote."""
     least = _DEAD_VOLATILITY if reading.use == "volatility" else 0
-    quoted: Any = table.column(_fields_of(reading.use)[-1])
+    quoted: Any = table.column(fields_of(reading.use)[-1])
 
     def is_quote(cell: str) -> bool:
         number = parse_number(cell, reading.mark)
@@ -102,7 +110,7 @@ def kind_column(table: Table) -> Column | None:
 
 
 def strike_column(table: Table) -> tuple[str, Column]:
-    for name in ("strike", "level", "moneyness"):
+    for name in ("strike", "level", "moneyness", "delta"):
         if column := table.column(name):
             return name, column
     raise table.error("no column gives the strike; pass columns={'strike': 'its heading'}")
@@ -114,8 +122,9 @@ def read_chain(
     years: np.ndarray,
     spot: float | None,
     volatility_unit: str | None,
+    notes: list[str],
 ) -> Chain:
-    """All but the rates, which the rest may help to read."""
+    """All but the rates, which the rest may help to read. Deltas get their strikes later."""
     use, mark = reading
 
     def read(name: str, reader: Any, *arguments: Any) -> np.ndarray | None:
@@ -151,9 +160,9 @@ def read_chain(
             optional("price", fields.amounts, FINITE),
         )
 
-    is_plain = kinds is None and "the matrix" not in table.header.cells
+    is_plain = kinds is None and CELLS not in table.header.cells
     for name in ("implied_vol", "bid_vol", "ask_vol"):
-        if name in _fields_of(use):
+        if name in fields_of(use):
             found[name] = read(name, fields.volatilities, volatility_unit, not is_plain)
         else:
             found[name] = optional(name, fields.volatilities, volatility_unit, True)
@@ -170,15 +179,26 @@ def read_chain(
 
     weights = table.column("weight")
     weight = weights and fields.each_row(weights, fields.fractions(weights, mark, NON_NEGATIVE))
-    return Chain(
+    chain = Chain(
         row=np.array([row.line for row in table.rows], np.int64),
         maturity=years,
-        strike=_strikes(table, mark, spot),
+        strike=_strikes(table, mark, spot, notes),
         weight=np.ones(len(years)) if weight is None else weight,
         forward=optional("forward", fields.amounts, NON_NEGATIVE),
-        discount=_discounts(table, mark),
+        discount=_discounts(table, mark, years),
         **found,
     )
+    if use in ("volatility", "vol bid-ask"):
+        quoted: Any = table.column(fields_of(use)[-1])
+        if np.nanmedian([*map(rough_number, quoted.cells[:100])]) > 10 * np.nanmedian(
+            chain.quoted_vol[:100]
+        ):
+            notes.append(Routine("the volatilities are in percent"))
+    if strike_column(table)[0] != "delta":
+        return chain
+    if use in ("bid-ask", "price"):
+        raise table.error("no column gives the strike, and a delta serves only for volatilities")
+    return by_delta(table, chain, mark, notes)
 
 
 def with_rates(
@@ -206,8 +226,8 @@ def with_rates(
 
 def find_spot(
     table: Table, years: np.ndarray, mark: str, notes: list[str]
-) -> tuple[Table, float | None]:
-    """Exchanges of options on futures give each expiry's forward as its "underlying price"."""
+) -> tuple[Table, float | None, str | None]:
+    """Also its heading. Exchanges of options on futures give each expiry's forward as its spot."""
     for column in table.columns("spot"):
         if not any(re.match(r"\W*\d", cell) for cell in column.distinct()):
             continue  # It names the underlying.
@@ -235,7 +255,7 @@ def find_spot(
                 f"differs from {shown(filled.cells[0])} in row {filled.lines[0]}, and all quotes "
                 "share one spot; split the file, or pass spot to override the column",
             )
-        return table, float(np.median(spots))
+        return table, float(np.median(spots)), column.heading
     if title := spot_in_title(table):
         cell = title.cells[0]
         readings = [parse_number(cell, each) for each in (mark, "." if mark == "," else ",")]
@@ -243,28 +263,11 @@ def find_spot(
         name, strikes = strike_column(table)
         levels = [rough_number(cell) for cell in strikes.distinct()]
         if spot > 0 and (name != "strike" or min(levels) / 2 < spot < 2 * max(levels)):
-            return table, spot
-    return table, None
+            return table, spot, title.heading
+    return table, None, None
 
 
-def check_one_underlying(table: Table) -> None:
-    """Roots such as SPX and SPXW are one underlying."""
-    for column in table.columns("ticker", rivals=True):
-        first, *others = sorted(column.filled().distinct(), key=len) or [""]
-        # A column with a new value in each row is an identifier.
-        if 3 * len(others) < len(column.cells):
-            for other in (other for other in others if not other.startswith(first)):
-                raise column.error(
-                    other, f"is another underlying than {shown(first)}; split the file"
-                )
-
-
-def is_american(table: Table) -> bool:
-    styles = (cell for column in table.columns("style", rivals=True) for cell in column.distinct())
-    return any(style.lower() in ("a", "american") for style in styles)
-
-
-def _fields_of(use: str) -> tuple[str, ...]:
+def fields_of(use: str) -> tuple[str, ...]:
     return QUOTES.get(use, ("bid_vol", "ask_vol"))
 
 
@@ -274,19 +277,33 @@ def _may_be_volume(column: Column) -> bool:
     return column.heading.lower().strip(".") == "vol" and counts
 
 
-def _discounts(table: Table, mark: str) -> np.ndarray | None:
+def _discounts(table: Table, mark: str, years: np.ndarray) -> np.ndarray | None:
     column = table.column("discount")
     if column is None or not any(column.cells):
         return None
+    if column.heading.lower().startswith("pv"):  # It may be the option's own present value.
+        pairs = {(time, cell) for time, cell in zip(years, column.cells, strict=True) if cell}
+        if len(pairs) > len(set(years)) or len(set(years)) == len(years):
+            return None
     values = fields.fractions(column.filled(), mark, POSITIVE)
     if not 0.01 < min(values.values()) <= max(values.values()) < 1.5 or max(values.values()) < 0.25:
         return None  # Some other discount, which the warning about unread columns then names.
     return fields.each_row(column, values)
 
 
-def _strikes(table: Table, mark: str, spot: float | None) -> np.ndarray:
+def _strikes(table: Table, mark: str, spot: float | None, notes: list[str]) -> np.ndarray:
     """The bare numbers on the edge of a matrix are strikes, unless the spot is nowhere near."""
     name, column = strike_column(table)
+    if name == "delta":
+        return np.full(len(column.cells), np.nan)
+    if name == "level" and may_be_deltas(column.distinct()):
+        middle = np.median([*map(rough_number, column.distinct())])
+        if spot is None or not 0.7 < spot / middle < 1.4:
+            raise table.error(
+                f"the labels {', '.join(column.distinct())} look like deltas; pass delta='forward' "
+                "or another convention if they are, or else write them as K=50 for strikes"
+            )
+        notes.append("the labels are taken as strikes; pass delta='forward' if they are deltas")
     if name != "moneyness":
         strikes = fields.each_row(column, fields.amounts(column, mark, POSITIVE))
         if name == "strike" or spot is None or strikes.min() / 2 < spot < 2 * strikes.max():
@@ -299,4 +316,5 @@ def _strikes(table: Table, mark: str, spot: float | None) -> np.ndarray:
         ratios[bare] /= 100
     if not ratios.min() / 2 < 1 < 2 * ratios.max():
         raise column.error(column.cells[0], f"is neither a strike near {spot:g} nor its moneyness")
+    notes.append(Routine("the moneyness is the strike over the spot, and not over the forward"))
     return spot * ratios

@@ -114,7 +114,11 @@ def maturities(column: Column, mark: str) -> dict[str, float]:
 
 
 def is_kind(cell: str) -> bool:
-    return cell.lower() in _IS_CALL
+    return _kind_word(cell) in _IS_CALL
+
+
+def _kind_word(cell: str) -> str:
+    return cell.lower().removeprefix("american ").removeprefix("european ")
 
 
 def names_kinds(column: Column) -> bool:
@@ -125,9 +129,9 @@ def calls(column: Column) -> np.ndarray:
     if "-1" in column.cells and set(column.cells) <= {"1", "+1", "-1"}:  # The sign of the payoff.
         return np.array(column.cells) != "-1"
     for cell in column.distinct():
-        if cell.lower() not in _IS_CALL:
+        if not is_kind(cell):
             raise column.error(cell, "is not a kind of option; write call, put, C or P")
-    return np.array([_IS_CALL[cell.lower()] for cell in column.cells])
+    return np.array([_IS_CALL[_kind_word(cell)] for cell in column.cells])
 
 
 def each_row(column: Column, values: Mapping[str, float]) -> np.ndarray:

@@ -3,36 +3,34 @@
 import os
 import re
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping
 from datetime import date, timedelta
 from typing import Any
 
 import jax
 import numpy as np
 
+from hestonjax.calibration.american_quotes import as_european
 from hestonjax.calibration.chain import Chain
+from hestonjax.calibration.deltas import CONVENTIONS
 from hestonjax.calibration.forwards import with_curves
+from hestonjax.calibration.notes import Routine
 from hestonjax.calibration.quotes import Quotes
 from hestonjax.calibration.screening import Screen, checked_screen, screened
 from hestonjax.io.cells.date_cells import DATE_ORDERS, date_argument
 from hestonjax.io.cells.number_cells import DECIMAL_MARKS
-from hestonjax.io.chains import quote_columns, quote_times, quote_units
+from hestonjax.io.chains import accounts, quote_columns, quote_times, quote_units, underlyings
 from hestonjax.io.chains.column_names import FIELDS
+from hestonjax.io.chains.delta_tables import strikes_by_delta
+from hestonjax.io.chains.exercise_styles import EXERCISES, with_exercise
 from hestonjax.io.chains.layouts import QUOTES, one_quote_a_row
 from hestonjax.io.chains.quote_columns import Reading
 from hestonjax.io.chains.quote_fields import DAYS_PER_YEAR, IN_YEARS, UNITS
 from hestonjax.io.chains.quote_sources import load
 from hestonjax.io.chains.quote_table import Table
-from hestonjax.io.chains.table_text import SHEET, find_table
-from hestonjax.io.chains.titles import expiry_in, kind_in
+from hestonjax.io.chains.table_text import find_table
 from hestonjax.support.checks import FINITE, POSITIVE, Checks, Range, one_of
 
-# Parts of headings that suggest an optional field under a name that is not read.
-_HINTS = {
-    "rate": re.compile(r"rate|(?<!open)(?<!open.)interest|risk.?free|discount|forward|fwd", re.I),
-    "dividend": re.compile(r"div|yield|forward|fwd", re.I),
-    "weight": re.compile(r"weight", re.I),
-}
 _CHOICES = {
     "date_order": DATE_ORDERS,
     "volatility_unit": UNITS,
@@ -41,6 +39,8 @@ _CHOICES = {
     "price_unit": quote_units.PRICE_UNITS,
     "decimal_mark": DECIMAL_MARKS,
     "use": tuple(QUOTES),
+    "exercise": EXERCISES,
+    "delta": CONVENTIONS,
 }
 
 
@@ -55,6 +55,8 @@ def read_quotes(
     columns: Mapping[str, str] | None = None,
     use: str | None = None,
     screen: Screen | bool | None = None,
+    exercise: str | None = None,
+    delta: str | None = None,
     date_order: str | None = None,
     volatility_unit: str | None = None,
     rate_unit: str | None = None,
@@ -65,17 +67,23 @@ def read_quotes(
 ) -> Quotes:
     """Read an option chain or a volatility surface, and keep the quotes that are worth fitting.
 
-    ``path`` is a text table, which may be gzipped, an .xlsx workbook, a data frame or a dict of
-    columns. docs/files.md lists the layouts and headings. ``columns`` maps fields to headings
-    that are not understood. ``spot``, ``rate``, ``dividend`` and ``maturity`` override the file;
-    put-call parity supplies what neither gives. ``valuation_date`` also picks among quote dates.
+    ``path`` is a text table or JSON, which may be gzipped; an .xlsx or Parquet file; or a data
+    frame, a dict of columns or a list of records. docs/files.md lists the layouts and headings.
+    ``columns`` maps fields to headings that are not understood. ``spot``, ``rate``, ``dividend``
+    and ``maturity`` override the file; put-call parity supplies what neither gives.
+    ``valuation_date`` also picks among quote dates.
+
+    ``exercise`` is "american" or "european". By default a label in the file decides, or else its
+    prices do. American prices become European volatilities, and should come with a ``rate``.
+    ``delta`` is the convention of a surface quoted by delta: "forward" (the default) or "spot",
+    or "forward-adjusted" or "spot-adjusted" if the premium is paid in the underlying.
 
     ``use`` is "bid-ask", "volatility" or "price", by default the first that the file has.
     ``screen`` is a ``Screen``, or True or False for all of its rules or none. The other options
     are needed only when the file is ambiguous, and the error then names one.
 
-    A bad or ambiguous cell raises ``ValueError``. Whatever was left out or assumed is in a
-    warning. Arrays are NumPy's, in float64.
+    A bad or ambiguous cell raises ``ValueError``. What was left out or guessed is in a warning,
+    and the result lists every assumption. Arrays are NumPy's, in float64.
     """
     options = {name: value for name, value in locals().items() if name in _CHOICES}
     for name, option in options.items():
@@ -91,43 +99,49 @@ def read_quotes(
         if valuation_date is None
         else date_argument("valuation_date", valuation_date, date_order)
     )
-    rules, source = checked_screen(screen), load(path, encoding)
+    notes: list[str] = []
+    rules, source = checked_screen(screen), load(path, encoding, notes)
 
-    table = one_quote_a_row(
-        find_table(source.name, source.text, _chosen(columns)), use, source.typed
-    )
+    original = find_table(source.name, source.text, _chosen(columns))
+    table = one_quote_a_row(original, use, source.typed, delta is not None, notes)
     if maturity is not None:
         table = quote_times.with_maturity(table, maturity)
     table = quote_times.on_one_day(table, day, date_order)
-    quote_columns.check_one_underlying(table)
-    notes: list[str] = []
+    underlyings.check_tickers(table)
     use = quote_columns.chosen_quotes(table, use, notes)
     reading = Reading(use, decimal_mark or quote_columns.decimal_mark_of(table, use, given))
     table = quote_columns.with_quotes(table, reading)
-    table, chain, spot = _priced(table, reading, day, given, options, notes)
-    notes += _doubts(table, chain, spot)
+    table, chain, spot, used = _priced(table, reading, day, given, options, notes)
+    if maturity is not None:
+        del used["maturity"]
+    notes += accounts.doubts(table, chain, spot)
+    account: dict[str, Any] = {
+        "exercise": "european" if chain.is_american is None else "american",
+        "columns": used,
+        "ignored_columns": accounts.columns_ignored(original, used.values(), notes),
+        "assumptions": tuple(map(str, notes)),
+    }
 
-    chain = _with_zero_rates(chain)
-    chain, rejected = screened(chain, spot, rules)
+    chain, rejected = screened(chain.with_zero_rates(), spot, rules)
     left_out = {why: np.array(rows, np.int64) for why, rows in table.left_out.items()} | rejected
     counts = ", ".join(f"{why}: {len(rows)}" for why, rows in left_out.items())
     if not len(chain.row):
         raise ValueError(
             f"{table.source}: the screen leaves no quotes ({counts}); pass screen=False"
         )
-    if np.isnan(chain.quoted_vol).any():
+    if len(unpriced := chain.row[np.isnan(chain.quoted_vol)]):
         notes.append(
-            f"the price in {_listed(chain.row[np.isnan(chain.quoted_vol)].tolist())} is on or "
-            "outside its no-arbitrage bounds, so its implied volatility is NaN; check the price, "
-            "the kind, the spot and the rates"
+            f"the price in {accounts.listed(unpriced.tolist())} is on or outside its no-arbitrage "
+            "bounds, so its implied volatility is NaN; check the price, the kind, the spot and the "
+            "rates"
         )
     if left_out:
         notes.append(f"left out {sum(map(len, left_out.values()))} quotes ({counts})")
-    for note in notes:
+    for note in (note for note in notes if not isinstance(note, Routine)):
         warnings.warn(f"{table.source}: {note}", stacklevel=2)
     names = ("maturity", "strike", "implied_vol", "rate", "dividend", "weight", "row")
     fields = {name: getattr(chain, name) for name in (*names, "bid_vol", "ask_vol")}
-    return Quotes(spot=spot, left_out=left_out or None, **fields)
+    return Quotes(spot=spot, left_out=left_out or None, **fields, **account)
 
 
 def _priced(
@@ -137,33 +151,40 @@ def _priced(
     given: Mapping[str, float],
     options: Mapping[str, Any],
     notes: list[str],
-) -> tuple[Table, Chain, float]:
-    """The live quotes with their volatilities, in years and money, and the spot."""
+) -> tuple[Table, Chain, float, dict[str, str]]:
+    """The live quotes with their volatilities, in years and money. Then the spot, and the heading
+    of each field that was read."""
     whole, said, mark = table, len(notes), reading.mark
     timing = quote_times.timing(table, day, options["date_order"], mark, options["maturity_unit"])
     table, years = table.keeping(timing.years > 0, "expired"), timing.years[timing.years > 0]
-    spot = given.get("spot")
+    spot, used = given.get("spot"), dict(timing.columns)
     if spot is None:
-        table, spot = quote_columns.find_spot(table, years, mark, notes)
-    chain = quote_columns.read_chain(table, reading, years, spot, options["volatility_unit"])
+        table, spot, heading = quote_columns.find_spot(table, years, mark, notes)
+        used |= {"spot": heading} if heading else {}
+    chain = quote_columns.read_chain(table, reading, years, spot, options["volatility_unit"], notes)
+    if options["delta"] is not None and chain.delta is None:
+        raise table.error("these quotes have strikes, so delta does not apply; leave it out")
+    underlyings.check_unnamed(table, chain, notes)
     chain = quote_units.with_whole_strikes(chain, spot, notes)
     chain = quote_columns.with_rates(table, chain, given, mark, options["rate_unit"], notes)
     if timing.basis == "none" and any(
         x is None for x in (chain.forward, chain.price, chain.implied_vol)
     ):
         raise quote_times.no_valuation_date(table)
+    used |= accounts.columns_used(table, chain, reading.use, given)
     chain, spot = quote_units.in_money(table, chain, spot, options["price_unit"], notes)
-    american = quote_columns.is_american(table)
-    chain, spot = with_curves(chain, spot, american, notes)
+    chain = with_exercise(table, chain, spot, options["exercise"], reading.use, notes)
+    if chain.is_american is None or chain.price is None:
+        chain, spot = with_curves(chain, spot, False, notes)
+    else:
+        chain, spot = as_european(chain, spot, notes)
     if spot is None:
         raise table.error("no column gives the spot; add a column 'spot', or pass spot")
-    if american:
-        notes.append(
-            "these options are American, and are treated as European, so the value of early "
-            "exercise counts as volatility. Quotes out of the money have least of it"
-        )
 
     vendor = chain.implied_vol
+    if chain.delta is not None:
+        strike = strikes_by_delta(table, chain.with_zero_rates(), spot, options["delta"], notes)
+        chain = chain._replace(strike=strike)
     if reading.use in ("bid-ask", "price"):
         chain = chain._replace(implied_vol=chain.volatilities(chain.price, spot))
     if reading.use == "bid-ask":
@@ -176,9 +197,12 @@ def _priced(
         return _priced(whole, reading, day, given, options, notes)
     if timing.basis == "years":
         quote_units.check_years(table, chain, spot)
+        notes.append(Routine("the maturities are in years"))
     elif timing.basis:
         notes.append(_taken_as(timing.day, timing.basis))
-    return table, chain, spot
+    elif timing.day:
+        notes.append(Routine(f"times are whole days from {timing.day}, over {DAYS_PER_YEAR}"))
+    return table, chain, spot, used
 
 
 def _day_of_the_vendor(table: Table, timing: Any, chain: Chain, spot: float, vendor: Any) -> date:
@@ -196,11 +220,6 @@ def _taken_as(day: date | None, basis: str) -> str:
     return f"the quote date is taken as {day}, {basis}; pass valuation_date to be sure"
 
 
-def _with_zero_rates(chain: Chain) -> Chain:
-    missing = (name for name in ("rate", "dividend") if getattr(chain, name) is None)
-    return chain._replace(**{name: np.zeros(len(chain.row)) for name in missing})
-
-
 def _chosen(columns: Any) -> Mapping[str, str]:
     columns = {} if columns is None else columns
     pairs = columns.items() if isinstance(columns, Mapping) else [(None, None)]
@@ -216,44 +235,3 @@ def _chosen(columns: Any) -> Mapping[str, str]:
 def _number_argument(name: str, value: float, allowed: Range) -> float:
     with jax.enable_x64(True):
         return float(Checks().number(name, value, allowed, ndim=0))
-
-
-def _doubts(table: Table, chain: Chain, spot: float) -> Iterator[str]:
-    """What the caller should know about a file that could be read."""
-    texts = {row.line: " ".join(row.cells) for row in table.remarks if row.line > table.header.line}
-    skipped = [
-        at for at, x in texts.items() if not (x.startswith(SHEET) or kind_in(x) or expiry_in(x))
-    ]
-    if skipped:
-        yield f"skipped {_listed(skipped)}: text or a comment, and not a quote"
-    distance = np.abs(np.log10(chain.strike) - np.log10(spot))
-    remote = distance > (1 if distance.min() > 1 else 2)
-    if remote.any():
-        yield (
-            f"the strike in {_listed(chain.row[remote].tolist())} is very far from the spot "
-            f"{spot:g}; check that both are amounts in the same unit"
-        )
-    unread = [name for name in ("forward", "discount") if getattr(chain, name) is None]
-    pairs = zip(table.header.cells, table.meanings, strict=True)
-    extra = [heading for heading, meaning in pairs if not meaning or meaning.field in unread]
-    from_prices = chain.bid is not None or (
-        chain.price is not None and not table.has("implied_vol")
-    )
-    for name, hint in _HINTS.items():
-        if table.has("weight") if name == "weight" else getattr(chain, name) is not None:
-            continue
-        if heading := next(filter(hint.search, extra), None):
-            yield (
-                f"column {heading!r} is not read, and the {name} is taken as "
-                f"{int(name == 'weight')}; a column named {name!r} would be read"
-            )
-        elif name == "rate" and from_prices:
-            yield (
-                "no strike has both a call and a put to give the forward, so prices were converted "
-                "with a rate of 0; pass rate, and also pass dividend if there is one"
-            )
-
-
-def _listed(lines: Sequence[int], most: int = 20) -> str:
-    more = f" and {len(lines) - most} more" if len(lines) > most else ""
-    return f"row{'s' * (len(lines) > 1)} {', '.join(map(str, lines[:most]))}{more}"

@@ -11,9 +11,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from hestonjax.calibration.notes import Routine
 from hestonjax.io.cells.decoding import ZIP, FilePath, as_text, check_unpacked_size, read_bytes
-from hestonjax.io.cells.row_cells import MAX_COLUMNS
+from hestonjax.io.cells.row_cells import MAX_COLUMNS, looks_like_a_quote
 from hestonjax.io.chains.column_names import interpret
+from hestonjax.io.chains.record_sources import PARQUET, json_rows, parquet_rows, record_rows
 from hestonjax.io.chains.table_header import find_header
 from hestonjax.io.chains.table_text import SHEET, check_length
 
@@ -28,18 +30,24 @@ class Source(NamedTuple):
     typed: bool = False
 
 
-def load(source: Any, encoding: str | None) -> Source:
+def load(source: Any, encoding: str | None, notes: list[str]) -> Source:
     if isinstance(source, Mapping) or hasattr(source, "columns"):
         return Source("the table", _as_csv("the table", _frame_rows(source)), True)
+    if isinstance(source, list) and source and all(isinstance(x, Mapping) for x in source):
+        return Source("the table", _as_csv("the table", record_rows("the table", source)), True)
     if not isinstance(source, str | os.PathLike):
         raise ValueError(
-            "path must be a file name, a data frame or a dict of columns, "
+            "path must be a file name, a data frame, a dict of columns or a list of records, "
             f"got a {type(source).__name__}"
         )
     data = read_bytes(source, MAX_MEGABYTES)
     if data.startswith(ZIP) and zipfile.is_zipfile(io.BytesIO(data)):
-        return Source(str(source), _workbook_text(source, data), True)
-    return Source(str(source), as_text(source, data, "CSV", encoding))
+        return Source(str(source), _workbook_text(source, data, notes), True)
+    if data.startswith(PARQUET):
+        rows: Any = parquet_rows(source, data, MAX_MEGABYTES)
+    elif (rows := json_rows(source, text := as_text(source, data, "CSV", encoding))) is None:
+        return Source(str(source), text)
+    return Source(str(source), _as_csv(str(source), rows, 3 * MAX_MEGABYTES * 10**6), True)
 
 
 def _frame_rows(frame: Any) -> Iterator[Iterable[Any]]:
@@ -61,7 +69,7 @@ def _frame_rows(frame: Any) -> Iterator[Iterable[Any]]:
     yield from zip(*(c if np.ndim(c) else [c] * length for c in columns), strict=True)
 
 
-def _workbook_text(path: FilePath, data: bytes) -> str:
+def _workbook_text(path: FilePath, data: bytes, notes: list[str]) -> str:
     """The first sheet that has a table of quotes, and then each with the same header."""
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
@@ -79,11 +87,19 @@ def _workbook_text(path: FilePath, data: bytes) -> str:
         return next(iter(sheets.values()), "")
     first = next(iter(tables))
     alike = [name for name, cells in tables.items() if cells == tables[first]]
-    if others := [name for name in tables if name not in alike]:
-        warnings.warn(f"{path}: read the sheet {first!r}, and not {others[0]!r}", stacklevel=4)
+    read = f"read the sheet{'s' * (len(alike) > 1)} {', '.join(map(repr, alike))}"
+    if others := [x for x in sheets if x not in alike and (x in tables or _has_numbers(sheets[x]))]:
+        notes.append(f"{read}, and skipped {', '.join(map(repr, others))}, which may hold quotes")
+    elif len(sheets) > 1:
+        notes.append(Routine(read))
     if len(alike) == 1:
         return sheets[first]
     return "".join(f"{SHEET}{name.replace(',', ' ')}\n{sheets[name]}" for name in alike)
+
+
+def _has_numbers(text: str) -> bool:
+    """In several rows, even if their header is not understood."""
+    return sum(looks_like_a_quote(line.split(",")) for line in text.split("\n", 1000)[:1000]) > 2
 
 
 def _sheets(path: FilePath, data: bytes) -> dict[str, str]:

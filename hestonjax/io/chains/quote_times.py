@@ -22,11 +22,18 @@ _MOST_LISTED = 5
 
 
 class Timing(NamedTuple):
-    """``basis`` is "years" where bare numbers were taken so, or says how the day was guessed."""
+    """``basis`` is "years" where bare numbers were taken so, or says how the day was guessed.
+
+    ``columns`` has the heading of each field that was read.
+    """
 
     years: np.ndarray
     basis: str | None = None
     day: date | None = None
+    columns: tuple[tuple[str, str], ...] = ()
+
+    def dated_by(self, column: Column) -> "Timing":
+        return self._replace(columns=(*self.columns, ("valuation_date", column.heading)))
 
 
 def with_maturity(table: Table, maturity: Any) -> Table:
@@ -90,11 +97,13 @@ def timing(
     order = _order(table, order)
     if expiries and dates_first:
         if valuation is not None:
-            return _until(expiries, read_dates([expiries], order), valuation)
+            found = _until(expiries, read_dates([expiries], order), valuation)
+            picked = _quote_dates(table) if "another quote date" in table.left_out else None
+            return found.dated_by(picked) if picked else found
         if stated := _quote_dates(table) or date_in_title(table):
             dates = read_dates([expiries, stated.filled()], order)
             basis = "a date in its title" if stated.heading == UNLABELLED else None
-            return _until(expiries, dates, dates[stated.filled().cells[0]], basis)
+            return _until(expiries, dates, dates[stated.filled().cells[0]], basis).dated_by(stated)
     if times and (times.unit or not dates_first or _unit_from_dates(times, expiries, order)):
         unit = unit or times.unit or _unit_from_dates(times, expiries, order)
         return _counted(times._replace(unit=unit), mark)
@@ -133,7 +142,7 @@ def _order(table: Table, order: str | None) -> str | None:
 
 def _until(expiries: Column, dates: dict[str, date], day: date, basis: str | None = None) -> Timing:
     years = {cell: (expiry - day).days / DAYS_PER_YEAR for cell, expiry in dates.items()}
-    return Timing(fields.each_row(expiries, years), basis, day)
+    return Timing(fields.each_row(expiries, years), basis, day, (("maturity", expiries.heading),))
 
 
 def _counted(times: Column, mark: str) -> Timing:
@@ -144,9 +153,14 @@ def _counted(times: Column, mark: str) -> Timing:
             raise times.error(
                 cell,
                 "is too long to be in years; if it counts days pass maturity_unit='days', and if "
-                "it is a spreadsheet's number for a date, format it as YYYY-MM-DD",
+                "it is a date, write it as YYYY-MM-DD",
             )
-    return Timing(fields.each_row(times, years), "years" if bare else None)
+    return Timing(
+        fields.each_row(times, years),
+        "years" if bare else None,
+        None,
+        (("maturity", times.heading),),
+    )
 
 
 def _guessed(table: Table, expiries: Column, order: str | None) -> Timing:
@@ -156,7 +170,9 @@ def _guessed(table: Table, expiries: Column, order: str | None) -> Timing:
         dated = [cell for cell in trades.distinct() if looks_like_date(cell)]
         trades = trades._replace(cells=dated, lines=trades.lines[: len(dated)])
         dates = read_dates([expiries, trades], order)
-        return _until(expiries, dates, max(dates[cell] for cell in dated), "the latest trade")
+        return _until(
+            expiries, dates, max(dates[cell] for cell in dated), "the latest trade"
+        ).dated_by(trades)
     dates = read_dates([expiries], order)
     return _until(expiries, dates, date.fromordinal(min(dates.values()).toordinal() - 30), "none")
 

@@ -8,10 +8,14 @@ from hestonjax.io.cells.grid import shown
 from hestonjax.io.cells.row_cells import NUMERIC, SEPARATORS, first_cells
 from hestonjax.io.chains.column_names import SYNONYMS, Heading, interpret
 from hestonjax.io.chains.contract_symbols import parse_symbol
+from hestonjax.io.chains.delta_labels import are_delta_labels, delta_label
 
 HEADER_WITHIN = 100
+AXES = ("maturity", "strike", "moneyness", "delta")
 TENOR = re.compile(r"([\d.,]+) ?(d|days?|w|wks?|weeks?|m|mos?|months?|y|yrs?|years?)", re.I)
-AXIS_LABEL = re.compile(r"(?:(k|t|strike|maturity)[ =:_]*)?(\d[\d.,' ]*(?:%|e[-+]?\d+)?|atm)", re.I)
+AXIS_LABEL = re.compile(
+    r"(?:(k|t|strike|maturity)[ =:_]*)?(-?\d[\d.,' ]*(?:%|e[-+]?\d+)?|atm)", re.I
+)
 _QUOTED = ("implied_vol", "price", "bid", "bid_vol")
 _REQUIRED: tuple[tuple[str, ...], ...] = (("maturity",), ("strike",), _QUOTED)
 _DATE = re.compile(
@@ -30,8 +34,10 @@ def is_maturity_label(cell: str) -> bool:
 
 
 def axis_places(header: Sequence[str]) -> list[int]:
-    """The headings that are strikes or maturities themselves, as in a matrix."""
+    """The headings that are strikes, deltas or maturities themselves, as in a matrix."""
     places = enumerate(header)
+    if are_delta_labels(header):
+        return [at for at, cell in places if delta_label(cell)]
     return [at for at, cell in places if AXIS_LABEL.fullmatch(cell) or is_maturity_label(cell)]
 
 
@@ -45,6 +51,8 @@ def find_header(lines: list[str], chosen: Mapping[str, str]) -> Header | None:
         if not fields.isdisjoint(_QUOTED) and not _holds_numbers(header.cells):
             has_symbols = any(map(parse_symbol, _cells_below(header, lines)))
             if has_symbols or not fields.isdisjoint(("strike", "moneyness", "symbol")):
+                return header
+            if fields >= {"maturity", "delta"}:
                 return header
     return next((header for header, _ in candidates if _heads_a_matrix(header, lines)), None)
 
@@ -76,8 +84,8 @@ def _heads_a_matrix(header: Header, lines: list[str]) -> bool:
     if len(places) < 2 or places[0] == 0 or len(below) <= places[0]:
         return False
     labelled = any(map(is_maturity_label, [cells[places[0]], *below[: places[0]]]))
-    corner = re.split(r"[\\/]", cells[0])
-    return labelled or not _fields(corner, {}).isdisjoint(("maturity", "strike", "moneyness"))
+    corner = [part for cell in cells[: places[0]] for part in re.split(r"[\\/]", cell)]
+    return labelled or not _fields(corner, {}).isdisjoint(AXES)
 
 
 def _fields(cells: list[str], chosen: Mapping[str, str]) -> set[str]:

@@ -10,23 +10,25 @@ import numpy as np
 
 from hestonjax.io.cells.decoding import FilePath, read_text
 from hestonjax.io.files.safe_writes import replacing
-from hestonjax.models.bates import Bates
+from hestonjax.models.bates import JUMP_PARAMETERS, Bates
+from hestonjax.models.dividends import Dividends
 from hestonjax.models.heston import Heston, checked_model
 from hestonjax.models.parameters import Piecewise, parameter_names
 from hestonjax.support.checks import Checks
 
 FORMAT = "hestonjax-model"
-# A model without jumps stays at version 1, which every release reads.
-_MODELS = {1: Heston, 2: Bates}
-VERSION = max(_MODELS)
+# A file has the lowest version that can hold its model, so that older releases can read it.
+_PLAIN, _WITH_JUMPS, VERSION = 1, 2, 3
 MAX_MEGABYTES = 10
 
 
 def save_model(model: Heston, path: FilePath) -> None:
     """Write ``model`` as JSON, with every digit. If that fails, an existing file is kept."""
     checked = _checked_in_float64(model)
-    content = {"format": FORMAT, "version": 2 if isinstance(model, Bates) else 1}
+    content = {"format": FORMAT, "version": _WITH_JUMPS if isinstance(model, Bates) else _PLAIN}
     content |= {name: _to_json(getattr(checked, name)) for name in parameter_names(model)}
+    if checked.cash_dividends is not None:
+        content |= {"version": VERSION, "cash_dividends": _to_json(checked.cash_dividends)}
     lines = (f'  "{name}": {json.dumps(value)}' for name, value in content.items())
     with replacing(Path(path)) as temporary:
         temporary.write_text("{\n" + ",\n".join(lines) + "\n}\n", encoding="utf-8")
@@ -41,8 +43,7 @@ def load_model(path: FilePath) -> Heston:
     try:
         content = json.loads(text, object_pairs_hook=_without_duplicates, parse_int=float)
         _check_format(content)
-        cls = _MODELS[int(content["version"])]
-        names = parameter_names(cls)
+        cls, names = _class_and_fields(content)
         _check_fields("the model", content, ("format", "version", *names))
         model = cls(**{name: _from_json(name, content[name]) for name in names})
         _checked_in_float64(model)
@@ -59,34 +60,44 @@ def load_model(path: FilePath) -> Heston:
     return model
 
 
+def _class_and_fields(content: dict[str, Any]) -> tuple[type[Heston], tuple[str, ...]]:
+    if content["version"] < VERSION:
+        cls = Bates if content["version"] == _WITH_JUMPS else Heston
+        return cls, parameter_names(cls)
+    cls = Heston if content.keys().isdisjoint(JUMP_PARAMETERS) else Bates
+    return cls, (*parameter_names(cls), "cash_dividends")
+
+
 def _checked_in_float64(model: Heston) -> Heston:
     with jax.enable_x64(True):
         return checked_model(model, Checks())
 
 
 def _to_json(parameter: Any) -> Any:
-    if isinstance(parameter, Piecewise):
-        return {
-            "ends": np.asarray(parameter.ends).tolist(),
-            "values": np.asarray(parameter.values).tolist(),
-        }
+    if isinstance(parameter, Piecewise | Dividends):
+        return {name: np.asarray(numbers).tolist() for name, numbers in vars(parameter).items()}
     return float(parameter)
 
 
 def _from_json(name: str, value: Any) -> Any:
+    if name == "cash_dividends":
+        return Dividends(**_lists(name, value, ("times", "amounts"), ""))
     if isinstance(value, float):
         return value
     if name not in parameter_names(Bates, changing_only=True):
         raise ValueError(f"{name} must be a number, got {_shown(value)}")
+    return Piecewise(**_lists(name, value, ("ends", "values"), "a number or "))
+
+
+def _lists(name: str, value: Any, keys: Sequence[str], alternative: str) -> dict[str, Any]:
     if not isinstance(value, dict):
-        raise ValueError(
-            f'{name} must be a number or {{"ends": [...], "values": [...]}}, got {_shown(value)}'
-        )
-    _check_fields(name, value, ("ends", "values"))
+        form = ", ".join(f'"{key}": [...]' for key in keys)
+        raise ValueError(f"{name} must be {alternative}{{{form}}}, got {_shown(value)}")
+    _check_fields(name, value, keys)
     for key, numbers in value.items():
         if not (isinstance(numbers, list) and all(isinstance(x, float) for x in numbers)):
             raise ValueError(f"{name}.{key} must be a list of numbers, got {_shown(numbers)}")
-    return Piecewise(**value)
+    return value
 
 
 def _without_duplicates(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

@@ -1,0 +1,235 @@
+"""The estimators whose means need the forward, on a stock that pays cash.
+
+Its forward is not known, since the spot may not cover a dividend. But the spot plus the dividends
+that it has paid, grown at the carry, is the *total*, whose mean is the forward of a stock with
+none. That stock on the same paths is the *twin*, which also has Fourier values.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from hestonjax.dynamics.dividends import ABSORBED
+from hestonjax.dynamics.leg import Leg
+from hestonjax.estimators.asian import average_without_dividends
+from hestonjax.estimators.barrier import SurvivingBarrier
+from hestonjax.estimators.controls import Control, Known, parity
+from hestonjax.estimators.corridor import with_rebate
+from hestonjax.estimators.estimator import Estimator
+from hestonjax.estimators.european import TRANSFORM_ROUNDINGS, ConditionalEuropean
+from hestonjax.estimators.gaussian import Lognormal, across_paths, black
+from hestonjax.estimators.market import Market
+from hestonjax.estimators.smoothness import Smoothness
+from hestonjax.fourier.forward_start import forward_start
+from hestonjax.fourier.geometric import seasoned_level
+from hestonjax.products.asian import AsianContract
+from hestonjax.products.european import ForwardStartContract
+from hestonjax.products.product import option_payoff
+from hestonjax.support.elementary import is_double
+from hestonjax.support.records import pytree
+
+
+def _bounded_option(
+    market: Market, strike: Array, is_call: Array, law: Lognormal, deflated: Array
+) -> tuple[Array, Array]:
+    """The put, or else the call less the total and plus the strike. Then the total.
+
+    ``law`` is that before any fall at the last date, and ``deflated`` has the earlier dividends.
+    """
+    fall, earlier = market.fall(market.last), market.forwards[-1] / market.spot * deflated
+    put = black(False, strike + fall, market.spot, law)
+    shortfall, total, earlier = (
+        across_paths(strike, x)[1]
+        for x in (
+            black(False, fall, market.spot, law),
+            market.spot * jnp.exp(law.log_growth) + earlier,
+            earlier,
+        )
+    )
+    return put - jnp.where(is_call, earlier + fall, shortfall), total
+
+
+@pytree
+class EuropeanWithDividends(ConditionalEuropean):
+    def start(self, market: Market, zeros: Array) -> tuple[Lognormal, Array]:  # type: ignore[override]
+        return Lognormal(zeros, zeros), zeros
+
+    def observe(self, market: Market, state: tuple, leg: Leg, index: Array) -> tuple:  # type: ignore[override]
+        return state[0].plus(leg), leg.deflated_dividends
+
+    def spot(self, market: Market, state: tuple) -> Array:
+        return super().spot(market, state[0])
+
+    def samples(self, market: Market, state: tuple, records: None) -> tuple[Array, ...]:
+        return _bounded_option(market, self.contract.strike, self.contract.is_call, *state)
+
+    def known(self, market: Market) -> Known:
+        """The twin's option at a higher strike is much like it."""
+        terms = self.contract
+        alike = self.with_strike(terms.strike + market.dividends_due()[-1])
+        offset = parity(terms.is_call, market.forwards[-1], terms.strike)
+        return ConditionalEuropean.known(alike, market)._replace(offset=offset)
+
+
+class _Free(NamedTuple):
+    """A path that is not steered: its log return, the law of that, and its deflated dividends."""
+
+    log_return: Array
+    law: Lognormal
+    deflated: Array
+
+
+@pytree
+class KnockInWithDividends(SurvivingBarrier):
+    """The option less its knock-out. A dividend takes another share of the spot on each."""
+
+    keeps_records = False
+
+    def start(self, market: Market, zeros: Array) -> tuple:  # type: ignore[override]
+        return super().start(market, zeros), _Free(zeros, Lognormal(zeros, zeros), zeros)
+
+    def spot(self, market: Market, state: tuple) -> Array:
+        return market.spot * jnp.exp(jnp.stack([path.log_return for path in state]))
+
+    def observe(self, market: Market, state: tuple, leg: Leg, index: Array) -> tuple:  # type: ignore[override]
+        steered, own = (
+            leg._replace(
+                drift=leg.drift[at], payout=jax.tree.map(lambda x, at=at: x[at], leg.payout)
+            )
+            for at in range(2)
+        )
+        law = Lognormal(state[1].log_return + own.drift, own.noise_variance)
+        free = _Free(law.mean + own.noise, law, state[1].deflated + own.deflated_dividends)
+        return super().observe(market, state[0], steered, index), free
+
+    def samples(self, market: Market, state: tuple, records: None) -> tuple[Array, ...]:
+        terms, (survivor, free) = self.contract, state
+        out, martingale = self._knocked_out(market, survivor)
+        option, total = _bounded_option(market, terms.strike, terms.is_call, *free[1:])
+        rest = jnp.where(terms.is_call, total - terms.strike[..., None], 0)
+        paid = with_rebate(terms, option - out, survivor.knocks, survivor.weight)
+        return paid, rest if martingale is None else rest - martingale, total
+
+
+class _Twins(NamedTuple):
+    """The log returns of the stock and its twin, and the dividends so far, deflated."""
+
+    own: Array
+    twin: Array
+    deflated: Array
+
+    def after(self, leg: Leg) -> "_Twins":
+        assert leg.payout is not None
+        return _Twins(
+            self.own + leg.log_return,
+            self.twin + (leg.log_return - leg.payout.log_drop),
+            self.deflated + leg.deflated_dividends,
+        )
+
+    def dividends(self, market: Market, index: Array) -> Array:
+        return market.forwards[index] / market.spot * self.deflated
+
+
+@pytree
+class AsianWithDividends(Estimator[AsianContract]):
+    """Its state has sums over the fixings: of the log returns of the stock and of the twin, of the
+    spot, and of the dividends so far. The controls are those of an Asian without dividends."""
+
+    smoothness = Smoothness.DIFFERENCED
+    inverts_a_transform = True
+
+    def start(self, market: Market, zeros: Array) -> tuple[_Twins, list[Array]]:
+        return _Twins(zeros, zeros, zeros), [zeros] * 4
+
+    def spot(self, market: Market, state: tuple) -> Array:
+        return market.spot * jnp.exp(state[0].own)
+
+    def observe(self, market: Market, state: tuple, leg: Leg, index: Array) -> tuple:
+        now = state[0].after(leg)
+        terms = now.own, now.twin, market.spot * jnp.exp(now.own), now.dividends(market, index)
+        return now, list(map(jnp.add, state[1], terms))
+
+    def samples(self, market: Market, state: tuple, records: None) -> tuple[Array, ...]:
+        terms = self.contract
+        own, twin, spots, dividends = (
+            across_paths(terms.strike, x / terms.count)[1] for x in state[1]
+        )
+        level = seasoned_level(market.spot, terms.past_fixings, terms.count)
+        geometric = level * jnp.exp(twin)
+        if terms.is_geometric:
+            is_absorbed = across_paths(terms.strike, state[0].own < ABSORBED / 2)[1]
+            average, hedge = jnp.where(is_absorbed, 0, level * jnp.exp(own)), geometric
+        else:
+            average = spots + terms.start() / terms.count
+            hedge = average + dividends
+        put, twins_put = (
+            option_payoff(False, x, strike[..., None])
+            for x, strike in ((average, terms.strike), (geometric, self._twins_strike(market)))
+        )
+        rest = hedge if terms.is_geometric else hedge - geometric
+        return put - jnp.where(terms.is_call, hedge - average, 0), twins_put, rest
+
+    def known(self, market: Market) -> Known:
+        terms, tails = self.contract, market.tails
+        geometric = average_without_dividends(market, terms.past_fixings)
+        hedge = rest = geometric.mean
+        if not terms.is_geometric:
+            hedge = self._averaged(market, market.forwards) + terms.start() / terms.count
+            rest = hedge - geometric.mean
+        trust = tails.trust(tails.spread(whole=True))
+        put = geometric.option(self._twins_strike(market), False)
+        controls = Control(put, -1.0, -2.0, 0.0, -1.0), Control(rest, 0.0, -trust, trust, 0.0)
+        # The controls leave only the paths on which the two averages straddle their strikes.
+        gap = hedge - geometric.mean + self._averaged(market, market.dividends_due())
+        rare = jnp.minimum(market.rare_payoff(gap), market.rare_payoff(terms.strike))
+        magnitude = TRANSFORM_ROUNDINGS[is_double(put)] * jnp.minimum(hedge, terms.strike) / 10
+        return Known(parity(terms.is_call, hedge, terms.strike), controls, magnitude, rare)
+
+    def _twins_strike(self, market: Market) -> Array:
+        return self.contract.strike + self._averaged(market, market.dividends_due())
+
+    def _averaged(self, market: Market, values: Array) -> Array:
+        return values.sum(where=market.timeline.is_real(market.positions)) / self.contract.count
+
+
+@pytree
+class ForwardStartWithDividends(Estimator[ForwardStartContract]):
+    """The twin's option is the control. Its state has the paths at the last two dates."""
+
+    smoothness = Smoothness.DIFFERENCED
+    date_capacity = None
+    inverts_a_transform = True
+
+    def start(self, market: Market, zeros: Array) -> tuple[_Twins, _Twins]:
+        return (_Twins(zeros, zeros, zeros),) * 2
+
+    def spot(self, market: Market, state: tuple) -> Array:
+        return market.spot * jnp.exp(state[1].own)
+
+    def observe(self, market: Market, state: tuple, leg: Leg, index: Array) -> tuple:
+        return state[1], state[1].after(leg)
+
+    def samples(self, market: Market, state: tuple, records: None) -> tuple[Array, ...]:
+        terms = self.contract
+
+        def option(*log_returns: Array) -> Array:
+            first, last = (across_paths(terms.moneyness, jnp.exp(x))[1] for x in log_returns)
+            strike = terms.moneyness[..., None] * first
+            return market.spot * option_payoff(terms.is_call, last, strike)
+
+        return option(state[0].own, state[1].own), option(state[0].twin, state[1].twin)
+
+    def known(self, market: Market) -> Known:
+        terms, tails = self.contract, market.tails
+        twin = forward_start(
+            market.spot, market.v0, market.timeline, terms.moneyness, terms.is_call
+        )
+        spread = jnp.where(terms.is_call, tails.spread(whole=True), tails.spread(0, whole=True))
+        trust, due = lax.stop_gradient(tails.trust(spread)), market.dividends_due()[-1]
+        # The stock lags its twin by the dividends, grown with it. That has the same tail.
+        unseen = (1 - trust) * tails.n_paths * twin * jnp.minimum(due / market.forwards[-1], 1)
+        rare = jnp.hypot(unseen, market.rare_payoff(jnp.minimum(due, market.forwards[0])) + 1e-15)
+        magnitude = TRANSFORM_ROUNDINGS[is_double(twin)] * market.forwards.max()
+        return Known(0.0, (Control(twin, -1.0, -1 - trust, trust - 1, -1.0),), magnitude, rare)
