@@ -11,10 +11,11 @@ import pytest
 import hestonjax as hj
 from benchmarks.markets import log_uniform
 from hestonjax.autodiff.refusal import refuse_derivative
+from hestonjax.models.parameters import parameter_names
 from tests import references
 from tests.references import assert_estimate, mean_of
 
-PARAMETERS = [field.name for field in dataclasses.fields(hj.Heston)]
+PARAMETERS = list(parameter_names(hj.Heston))
 KEY = jax.random.key(6)
 MODEL = hj.Heston(spot=100.0, v0=0.05, kappa=1.5, theta=0.04, sigma=0.5, rho=-0.6, rate=0.02)
 DATES = np.array([0.3, 0.6, 1.0])

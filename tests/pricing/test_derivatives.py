@@ -10,11 +10,12 @@ import pytest
 
 import hestonjax as hj
 from hestonjax.models.cases import CASES
+from hestonjax.models.parameters import parameter_names
 from hestonjax.schemes import derivative_rule
 from tests import references
 from tests.references import assert_estimate
 
-PARAMETERS = [field.name for field in dataclasses.fields(hj.Heston)]
+PARAMETERS = list(parameter_names(hj.Heston))
 KEY = jax.random.key(4)
 EQUITY = hj.Heston(spot=100.0, v0=0.04, kappa=2.0, theta=0.04, sigma=0.3, rho=-0.7)
 SETS = {
