@@ -4,8 +4,13 @@ from hestonjax.calibration.fit import Calibration, calibrate
 from hestonjax.calibration.quotes import Quotes
 from hestonjax.calibration.report import FitReport, fit_report
 from hestonjax.calibration.screening import Screen
+from hestonjax.history.filtering import FilteredVariance, VarianceBand, filter_variance
+from hestonjax.history.fit import HistoryFit, fit_history
+from hestonjax.history.likelihood import log_likelihood
+from hestonjax.history.record import PriceHistory
 from hestonjax.io.chains.quote_files import read_quotes
 from hestonjax.io.files.model_file import load_model, save_model
+from hestonjax.io.prices.price_files import read_prices
 from hestonjax.models.bates import Bates
 from hestonjax.models.dividends import Dividends
 from hestonjax.models.heston import Heston
@@ -57,6 +62,7 @@ __all__ = [
     "DoubleNoTouch",
     "Estimate",
     "European",
+    "FilteredVariance",
     "FitReport",
     "Fixing",
     "ForwardStart",
@@ -65,9 +71,11 @@ __all__ = [
     "Greeks",
     "Hessian",
     "Heston",
+    "HistoryFit",
     "PathPayoff",
     "Paths",
     "Piecewise",
+    "PriceHistory",
     "QuadraticExponential",
     "Quotes",
     "Screen",
@@ -77,17 +85,22 @@ __all__ = [
     "SquareRootPaths",
     "State",
     "TiltedInversion",
+    "VarianceBand",
     "VarianceOption",
     "VarianceSwap",
     "calibrate",
+    "filter_variance",
+    "fit_history",
     "fit_report",
     "fourier_price",
     "greeks",
     "hessian",
     "implied_volatility",
     "load_model",
+    "log_likelihood",
     "log_likelihood_ratio",
     "price",
+    "read_prices",
     "read_quotes",
     "sample_integrated_variance",
     "save_model",

@@ -24,7 +24,17 @@ pytestmark = pytest.mark.core
 PACKAGE = Path(hj.__file__).parent
 # From the top down. A layer may import only the layers after it.
 LAYERS = [
-    *("__main__", "cli", "__init__", "api", "io", "calibration", "pricing", "estimators"),
+    *(
+        "__main__",
+        "cli",
+        "__init__",
+        "api",
+        "io",
+        "history",
+        "calibration",
+        "pricing",
+        "estimators",
+    ),
     *("simulation", "dynamics", "fourier", "schemes", "models", "sampling", "products"),
     *("autodiff", "execution", "support", "old_paths"),
 ]
@@ -107,12 +117,15 @@ def test_the_public_names():
     """A released name must stay. Add to this list, and never take from it."""
     names = """
         American Asian Autocallable Barrier Bates BatesGreeks Bermudan Calibration Cashflows Digital
-        Dividends DoubleNoTouch Estimate European FitReport Fixing ForwardStart
+        Dividends DoubleNoTouch Estimate European FilteredVariance FitReport Fixing ForwardStart
         FullTruncationEuler GammaExpansion
-        Greeks Hessian Heston PathPayoff Paths Piecewise QuadraticExponential Quotes Screen
+        Greeks Hessian Heston HistoryFit PathPayoff Paths Piecewise PriceHistory
+        QuadraticExponential Quotes Screen
         SeriesInversion SmoothInversion SquareRoot SquareRootPaths State TiltedInversion
-        VarianceOption VarianceSwap calibrate fit_report fourier_price greeks hessian
-        implied_volatility load_model log_likelihood_ratio price read_quotes
+        VarianceBand VarianceOption VarianceSwap calibrate filter_variance fit_history fit_report
+        fourier_price greeks hessian
+        implied_volatility load_model log_likelihood log_likelihood_ratio price read_prices
+        read_quotes
         sample_integrated_variance save_model simulate simulate_square_root step
     """
     assert sorted(hj.__all__) == names.split()

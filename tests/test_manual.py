@@ -32,7 +32,13 @@ def test_a_pages_snippets_run_in_order(page, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.py")), ids=lambda s: s.name)
+@pytest.mark.parametrize(
+    "script",
+    [
+        pytest.param(x, id=x.name, marks=[pytest.mark.exhaustive] * (x.stem == "posterior"))
+        for x in sorted((ROOT / "examples").glob("*.py"))
+    ],
+)
 def test_an_example_prints_numbers(script, tmp_path):
     printed = run_python(script, folder=tmp_path)
     assert re.search(r"\d\.\d", printed)
@@ -40,6 +46,7 @@ def test_an_example_prints_numbers(script, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_quick_rerun_of_the_paper_draws_every_figure_of_the_docs(tmp_path):
     run_python("-m", "benchmarks.paper", "--quick", "--out", tmp_path, folder=tmp_path)
     shipped = {path.name for path in (ROOT / "docs" / "figures").iterdir()}

@@ -19,7 +19,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             warnings.catch_warnings(),
         ):
             warnings.showwarning = lambda message, *_: _say(f"warning: {message}")
-            getattr(commands, options.command)(options)
+            getattr(commands, options.command.replace("-", "_"))(options)
     except ValueError as error:
         _say(f"error: {error}")
         return _BAD_INPUT

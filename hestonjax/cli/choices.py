@@ -1,10 +1,11 @@
 """Turns flags into a model, a product and a scheme. A flag that would be ignored is an error."""
 
 import dataclasses
+import functools
 import re
 import warnings
 from argparse import Namespace
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -96,21 +97,32 @@ def quotes_from(options: Namespace) -> hj.Quotes:
     usual = checked_screen(options.screen)
     screen = dataclasses.replace(usual, **_given(options, _fields(hj.Screen)))
     columns, keywords = dict(options.column or ()), _given(options, _READING)
+    read = functools.partial(hj.read_quotes, options.quotes, columns=columns, screen=screen)
+    return _read(read, keywords, says_counts=options.json)  # Otherwise the report has them.
+
+
+def prices_from(options: Namespace) -> hj.PriceHistory:
+    keywords = _given(options, ("column", "date_order", "decimal_mark", "encoding"))
+    history = _read(functools.partial(hj.read_prices, options.prices), keywords, says_counts=True)
+    return history if options.dt is None else dataclasses.replace(history, dt=options.dt)
+
+
+def _read(read: Callable[..., Any], keywords: dict[str, Any], says_counts: bool) -> Any:
     with warnings.catch_warnings(record=True) as doubts:
         warnings.simplefilter("always", UserWarning)
         try:
-            quotes = hj.read_quotes(options.quotes, columns=columns, screen=screen, **keywords)
+            found = read(**keywords)
         except ValueError as error:
             raise ValueError(_name_flags(str(error))) from None
     for message in (str(doubt.message) for doubt in doubts):
-        if options.json or ": left out " not in message:  # The report has the counts.
+        if says_counts or ": left out " not in message:
             warnings.warn(_name_flags(message), stacklevel=1)
-    return dataclasses.replace(quotes, assumptions=tuple(map(_name_flags, quotes.assumptions)))
+    return dataclasses.replace(found, assumptions=tuple(map(_name_flags, found.assumptions)))
 
 
 def _name_flags(message: str) -> str:
     """The reader's advice names its keywords. Here the user has flags."""
-    keywords = r"(?<=pass )(?:spot|rate|dividend|encoding|maturity|exercise|delta)\b|"
+    keywords = r"(?<=pass )(?:spot|rate|dividend|encoding|maturity|exercise|delta|column|dt)\b|"
     keywords += r"\b(?:encoding|use)(?==)|"
     keywords += "|".join(rf"\b{name}\b(?!')" for name in _READING if "_" in name)
     flags = re.sub(keywords, lambda found: "--" + found[0].replace("_", "-"), message)

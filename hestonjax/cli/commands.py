@@ -93,8 +93,7 @@ def calibrate(options: Namespace) -> None:
     used = np.isfinite(fit.residuals)
     if options.json:
         residuals = np.where(used, fit.residuals, np.array(None))
-        model = {n: x for n, x in dataclasses.asdict(fit.model).items() if x is not None}
-        account = dataclasses.asdict(report)
+        model, account = _as_dict(fit.model), dataclasses.asdict(report)
         rows = {"residuals": residuals, "rows": quotes.row}
         _print_json({**fit._asdict(), "model": model, **rows, "report": account})
         return
@@ -107,6 +106,26 @@ def calibrate(options: Namespace) -> None:
         f"largest {100 * fit.residuals[worst]:.3g} (row {np.asarray(quotes.row)[worst]})"
     )
     _print_columns(parameters)
+
+
+def fit_history(options: Namespace) -> None:
+    _check_outputs(options, (".json",), options.prices)
+    history = choices.prices_from(options)
+    terms: Any = {"fixed": dict(options.fix), "bounds": dict(options.bounds)}
+    fit = compute(lambda: hj.fit_history(history, jumps=options.jumps, **terms))
+    _write_outputs(
+        options,
+        lambda target: hj.save_model(fit.model, target),
+        lambda: plots.volatility(history, compute(lambda: hj.filter_variance(fit.model, history))),
+    )
+    if options.json:
+        errors = {name: x if np.isfinite(x) else None for name, x in fit.stderr.items()}
+        reading = {"column": history.column, "assumptions": history.assumptions}
+        _print_json({**vars(fit), "model": _as_dict(fit.model), "stderr": errors, **reading})
+        return
+    span = "" if history.dates is None else f", from {history.dates[0]} to {history.dates[-1]}"
+    print(f"column {history.column!r}{span}; a step is {np.median(history.dt):.4g} years")
+    print(dataclasses.replace(fit, warnings=()))
 
 
 def check(options: Namespace) -> None:
@@ -135,6 +154,10 @@ def _estimate(estimator: Callable[..., Any], options: Namespace) -> tuple[hj.Hes
     result = compute(lambda: estimator(*arguments, tolerance=options.tolerance))
     _require_finite(result)
     return model, product, result
+
+
+def _as_dict(model: hj.Heston) -> dict[str, Any]:
+    return {name: x for name, x in dataclasses.asdict(model).items() if x is not None}
 
 
 def _require_finite(result: Any) -> None:

@@ -57,6 +57,8 @@ def build_parser() -> argparse.ArgumentParser:
         run.add_argument("--json", action="store_true", help="print the result as JSON")
     _add_simulate(commands.add_parser("simulate", help="write paths to a file, or draw them"))
     _add_calibrate(commands.add_parser("calibrate", help="fit the model to a file of quotes"))
+    purpose = "estimate the real-world model from a file of past prices"
+    _add_fit_history(commands.add_parser("fit-history", help=purpose, description=purpose))
     check = commands.add_parser("check", help="check this machine's accuracy, and time it")
     check.add_argument("--paths", type=_whole, help="default: 2^20 on a CPU, else 2^24")
     check.add_argument("--float32", action="store_true", help="a TPU needs this")
@@ -146,12 +148,10 @@ def _add_simulate(command: argparse.ArgumentParser) -> None:
     command.add_argument("--plot", type=Path, metavar="FILE", help="fan charts: .png, .svg or .pdf")
 
 
-def _add_calibrate(command: argparse.ArgumentParser) -> None:
-    command.add_argument("quotes", type=Path, help="an option chain or a volatility surface")
+def _add_fit(command: argparse.ArgumentParser) -> None:
     command.add_argument("--out", type=Path, metavar="FILE", help="write the model as JSON")
     command.add_argument("--plot", type=Path, metavar="FILE", help="the fit: .png, .svg or .pdf")
     command.add_argument("--json", action="store_true", help="print the result as JSON")
-    command.add_argument("--starts", type=_whole, default=1, help="starting points to try")
     command.add_argument(
         "--fix",
         nargs="+",
@@ -161,6 +161,30 @@ def _add_calibrate(command: argparse.ArgumentParser) -> None:
         help="hold parameters",
     )
     command.add_argument("--jumps", action="store_true", help="fit lognormal jumps too")
+
+
+def _add_text_forms(group: Any) -> None:
+    group.add_argument("--date-order", choices=DATE_ORDERS)
+    group.add_argument("--decimal-mark", choices=DECIMAL_MARKS, metavar="{. or ,}")
+    group.add_argument("--encoding", help="such as cp1251")
+
+
+def _add_fit_history(command: argparse.ArgumentParser) -> None:
+    command.add_argument("prices", type=Path, help="as Yahoo, FRED, Stooq or Investing.com save it")
+    _add_fit(command)
+    command.add_argument(
+        "--bounds", nargs="+", type=_limits, default=[], metavar="NAME=LOW,HIGH", help="limit them"
+    )
+    command.add_argument("--dt", type=float, help="years between prices; default: from the dates")
+    reading = command.add_argument_group("for ambiguous files (an error names the one needed)")
+    reading.add_argument("--column", metavar="HEADING", help="default: the adjusted close")
+    _add_text_forms(reading)
+
+
+def _add_calibrate(command: argparse.ArgumentParser) -> None:
+    command.add_argument("quotes", type=Path, help="an option chain or a volatility surface")
+    _add_fit(command)
+    command.add_argument("--starts", type=_whole, default=1, help="starting points to try")
     command.add_argument(
         "--pieces",
         nargs="+",
@@ -188,13 +212,11 @@ def _add_calibrate(command: argparse.ArgumentParser) -> None:
         metavar="FIELD=HEADING",
         help="such as strike=Level or call_bid=CB",
     )
-    reading.add_argument("--date-order", choices=DATE_ORDERS)
     reading.add_argument("--volatility-unit", choices=UNITS)
     reading.add_argument("--rate-unit", choices=UNITS)
     reading.add_argument("--maturity-unit", choices=MATURITY_UNITS)
     reading.add_argument("--price-unit", choices=PRICE_UNITS)
-    reading.add_argument("--decimal-mark", choices=DECIMAL_MARKS, metavar="{. or ,}")
-    reading.add_argument("--encoding", help="such as cp1251")
+    _add_text_forms(reading)
 
 
 def _add_screen(group: Any) -> None:
@@ -224,6 +246,13 @@ def _times(text: str) -> tuple[str, list[float]]:
         return name.replace("-", "_"), [float(time) for time in times.split(",")]
     except ValueError:
         raise argparse.ArgumentTypeError(f"must look like kappa=0.25,1, got {text!r}") from None
+
+
+def _limits(text: str) -> tuple[str, list[float]]:
+    try:
+        return _times(text)
+    except argparse.ArgumentTypeError:
+        raise argparse.ArgumentTypeError(f"must look like rho=-0.9,0, got {text!r}") from None
 
 
 def _dividend(text: str) -> tuple[float, float]:

@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 
 from hestonjax.calibration.quotes import QuoteArrays
+from hestonjax.history.filtering import FilteredVariance
+from hestonjax.history.record import PriceHistory
 from hestonjax.products.fixings import Paths
 
 SUFFIXES = (".png", ".svg", ".pdf")
@@ -42,6 +44,27 @@ def fan_charts(paths: Paths) -> Any:
         axes.margins(x=0)
     figure.axes[0].legend(loc="upper left", frameon=False)
     figure.suptitle(f"{len(paths.spot):,} Heston paths")
+    return figure
+
+
+def volatility(history: PriceHistory, variance: FilteredVariance) -> Any:
+    """The filtered volatility, above the returns and the range that it gave them."""
+    returns = 100 * np.diff(np.log(np.asarray(history)))
+    dt = np.broadcast_to(history.dt, returns.shape)
+    times = np.append(0, np.cumsum(dt)) if history.dates is None else history.dates
+    mean, lower, upper = 100 * np.sqrt(variance.filtered)
+    figure = _figure(10, 6)
+    top, bottom = figure.subplots(2, 1, sharex=True)
+    top.fill_between(times, lower, upper, color="C0", alpha=0.3, lw=0, label="central 90%")
+    top.plot(times, mean, color="navy", lw=0.7, label="filtered")
+    top.set(ylabel="volatility (%)", ylim=0)
+    reach = 2 * mean[:-1] * np.sqrt(dt)
+    bottom.fill_between(times[1:], -reach, reach, color="C0", alpha=0.3, lw=0, label="2 deviations")
+    bottom.plot(times[1:], returns, ".", ms=1.5, color="0.2", label="log return")
+    bottom.set(ylabel="return (%)", xlabel="years" if history.dates is None else "")
+    for axes in (top, bottom):
+        axes.margins(x=0)
+        axes.legend(loc="upper left", frameon=False, ncols=2)
     return figure
 
 

@@ -152,6 +152,10 @@ ROWS = {
         ),
         1e-3,
     ),
+    "log_likelihood": Row(lambda x: hj.log_likelihood(model(sigma=x / 3), 1 + POINTS / 9), 1e-4),
+    "filter_variance": Row(
+        lambda x: hj.filter_variance(model(theta=x / 20), 1 + POINTS / 9).smoothed.mean[1], 1e-3
+    ),
 }
 
 
@@ -211,7 +215,7 @@ SLOPES = {
     "grad of vmap": lambda f: total_gradient(jax.vmap(f)),
 }
 # Compiling them all takes an hour. So the default run has one, the newest JAX has a few, and the
-# slow run has one of each row's, in turn.
+# slow run has one of each row's, in turn. The filter shares the likelihood's.
 MARKS = {
     ("price", "shard_map"): [pytest.mark.core],
     ("price", "vmap of grad on a mesh"): [pytest.mark.core, pytest.mark.slow],
@@ -224,7 +228,7 @@ EXPORTED = ("price", "simulate_square_root")
 def cases(transformations, rows):
     def marks(row, name):
         own = [*(SLOPES if ROWS[row].slope and row != "calibrate" else VALUES)]
-        is_its_turn = name == own[[*ROWS].index(row) % len(own)]
+        is_its_turn = name == own[[*ROWS].index(row) % len(own)] and row != "filter_variance"
         return MARKS.get(
             (row, name), [pytest.mark.slow, *[pytest.mark.exhaustive] * (not is_its_turn)]
         )
@@ -253,7 +257,8 @@ def test_slopes(row, name):
 
 def test_every_public_function_has_a_row():
     functions = {name for name in hj.__all__ if name.islower()}
-    assert functions - ROWS.keys() == {"fit_report", "load_model", "read_quotes", "save_model"}
+    files = {"load_model", "read_prices", "read_quotes", "save_model"}
+    assert functions - ROWS.keys() == files | {"fit_history", "fit_report"}
 
 
 @pytest.mark.core

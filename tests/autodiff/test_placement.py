@@ -73,7 +73,8 @@ def test_a_call_follows_its_arguments(name, monkeypatch):
 
 def test_every_function_that_computes_follows_them():
     plain = {n for n in hj.__all__ if n.islower() and not hasattr(getattr(hj, n), "__wrapped__")}
-    assert plain == {"fit_report", "load_model", "read_quotes", "save_model"}
+    files = {"load_model", "read_prices", "read_quotes", "save_model"}
+    assert plain == files | {"fit_history", "fit_report"}
 
 
 def test_two_devices_are_refused():

@@ -21,7 +21,9 @@ CALL = hj.European(strike=100.0, maturity=1.0)
 
 @pytest.mark.core
 @pytest.mark.parametrize(
-    "scheme", [hj.TiltedInversion(), hj.SeriesInversion()], ids=["tilted", "series"]
+    "scheme",
+    [hj.TiltedInversion(), pytest.param(hj.SeriesInversion(), marks=pytest.mark.slow)],
+    ids=["tilted", "series"],
 )
 def test_vmap_over_keys_and_models_with_nan_in_bad_members_alone(scheme):
     changes = [{}, {"kappa": 2.0}, {"v0": -0.01}, {"rho": 1.5}, {"sigma": np.inf}, {"sigma": 1e-4}]

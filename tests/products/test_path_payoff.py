@@ -73,6 +73,7 @@ def test_changed_operations_and_numbers_inside_loops_are_read():
 
 
 @pytest.mark.core
+@pytest.mark.slow
 def test_closures_and_params_have_derivatives():
     def closed(strike, v0):
         return price(lambda path: call(path, strike), model=dataclasses.replace(MODEL, v0=v0)).value

@@ -44,7 +44,9 @@ def check_flags(found, flags):
         assert now["required"] <= promised["required"], flag
         if now["choices"] is not None:
             assert promised["choices"] and set(promised["choices"]) <= set(now["choices"]), flag
-    assert not any(found[flag]["required"] for flag in found.keys() - flags.keys())
+    commands = {flag.rpartition(" ")[0] for flag in flags}
+    added = (flag for flag in found.keys() - flags.keys() if flag.rpartition(" ")[0] in commands)
+    assert not any(found[flag]["required"] for flag in added)
 
 
 def check_stream(found, name, precision="float64"):

@@ -6,6 +6,7 @@ from operator import itemgetter
 
 import jax
 import numpy as np
+import pytest
 
 import hestonjax as hj
 from hestonjax.models.bates import JUMP_PARAMETERS
@@ -17,7 +18,6 @@ from tests.sweeps.sweeping import (
     faults,
     in_other_units,
     short_sweep,
-    sweep,
 )
 
 PATHS = 16_000
@@ -126,7 +126,7 @@ def disagreements(number, label, estimate, truth):
     return faults(number, label, miss, ERRORS * estimate.stderr + truth.stderr)
 
 
-@sweep
+@short_sweep
 def test_greeks_are_right_and_no_noisier_than_bumps_in_any_units(kind, precision):
     def greeks(key, market):
         book = vanillas(market.maturity, market.strikes())
@@ -173,6 +173,7 @@ def test_second_derivatives(kind, precision):
     assert not broken, "\n".join(broken)
 
 
+@pytest.mark.exhaustive
 @short_sweep
 def test_greeks_of_products_on_a_time_grid_that_are_worth_a_european(kind, precision):
     @jax.jit

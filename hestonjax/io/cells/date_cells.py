@@ -4,7 +4,7 @@ import contextlib
 import functools
 import re
 from collections.abc import Iterable
-from datetime import UTC, date, datetime
+from datetime import UTC, date, datetime, timedelta
 from typing import Any
 
 import numpy as np
@@ -33,6 +33,9 @@ _GAP = r"(?:[-/., ]+|(?<=\d)(?=[a-z])|(?<=[a-z])(?=\d))"
 _NAME = "|".join(_MONTH_OF_NAME)
 _PARTS = re.compile(rf"(\d{{1,4}}|{_NAME}){_GAP}(\d\d?|{_NAME}){_GAP}(\d{{1,4}})\.?")
 _LONGEST = 100
+_SERIAL = re.compile(r"(\d{5})([.,]\d*)?")
+_EXCEL_EPOCH = date(1899, 12, 30)
+_SERIALS = range((date(1990, 1, 1) - _EXCEL_EPOCH).days, (date(2100, 1, 1) - _EXCEL_EPOCH).days)
 
 
 def looks_like_date(cell: str) -> bool:
@@ -70,6 +73,21 @@ def read_dates(columns: Iterable[Column], order: str | None) -> dict[str, date]:
             choices = " or ".join(f"{readings[each]} (date_order={each!r})" for each in orders)
             raise column.error(cell, f"may be {choices}; pass date_order")
     return {cell: readings[orders[0]] for _, cell, readings in found}
+
+
+def serial_dates(column: Column, notes: list[str]) -> dict[str, str]:
+    """For a column of Excel's numbers for dates, each as YYYY-MM-DD. Empty for any other."""
+    serials = {cell: _SERIAL.fullmatch(cell) for cell in column.filled().distinct()}
+    days = {cell: int(x[1]) for cell, x in serials.items() if x and int(x[1]) in _SERIALS}
+    is_a_time = re.search(r"(?i)\b(min|sec|hour)|time.?to", column.heading)
+    if not days or column.unit or is_a_time or not all(map(looks_like_date, serials.keys() - days)):
+        return {}
+    dates = {cell: str(_EXCEL_EPOCH + timedelta(day)) for cell, day in days.items()}
+    notes.append(
+        f"column {column.heading!r} is read as Excel's numbers for dates, so that "
+        "{} is {}".format(*next(iter(dates.items())))
+    )
+    return dates
 
 
 def date_argument(name: str, value: Any, order: str | None) -> date:

@@ -10,6 +10,28 @@ MAX_COLUMNS = 1000
 
 SEPARATORS = ",;\t|"
 NUMERIC = re.compile(r"[-+]?[\d.,]+%?")
+_TIDY = str.maketrans(
+    dict.fromkeys("\xa0\u2007\u2009\u202f", " ")
+    | dict.fromkeys("\u2010\u2011\u2013\u2212", "-")
+    | dict.fromkeys("\u200b\u200e\u200f\u2060", "")
+    | {"\u2019": "'"}
+    | {chr(code + 0xFEE0): chr(code) for code in range(0x21, 0x7F)}  # Full-width ASCII.
+)
+_NO_VALUE = {"-", "--", "---", "\u2014", ".", "-99.99", "#value!", "#div/0!", "#num!", "<na>"} | {
+    *("n/a", "n.a.", "na", "#n/a", "#n/a n/a", "nan", "nat", "null", "none")
+}
+
+
+def tidied(text: str) -> str:
+    """With plain spaces, signs and digits."""
+    return text.translate(_TIDY)
+
+
+def without_blanks(rows: list[Row], index: int) -> list[str]:
+    """A column's cells. Each way of writing that there is no value becomes an empty cell."""
+    cells = [row.cells[index] if index < len(row.cells) else "" for row in rows]
+    empty = {cell for cell in set(cells) if cell.lower() in _NO_VALUE}
+    return ["" if cell in empty else cell for cell in cells] if empty else cells
 
 
 def without_padding(rows: list[Row]) -> list[Row]:

@@ -1,20 +1,15 @@
 """Columns that hold numbers for other things: kinds as 0 and 1, and dates as Excel counts them."""
 
 import itertools
-import re
 from collections.abc import Mapping
 from dataclasses import replace
-from datetime import date, timedelta
 
-from hestonjax.io.cells.date_cells import looks_like_date
+from hestonjax.io.cells.date_cells import serial_dates
 from hestonjax.io.cells.grid import Column, Row
 from hestonjax.io.cells.number_cells import rough_number
 from hestonjax.io.chains.quote_table import Table
 
 _CODES = {"0", "1", "2"}
-_SERIAL = re.compile(r"(\d{5})([.,]\d*)?")
-_EXCEL_EPOCH = date(1899, 12, 30)
-_SERIALS = range((date(1990, 1, 1) - _EXCEL_EPOCH).days, (date(2100, 1, 1) - _EXCEL_EPOCH).days)
 
 
 def decoded(table: Table, notes: list[str]) -> Table:
@@ -22,7 +17,7 @@ def decoded(table: Table, notes: list[str]) -> Table:
         if meaning and meaning.field == "kind":
             table = _with_cells(table, at, _kinds(table, table.column_at(at), notes))
         elif meaning and meaning.field in ("maturity", "valuation_date", "last_trade"):
-            table = _with_cells(table, at, _dates(table.column_at(at), notes))
+            table = _with_cells(table, at, serial_dates(table.column_at(at), notes))
     return table
 
 
@@ -32,20 +27,6 @@ def _with_cells(table: Table, at: int, changes: Mapping[str, str]) -> Table:
         return Row(row.line, [*row.cells[:at], cell, *row.cells[at + 1 :]]) if cell else row
 
     return replace(table, rows=list(map(changed, table.rows))) if changes else table
-
-
-def _dates(column: Column, notes: list[str]) -> dict[str, str]:
-    serials = {cell: _SERIAL.fullmatch(cell) for cell in column.filled().distinct()}
-    days = {cell: int(x[1]) for cell, x in serials.items() if x and int(x[1]) in _SERIALS}
-    is_a_time = re.search(r"(?i)\b(min|sec|hour)|time.?to", column.heading)
-    if not days or column.unit or is_a_time or not all(map(looks_like_date, serials.keys() - days)):
-        return {}
-    dates = {cell: str(_EXCEL_EPOCH + timedelta(day)) for cell, day in days.items()}
-    notes.append(
-        f"column {column.heading!r} is read as Excel's numbers for dates, so that "
-        "{} is {}".format(*next(iter(dates.items())))
-    )
-    return dates
 
 
 def _kinds(table: Table, column: Column, notes: list[str]) -> dict[str, str]:

@@ -84,7 +84,10 @@ def _workbook_text(path: FilePath, data: bytes, notes: list[str]) -> str:
     headers = {name: find_header(text.split("\n"), {}) for name, text in sheets.items()}
     tables = {name: found.cells for name, found in headers.items() if found}
     if not tables:
-        return next(iter(sheets.values()), "")
+        filled = [name for name, text in sheets.items() if text.strip()]
+        if len(filled) > 1:
+            notes.append(f"read the sheet {filled[0]!r}, and skipped the others")
+        return sheets[filled[0]] if filled else ""
     first = next(iter(tables))
     alike = [name for name, cells in tables.items() if cells == tables[first]]
     read = f"read the sheet{'s' * (len(alike) > 1)} {', '.join(map(repr, alike))}"

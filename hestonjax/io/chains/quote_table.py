@@ -4,11 +4,8 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 from hestonjax.io.cells.grid import Column, Row
+from hestonjax.io.cells.row_cells import without_blanks
 from hestonjax.io.chains.column_names import Heading
-
-_NO_VALUE = {"-", "--", "---", "\u2014", ".", "-99.99", "#value!", "#div/0!", "#num!", "<na>"} | {
-    *("n/a", "n.a.", "na", "#n/a", "#n/a n/a", "nan", "nat", "null", "none")
-}
 
 
 @dataclass(frozen=True)
@@ -43,11 +40,8 @@ class Table:
         return next(self.columns(name), None)
 
     def column_at(self, index: int) -> Column:
-        """Each way of writing that there is no value becomes an empty cell."""
         if index not in self._read:
-            cells = [row.cells[index] if index < len(row.cells) else "" for row in self.rows]
-            empty = {cell for cell in set(cells) if cell.lower() in _NO_VALUE}
-            cells = ["" if cell in empty else cell for cell in cells] if empty else cells
+            cells = without_blanks(self.rows, index)
             meaning, lines = self.meanings[index], [row.line for row in self.rows]
             unit = meaning.unit if meaning else None
             self._read[index] = Column(self.source, self.header.cells[index], unit, lines, cells)

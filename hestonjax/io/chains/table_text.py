@@ -10,6 +10,7 @@ from hestonjax.io.cells.row_cells import (
     first_cells,
     looks_like_a_quote,
     read_rows,
+    tidied,
     without_padding,
 )
 from hestonjax.io.chains.quote_table import Table
@@ -26,19 +27,12 @@ SHEET = "# sheet "
 """Starts the line that names each sheet, where a workbook has several."""
 # A lone "#" starts a comment, but "#N/A" and "#12" are values. A row of totals is no quote either.
 _COMMENT = re.compile(r"#+(\s|$)|#\d*\.\d|(?i:tot(als?)?:?$)")
-_TIDY = str.maketrans(
-    dict.fromkeys("\xa0\u2007\u2009\u202f", " ")
-    | dict.fromkeys("\u2010\u2011\u2013\u2212", "-")
-    | dict.fromkeys("\u200b\u200e\u200f\u2060", "")
-    | {"\u2019": "'"}
-    | {chr(code + 0xFEE0): chr(code) for code in range(0x21, 0x7F)}  # Full-width ASCII.
-)
 
 
 def find_table(source: str, text: str, chosen: Mapping[str, str]) -> Table:
     """The table in ``text``. ``chosen`` maps fields to the headings that the user has named."""
     check_length(source, text.count("\n", 0, -1) + 1)
-    lines = [line + "\n" for line in text.translate(_TIDY).split("\n")]
+    lines = [line + "\n" for line in tidied(text).split("\n")]
     found = find_header(lines, chosen) or find_header(lines, {})
     separator, start, _ = found or explain_no_header(source, lines, chosen)
     header, *below = read_rows(source, lines, separator, start)

@@ -1,0 +1,1 @@
+"""The likelihood of past prices, its filter and its fit."""

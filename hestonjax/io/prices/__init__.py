@@ -1,0 +1,1 @@
+"""Histories of prices, as people download them."""
