@@ -95,6 +95,7 @@ def test_a_crash_does_not_underflow(sigma, tilt, error):
     assert truth < -50 and one_step(model, np.log(0.8), DAY) == pytest.approx(truth, abs=error)
 
 
+@pytest.mark.core
 def test_steps_of_several_lengths():
     """With next to no noise in the variance, the returns are independent and Gaussian."""
     model = dataclasses.replace(INDEX, sigma=2e-4, rho=0.0)
