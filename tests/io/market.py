@@ -74,6 +74,7 @@ class Option(NamedTuple):
 
 
 PAIRS = [(Option(days, k, "C"), Option(days, k, "P")) for days in DAYS for k in STRIKES]
+CALLS = [call for call, _ in PAIRS]
 OPTIONS = [option for pair in PAIRS for option in pair]
 ONE_EXPIRY = [pair for pair in PAIRS if pair[0].days == DAYS[1]]
 

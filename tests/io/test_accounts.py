@@ -13,6 +13,7 @@ import pytest
 
 import hestonjax as hj
 from tests.io.market import (
+    CALLS,
     DAYS,
     OPTIONS,
     RATE,
@@ -29,7 +30,6 @@ from tests.io.market import (
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
-CALLS = [o for o in OPTIONS if o.kind == "C"]
 RECORDS = [
     {
         "expiry": str(o.expiry),

@@ -13,6 +13,7 @@ import pytest
 import hestonjax as hj
 from hestonjax.io.chains.column_names import interpret
 from tests.io.market import (
+    CALLS,
     DAYS,
     DIVIDEND,
     ONE_EXPIRY,
@@ -32,7 +33,6 @@ from tests.io.market import (
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 CBOE_SIDE = "Last Sale,Net,Bid,Ask,Volume,IV,Delta,Gamma,Open Interest"
-CALLS = [call for call, _ in PAIRS]
 RATES = {"rate": RATE, "dividend": DIVIDEND}
 
 
