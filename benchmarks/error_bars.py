@@ -121,7 +121,7 @@ def sweep(n_models: int, n_keys: int, n_paths: int, sampling: str) -> Iterator[T
             values, errors = ours[:, place].swapaxes(0, 1)
             plain_values, plain_errors = plain[:, :, 0, place].swapaxes(0, 1)
             truth = values.mean(axis=0, keepdims=True)
-            if has_fourier_price(product):
+            if has_fourier_price(model, product):
                 truth = np.broadcast_to(hj.fourier_price(model, product), (1, 5))
             miss = _root_mean_square((values - truth) / errors)
             is_honest = _root_mean_square((plain_values - truth) / plain_errors) < 1.5

@@ -76,6 +76,27 @@ def with_cash_dividends(market: Market, seed: int) -> Market:
     return market._replace(model=dataclasses.replace(market.model, cash_dividends=dividends))
 
 
+def with_leverage(market: Market, seed: int) -> Market:
+    """Four times, with five knots. The last row is read four times more."""
+    generator = np.random.default_rng([seed, 6])
+    times = market.maturity * np.array([0, generator.uniform(0.02, 0.3), 0.4, 0.52])
+    spots = [market.strikes(np.linspace(-2, 2, 5) + generator.uniform(-0.3, 0.3)) for _ in times]
+    values = np.exp(generator.uniform(-0.5, 0.5, (4, 5)))
+    leverage = hj.Leverage(times=times, spots=np.array(spots), values=values)
+    return market._replace(model=dataclasses.replace(market.model, leverage=leverage))
+
+
+def basket_of(found: list[Market], seed: int, combine: str = "sum") -> hj.Basket:
+    """At the first one's rate, with a random correlation, and weighted by performance."""
+    factors = np.random.default_rng([seed, 5]).normal(0.7, 1, (len(found), len(found) + 1))
+    factors /= np.linalg.norm(factors, axis=1, keepdims=True)
+    assets = [dataclasses.replace(market.model, rate=found[0].model.rate) for market in found]
+    weights = [1 / market.model.spot / (len(found) if combine == "sum" else 1) for market in found]
+    return hj.Basket(
+        assets=assets, correlation=factors @ factors.T, weights=weights, combine=combine
+    )
+
+
 def log_uniform(generator: np.random.Generator, low: float, high: float) -> float:
     return float(np.exp(generator.uniform(np.log(low), np.log(high))))
 

@@ -1,6 +1,8 @@
 """The public names. Importing them imports JAX."""
 
 from hestonjax.calibration.fit import Calibration, calibrate
+from hestonjax.calibration.leverage.fit import calibrate_leverage
+from hestonjax.calibration.leverage.result import LeverageCalibration
 from hestonjax.calibration.quotes import Quotes
 from hestonjax.calibration.report import FitReport, fit_report
 from hestonjax.calibration.screening import Screen
@@ -11,14 +13,17 @@ from hestonjax.history.record import PriceHistory
 from hestonjax.io.chains.quote_files import read_quotes
 from hestonjax.io.files.model_file import load_model, save_model
 from hestonjax.io.prices.price_files import read_prices
+from hestonjax.models.basket import Basket
 from hestonjax.models.bates import Bates
 from hestonjax.models.dividends import Dividends
 from hestonjax.models.heston import Heston
+from hestonjax.models.leverage import Leverage
 from hestonjax.models.parameters import Piecewise
 from hestonjax.models.square_root import SquareRoot
 from hestonjax.pricing.estimate import Estimate
 from hestonjax.pricing.fourier import fourier_price
-from hestonjax.pricing.greeks import BatesGreeks, Greeks, greeks
+from hestonjax.pricing.greek_records import BasketGreeks, BatesGreeks, Greeks
+from hestonjax.pricing.greeks import greeks
 from hestonjax.pricing.hessian import Hessian, hessian
 from hestonjax.pricing.implied_volatility import implied_volatility
 from hestonjax.pricing.monte_carlo import price
@@ -28,7 +33,7 @@ from hestonjax.products.barrier import Barrier, DoubleNoTouch
 from hestonjax.products.cashflows import Cashflows
 from hestonjax.products.early_exercise import American, Bermudan
 from hestonjax.products.european import Digital, European, ForwardStart
-from hestonjax.products.fixings import Fixing, Paths
+from hestonjax.products.fixings import BasketFixing, BasketPaths, Fixing, Paths
 from hestonjax.products.path_payoff import PathPayoff
 from hestonjax.products.variance import VarianceOption, VarianceSwap
 from hestonjax.schemes.full_truncation_euler import FullTruncationEuler
@@ -38,12 +43,13 @@ from hestonjax.schemes.series_inversion import SeriesInversion
 from hestonjax.schemes.smooth_inversion import SmoothInversion
 from hestonjax.schemes.tilted_inversion import TiltedInversion
 from hestonjax.simulation.bridge import sample_integrated_variance
-from hestonjax.simulation.single_step import State, step
+from hestonjax.simulation.single_step import step
 from hestonjax.simulation.square_root import (
     SquareRootPaths,
     log_likelihood_ratio,
     simulate_square_root,
 )
+from hestonjax.simulation.state import State
 from hestonjax.simulation.whole_paths import simulate
 from hestonjax.support.records import publish
 
@@ -52,6 +58,10 @@ __all__ = [
     "Asian",
     "Autocallable",
     "Barrier",
+    "Basket",
+    "BasketFixing",
+    "BasketGreeks",
+    "BasketPaths",
     "Bates",
     "BatesGreeks",
     "Bermudan",
@@ -72,6 +82,8 @@ __all__ = [
     "Hessian",
     "Heston",
     "HistoryFit",
+    "Leverage",
+    "LeverageCalibration",
     "PathPayoff",
     "Paths",
     "Piecewise",
@@ -89,6 +101,7 @@ __all__ = [
     "VarianceOption",
     "VarianceSwap",
     "calibrate",
+    "calibrate_leverage",
     "filter_variance",
     "fit_history",
     "fit_report",

@@ -33,11 +33,12 @@ _SCALINGS = {"neg", "mul", "div", "reduce_sum", "convert_element_type", "broadca
 
 
 @functools.lru_cache(maxsize=256)
-def plainly_jumps(operations: Operations, spot_place: int) -> bool:
+def plainly_jumps(operations: Operations, spot_places: tuple[int, ...]) -> bool:
     """Whether the first result does. Any others are a state, fed back as the last arguments."""
     jaxpr = operations.jaxpr
     inputs = [_Shape.CONSTANT] * (len(jaxpr.constvars) + len(jaxpr.invars))
-    inputs[len(jaxpr.constvars) + spot_place] = _Shape.CONTINUOUS
+    for place in spot_places:
+        inputs[len(jaxpr.constvars) + place] = _Shape.CONTINUOUS
     while True:
         first, *state = _shapes(jaxpr, inputs)
         kept = len(inputs) - len(state)

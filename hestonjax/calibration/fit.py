@@ -42,11 +42,19 @@ _SPARE_STARTS = 3
 
 
 class Calibration(NamedTuple):
-    """``model`` has the quotes' spot and rate curves, so it can go straight to ``price``.
+    """What ``calibrate`` gives.
 
-    ``residuals`` are the model's volatilities less the quoted ones, as fractions in the quotes'
-    shape. They are NaN where the quote is, and infinite where the model gives no volatility.
-    ``sum_of_squares`` weights them, and is what the fit lowers.
+    Attributes:
+        model: The fit, with the quotes' spot and rates, so it can go straight to ``price``.
+        residuals: The model's volatilities less the quoted ones, as fractions in the quotes' shape.
+            They are NaN where the quote is, and infinite where the model gives no volatility.
+        sum_of_squares: Their weighted sum of squares. Multiply by 1e4 for volatility points.
+        converged: Whether the search ended at a minimum.
+
+    Examples:
+        >>> fit = hj.calibrate(quotes, fixed={"kappa": 2.0, "theta": 0.04})
+        >>> fit.residuals.shape
+        (3,)
     """
 
     model: Heston
@@ -67,20 +75,40 @@ def calibrate(
     weights: Numbers | None = None,
     n_starts: int = 1,
 ) -> Calibration:
-    """Fit v0, kappa, theta, sigma and rho by least squares. The Feller condition is not imposed.
+    """Fit v0, kappa, theta, sigma and rho to implied volatilities, by least squares.
 
-    With ``jumps`` it fits a ``Bates``. ``pieces`` maps names to the times at which they may change,
-    and a start or fixed value of such a parameter is one number, or one for each piece.
+    The Feller condition is not imposed. The result can be differentiated in the quotes, weights,
+    bounds and fixed values. Those derivatives are NaN if the fit did not converge, or if the quotes
+    do not determine the parameters.
 
-    ``start`` and ``fixed`` map any of those names to values, and ``bounds`` to (lowest, highest).
-    ``start`` may also be a model. ``weights`` multiply the squared residuals, and replace the
-    quotes' own. With ``n_starts`` above 1, the best of that many fits from spread-out starts wins.
-    The first fit tries a few guesses at any jumps and pieces that have no start.
+    Args:
+        quotes: ``Quotes``. One whose ``implied_vol`` is NaN is left out, with a warning.
+        jumps: Whether to fit a ``Bates``.
+        pieces: Maps names to the times at which they may change, as ``{"kappa": [0.25]}``. A start
+            or fixed value of such a parameter is one number, or one for each piece.
+        start: A model, or a dict of some parameters. The rest are guessed from the quotes.
+        fixed: Maps names to values to hold.
+        bounds: Maps names to (lowest, highest). By default v0, theta and sigma are at most 25,
+            kappa and intensity 100, and jump_std 2. rho is within 0.999 of 0, and jump_mean within
+            2.
+        weights: They multiply the squared errors, in place of the quotes' own.
+        n_starts: How many fits to run from spread-out starts. The best one wins.
 
-    A quote whose ``implied_vol`` is NaN is left out with a warning. A fit that does not converge
-    gives the best parameters found, and a warning that says why. The result can be differentiated
-    in the quotes, weights, bounds and fixed values. Those derivatives are NaN if the fit did not
-    converge or the quotes do not determine the parameters.
+    Returns:
+        A ``Calibration``. A fit that does not converge gives the best parameters found, and a
+        warning that says why.
+
+    Raises:
+        ValueError: If an argument is out of range. A traced one gives NaN instead. Also if there
+            are fewer quotes than free parameters.
+
+    Examples:
+        >>> quotes = hj.Quotes(
+        ...     spot=100.0, strike=[90, 100, 110], maturity=1.0, implied_vol=[0.23, 0.2, 0.18]
+        ... )
+        >>> fit = hj.calibrate(quotes, fixed={"kappa": 2.0, "theta": 0.04})
+        >>> bool(fit.model.rho < 0)
+        True
     """
     checks = Checks()
     checked = checked_quotes(quotes, weights, checks)

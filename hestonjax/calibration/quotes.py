@@ -13,16 +13,32 @@ from hestonjax.support.records import ASIDE, pytree
 @pytree
 @dataclass(frozen=True, kw_only=True)
 class Quotes:
-    """European option quotes on one spot. The other fields broadcast to one entry for each quote.
+    """European option quotes on one spot. The arrays broadcast to one entry for each quote.
 
-    ``rate`` and ``dividend`` are continuous zero rates to each quote's maturity, in years.
-    ``implied_vol`` is a fraction, or NaN for a price outside the no-arbitrage bounds.
-    ``row`` is each quote's line in the file that it came from.
+    Give the first four yourself, or get it all from ``read_quotes``. The last four are for people
+    to read, and JAX drops them.
 
-    ``read_quotes`` adds what ``fit_report`` shows and the fit does not read: the volatilities of
-    the bids and asks, and for each reason the rows that were ``left_out``. It also says whether the
-    file's ``exercise`` was "american" or "european", which heading gave each field in ``columns``,
-    which ``ignored_columns`` look relevant, and all its ``assumptions``. JAX drops those four.
+    Args:
+        maturity: In years, above 0.
+        strike: In the spot's units.
+        implied_vol: The Black-Scholes volatility as a fraction, or NaN for a price that has none.
+        spot: Today's price, a scalar.
+        rate: The continuous zero rate to each quote's maturity.
+        dividend: The dividend yield, likewise.
+        weight: It multiplies the quote's squared error in a fit.
+        row: Each quote's line in the file that it came from.
+        bid_vol: The volatility of each bid, if there are spreads.
+        ask_vol: That of each ask.
+        left_out: For each reason, the file's rows that were dropped.
+        exercise: Whether the file was read as ``"american"`` or ``"european"``.
+        columns: The heading that gave each field.
+        ignored_columns: Headings that look relevant and were not used.
+        assumptions: All that the reader assumed.
+
+    Examples:
+        >>> quotes = hj.Quotes(
+        ...     spot=100.0, strike=[90, 100, 110], maturity=1.0, implied_vol=[0.23, 0.2, 0.18]
+        ... )
     """
 
     maturity: Numbers

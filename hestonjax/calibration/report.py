@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -33,11 +33,33 @@ _SCALES = {
 
 @dataclass(frozen=True, kw_only=True)
 class FitReport:
-    """Print it. Errors are root mean squares of the residuals, as fractions and with no weights.
+    """What ``fit_report`` gives. Print it.
 
-    The arrays have an entry for each maturity. ``inside_spread`` is the share of model prices
-    between the bid and the ask, or None if the quotes have no spreads. The last four fields are
-    those of the ``Quotes``.
+    An error is the root mean square of the residuals in volatility, as a fraction and with no
+    weights.
+
+    Attributes:
+        used: How many quotes were fitted.
+        left_out: How many others there were, by reason.
+        error: Over all the quotes.
+        inside_spread: The share of model prices between the bid and the ask, or None if the quotes
+            have no spreads.
+        maturities: Each expiry, in years. The next four have an entry for each.
+        counts: Its number of quotes.
+        forwards: Its forward.
+        rates: Its zero rate.
+        errors: Its error.
+        warnings: What to distrust, such as a parameter on its bound, or one that the quotes do not
+            determine.
+        exercise: This and the next three are those of the ``Quotes``.
+        columns: The heading that gave each field.
+        ignored_columns: Headings that look relevant and were not used.
+        assumptions: All that the reader assumed.
+
+    Examples:
+        >>> fit = hj.calibrate(quotes, fixed={"kappa": 2.0, "theta": 0.04})
+        >>> hj.fit_report(quotes, fit).maturities.tolist()
+        [1.0]
     """
 
     used: int
@@ -70,10 +92,12 @@ class FitReport:
         columns = (self.maturities, self.counts, self.forwards, self.rates, self.errors)
         for years, count, forward, rate, error in zip(*columns, strict=True):
             yield f"{years:7.3f} {count:7} {forward:11.6g} {rate:7.2%} {100 * error:6.2f}"
+        yield self._verdict()
+
+    def _verdict(self) -> str:
         inside = self.inside_spread
-        yield (
-            f"root mean square error {100 * self.error:.3g} volatility points"
-            + ("" if inside is None else f"; {inside:.0%} of model prices are inside the spread")
+        return f"root mean square error {100 * self.error:.3g} volatility points" + (
+            "" if inside is None else f"; {inside:.0%} of model prices are inside the spread"
         )
 
 
@@ -85,9 +109,30 @@ def fit_report(
     bounds: Mapping[str, Numbers] | None = None,
     weights: Numbers | None = None,
 ) -> FitReport:
-    """An account of ``fit = calibrate(quotes, ...)``. Pass these options if it had them."""
+    """An account of how well a fit matches its quotes, and of what to distrust in it.
+
+    Args:
+        quotes: Those that were fitted.
+        fit: What ``calibrate`` or ``calibrate_leverage`` gave.
+        fixed: As it was passed to ``calibrate``, if it was.
+        bounds: Likewise.
+        weights: Likewise.
+
+    Returns:
+        A ``FitReport``, to print.
+
+    Raises:
+        ValueError: If the fit failed or is of other quotes, or under ``jit`` or ``vmap``.
+
+    Examples:
+        >>> held = {"kappa": 2.0, "theta": 0.04}
+        >>> hj.fit_report(quotes, hj.calibrate(quotes, fixed=held), fixed=held).used
+        3
+    """
     if not isinstance(fit, Calibration):
         raise ValueError(f"fit must be what calibrate returned, got {fit!r}")
+    if own := getattr(fit, "report", None):  # That of a leverage comes with the fit.
+        return own
     if not all(map(is_known, jax.tree.leaves((quotes, fit)))):
         raise ValueError("fit_report is for people to read, so call it outside jit and vmap")
     with warnings.catch_warnings(action="ignore"):  # The fit has said them.
@@ -95,13 +140,25 @@ def fit_report(
     if np.shape(fit.residuals) != checked.strike.shape:
         raise ValueError("fit must be a fit to these quotes, but its residuals have another shape")
     residuals = np.asarray(fit.residuals, float)
+    report = report_of(quotes, checked, residuals, "no model price")
+    box = checked_box(layout_of(fit.model)[0], None, fixed, bounds, Checks())
     used = np.isfinite(residuals) & (checked.weight > 0)
+    return replace(report, warnings=tuple(_warnings(checked, fit, box, used)))
+
+
+def report_of(quotes: Quotes, checked: QuoteArrays, residuals: np.ndarray, cause: str) -> FitReport:
+    """With no warnings. A quote whose residual is infinite for this ``cause`` is left out of the
+    errors, and is outside its spread."""
+    is_quoted = ~np.isnan(checked.implied_vol)
+    is_wanted = is_quoted & (checked.weight > 0)
+    used = np.isfinite(residuals) & is_wanted
     if not used.any():
         raise ValueError(f"the fit failed: {CAUSES[Stop.NOT_FINITE]}")
     left_out = {why: np.asarray(rows).size for why, rows in (quotes.left_out or {}).items()}
     for why, lost in (
-        ("no volatility", np.isnan(residuals)),
-        ("weight 0", ~used & ~np.isnan(residuals)),
+        ("no volatility", ~is_quoted),
+        ("weight 0", is_quoted & ~is_wanted),
+        (cause, is_wanted & ~used),
     ):
         left_out |= {why: int(lost.sum())} if lost.any() else {}
 
@@ -111,8 +168,7 @@ def fit_report(
     inside = None
     if quotes.bid_vol is not None and quotes.ask_vol is not None:
         model: Any = checked.implied_vol + residuals
-        inside = float(((model >= quotes.bid_vol) & (model <= quotes.ask_vol))[used].mean())
-    box = checked_box(layout_of(fit.model)[0], None, fixed, bounds, Checks())
+        inside = float(((model >= quotes.bid_vol) & (model <= quotes.ask_vol))[is_wanted].mean())
     return FitReport(
         used=int(used.sum()),
         left_out=left_out,
@@ -123,7 +179,7 @@ def fit_report(
         forwards=np.exp((rates - dividends) * maturities) * np.asarray(checked.spot),
         rates=np.asarray(rates),
         errors=np.sqrt(np.bincount(expiry, squares) / counts),
-        warnings=tuple(_warnings(checked, fit, box, used)),
+        warnings=(),
         exercise=quotes.exercise,
         columns=quotes.columns,
         ignored_columns=quotes.ignored_columns,

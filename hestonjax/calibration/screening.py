@@ -19,14 +19,22 @@ _ENOUGH_FOR_A_SMILE, _DEEP = 8, 0.5
 
 @dataclass(frozen=True, kw_only=True)
 class Screen:
-    """The rules by which ``read_quotes`` leaves quotes out. A rule left as None suits the file:
-    a chain gets the value in brackets, and a clean surface is kept whole.
+    """The rules by which ``read_quotes`` leaves quotes out.
 
-    ``two_sided`` (True) needs a bid above 0 and an ask no lower. ``min_days`` (10) is the shortest
-    expiry. ``out_of_the_money`` (True) keeps that kind where the file has both. ``max_spread``
-    (0.5) is a share of the volatility. ``max_deviations`` (3) bounds the strike's distance from
-    the forward. ``drop_outliers`` (True) drops quotes far off their neighbours' smile, and
-    ``weight_by_spread`` (True) lets tight quotes count for more.
+    A rule that is None suits the file: an option chain gets the value in brackets, and a clean
+    surface is kept whole.
+
+    Args:
+        two_sided: Need a bid above 0, and an ask no lower (True).
+        min_days: The shortest expiry to keep (10).
+        out_of_the_money: Keep only that kind, where the file has both (True).
+        max_spread: The widest spread, as a share of the volatility (0.5).
+        max_deviations: The furthest strike from the forward, in standard deviations (3).
+        drop_outliers: Drop quotes that are far off their neighbours' smile (True).
+        weight_by_spread: Let tight quotes count for more (True).
+
+    Examples:
+        >>> screen = hj.Screen(min_days=30, max_deviations=2)
     """
 
     two_sided: bool | None = None

@@ -119,6 +119,11 @@ def checked_box(layout: Layout, start: Any, fixed: Any, bounds: Any, checks: Che
                 "calibrate fits a model with a dividend yield, so it would lose the cash_dividends "
                 "of start: pass a start without them"
             )
+        if start.leverage is not None:
+            raise ValueError(
+                "calibrate fits a model with no leverage, so it would lose that of start: pass a "
+                "start without one, and then use calibrate_leverage"
+            )
         start = {name: getattr(start, name) for name in names if hasattr(start, name)}
     given = {"start": start, "fixed": fixed, "bounds": bounds}
     start, fixed, bounds = (_mapping(argument, value, names) for argument, value in given.items())

@@ -6,15 +6,18 @@ import re
 import warnings
 from argparse import Namespace
 from collections.abc import Callable, Iterable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 import hestonjax as hj
+from hestonjax.calibration.leverage.fit import checked_settings
 from hestonjax.calibration.screening import checked_screen
+from hestonjax.cli import baskets
 from hestonjax.cli.names import PRODUCTS, SCHEMES
 from hestonjax.models.cases import CASES
-from hestonjax.models.parameters import parameter_names
+from hestonjax.models.parameters import parameter_names, with_each_asset
 from hestonjax.support.checks import POSITIVE, Checks, whole_number
 
 _TERMS = (
@@ -32,17 +35,38 @@ _MOST_STEPS = 1_000_000
 def key_from(options: Namespace) -> Any:
     """The words of ``jax.random.key(seed)``, which would itself compile."""
     # A larger seed would give a key that depends on the precision.
-    return np.array([0, whole_number("--seed", options.seed, 0, 2**32 - 1)], np.uint32)
+    return np.array([0, whole_number("--seed", options.seed or 0, 0, 2**32 - 1)], np.uint32)
 
 
-def model_from(options: Namespace) -> hj.Heston:
+def leverage_terms(options: Namespace) -> dict[str, Any] | None:
+    """The arguments of ``calibrate_leverage``, checked before the first fit takes any time."""
+    given = _given(options, ("mixing", "paths", "steps_per_year", "seed"))
+    if not options.leverage:
+        _reject_unused(given, (), "a fit without --leverage")
+        return None
+    given.pop("seed", None)
+    terms = {"n_paths" if name == "paths" else name: x for name, x in given.items()}
+    checked_settings(**terms)
+    return {"key": key_from(options), **terms}
+
+
+def files(options: Namespace) -> list[Path]:
+    """Those that the model comes from."""
+    return [options.model] if options.model else options.assets or []
+
+
+def model_from(options: Namespace) -> Any:
     given = _given(options, parameter_names(hj.Bates))
     if options.cash_dividends is not None:
         times, amounts = np.reshape(sorted(options.cash_dividends), (-1, 2)).T
         given["cash_dividends"] = hj.Dividends(times=times, amounts=amounts) if len(times) else None
-    if options.case or options.model:
-        base = CASES[options.case].model if options.case else hj.load_model(options.model)
-        given = vars(base) | given
+    bases = [CASES[options.case].model] if options.case else [*map(hj.load_model, files(options))]
+    if options.assets or any(isinstance(base, hj.Basket) for base in bases):
+        _reject_unused(given, ["rate"] * (options.shared_rate is None), "this basket")
+        basket = baskets.basket_from(options, bases)
+        return with_each_asset(basket, lambda asset: dataclasses.replace(asset, **given))
+    _reject_unused(_given(options, baskets.FLAGS), (), "one asset: give several files to --assets")
+    given = (vars(bases[0]) if bases else {}) | given
     cls = hj.Heston if given.keys() <= _fields(hj.Heston) else hj.Bates
     needed = (f.name for f in dataclasses.fields(cls) if f.default is dataclasses.MISSING)
     if missing := [f"--{name.replace('_', '-')}" for name in needed if name not in given]:
@@ -51,14 +75,16 @@ def model_from(options: Namespace) -> hj.Heston:
     return cls(**given)
 
 
-def scheme_from(options: Namespace) -> Any:
+def scheme_from(options: Namespace, model: Any) -> Any:
     cls = getattr(hj, SCHEMES[options.scheme])
-    settings = _given(options, ("levels", "terms", "steps_per_year"))
+    settings = _given(
+        options, ("levels", "terms", *["steps_per_year"] * isinstance(model, hj.Heston))
+    )
     _reject_unused(settings, _fields(cls), f"--scheme {options.scheme}")
     return cls(**settings)
 
 
-def product_from(options: Namespace, model: hj.Heston) -> Any:
+def product_from(options: Namespace, model: hj.Heston | hj.Basket) -> Any:
     cls, label = getattr(hj, PRODUCTS[options.product]), f"--product {options.product}"
     fields, terms = _fields(cls), _given(options, _TERMS)
     _reject_unused(terms, fields, label)

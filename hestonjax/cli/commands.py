@@ -5,7 +5,8 @@ import dataclasses
 import json
 import warnings
 from argparse import Namespace
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any, cast
 
@@ -16,10 +17,11 @@ import numpy as np
 import hestonjax as hj
 from hestonjax.calibration.quotes import QuoteArrays
 from hestonjax.calibration.search_box import layout_of
-from hestonjax.cli import choices, plots, self_check
+from hestonjax.cli import baskets, choices, plots, self_check
 from hestonjax.cli.runtime import compute, devices
 from hestonjax.io.files import path_files
 from hestonjax.io.files.safe_writes import check_writable, replacing
+from hestonjax.models.parameters import has_leverage
 from hestonjax.pricing.fourier import has_fourier_price
 
 _DEFAULT_STEPS = 100
@@ -27,25 +29,25 @@ _DEFAULT_STEPS = 100
 
 def price(options: Namespace) -> None:
     model, product, estimate = _estimate(hj.price, options)
-    has_transform = has_fourier_price(product) and model.cash_dividends is None
+    has_transform = has_fourier_price(model, product)
     fourier = hj.fourier_price(model, product) if has_transform else None
     if options.json:
         _print_json({**estimate._asdict(), "fourier": fourier, **_settings(options, product)})
         return
-    print(_headline(options, product))
+    print(_headline(options, model, product))
     columns = {**_terms(product), "price": estimate.value, "stderr": estimate.stderr}
     _print_columns(columns if fourier is None else {**columns, "fourier": fourier})
 
 
 def greeks(options: Namespace) -> None:
-    _, product, result = _estimate(hj.greeks, options)
+    model, product, result = _estimate(hj.greeks, options)
     every = result._asdict() | getattr(result, "__dict__", {})
     if options.json:
         fields = {name: estimate and estimate._asdict() for name, estimate in every.items()}
         _print_json({**fields, **_settings(options, product)})
         return
-    print(_headline(options, product))
-    count, shown = np.size(result.price.value), {n: x for n, x in every.items() if x is not None}
+    print(_headline(options, model, product))
+    count, shown = np.size(result.price.value), dict(_by_asset(every))
     terms = {name: np.repeat(term, len(shown)) for name, term in _terms(product).items()}
     values, errors = np.reshape([*shown.values()], (len(shown), 2, count)).transpose(1, 2, 0)
     _print_columns({**terms, "greek": [*shown] * count, "value": values, "stderr": errors})
@@ -54,8 +56,9 @@ def greeks(options: Namespace) -> None:
 def simulate(options: Namespace) -> None:
     if not (options.out or options.plot):
         raise ValueError("give --out FILE for the paths, --plot FILE for a picture, or both")
-    _check_outputs(options, path_files.SUFFIXES, options.model)
-    model, scheme = choices.model_from(options), choices.scheme_from(options)
+    _check_outputs(options, path_files.SUFFIXES, *choices.files(options))
+    model = choices.model_from(options)
+    scheme = choices.scheme_from(options, model)
     key, times = choices.key_from(options), choices.dates_from(options, _DEFAULT_STEPS)
     if not options.dates:
         times = np.concatenate([[0.0], times])
@@ -76,20 +79,22 @@ def simulate(options: Namespace) -> None:
 
 def calibrate(options: Namespace) -> None:
     _check_outputs(options, (".json",), options.quotes)
-    quotes = choices.quotes_from(options)
+    of_leverage, quotes = choices.leverage_terms(options), choices.quotes_from(options)
     terms: Any = {"jumps": options.jumps, "pieces": dict(options.pieces or ())}
     terms |= {"fixed": dict(options.fix), "n_starts": options.starts}
     fit = compute(lambda: hj.calibrate(quotes, **terms))
     report = compute(lambda: hj.fit_report(quotes, fit, fixed=dict(options.fix)))
+    plain = report
+    if of_leverage is not None:
+        fit = compute(partial(hj.calibrate_leverage, model=fit.model, quotes=quotes, **of_leverage))
+        report = fit.report
     for doubt in report.warnings:
         warnings.warn(doubt, stacklevel=1)
     _write_outputs(
         options,
         lambda target: hj.save_model(fit.model, target),
-        lambda: plots.smiles(cast(QuoteArrays, quotes), fit.residuals),
+        lambda: plots.smiles(cast(QuoteArrays, quotes), fit.residuals, fit.model.leverage),
     )
-    layout, values = layout_of(fit.model)
-    parameters = dict(zip(layout.labels(), values, strict=True))
     used = np.isfinite(fit.residuals)
     if options.json:
         residuals = np.where(used, fit.residuals, np.array(None))
@@ -105,7 +110,12 @@ def calibrate(options: Namespace) -> None:
         f"errors in volatility points: sum of squares {1e4 * fit.sum_of_squares:.4g}, "
         f"largest {100 * fit.residuals[worst]:.3g} (row {np.asarray(quotes.row)[worst]})"
     )
-    _print_columns(parameters)
+    layout, values = layout_of(fit.model)
+    _print_columns(dict(zip(layout.labels(), values, strict=True)))
+    if (leverage := fit.model.leverage) is not None:
+        lowest, highest = np.min(leverage.values), np.max(leverage.values)
+        print(f"leverage from {lowest:.2f} to {highest:.2f}, at {len(leverage.values)} times")
+        print(f"without it: {plain._verdict()}")
 
 
 def fit_history(options: Namespace) -> None:
@@ -128,6 +138,13 @@ def fit_history(options: Namespace) -> None:
     print(dataclasses.replace(fit, warnings=()))
 
 
+def basket(options: Namespace) -> None:
+    _check_outputs(options, (".json",), *options.models)
+    built = baskets.basket_from(options, list(map(hj.load_model, options.models)))
+    hj.save_model(built, options.out)
+    print(f"wrote {len(built.assets)} assets at a level of {built.spot:.8g} to {options.out}")
+
+
 def check(options: Namespace) -> None:
     device = jax.devices()[0]
     n_paths = options.paths or 2 ** (20 if device.platform == "cpu" else 24)
@@ -145,15 +162,28 @@ def check(options: Namespace) -> None:
         raise ArithmeticError("this device gave a wrong number")
 
 
-def _estimate(estimator: Callable[..., Any], options: Namespace) -> tuple[hj.Heston, Any, Any]:
-    model, scheme = choices.model_from(options), choices.scheme_from(options)
+def _estimate(estimator: Callable[..., Any], options: Namespace) -> tuple[Any, Any, Any]:
+    model = choices.model_from(options)
+    scheme = choices.scheme_from(options, model)
     key, product = choices.key_from(options), choices.product_from(options, model)
     if options.paths < 2:
         raise ValueError(f"--paths must be at least 2 for a standard error, got {options.paths}")
     arguments = (key, model, product, options.paths, scheme, options.sampling, devices())
     result = compute(lambda: estimator(*arguments, tolerance=options.tolerance))
+    if has_leverage(model) and hasattr(result, "d_sigma") and np.isnan(result.d_sigma.value).any():
+        result = result._replace(d_sigma=None)  # Pure local volatility has none.
     _require_finite(result)
     return model, product, result
+
+
+def _by_asset(greeks: dict[str, Any]) -> Iterator[tuple[str, Any]]:
+    """A basket's have a row for each asset, or for each pair."""
+    for name, estimate in greeks.items():
+        rank = 0 if estimate is None else np.ndim(estimate.value) - np.ndim(greeks["price"].value)
+        for at in np.ndindex(np.shape(estimate.value)[:rank]) if estimate else ():
+            if rank < 2 or at[0] < at[1]:
+                label = f"[{','.join(map(str, at))}]" if rank else ""
+                yield name + label, [np.asarray(x)[at] for x in estimate]
 
 
 def _as_dict(model: hj.Heston) -> dict[str, Any]:
@@ -186,12 +216,17 @@ def _settings(options: Namespace, product: Any) -> dict[str, Any]:
     return {**_terms(product), **{name: getattr(options, name) for name in names}}
 
 
-def _headline(options: Namespace, product: Any) -> str:
+def _headline(options: Namespace, model: Any, product: Any) -> str:
     name = f"{options.product} {getattr(product, 'kind', '')}".strip()
     paths = f"{options.paths:,} paths"
     if options.tolerance is not None:
         paths = f"tolerance {options.tolerance:g}, at most {paths}"
-    return f"{name}: {paths}, {choices.scheme_from(options)}, seed {options.seed}"
+    method = choices.scheme_from(options, model)
+    if isinstance(model, hj.Basket):
+        method = (
+            f"{model.combine} of {len(model.assets)} assets, {model.steps_per_year} steps a year"
+        )
+    return f"{name}: {paths}, {method}, seed {options.seed}"
 
 
 def _print_json(result: dict[str, Any]) -> None:
@@ -210,19 +245,20 @@ def _print_columns(columns: dict[str, Any]) -> None:
         print("  ".join(cell.rjust(width) for cell, width in zip(row, widths, strict=True)))
 
 
-def _check_outputs(options: Namespace, suffixes: Sequence[str], source: Path | None) -> None:
+def _check_outputs(options: Namespace, suffixes: Sequence[str], *sources: Path) -> None:
+    plot = getattr(options, "plot", None)
     for flag, path, allowed in (
         ("--out", options.out, suffixes),
-        ("--plot", options.plot, plots.SUFFIXES),
+        ("--plot", plot, plots.SUFFIXES),
     ):
         if path is None:
             continue
         if path.suffix.lower() not in allowed:
             raise ValueError(f"{flag} must end in {' or '.join(allowed)}, got {path}")
-        if source is not None and path.resolve() == source.resolve():
-            raise ValueError(f"{flag} would overwrite the input file {source}")
+        if any(path.resolve() == source.resolve() for source in sources):
+            raise ValueError(f"{flag} would overwrite the input file {path}")
         check_writable(path)
-    if options.plot:
+    if plot:
         plots.require_matplotlib()
 
 

@@ -37,6 +37,7 @@ SCHEMES = {
     "euler": "FullTruncationEuler",
 }
 CASES = (1, 2, 3, 4)
+COMBINES = ("sum", "worst", "best")
 KINDS = ("call", "put")
 SAMPLINGS = ("pseudo", "antithetic", "sobol")
 DATE_ORDERS = ("dmy", "mdy", "ymd")

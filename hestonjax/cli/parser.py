@@ -8,6 +8,7 @@ from typing import Any, NoReturn
 from hestonjax import __version__
 from hestonjax.cli.names import (
     CASES,
+    COMBINES,
     DATE_ORDERS,
     DECIMAL_MARKS,
     DELTAS,
@@ -59,6 +60,10 @@ def build_parser() -> argparse.ArgumentParser:
     _add_calibrate(commands.add_parser("calibrate", help="fit the model to a file of quotes"))
     purpose = "estimate the real-world model from a file of past prices"
     _add_fit_history(commands.add_parser("fit-history", help=purpose, description=purpose))
+    basket = commands.add_parser("basket", help="join model files into the file of a basket")
+    basket.add_argument("models", type=Path, nargs="+", metavar="FILE", help="one for each asset")
+    basket.add_argument("--out", type=Path, metavar="FILE", required=True, help="a .json file")
+    _add_basket(basket).add_argument("--steps-per-year", type=_whole, help="default: 16")
     check = commands.add_parser("check", help="check this machine's accuracy, and time it")
     check.add_argument("--paths", type=_whole, help="default: 2^20 on a CPU, else 2^24")
     check.add_argument("--float32", action="store_true", help="a TPU needs this")
@@ -86,6 +91,9 @@ def _add_model(command: argparse.ArgumentParser) -> None:
     source = group.add_mutually_exclusive_group()
     source.add_argument("--case", type=int, choices=CASES, help="a test case of the paper")
     source.add_argument("--model", type=Path, metavar="FILE", help="as written by calibrate")
+    source.add_argument(
+        "--assets", type=Path, nargs="+", metavar="FILE", help="model files that make a basket"
+    )
     for name in PARAMETERS:
         group.add_argument(f"--{name.replace('_', '-')}", type=float, help=PARAMETERS[name])
     group.add_argument(
@@ -96,6 +104,33 @@ def _add_model(command: argparse.ArgumentParser) -> None:
         metavar="TIME=AMOUNT",
         help="such as 0.25=1.5, with the time in years; give none to drop those of --model",
     )
+    _add_basket(command)
+
+
+def _add_basket(command: argparse.ArgumentParser) -> Any:
+    group = command.add_argument_group("basket")
+    group.add_argument(
+        "--correlation",
+        type=float,
+        nargs="+",
+        metavar="C",
+        help="one for all pairs, those above the diagonal, or the whole matrix, row by row",
+    )
+    group.add_argument(
+        "--weights",
+        type=_weight,
+        nargs="+",
+        metavar="W",
+        help="one for each asset (default 1), or the word performance for 1 / spot",
+    )
+    group.add_argument("--combine", choices=COMBINES, help="of weight times spot (default: sum)")
+    group.add_argument(
+        "--shared-rate",
+        type=float,
+        metavar="RATE",
+        help="give every asset this rate, and move its yield so that its forwards stay",
+    )
+    return group
 
 
 def _add_dates(group: Any, default: str) -> None:
@@ -134,7 +169,9 @@ def _add_run(command: argparse.ArgumentParser, paths: int) -> Any:
     group.add_argument("--scheme", type=scheme_name, choices=SCHEMES, default="tilted")
     group.add_argument("--levels", type=_whole, help="of the series scheme")
     group.add_argument("--terms", type=_whole, help="of the gamma scheme")
-    group.add_argument("--steps-per-year", type=_whole, help="of the qe and euler schemes")
+    group.add_argument(
+        "--steps-per-year", type=_whole, help="of the qe and euler schemes, or of a basket"
+    )
     group.add_argument("--float32", action="store_true", help="default: float64")
     return group
 
@@ -193,6 +230,14 @@ def _add_calibrate(command: argparse.ArgumentParser) -> None:
         metavar="NAME=T,T",
         help="let parameters change at these times, as in kappa=0.25",
     )
+    leverage = command.add_argument_group("leverage")
+    leverage.add_argument(
+        "--leverage", action="store_true", help="then fit a leverage function, by simulation"
+    )
+    leverage.add_argument("--mixing", type=float, help="multiplies sigma first: 0 to 1 (default 1)")
+    leverage.add_argument("--paths", type=_whole, help="default: 131072")
+    leverage.add_argument("--steps-per-year", type=_whole, help="times to read it (default 52)")
+    leverage.add_argument("--seed", type=_whole, help="default: 0")
     market = command.add_argument_group("market (flags override the file's columns)")
     for name in ("spot", "rate", "dividend"):
         market.add_argument(f"--{name}", type=float, help=PARAMETERS[name])
@@ -231,6 +276,13 @@ def _add_screen(group: Any) -> None:
     group.add_argument("--min-days", type=float, help="the shortest expiry (10)")
     group.add_argument("--max-deviations", type=float, help="of a strike from the forward (3)")
     group.add_argument("--max-spread", type=float, help="as a share of the volatility (0.5)")
+
+
+def _weight(text: str) -> float | str:
+    try:
+        return text if text == "performance" else float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"must be numbers, or performance, got {text!r}") from None
 
 
 def _heading(text: str) -> tuple[str, str]:

@@ -8,7 +8,7 @@ import numpy as np
 from hestonjax.calibration.quotes import QuoteArrays
 from hestonjax.history.filtering import FilteredVariance
 from hestonjax.history.record import PriceHistory
-from hestonjax.products.fixings import Paths
+from hestonjax.products.fixings import BasketPaths, Paths
 
 SUFFIXES = (".png", ".svg", ".pdf")
 _BANDS = (98, 90, 50)
@@ -27,10 +27,16 @@ def _figure(width: float, height: float) -> Any:
     return Figure(figsize=(width, height), dpi=130, layout="constrained")
 
 
-def fan_charts(paths: Paths) -> Any:
+def fan_charts(paths: Paths | BasketPaths) -> Any:
     figure, times = _figure(10, 4), np.asarray(paths.times)
-    for axes, name in zip(figure.subplots(1, 2), ("spot", "variance"), strict=True):
-        values = np.asarray(getattr(paths, name))
+    panels = {"spot": paths.spot, "variance": paths.variance}
+    if isinstance(paths, BasketPaths):
+        panels = {
+            "level": paths.level,
+            "mean of the assets' variances": paths.variance.mean(axis=-1),
+        }
+    for axes, (name, field) in zip(figure.subplots(1, 2), panels.items(), strict=True):
+        values = np.asarray(field)
         for depth, band in enumerate(_BANDS):
             edges = np.percentile(values, [50 - band / 2, 50 + band / 2], axis=0)
             shade = 0.15 + 0.12 * depth
@@ -68,13 +74,15 @@ def volatility(history: PriceHistory, variance: FilteredVariance) -> Any:
     return figure
 
 
-def smiles(quotes: QuoteArrays, residuals: np.ndarray) -> Any:
-    """A panel for each maturity, or for an even spread of them."""
+def smiles(quotes: QuoteArrays, residuals: np.ndarray, leverage: Any = None) -> Any:
+    """A panel for each maturity, or for an even spread of them. Any leverage goes below."""
     every = np.unique(quotes.maturity)
     shown = every[np.unique(np.linspace(0, len(every) - 1, _MOST_PANELS).round().astype(int))]
     columns = min(4, len(shown))
     rows = -(-len(shown) // columns)
-    figure = _figure(max(3 * columns, 5), 2.4 * rows + 0.8)
+    heights = [2.4 * rows + 0.8, *[3.0] * (leverage is not None)]
+    whole = _figure(max(3 * columns, 5), sum(heights))
+    figure, *below = whole.subfigures(len(heights), height_ratios=heights, squeeze=False)[:, 0]
     for place, maturity in enumerate(shown):
         chosen = np.flatnonzero(quotes.maturity == maturity)
         chosen = chosen[np.argsort(quotes.strike[chosen])]
@@ -89,8 +97,30 @@ def smiles(quotes: QuoteArrays, residuals: np.ndarray) -> Any:
         axes.plot(strikes, quoted + 100 * residuals[chosen], style, ms=3, color="C3", label="model")
         axes.locator_params(nbins=4)
     figure.axes[0].legend(frameon=False)
+    if leverage is not None:
+        _draw_leverage(below[0].add_subplot(), leverage, shown, quotes.strike)
     if len(shown) < len(every):
         figure.suptitle(f"{len(shown)} of {len(every)} maturities")
     figure.supxlabel("strike")
     figure.supylabel("implied volatility (%)")
-    return figure
+    return whole
+
+
+def _draw_leverage(axes: Any, leverage: Any, maturities: np.ndarray, strikes: Any) -> None:
+    from matplotlib import colormaps
+
+    rows = np.searchsorted(leverage.times, maturities * (1 - 1e-6)) - 1
+    colours = colormaps["viridis"](np.linspace(0, 0.9, len(rows)))
+    for row, maturity, colour in zip(rows, maturities, colours, strict=True):
+        axes.plot(leverage.spots[row], leverage.values[row], color=colour, label=f"{maturity:.3g}")
+    axes.set(
+        xlabel="spot", ylabel="leverage before each maturity", xlim=(min(strikes), max(strikes))
+    )
+    axes.legend(
+        frameon=False,
+        ncols=2,
+        fontsize="small",
+        title="years",
+        loc="upper left",
+        bbox_to_anchor=(1, 1),
+    )

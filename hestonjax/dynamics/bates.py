@@ -5,6 +5,7 @@ from jax import Array, lax
 
 from hestonjax.dynamics.heston import log_return_law
 from hestonjax.dynamics.leg import Dynamics, Leg, Move, Property
+from hestonjax.models.bates import Jumps
 from hestonjax.models.heston import Model
 from hestonjax.sampling.normal import normal_quantile
 from hestonjax.sampling.quantiles import gamma_quantile, poisson_quantile
@@ -19,28 +20,40 @@ _SMALL_MEAN, _MOST_COUNTED = 1.0, 18
 def _leg(model: Model, move: Move, spot: Array) -> Leg:
     jumps, stream = move.jumps, move.stream
     assert jumps is not None
-    expected = lax.stop_gradient(jumps.number)
-    count = _count(expected, stream.for_jumps(0), stream.tables)
-    drift, variance = log_return_law(move)
+    count, log_weight = _weighted_count(jumps, stream)
+    drift, variance, diffusion = log_return_law(move)
     drift, variance = (
         drift + (count * jumps.mean - jumps.compensator),
         variance + count * jumps.std**2,
     )
     # Their mean is Gaussian, and the squares about it are chi-squared (Cochran 1934). The mean
-    # takes the spot's normal, unless a dividend may read the spot together with the squares.
+    # takes the spot's normal, unless something may read the spot together with the squares.
     score = move.normal
-    if model.cash_dividends is not None:
+    if model.cash_dividends is not None or model.leverage is not None:
         share = safe_ratio(count * jumps.std**2, variance)
         own = normal_quantile(Stream(stream.key, stream.paths, stream.step).for_jumps(JUMP_SLOTS))
         score = safe_sqrt(share) * score + safe_sqrt(1 - share) * own
     shape = jnp.maximum(count - 1, 1) / 2
     about_mean = 2 * gamma_quantile(shape, stream.for_jumps(1), stream.tables).value
     of_mean = (jnp.sqrt(count) * jumps.mean + jumps.std * score) ** 2
-    ratio = jnp.where(expected > 0, safe_ratio(jumps.number, expected), 1)
-    return Leg.of(move, drift, variance, move.transition.integral)._replace(
+    return Leg.of(move, drift, variance, diffusion)._replace(
         jump_squares=of_mean * (count > 0) + jumps.std**2 * about_mean * (count > 1),
-        log_weight=count * jnp.log(ratio) - (jumps.number - expected),
+        log_weight=log_weight,
     )
+
+
+def log_jumps(jumps: Jumps, stream: Stream) -> tuple[Array, Array]:
+    """Their compensated sum over a step, with a normal of its own. Then ``Leg.log_weight``."""
+    count, log_weight = _weighted_count(jumps, stream)
+    noise = jnp.sqrt(count) * jumps.std * normal_quantile(stream.for_jumps(1))
+    return count * jumps.mean + noise - jumps.compensator, log_weight
+
+
+def _weighted_count(jumps: Jumps, stream: Stream) -> tuple[Array, Array]:
+    expected = lax.stop_gradient(jumps.number)
+    count = _count(expected, stream.for_jumps(0), stream.tables)
+    ratio = jnp.where(expected > 0, safe_ratio(jumps.number, expected), 1)
+    return count, count * jnp.log(ratio) - (jumps.number - expected)
 
 
 def _count(mean: Array, uniform: Array, tables: Tables | None) -> Array:

@@ -3,11 +3,10 @@
 import functools
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.lax import stop_gradient
 
 from hestonjax.dynamics.leg import NEGLIGIBLE_VARIANCE, Leg, Payout
-from hestonjax.dynamics.position import Position
 from hestonjax.models.dividends import Falls
 
 ABSORBED = -1000.0
@@ -21,19 +20,6 @@ def log_drop(spot: Array, amount: Array) -> Array:
     survives = spot > amount
     left = jnp.where(survives, spot - amount, 1) / jnp.where(survives, spot, 1)
     return jnp.where(survives, jnp.log(left), jnp.where(spot > 0, ABSORBED, 0))
-
-
-def after_any_fall(position: Position, first_spot: Array, fall: Falls | None) -> Position:
-    """For stored paths."""
-    if fall is None:
-        return position
-
-    def fallen(log_return: Array) -> Array:
-        return log_return + log_drop(first_spot * jnp.exp(log_return), fall.amount)
-
-    return position._replace(
-        log_return=lax.cond(fall.is_due, fallen, lambda x: x, position.log_return)
-    )
 
 
 def with_fall(leg: Leg, payout: Payout, start: Array, fall: Falls, level: Array) -> tuple:

@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from hestonjax.models.bates import Jumps
 from hestonjax.models.dividends import Falls
+from hestonjax.models.leverage import Readings
 from hestonjax.models.timeline import Step
 from hestonjax.sampling.uniforms import Stream
 from hestonjax.schemes.step import Transition
@@ -21,7 +22,7 @@ NEGLIGIBLE_VARIANCE = 1e-16
 
 
 class Move(NamedTuple):
-    """All of one step that does not depend on the spot.
+    """All of one step that does not depend on the spot, and then any ``leverage`` held over it.
 
     ``growth`` is (rate - dividend) dt. ``normal`` is the spot's own, drawn from ``uniform``.
     """
@@ -34,6 +35,20 @@ class Move(NamedTuple):
     uniform: Array
     normal: Array
     fall: Falls | None
+    reading: Readings | None = None
+    leverage: Array | None = None
+
+    @property
+    def may_read_spot(self) -> Array:
+        return self.step.dt > 0 if self.reading is None else self.reading.is_due
+
+    def holding(self, held: Array | None, spot: Callable[[], Array]) -> "Move":
+        """With the leverage that was ``held`` until now, unless it is time to read it again."""
+        if (reading := self.reading) is None:
+            return self
+        return self._replace(
+            leverage=lax.cond(reading.is_due, lambda: reading.at(spot()), lambda: held)
+        )
 
 
 class Payout(NamedTuple):
@@ -143,6 +158,6 @@ class Dynamics(NamedTuple):
     def reads_spot(self) -> bool:
         return Property.IGNORES_SPOT not in self.properties
 
-    def next_leg(self, model: Any, move: Move, spot: Callable[[], Array] | None = None) -> Leg:
+    def next_leg(self, model: Any, move: Move, spot: Callable[[], Array]) -> Leg:
         """The spot costs an exponential, so it is asked for only if it is read."""
-        return self.leg(model, move, spot() if spot and self.reads_spot else jnp.nan * move.normal)
+        return self.leg(model, move, spot() if self.reads_spot else jnp.nan * move.normal)

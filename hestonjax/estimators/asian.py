@@ -144,7 +144,7 @@ class ArithmeticAsian(Estimator[AsianContract]):
         Leverage makes those the falling ones. The constants are a rough fit to regressions on
         simulated paths, for rho from -0.9 to 0.6.
         """
-        leverage = -market.tails.leverage[-1] * mean_decay(market.tails.kappa[-1] / 2)
+        leverage = -market.tails.rho_sigma[-1] * mean_decay(market.tails.kappa[-1] / 2)
         gap = 0.6 * log_level(self.contract.strike, forward) + 1.8 * leverage
         return normal_cdf(standardize(gap, market.mean_integrals[-1]) - 0.9)
 

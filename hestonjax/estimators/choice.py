@@ -23,6 +23,7 @@ from hestonjax.estimators.with_dividends import (
     ForwardStartWithDividends,
     KnockInWithDividends,
 )
+from hestonjax.estimators.with_leverage import AsianByParity, KnockInByParts
 from hestonjax.products.asian import AsianContract
 from hestonjax.products.autocallable import AutocallableContract
 from hestonjax.products.barrier import BarrierContract, CorridorContract
@@ -63,8 +64,9 @@ def _best(contract: Contract, has: Property) -> Estimator:
             return RuledAmerican(contract) if contract.steps else RuledBermudan(contract)
         case ExerciseContract():
             raise ValueError(
-                "a Bermudan or American needs a model whose law is Heston's or Bates's, because "
-                "its rule of exercise is fitted on a grid for that law"
+                "a Bermudan or American needs a model whose law is Heston's or Bates's, with no "
+                "leverage, because its rule of exercise is fitted on a grid for that law: write "
+                "your own rule as Cashflows"
             )
         case BarrierContract() if contract.steps and _FORWARD in has:
             return BridgedBarrier(contract)
@@ -72,6 +74,8 @@ def _best(contract: Contract, has: Property) -> Estimator:
             return PlainBridged(contract)
         case BarrierContract() if (_PATH if contract.knocks_in else _STEP) | _FORWARD in has:
             return SurvivingBarrier(contract)
+        case BarrierContract() if _STEP | _FORWARD in has:
+            return KnockInByParts(contract)
         case CorridorContract() if type(contract) is CorridorContract and _STEP in has:
             return SurvivingNoTouch(contract)
         case AutocallableContract() if _STEP in has:
@@ -84,6 +88,8 @@ def _best(contract: Contract, has: Property) -> Estimator:
             return ConditionalForwardStart(contract)
         case AsianContract() if _ALL in has:
             return GeometricAsian(contract) if contract.is_geometric else ArithmeticAsian(contract)
+        case AsianContract(is_geometric=False) if _FORWARD in has:
+            return AsianByParity(contract)
         case VarianceContract() if _PATH in has:
             return RealizedVariance(contract)
         case Contract(continuity=Continuity.DISCONTINUOUS) if _STEP in has:

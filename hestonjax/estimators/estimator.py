@@ -48,6 +48,11 @@ class Estimator(ABC, Generic[Terms]):
     def samples(self, market: Market, state: Any, records: Any) -> tuple[Array, ...]:
         """The payoff less the known offset, then each control, then any bias estimate."""
 
+    @property
+    def parts(self) -> tuple["Estimator", ...]:
+        """If there are several, each folds paths of its own, and its samples are their sum."""
+        return (self,)
+
     def known(self, market: Market) -> Known:
         return Known()
 

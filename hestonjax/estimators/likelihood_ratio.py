@@ -29,7 +29,7 @@ from hestonjax.support.records import STATIC, pytree
 
 # Of today's fixing, in deviations of the first leg.
 _BUMP = 0.02
-_OWN_NUMBERS = (
+OWN_NUMBERS = (
     "a discontinuous payoff has no derivative in its own numbers, such as a strike, params or "
     "start, because they move the jump: hold them fixed, or difference prices at a fixed key"
 )
@@ -57,7 +57,7 @@ class LikelihoodRatio(Estimator[Contract]):
     @classmethod
     def of(cls, contract: Contract) -> "LikelihoodRatio":
         first = peek(contract.dates)[..., 0]
-        guarded = refuse_derivative(contract, _OWN_NUMBERS)
+        guarded = refuse_derivative(contract, OWN_NUMBERS)
         return cls(guarded, not is_known(first) or bool((first == 0).any())).with_dates(
             contract.dates
         )

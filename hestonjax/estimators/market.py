@@ -46,8 +46,14 @@ class Market(NamedTuple):
         n_paths: Array,
     ) -> "Market":
         timeline = build_timeline(model, [dates], n_real=n_real)
-        (at,), spot, v0 = timeline.positions, jnp.asarray(model.spot), jnp.asarray(model.v0)
-        numbers = None
+        spot, v0 = jnp.asarray(model.spot), jnp.asarray(model.v0)
+        return cls.on(timeline, spot, v0, sees_breakpoints, n_paths)
+
+    @classmethod
+    def on(
+        cls, timeline: Timeline, spot: Array, v0: Array, sees_breakpoints: bool, n_paths: Array
+    ) -> "Market":
+        (at,), numbers, timeline = timeline.positions, None, timeline.seen_from(spot)
         if sees_breakpoints and len(timeline.changes):
             every = jnp.arange(len(timeline.steps.dt), dtype=jnp.int32)
             at, numbers = every, jnp.zeros_like(every).at[at].set(every[: len(at)] + 1)
@@ -133,7 +139,7 @@ class Market(NamedTuple):
         """0, with about the derivatives of a last log spot that is three deviations out."""
         tails, deviation = self.tails, safe_sqrt(self.mean_integrals[-1])
         explained = safe_ratio(tails.rho_squared[-1], tails.time[-1])
-        skew = jnp.abs(tails.leverage[-1]) + 2 * lax.stop_gradient(deviation) * explained
+        skew = jnp.abs(tails.rho_sigma[-1]) + 2 * lax.stop_gradient(deviation) * explained
         place = jnp.log(self.forwards[-1]) + 3 * deviation + skew
         return place - lax.stop_gradient(place)
 

@@ -16,7 +16,7 @@ from hestonjax.products.product import Continuity, Contract
 from hestonjax.products.variance import VarianceContract
 from hestonjax.support.records import pytree
 
-_SMOOTHNESS = {
+SMOOTHNESS_OF_PLAIN_FORMS = {
     Continuity.CONTINUOUS: Smoothness.DIFFERENCED,
     Continuity.DISCONTINUOUS: Smoothness.JUMP,
     Continuity.UNKNOWN: Smoothness.UNKNOWN,
@@ -39,7 +39,7 @@ class Plain(Estimator[Contract]):
     def smoothness(self) -> Smoothness:
         if self.meets_dividends and isinstance(self.contract, VarianceContract):
             return Smoothness.DIFFERENCED_JUMP  # It stops counting when the spot reaches 0.
-        return _SMOOTHNESS[self.contract.continuity]
+        return SMOOTHNESS_OF_PLAIN_FORMS[self.contract.continuity]
 
     def start(self, market: Market, zeros: Array) -> Account:
         first = over_paths(lambda _: self.contract.start())(zeros)

@@ -16,8 +16,8 @@ from hestonjax.support.checks import is_known
 _KINKED = "second derivatives of this product would miss its kink: use hessian"
 _FIXED_RULE = "second derivatives would miss how the rule of exercise moves: difference the first"
 _NOT_SMOOTH = (
-    "at |rho| = 1 the spot has no noise of its own to smooth this payoff, so this derivative "
-    "would be wrong: move rho inside (-1, 1)"
+    "at |rho| = 1, or with a singular correlation in a Basket, the spot has no noise of its own to "
+    "smooth this payoff, so this derivative would be wrong: move the correlations inside (-1, 1)"
 )
 _UNSMOOTHED = (
     "this payoff jumps, and this model's spot has no Gaussian noise to smooth it, so its "
@@ -49,6 +49,10 @@ class Smoothness(Enum):
     """The same, but the payoff plainly jumps, so a derivative brings a warning."""
     JUMP = auto()
     """None."""
+
+    @property
+    def is_unknown(self) -> bool:
+        return self in (Smoothness.UNKNOWN, Smoothness.UNDECLARED)
 
     @property
     def is_differenced(self) -> bool:

@@ -16,12 +16,15 @@ from hestonjax.support.elementary import safe_ratio, safe_sqrt
 
 
 class Tails(NamedTuple):
-    """The integrals of these terms from time 0 to each date."""
+    """The integrals of these terms from time 0 to each date.
+
+    Any leverage scales the spot's clock ``time``, and ``rho`` with its root.
+    """
 
     time: Array
     kappa: Array
     inflow: Array
-    leverage: Array
+    rho_sigma: Array
     sigma_squared: Array
     rho_squared: Array
     v0: Array
@@ -32,7 +35,10 @@ class Tails(NamedTuple):
     @classmethod
     def of(cls, timeline: Timeline, v0: Array, n_paths: Array | float) -> "Tails":
         kappa, inflow, sigma, rho, dt = timeline.steps
-        terms = jnp.stack([jnp.ones_like(dt), kappa, inflow, rho * sigma, sigma**2, rho**2])
+        time = jnp.ones_like(dt)
+        if timeline.readings is not None and (scale := timeline.readings.highest) is not None:
+            time, rho = scale**2, scale * rho
+        terms = jnp.stack([time, kappa, inflow, rho * sigma, sigma**2, rho**2])
         jumps = timeline.jumps
         if jumps is not None:
             number, sums = jnp.cumsum(jumps.number), (jumps.number * jumps.mean, jumps.mean_squares)
@@ -53,7 +59,7 @@ class Tails(NamedTuple):
         The result is kappa theta int D + D v0, where D' = sigma^2 D^2 / 2 - pull D + source
         (Andersen and Piterbarg 2007), here at the mean parameters and by the midpoint rule.
         """
-        pull = self.kappa[date] - power * exposure * self.leverage[date]
+        pull = self.kappa[date] - power * exposure * self.rho_sigma[date]
         source = (
             power * (power - 1) / 2 * exposure**2 * (self.time if whole else self.rho_squared)[date]
         )

@@ -38,9 +38,17 @@ _IN_THE_DATA = (
 
 
 class VarianceBand(NamedTuple):
-    """The variance's ``mean``, and the ``lower`` and ``upper`` ends of a central band.
+    """An estimate of the variance, with an entry for each price.
 
-    Each has an entry for each price.
+    Attributes:
+        mean: Its mean.
+        lower: The lower end of a central band.
+        upper: The upper end.
+
+    Examples:
+        >>> mean, lower, upper = hj.filter_variance(model, [100, 101, 99]).smoothed
+        >>> bool((lower < upper).all())
+        True
     """
 
     mean: Array
@@ -49,8 +57,15 @@ class VarianceBand(NamedTuple):
 
 
 class FilteredVariance(NamedTuple):
-    """Two ``VarianceBand``. At each date, ``filtered`` knows the prices up to then, and
-    ``smoothed`` knows them all."""
+    """What ``filter_variance`` gives. Each field is a ``VarianceBand``.
+
+    Attributes:
+        filtered: At each date, given the prices up to then.
+        smoothed: At each date, given them all.
+
+    Examples:
+        >>> today = hj.filter_variance(model, [100, 101, 99]).filtered.mean[-1]
+    """
 
     filtered: VarianceBand
     smoothed: VarianceBand
@@ -66,9 +81,29 @@ def filter_variance(
     *,
     level: Scalar = 0.9,
 ) -> FilteredVariance:
-    """The variance at the date of each price. It lies in the band with the chance ``level``.
+    """Estimate the hidden variance at the date of each price. It takes the model as known.
 
-    The other arguments are those of ``log_likelihood``. The bands take the model as known.
+    Args:
+        model: A ``Heston`` or ``Bates`` with constant parameters. Its spot is not read.
+        prices: Oldest first: an array, a pandas Series, or what ``read_prices`` gives.
+        dt: The years between two prices: one number, or one for each return. By default it is
+            1/252, or that which ``read_prices`` found.
+        drift: The real-world growth rate of the price, a year. By default it is the model's rate
+            less its dividend yield.
+        start: With ``"stationary"`` the first variance has its long-run law, and with ``"v0"`` it
+            is the model's own.
+        level: The chance that the variance lies in its band.
+
+    Returns:
+        A ``FilteredVariance``.
+
+    Raises:
+        ValueError: Where ``log_likelihood`` does.
+
+    Examples:
+        >>> model = hj.Heston(spot=100.0, v0=0.04, kappa=2.0, theta=0.04, sigma=0.3, rho=-0.7)
+        >>> hj.filter_variance(model, [100, 101, 99]).smoothed.mean.shape
+        (3,)
     """
     checks = Checks()
     level = checks.number("level", level, _SHARE, ndim=0)

@@ -43,13 +43,25 @@ _REAL_WORLD = (
 
 @dataclass(frozen=True, kw_only=True)
 class HistoryFit:
-    """Print it. Its parameters are those of the real world, and not those that price options.
+    """What ``fit_history`` gives. Print it.
 
-    ``model`` starts from the last price and the last filtered variance, with the ``drift`` as its
-    rate. ``mean_return`` is the sample's own growth rate, the mean of the returns a year.
-    ``stderr`` has a standard error for "drift" and each parameter but v0. It is 0 for one that was
-    fixed, and NaN for one on its bound. ``reason`` says why the search stopped, and ``warnings``
-    what to doubt. ``log_likelihood`` is that of the ``n_returns`` log returns.
+    Attributes:
+        model: It starts from the last price and the last filtered variance, with the drift as its
+            rate. So it is ready for ``simulate``.
+        drift: The fitted growth rate of the price, a year.
+        mean_return: The sample's own growth rate: the mean of the returns, a year.
+        stderr: A standard error for ``"drift"`` and each parameter but v0. It is 0 for one that was
+            fixed, and NaN for one on its bound.
+        log_likelihood: That of the log returns.
+        n_returns: How many there were.
+        converged: Whether the search ended at a maximum.
+        reason: Why it stopped.
+        warnings: What to distrust.
+
+    Examples:
+        >>> prices = hj.simulate(key, model, np.arange(501) / 252, 1).spot[0]
+        >>> fit = hj.fit_history(prices, fixed={"kappa": 2.0, "sigma": 0.3})
+        >>> scenarios = hj.simulate(key, fit.model, [1.0], 1000)
     """
 
     model: Heston
@@ -84,11 +96,30 @@ def fit_history(
     fixed: Mapping[str, float] | None = None,
     bounds: Mapping[str, Numbers] | None = None,
 ) -> HistoryFit:
-    """Fit kappa, theta, sigma, rho and the drift by maximum likelihood, from a stationary start.
+    """Estimate kappa, theta, sigma, rho and the drift from past prices, by maximum likelihood.
 
-    ``prices`` and ``dt`` are those of ``log_likelihood``. With ``jumps`` it fits a ``Bates``.
-    ``fixed`` maps "drift" or a parameter's name to a value to hold, and ``bounds`` to (lowest,
-    highest). Whatever is in the result's ``warnings`` is also warned of.
+    The result has real-world parameters, for scenarios and risk. To price options, use
+    ``calibrate``. It cannot be traced.
+
+    Args:
+        prices: Oldest first: an array, a pandas Series, or what ``read_prices`` gives.
+        dt: The years between two prices: one number, or one for each return. By default it is
+            1/252, or that which ``read_prices`` found.
+        jumps: Whether to fit a ``Bates``.
+        fixed: Maps ``"drift"`` or a parameter's name to a value to hold.
+        bounds: Maps such names to (lowest, highest).
+
+    Returns:
+        A ``HistoryFit``. Whatever is in its ``warnings`` is also warned of.
+
+    Raises:
+        ValueError: If an argument is out of range or traced, or there are too few prices.
+
+    Examples:
+        >>> model = hj.Heston(spot=100.0, v0=0.04, kappa=2.0, theta=0.04, sigma=0.3, rho=-0.7)
+        >>> prices = hj.simulate(jax.random.key(0), model, np.arange(501) / 252, 1).spot[0]
+        >>> hj.fit_history(prices, fixed={"kappa": 2.0, "sigma": 0.3}).n_returns
+        500
     """
     if not (all(map(is_known, jax.tree.leaves((prices, dt, fixed, bounds)))) and is_immediate([])):
         raise ValueError(

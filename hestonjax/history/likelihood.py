@@ -38,16 +38,32 @@ def log_likelihood(
     drift: Scalar | None = None,
     start: str = "stationary",
 ) -> Array:
-    """The log density of the log returns of ``prices``, which are oldest first.
+    """The log density of a history's log returns, with the hidden variance summed out.
 
-    ``prices`` may be an array, a pandas Series or what ``read_prices`` gives. ``dt`` is the time
-    between two in years: one number, or one for each return. By default it is 1/252, or that which
-    ``read_prices`` found. ``drift`` is the real-world growth rate of the price, and by default the
-    model's rate less its dividend.
-    The first variance has its ``"stationary"`` law, or with ``start="v0"`` is the model's own.
+    It has no noise and no time-step bias, and can be differentiated twice in everything.
 
-    It has no noise and no time-step bias, and can be differentiated twice in everything. If its
-    grid cannot resolve the model and the prices it raises ``ValueError``, or gives NaN when traced.
+    Args:
+        model: A ``Heston`` or ``Bates`` with constant parameters. Its spot is not read.
+        prices: Oldest first: an array, a pandas Series, or what ``read_prices`` gives.
+        dt: The years between two prices: one number, or one for each return. By default it is
+            1/252, or that which ``read_prices`` found.
+        drift: The real-world growth rate of the price, a year. By default it is the model's rate
+            less its dividend yield.
+        start: With ``"stationary"`` the first variance has its long-run law, and with ``"v0"`` it
+            is the model's own.
+
+    Returns:
+        A scalar.
+
+    Raises:
+        ValueError: If an argument is out of range, or the grid of variances cannot resolve the
+            model and the prices. Traced ones give NaN instead.
+
+    Examples:
+        >>> model = hj.Heston(spot=100.0, v0=0.04, kappa=2.0, theta=0.04, sigma=0.3, rho=-0.7)
+        >>> calm, wild = (hj.log_likelihood(model, [100, x, 99]) for x in (101, 105))
+        >>> bool(calm > wild)
+        True
     """
     series = admit(model, prices, dt, drift, start, Checks())
     with jax.enable_x64(True):

@@ -14,11 +14,18 @@ DAILY = 1 / 252
 @pytree
 @dataclass(frozen=True, kw_only=True)
 class PriceHistory:
-    """What ``read_prices`` gives. NumPy reads it as its ``prices``, which are oldest first.
+    """What ``read_prices`` gives. NumPy reads it as its ``prices``.
 
-    ``dt`` is the time between two in years: one number, or one for each return if there are gaps.
-    The likelihood uses it unless it is given another. ``dates`` is None if the file has none.
-    ``column`` is the heading that was read, and ``assumptions`` lists what the reader assumed.
+    Attributes:
+        prices: Oldest first.
+        dt: The years between two: one number, or one for each return if there are gaps. The
+            likelihood uses it unless it is given another.
+        dates: Those of the prices, or None if the file has none.
+        column: The heading that was read.
+        assumptions: All that the reader assumed.
+
+    Examples:
+        >>> weekly = hj.PriceHistory(prices=np.array([100.0, 101.0, 99.0]), dt=1 / 52)
     """
 
     prices: np.ndarray

@@ -110,8 +110,8 @@ def _parameters(given: Heston, drift: Any, start: str, checks: Checks) -> Parame
     model: Any = checked_model(given, checks)
     if Property.FOURIER not in dynamics_of(model).properties or model.cash_dividends is not None:
         raise ValueError(
-            "the likelihood is for a plain Heston or Bates: leave out cash_dividends, and pass "
-            "prices that are adjusted for them"
+            "the likelihood is for a plain Heston or Bates: leave out cash_dividends and any "
+            "leverage, and pass prices that are adjusted for dividends"
         )
     if varying := changing(model).keys() - ({"rate", "dividend"} if drift is not None else set()):
         raise ValueError(

@@ -18,10 +18,19 @@ JUMP_PARAMETERS = ("intensity", "jump_mean", "jump_std")
 @pytree
 @dataclass(frozen=True, kw_only=True)
 class Bates(Heston):
-    """A ``Heston`` whose spot also jumps, ``intensity`` times a year on average.
+    """A ``Heston`` whose spot also jumps. It takes all of that model's arguments too.
 
-    The log of a jump is Gaussian with ``jump_mean`` and ``jump_std``. The drift compensates for
-    the jumps, so the forward is Heston's. Each of the three may be a ``Piecewise``.
+    The drift compensates for the jumps, so the forward is Heston's. Each of the three may be a
+    ``Piecewise``.
+
+    Args:
+        intensity: The mean number of jumps a year, at least 0.
+        jump_mean: The mean of a jump in the log spot, which is Gaussian.
+        jump_std: Its standard deviation, at least 0.
+
+    Examples:
+        >>> model = hj.Heston(spot=100.0, v0=0.04, kappa=2.0, theta=0.04, sigma=0.3, rho=-0.7)
+        >>> jumping = hj.Bates(**vars(model), intensity=0.5, jump_mean=-0.1, jump_std=0.15)
     """
 
     intensity: Scalar | Piecewise = parameter(NON_NEGATIVE)

@@ -18,11 +18,20 @@ _TO_COME = POSITIVE._replace(description="finite and > 0 (take earlier ones out 
 @pytree
 @dataclass(frozen=True, kw_only=True)
 class Dividends:
-    """At each of the increasing ``times``, in years, the spot falls by one of the ``amounts``.
+    """Cash dividends: at each time the spot falls by an amount.
 
-    One amount may stand for all. The spot never falls below 0, and stays there once it reaches it.
-    A fixing at such a time reads the spot after the fall. An ``American`` may be exercised just
-    before it.
+    The spot never falls below 0, and stays there once it reaches it. A fixing at such a time reads
+    the spot after the fall. An ``American`` may be exercised just before it.
+
+    Args:
+        times: In years, above 0 and increasing.
+        amounts: In the spot's units: one for each time, or one for all.
+
+    Examples:
+        >>> cash = hj.Dividends(times=[0.25, 0.75], amounts=1.5)
+        >>> model = hj.Heston(
+        ...     spot=100.0, v0=0.04, kappa=2.0, theta=0.04, sigma=0.3, rho=-0.7, cash_dividends=cash
+        ... )
     """
 
     times: Numbers

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 from jax import Array
 
 from hestonjax.models.dividends import Dividends, Payments
+from hestonjax.models.leverage import Leverage, Rows
 from hestonjax.models.parameters import Curve, Piecewise, checked_parameters, parameter
 from hestonjax.support.annotations import Scalar
 from hestonjax.support.checks import CORRELATION, FINITE, NON_NEGATIVE, POSITIVE, Checks
@@ -15,12 +16,30 @@ from hestonjax.support.records import LATER, drop_unused, pytree
 @pytree
 @dataclass(frozen=True, kw_only=True)
 class Heston:
-    """dS / S = (rate - dividend) dt + sqrt(v) dB,  dv = kappa (theta - v) dt + sigma sqrt(v) dW.
+    """Heston's model of a spot S with a random variance v.
 
-    ``rho`` is the correlation of B and W. Rates are continuous and times are in years. Valid are
-    spot > 0; v0, kappa, theta, sigma >= 0; |rho| <= 1. The Feller condition is not required.
-    They are scalars, or ``Piecewise`` from ``kappa`` on. Batch models with ``jax.vmap``.
-    ``dividend`` is a yield. The stock may also pay ``cash_dividends``, which is a ``Dividends``.
+        dS / S = (rate - dividend) dt + sqrt(v) dB
+        dv = kappa (theta - v) dt + sigma sqrt(v) dW
+
+    Each number is a scalar: batch models with ``jax.vmap``. From ``kappa`` to ``dividend`` it may
+    also be a ``Piecewise``. The variance may reach 0, so the Feller condition is not needed. The
+    function that you pass a model to checks it, and raises ``ValueError`` for a bad value.
+
+    Args:
+        spot: Today's price, above 0.
+        v0: Today's variance, a year: 0.04 is a volatility of 20%. It is at least 0, as are the next
+            three.
+        kappa: How fast the variance reverts to ``theta``, a year.
+        theta: The long-run variance.
+        sigma: The volatility of the variance.
+        rho: The correlation of B and W, from -1 to 1.
+        rate: The interest rate, continuously compounded: 0.03 is 3% a year.
+        dividend: The dividend yield, or the foreign rate of a currency, likewise.
+        cash_dividends: Any ``Dividends`` that are paid as amounts.
+        leverage: Any ``Leverage``, which multiplies sqrt(v) in the spot's equation.
+
+    Examples:
+        >>> model = hj.Heston(spot=100.0, v0=0.04, kappa=2.0, theta=0.04, sigma=0.3, rho=-0.7)
     """
 
     spot: Scalar = parameter(POSITIVE, may_change=False)
@@ -32,9 +51,10 @@ class Heston:
     rate: Scalar | Piecewise = parameter(FINITE, default=0.0)
     dividend: Scalar | Piecewise = parameter(FINITE, default=0.0)
     cash_dividends: Dividends | None = field(default=None, metadata=LATER)
+    leverage: Leverage | None = field(default=None, metadata=LATER)
 
     def __post_init__(self) -> None:
-        drop_unused(self, ["cash_dividends"])
+        drop_unused(self, ["cash_dividends", "leverage"])
 
 
 if TYPE_CHECKING:
@@ -52,12 +72,18 @@ if TYPE_CHECKING:
         rate: Array | Curve
         dividend: Array | Curve
         cash_dividends: Payments | None
+        leverage: Rows | None
 
 else:
     Model = Heston
 
 
 def checked_model(model: Heston, checks: Checks, of_variance: Checks | None = None) -> Model:
+    if hasattr(model, "assets"):
+        raise ValueError(
+            "this needs a model of one asset, and not a Basket: give it one of the basket's "
+            "assets. A Basket goes with simulate, step, price and greeks"
+        )
     if not isinstance(model, Heston):
         raise ValueError(f"model must be a Heston, got {model!r}")
     return checked_parameters(model, checks, of_variance)

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from hestonjax.models.dividends import checked_dividends, dividends_of
+from hestonjax.models.leverage import checked_leverage, leverage_of
 from hestonjax.support.annotations import Numbers
 from hestonjax.support.checks import CORRELATION, FINITE, POSITIVE, Checks, Range
 from hestonjax.support.records import pytree
@@ -20,7 +21,16 @@ _Model = TypeVar("_Model")
 @pytree
 @dataclass(frozen=True, kw_only=True)
 class Piecewise:
-    """A parameter that is ``values[i]`` up to time ``ends[i]``, and keeps its last value after."""
+    """A parameter that changes in steps over time.
+
+    Args:
+        ends: The end of each piece in years, above 0 and increasing.
+        values: One for each piece. The last one also holds after its end.
+
+    Examples:
+        >>> rate = hj.Piecewise(ends=[0.5, 2.0], values=[0.02, 0.03])
+        >>> model = hj.Heston(spot=1.0, v0=0.04, kappa=2, theta=0.04, sigma=1, rho=0, rate=rate)
+    """
 
     ends: Numbers
     values: Numbers
@@ -65,6 +75,8 @@ def checked_parameters(model: Any, checks: Checks, of_variance: Checks | None = 
     }
     if (dividends := checked_dividends(dividends_of(model), checks)) is not None:
         fields["cash_dividends"] = dividends
+    if (leverage := checked_leverage(leverage_of(model), checks)) is not None:
+        fields["leverage"] = leverage
     return type(model)(**fields)
 
 
@@ -83,6 +95,21 @@ def with_fields(model: _Model, fields: Mapping[str, Any]) -> _Model:
     """``dataclasses.replace``, for names that are known only at run time."""
     record: Any = model
     return dataclasses.replace(record, **fields)
+
+
+def assets_of(model: Any) -> tuple[Any, ...]:
+    """Those of a basket, or the model alone."""
+    return getattr(model, "assets", (model,))
+
+
+def has_leverage(model: Any) -> bool:
+    return any(map(leverage_of, assets_of(model)))
+
+
+def with_each_asset(model: _Model, change: Callable[[Any], Any]) -> _Model:
+    if not hasattr(model, "assets"):
+        return change(model)
+    return with_fields(model, {"assets": tuple(map(change, model.assets))})
 
 
 def values_of(parameter: Any) -> Any:
@@ -120,15 +147,27 @@ def variance_part(model: _Model) -> _Model:
 
     others = set(parameter_names(model)) - set(variance_parameters(model))
     model = with_fields(model, {name: blank(getattr(model, name)) for name in others})
-    return with_dividends(model, amounts=lambda amounts: np.zeros(amounts.shape, np.float32))
+    model = with_leverage(
+        model, **dict.fromkeys(("spots", "values"), lambda _: np.ones((1, 1), np.float32))
+    )
+    return with_dividends(model, amounts=blank)
 
 
 def with_dividends(model: _Model, **changes: Callable[[Any], Any]) -> _Model:
     """With a function applied to the ``times`` or the ``amounts`` of any cash dividends."""
-    if (dividends := dividends_of(model)) is None:
+    return _with_part(model, "cash_dividends", changes)
+
+
+def with_leverage(model: _Model, **changes: Callable[[Any], Any]) -> _Model:
+    """Likewise for the fields of any leverage."""
+    return _with_part(model, "leverage", changes)
+
+
+def _with_part(model: _Model, name: str, changes: Mapping[str, Callable[[Any], Any]]) -> _Model:
+    if (part := getattr(model, name, None)) is None:
         return model
-    fields = {name: change(getattr(dividends, name)) for name, change in changes.items()}
-    return with_fields(model, {"cash_dividends": with_fields(dividends, fields)})
+    fields = {field: change(getattr(part, field)) for field, change in changes.items()}
+    return with_fields(model, {name: with_fields(part, fields)})
 
 
 def room_of(model: Any, name: str) -> Any:
@@ -151,6 +190,9 @@ def changing(model: Any) -> dict[str, Curve]:
 
 
 def breakpoints(model: Any) -> list[Any]:
-    """For each parameter that changes, the times at which it does. Then any cash dividends'."""
-    ends, dividends = [curve.ends[:-1] for curve in changing(model).values()], dividends_of(model)
-    return ends if dividends is None else [*ends, dividends.times]
+    """For each parameter that changes, the times at which it does. Then those of any leverage,
+    and of any cash dividends."""
+    if hasattr(model, "assets"):
+        return [times for asset in model.assets for times in breakpoints(asset)]
+    ends = [curve.ends[:-1] for curve in changing(model).values()]
+    return ends + [part.times for part in (leverage_of(model), dividends_of(model)) if part]

@@ -15,10 +15,19 @@ from hestonjax.support.records import pytree
 @pytree
 @dataclass(frozen=True, kw_only=True)
 class SquareRoot:
-    """dx = (inflow - kappa x) dt + sigma sqrt(x) dW from x = start. ``kappa`` may have any sign.
+    """The process dx = (inflow - kappa x) dt + sigma sqrt(x) dW, for ``simulate_square_root``.
 
     This is the short rate of Cox, Ingersoll and Ross. The squared Ornstein-Uhlenbeck process of
-    Malham, Shen and Wiese has inflow = delta, kappa = -2 b and sigma = 2. Fields are scalars.
+    Malham, Shen and Wiese has inflow = delta, kappa = -2 b and sigma = 2. Each number is a scalar.
+
+    Args:
+        start: The value at time 0, at least 0.
+        inflow: A year, at least 0. It is kappa times the long-run mean, if there is one.
+        kappa: The rate of reversion a year, of either sign.
+        sigma: The volatility, at least 0.
+
+    Examples:
+        >>> short_rate = hj.SquareRoot(start=0.03, inflow=0.02, kappa=0.5, sigma=0.1)
     """
 
     start: Scalar = parameter(NON_NEGATIVE, may_change=False)

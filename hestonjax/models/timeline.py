@@ -1,7 +1,7 @@
 """Turns dates and a model into steps of constant parameters."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,10 +12,13 @@ from hestonjax.autodiff.tangents import slope_once
 from hestonjax.models.bates import Bates, Jumps
 from hestonjax.models.dividends import Falls, dividends_of, falls_on
 from hestonjax.models.heston import Heston
+from hestonjax.models.leverage import Readings, leverage_of, readings_on
 from hestonjax.models.parameters import Curve, breakpoints, changing, values_of
 from hestonjax.support.checks import namespace
 from hestonjax.support.elementary import mean_decay, mean_filling
 from hestonjax.support.loops import scan_first
+
+_ROUNDING = 2e-15
 
 
 class Step(NamedTuple):
@@ -47,6 +50,10 @@ class Timeline(NamedTuple):
     """If it is given, the steps after so many are padding. They have length 0, and are skipped."""
     falls: Falls | None = None
     """Those of any cash dividends, if there is one schedule."""
+    readings: Readings | None = None
+    """Those of any leverage."""
+    numbers: Array | None = None
+    """Of the steps in their stream, if some have been left out."""
 
     def is_real(self, positions: Array) -> Array:
         return positions < (len(self.steps.dt) if self.n_real is None else self.n_real)
@@ -68,7 +75,20 @@ class Timeline(NamedTuple):
             return end, average * step.dt
 
         squares = 0 if self.jumps is None else self.jumps.mean_squares
-        return jnp.cumsum(scan_first(self.n_real, advance, v0, self.steps)[1] + squares)
+        means = scan_first(self.n_real, advance, v0, self.steps)[1]
+        if self.readings is not None and self.readings.typical is not None:
+            means = means * self.readings.typical**2
+        return jnp.cumsum(means + squares)
+
+    def seen_from(self, spot: Array) -> "Timeline":
+        """With the sizes of any leverage near the forward."""
+        if self.readings is None:
+            return self
+        readings, forwards = jax.lax.stop_gradient((self.readings, spot * jnp.exp(self.log_growth)))
+        typical = jax.vmap(Readings.at)(readings, forwards[:, None])[:, 0]
+        above = jnp.where(readings.spots > forwards[:, None], readings.values, typical[:, None])
+        highest = jnp.maximum(typical, above.max(axis=1))
+        return self._replace(readings=self.readings._replace(typical=typical, highest=highest))
 
 
 def mean_path(variance: Array, inflow: Array, reversion: Array) -> tuple[Array, Array]:
@@ -82,6 +102,48 @@ def _decays(reversion: Array) -> tuple[Array, Array, Array]:
     return jnp.exp(-reversion), mean_decay(reversion), mean_filling(reversion)
 
 
+class Cuts(NamedTuple):
+    """The steps between some schedules' dates and some breakpoints, as ``Timeline`` orders them.
+
+    ``at_changes`` has the steps that end at each array of breakpoints, and ``changes`` joins them.
+    """
+
+    dt: Array
+    ends: Array
+    at_dates: tuple[Array, ...]
+    at_changes: list[Array]
+    changes: Array
+    n_real: Array | None
+
+    @classmethod
+    def of(
+        cls,
+        schedules: Sequence[Array],
+        breaks: Sequence[Array],
+        open_at_0: bool = False,
+        n_real: Array | None = None,
+        xp: Any = jnp,
+    ) -> "Cuts":
+        every_time = [*(dates.ravel() for dates in schedules), *breaks]
+        times = xp.concatenate(every_time)
+        places = steps = np.arange(len(times), dtype=np.int32)
+        if len(every_time) > 1 or schedules[0].ndim > 1:
+            order = xp.argsort(times, stable=True)
+            times, places = times[order], xp.argsort(order).astype(np.int32)
+        positions = xp.split(places, np.cumsum([len(part) for part in every_time[:-1]]))
+        starts = xp.concatenate([xp.zeros(1, times.dtype), times[:-1]])
+        horizon = xp.max(xp.stack([dates[..., -1].max() for dates in schedules]))
+        dt = xp.where((starts >= horizon) & ((steps > 0) | (not open_at_0)), 0, times - starts)
+        at_dates = tuple(
+            at.reshape(dates.shape) for at, dates in zip(positions, schedules, strict=False)
+        )
+        changes = xp.asarray(places)[sum(dates.size for dates in schedules) :]
+        if n_real is not None and len(every_time) > 1:
+            n_real = at_dates[0][n_real - 1] + 1
+        ends = xp.minimum(times, horizon)
+        return cls(dt, ends, at_dates, positions[len(schedules) :], changes, n_real)
+
+
 def build_timeline(
     model: Heston, schedules: Sequence[Array], open_at_0: bool = False, n_real: Array | None = None
 ) -> Timeline:
@@ -90,19 +152,10 @@ def build_timeline(
     With ``open_at_0`` the first step follows a lone date even at 0, which then has a derivative.
     A lone schedule may be padding after ``n_real`` dates.
     """
-    xp = namespace(*jax.tree.leaves((model, schedules)))
-    curves = changing(model)
-    every_time = [*(dates.ravel() for dates in schedules), *breakpoints(model)]
-    times = xp.concatenate(every_time)
-    places = steps = np.arange(len(times), dtype=np.int32)
-    if len(every_time) > 1 or schedules[0].ndim > 1:
-        order = xp.argsort(times, stable=True)
-        times, places = times[order], xp.argsort(order).astype(np.int32)
-    positions = xp.split(places, np.cumsum([len(part) for part in every_time[:-1]]))
-    changes = dict(zip(curves, positions[len(schedules) :], strict=False))
-    starts = xp.concatenate([xp.zeros(1, times.dtype), times[:-1]])
-    horizon = xp.max(xp.stack([dates[..., -1].max() for dates in schedules]))
-    dt = xp.where((starts >= horizon) & ((steps > 0) | (not open_at_0)), 0, times - starts)
+    xp, curves = namespace(*jax.tree.leaves((model, schedules))), changing(model)
+    cuts = Cuts.of(schedules, breakpoints(model), open_at_0, n_real, xp)
+    dt, changes = cuts.dt, dict(zip(curves, cuts.at_changes, strict=False))
+    steps = np.arange(len(dt), dtype=np.int32)
 
     def on_steps(name: str) -> Array:
         if name not in curves:
@@ -114,21 +167,22 @@ def build_timeline(
     kappa, sigma, rho = map(on_steps, ("kappa", "sigma", "rho"))
     inflow = on_steps("inflow") if hasattr(model, "inflow") else kappa * on_steps("theta")
     parameters = Step(kappa, inflow, sigma, rho, dt)
-    at_dates = tuple(
-        at.reshape(dates.shape) for at, dates in zip(positions, schedules, strict=False)
-    )
     jumps = None
     if isinstance(model, Bates):
         jumps = Jumps(on_steps("intensity") * dt, on_steps("jump_mean"), on_steps("jump_std"))
-    at_changes = xp.asarray(places)[sum(dates.size for dates in schedules) :]
-    if n_real is not None and len(every_time) > 1:
-        n_real = at_dates[0][n_real - 1] + 1
-    rates = on_steps("rate"), on_steps("dividend")
+    rate, dividend = on_steps("rate"), on_steps("dividend")
     falls, dividends = None, dividends_of(model)
     if dividends is not None and len(schedules) == schedules[0].ndim == 1:
-        growth = xp.exp(xp.cumsum((rates[0] - rates[1]) * dt))
-        falls = falls_on(dividends, positions[-1], schedules[0], at_dates[0], growth)
-    return Timeline(parameters, *rates, at_dates, at_changes, jumps, n_real, falls)
+        growth = xp.exp(xp.cumsum((rate - dividend) * dt))
+        falls = falls_on(dividends, cuts.at_changes[-1], schedules[0], cuts.at_dates[0], growth)
+    readings = None
+    if (leverage := leverage_of(model)) is not None:
+        readings = readings_on(leverage, cuts.ends)
+        is_its_own = (steps[:, None] == cuts.at_changes[len(curves)][None]).any(axis=1)
+        is_empty = (dt <= _ROUNDING * cuts.ends) & ~readings.is_due
+        readings = readings._replace(is_idle=is_its_own & is_empty)
+    terms = cuts.at_dates, cuts.changes, jumps, cuts.n_real, falls, readings
+    return Timeline(parameters, rate, dividend, *terms)
 
 
 def timeline_to(model: Heston, dates: Array) -> Timeline:

@@ -7,7 +7,7 @@ first date, and the later the better. A list has a few, each of which is one mor
 """
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,7 +15,14 @@ from jax import Array
 
 from hestonjax.estimators.estimator import Estimator
 from hestonjax.models.heston import Model
-from hestonjax.models.parameters import breakpoints, curves, with_dividends, with_fields
+from hestonjax.models.parameters import (
+    breakpoints,
+    curves,
+    with_dividends,
+    with_each_asset,
+    with_fields,
+    with_leverage,
+)
 from hestonjax.pricing.bumps import leading
 from hestonjax.pricing.stacks import Holding, changed, is_lone, settings_of
 from hestonjax.simulation.request import Request
@@ -39,7 +46,7 @@ class Ageing(NamedTuple):
     def of(cls, model: Model, holdings: tuple[Holding, ...], count: int) -> "Ageing":
         """Each horizon is a first date. Their ratios are about even if there are too many."""
         firsts = jnp.concatenate([_first(settings_of(h).contract.dates).ravel() for h in holdings])
-        change = jnp.array([jnp.inf, *(times[0] for times in breakpoints(model))]).min()
+        change = jnp.array([jnp.inf, *map(_first, breakpoints(model))]).min()
         firsts = jnp.minimum(firsts, change)
         last = jnp.where(firsts < jnp.inf, firsts, 0).max()
         horizons = [jnp.where(last > 0, firsts.min(), 1)]
@@ -51,7 +58,7 @@ class Ageing(NamedTuple):
         return cls(jnp.stack(horizons))
 
     def after(
-        self, times: Array, model: Model, holdings: tuple[Holding, ...]
+        self, times: Array, model: Any, holdings: tuple[Holding, ...]
     ) -> tuple[Model, tuple[Holding, ...]]:
         """Once each of the ``times`` has passed up to its horizon."""
 
@@ -60,9 +67,14 @@ class Ageing(NamedTuple):
             losses = times[None] * jnp.where(dates < horizons, dates / horizons, 1)
             return estimator.aged(estimator.dates - losses.sum(axis=1))
 
-        fields = {name: replace(x, ends=x.ends - times.sum()) for name, x in curves(model).items()}
-        model = with_dividends(with_fields(model, fields), times=lambda x: x - times.sum())
-        return model, tuple(changed(h, older) for h in holdings)
+        def later(asset: Model) -> Model:
+            fields = {
+                name: replace(x, ends=x.ends - times.sum()) for name, x in curves(asset).items()
+            }
+            asset = with_leverage(asset, times=lambda x: jnp.where(x > 0, x - times.sum(), 0))
+            return with_dividends(with_fields(asset, fields), times=lambda x: x - times.sum())
+
+        return with_each_asset(model, later), tuple(changed(h, older) for h in holdings)
 
     def decay(self, holding: Holding, slopes: Array) -> Array:
         """From the derivatives in the time for each horizon, that for the last which serves."""

@@ -36,7 +36,7 @@ def with_spots_moved(book: Book, moves: Sequence[Array | None]) -> Book:
         forwards = market.forwards * (1 + move / market.spot)[..., None]
         return market._replace(spot=market.spot + move, forwards=forwards)
 
-    return book._replace(markets=tuple(map(moved, book.markets, moves)))
+    return book._replace(markets=tuple(map(moved, book.markets, moves)), spot=None)
 
 
 def straddles_a_kink(book: Book, number: int, bump: Array, like: Array) -> Array:

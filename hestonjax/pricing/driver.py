@@ -20,6 +20,7 @@ from hestonjax.autodiff.hoisting import hoisted
 from hestonjax.estimators.estimator import Estimator
 from hestonjax.execution import workers
 from hestonjax.execution.compiling import Brief, lowered, programs_for
+from hestonjax.models.basket import Basket
 from hestonjax.models.bates import Bates
 from hestonjax.models.timeline import build_timeline
 from hestonjax.pricing.estimate import Estimate
@@ -27,12 +28,14 @@ from hestonjax.pricing.run import Run, book_of, prepared
 from hestonjax.pricing.stacks import Holding, is_lone
 from hestonjax.pricing.sums import Sums, merged, stream_of, sum_blocks
 from hestonjax.sampling.surface import Tables
+from hestonjax.schemes.joint_step import MOST_SUBSTEPS
 from hestonjax.schemes.step import surfaces_of
 from hestonjax.simulation import held_tables
 from hestonjax.simulation.blocks import NARROW_BLOCK, ceil_divide, driven_lanes
 from hestonjax.simulation.request import Request
 from hestonjax.support.loops import entry, padded, scan_first
 
+_COST_OF_AN_ASSET = 3  # In a substep of a basket, beside a plain step.
 _STRIKE_CAPACITIES = (16, 256)
 # In steps of a narrow block, of about 0.1 ms each. A task also has a fixed cost of a few.
 _SHORTEST_TASK, _USUAL_TASK = 64, 512
@@ -107,7 +110,13 @@ def _planned(run: Run, request: Request) -> tuple[_Job, tuple[int, ...] | None, 
     layout, scheme, n_paths = request.layout, request.scheme, int(request.last_path) + 1
     dates, betas, dtype = request.dates(), None, request.model.spot.dtype
     n_steps = len(np.unique(np.concatenate(dates, axis=None)))
-    if layout.on_cpu and surfaces_of(scheme, dtype == np.float64) and layout.size >= NARROW_BLOCK:
+    if isinstance(request.model, Basket):
+        horizon = max(float(x.max()) for x in dates)
+        n_steps += math.ceil(min(horizon * request.model.steps_per_year, MOST_SUBSTEPS))
+        n_steps *= _COST_OF_AN_ASSET * len(request.model.assets)
+        if layout.on_cpu and layout.size >= NARROW_BLOCK:
+            layout = layout._replace(size=driven_lanes(n_paths, 0.0))
+    elif layout.on_cpu and surfaces_of(scheme, dtype == np.float64) and layout.size >= NARROW_BLOCK:
         betas, share = held_tables.NO_BETAS, 1.0
         if n_paths * n_steps >= held_tables.FEWEST_READS:
             steps = build_timeline(request.model, dates).steps

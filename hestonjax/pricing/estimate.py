@@ -25,7 +25,15 @@ _BIAS_ERRORS = 2.5
 
 
 class Estimate(NamedTuple):
-    """A Monte Carlo mean and its standard error."""
+    """A Monte Carlo estimate. The truth is within two standard errors about 95 times in 100.
+
+    Attributes:
+        value: The mean, shaped like the product's strikes and maturities.
+        stderr: Its standard error, which is NaN with only one path.
+
+    Examples:
+        >>> value, stderr = hj.price(key, model, hj.European(strike=100.0, maturity=1.0), 100_000)
+    """
 
     value: Array
     stderr: Array

@@ -45,13 +45,18 @@ class Fold(NamedTuple):
         return (state, log_weight), record
 
     def samples(self, carry: tuple, records: Any) -> tuple[Array, ...]:
-        """Any likelihood ratio multiplies them, and that ratio less 1 comes last."""
-        found = self.estimator.samples(self.market, carry[0], records)
-        samples = [self.market.discount * x for x in found]
-        if not (logs := jax.tree.leaves((carry[1], self.estimator.log_weight(carry[0])))):
-            return tuple(samples)
-        weight = jnp.expand_dims(jnp.exp(sum(logs[1:], logs[0])), range(samples[0].ndim - 1))
-        return *(weight * x for x in samples), weight - 1
+        return weighted_samples(self.estimator, self.market, carry[0], records, carry[1])
+
+
+def weighted_samples(
+    estimator: Estimator, market: Market, state: Any, records: Any, log_weight: Array | None
+) -> tuple[Array, ...]:
+    """Discounted. Any likelihood ratio multiplies them, and that ratio less 1 comes last."""
+    samples = [market.discount * x for x in estimator.samples(market, state, records)]
+    if not (logs := jax.tree.leaves((log_weight, estimator.log_weight(state)))):
+        return tuple(samples)
+    weight = jnp.expand_dims(jnp.exp(sum(logs[1:], logs[0])), range(samples[0].ndim - 1))
+    return *(weight * x for x in samples), weight - 1
 
 
 class _Since(NamedTuple):
@@ -90,7 +95,9 @@ class FoldWithDividends(NamedTuple):
         positions, moved = market.positions, market.timeline.steps.dt[step] > 0
         if leg.log_weight is None:
             leg = leg._replace(log_weight=jnp.zeros_like(leg.drift))
-        earlier = since.leg.settled(moved) if self.reads_spot else since.leg
+        readings = market.timeline.readings
+        was_read = moved if readings is None else readings.is_due[step]
+        earlier = since.leg.settled(was_read) if self.reads_spot else since.leg
         since = since._replace(leg=earlier.then(leg, moved))
         if not estimator.sees_the_fall_coming:
             since = self._after_any_fall(since, step)

@@ -53,16 +53,34 @@ def fourier_price(model: Heston, product: Sequence[Product]) -> list[Array]: ...
 
 @follows_arguments
 def fourier_price(model: Heston, product: Product | Sequence[Product]) -> Array | list[Array]:
-    """The present value as an array, or a list of them for a list of products.
+    """Price a product by its Fourier transform, with no simulation and no noise.
 
-    The product is a ``European``, ``Digital``, ``ForwardStart``, geometric ``Asian`` or
-    ``VarianceSwap``. The first two may have an array of maturities, which broadcasts with the
-    strikes. The value can be differentiated twice in everything, on the domain's boundary too.
+    The value can be differentiated twice in everything, on the edge of the domain too.
+
+    Args:
+        model: A ``Heston`` or ``Bates``, with no cash dividends and no leverage.
+        product: A ``European``, ``Digital``, ``ForwardStart``, geometric ``Asian`` or
+            ``VarianceSwap``, or a list of them.
+
+    Returns:
+        The present value as an array, shaped like the product's strikes and maturities. A list of
+        products gives a list.
+
+    Raises:
+        ValueError: If an argument is out of range. A traced one gives NaN instead. Also for any
+            other model or product.
+
+    Examples:
+        >>> model = hj.Heston(spot=100.0, v0=0.04, kappa=2.0, theta=0.04, sigma=0.3, rho=-0.7)
+        >>> print(f"{hj.fourier_price(model, hj.European(strike=100.0, maturity=1.0)):.2f}")
+        7.62
     """
     if isinstance(product, list | tuple):
         return [fourier_price(model, item) for item in product]
     checks = Checks()
     model = checked_model(model, checks)
+    if model.leverage is not None:
+        raise ValueError("fourier_price has no transform for a model with a leverage: use price")
     if Property.FOURIER not in dynamics_of(model).properties:
         raise ValueError(f"fourier_price has no transform for a {type(model).__name__}: use price")
     if model.cash_dividends is not None:
@@ -81,8 +99,13 @@ def fourier_price(model: Heston, product: Product | Sequence[Product]) -> Array 
     return call_kernel(Kernel(_fourier_price), (model, contract, checks.valid))
 
 
-def has_fourier_price(product: Product) -> bool:
-    return _pricer(product._contract(Checks())) is not None
+def has_fourier_price(model: Any, product: Product) -> bool:
+    if not isinstance(model, Heston) or model.cash_dividends is not None:
+        return False
+    return (
+        Property.FOURIER in dynamics_of(model).properties
+        and _pricer(product._contract(Checks())) is not None
+    )
 
 
 def _pricer(contract: Contract) -> Callable[[Model, Any], Array] | None:

@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, overload
+from typing import Any, overload
 
 import jax
 import jax.numpy as jnp
@@ -12,10 +12,12 @@ from jax import Array
 from hestonjax.estimators.estimator import Estimator
 from hestonjax.estimators.market import Market
 from hestonjax.estimators.smoothness import Smoothness
+from hestonjax.models.basket import Basket
 from hestonjax.models.bates import Bates
 from hestonjax.models.heston import Heston
-from hestonjax.models.parameters import parameter_names, shifted, with_fields
+from hestonjax.models.parameters import has_leverage, parameter_names, shifted, with_fields
 from hestonjax.pricing.ageing import Ageing, count_horizons
+from hestonjax.pricing.basket_greeks import named_for_basket, run_for_basket
 from hestonjax.pricing.book import Book, open_book
 from hestonjax.pricing.bumps import (
     USUAL_BUMP,
@@ -25,6 +27,7 @@ from hestonjax.pricing.bumps import (
     with_spots_moved,
 )
 from hestonjax.pricing.estimate import Estimate
+from hestonjax.pricing.greek_records import BasketGreeks, BatesGreeks, Greeks, unless_noiseless
 from hestonjax.pricing.requests import admit_products
 from hestonjax.pricing.run import Run
 from hestonjax.pricing.stacks import Holding, each, settings_of
@@ -35,38 +38,7 @@ from hestonjax.simulation.blocks import Devices
 from hestonjax.simulation.request import DEFAULT_SCHEME, Request
 from hestonjax.support.annotations import Sampling
 from hestonjax.support.placement import follows_arguments
-from hestonjax.support.records import tuple_with_extras, with_extras
-
-
-class Greeks(NamedTuple):
-    """Each field is an ``Estimate``. For a ``Piecewise`` parameter all its pieces move together.
-
-    ``time_decay`` is the change a year as time passes, so that all future dates draw nearer.
-    The last two are ``None`` for a ``PathPayoff`` or ``Cashflows``, unless it is ``discontinuous``.
-    """
-
-    price: Estimate
-    d_spot: Estimate
-    d_v0: Estimate
-    d_kappa: Estimate
-    d_theta: Estimate
-    d_sigma: Estimate
-    d_rho: Estimate
-    d_rate: Estimate
-    d_dividend: Estimate
-    time_decay: Estimate
-    d2_spot: Estimate | None = None
-    d_spot_d_v0: Estimate | None = None
-
-
-@tuple_with_extras
-class BatesGreeks(Greeks):
-    """The same tuple, with three more attributes."""
-
-    d_intensity: Estimate
-    d_jump_mean: Estimate
-    d_jump_std: Estimate
-
+from hestonjax.support.records import with_extras
 
 # The time decay follows Heston's parameters.
 _TIME = len(parameter_names(Heston))
@@ -74,6 +46,18 @@ _LENGTH = len(Greeks._fields)
 _SECOND = slice(_LENGTH - 2, _LENGTH)
 
 
+@overload
+def greeks(
+    key: Array,
+    model: Basket,
+    product: Product,
+    n_paths: float,
+    scheme: Scheme = ...,
+    sampling: Sampling = ...,
+    devices: Devices = ...,
+    *,
+    tolerance: float | None = ...,
+) -> BasketGreeks: ...
 @overload
 def greeks(
     key: Array,
@@ -91,7 +75,7 @@ def greeks(
 @overload
 def greeks(
     key: Array,
-    model: Heston,
+    model: Heston | Basket,
     product: Sequence[Product],
     n_paths: float,
     scheme: Scheme = ...,
@@ -105,7 +89,7 @@ def greeks(
 @follows_arguments
 def greeks(
     key: Array,
-    model: Heston,
+    model: Heston | Basket,
     product: Product | Sequence[Product],
     n_paths: float,
     scheme: Scheme = DEFAULT_SCHEME,
@@ -114,23 +98,56 @@ def greeks(
     *,
     tolerance: float | None = None,
 ) -> Greeks | list[Greeks]:
-    """``Greeks`` on the paths that ``price`` uses, or a list of them for a list of products.
+    """The price and its sensitivities, each with a standard error, on the paths of ``price``.
 
-    The model must be inside its domain: kappa, theta and sigma above 0, and |rho| below 1.
-    For a ``Bates``, whose intensity must be above 0, the result is a ``BatesGreeks``.
-    The other arguments are those of ``price``, and ``tolerance`` is for the price's error alone.
+    Args:
+        key: A JAX key, such as ``jax.random.key(0)``. The same key gives the same result.
+        model: A ``Heston``, ``Bates`` or ``Basket``. Any leverage is held fixed.
+        product: One product, or a list of them.
+        n_paths: Up to 2^32. The standard errors fall like 1 / sqrt(n_paths).
+        scheme: How the variance is drawn. The default is exact.
+        sampling: ``"pseudo"`` for independent paths, ``"antithetic"`` for mirrored pairs, or
+            ``"sobol"`` for scrambled Sobol points.
+        devices: A list of JAX devices, or a count of them, to share the paths among. It changes
+            nothing beyond rounding. On one CPU you need none.
+        tolerance: As in ``price``. It is for the price's error alone.
+
+    Returns:
+        ``Greeks``, ``BatesGreeks`` or ``BasketGreeks``, to suit the model. A list of products gives
+        a list.
+
+    Raises:
+        ValueError: Where ``price`` does, or if the model is on the edge of its domain: kappa,
+            theta, sigma and any intensity must be above 0, and rho inside (-1, 1). With a leverage
+            sigma may be 0, and ``d_sigma`` is then NaN.
+
+    Examples:
+        >>> model = hj.Heston(spot=100.0, v0=0.04, kappa=2.0, theta=0.04, sigma=0.3, rho=-0.7)
+        >>> call = hj.European(strike=100.0, maturity=1.0)
+        >>> found = hj.greeks(jax.random.key(0), model, call, 100_000)
+        >>> print(f"{found.d_spot.value:.1f}")
+        0.6
     """
     admitted = admit_products(
         key, model, product, n_paths, scheme, devices, sampling, differentiates=True
     )
+    if isinstance(model, Basket):
+        estimates = answer_within(tolerance, run_for_basket(admitted.request), admitted)
+        found = [
+            named_for_basket(admitted.request.model, *x)
+            for x in zip(admitted.request.items, estimates, strict=True)
+        ]
+        return found[0] if isinstance(product, Product) else list(found)
     extras = len(parameter_names(model)) - _TIME
     orders = (0, *[1] * (_TIME + 1), 2, 2, *[1] * extras)
     run = Run(_Sensitivities(count_horizons(admitted.request)), orders, _allow_for_kinks)
     estimates = answer_within(tolerance, run, admitted)
 
     def named(item: Estimator, fields: Any) -> Greeks:
-        if item.smoothness in (Smoothness.UNKNOWN, Smoothness.UNDECLARED):
+        if item.smoothness.is_unknown:
             fields[_SECOND] = None, None
+        at = Greeks._fields.index("d_sigma")
+        fields[at] = unless_noiseless(admitted.request.model, fields[at])
         if not isinstance(model, Bates):
             return Greeks(*fields[:_LENGTH])
         return with_extras(BatesGreeks, fields)
@@ -193,10 +210,12 @@ class _Sensitivities:
 
 def _spot_bumps(book: Book) -> list[Array | None]:
     """For the holdings whose samples have no second derivative."""
+
+    def needs_one(smoothness: Smoothness) -> bool:
+        return smoothness.is_differenced or (has_leverage(book.model) and not smoothness.is_unknown)
+
     pairs = zip(book.holdings, spot_rooms(book), strict=True)
-    return [
-        USUAL_BUMP * room if settings_of(h).smoothness.is_differenced else None for h, room in pairs
-    ]
+    return [USUAL_BUMP * x if needs_one(settings_of(h).smoothness) else None for h, x in pairs]
 
 
 def _allow_for_kinks(estimates: list[Estimate], book: Book) -> list[Estimate]:

@@ -13,6 +13,7 @@ from jax import Array, lax
 from hestonjax.estimators.estimator import Estimator
 from hestonjax.estimators.market import Market
 from hestonjax.estimators.smoothness import Smoothness
+from hestonjax.models.basket import Basket
 from hestonjax.models.heston import Heston
 from hestonjax.models.parameters import parameter_names, room_of, shifted, values_of
 from hestonjax.pricing.book import Book, open_book
@@ -46,7 +47,17 @@ _LARGEST_BUMP = 0.45
 
 
 class Hessian(NamedTuple):
-    """Each field is an ``Estimate``. The derivatives have first axes over the parameters."""
+    """What ``hessian`` gives. Each field is an ``Estimate``.
+
+    Attributes:
+        price: The present value.
+        gradient: With a first axis over the parameters, in the order that they were given.
+        matrix: With two such axes.
+
+    Examples:
+        >>> call = hj.European(strike=100.0, maturity=1.0)
+        >>> price, gradient, matrix = hj.hessian(key, model, call, 10_000, parameters="v0")
+    """
 
     price: Estimate
     gradient: Estimate
@@ -78,15 +89,45 @@ def hessian(
     parameters: Sequence[str] = _VARIANCE,
     bump: float = USUAL_BUMP,
 ) -> Hessian | list[Hessian]:
-    """The price, and its first and second derivatives in these ``parameters`` of the model.
+    """The price, and its first and second derivatives in some parameters of the model.
 
-    The matrix is a central difference of gradients. Each parameter moves by the share ``bump`` of
-    its room, which is its distance from the edge of its domain. For the spot, rate and dividend
-    the room is what moves the forward by 2.5 deviations, or less near a barrier. A second
-    difference, of twice the width, measures the bias, and that counts in ``stderr``. The noise
-    grows like 1 / sqrt(bump), and a bump above 0.45 counts as 0.45. All the pieces of a
-    ``Piecewise`` move together. With early exercise, the parameters can only be spot and v0.
+    The matrix is a central difference of gradients on common paths. A second difference, of twice
+    the width, measures its bias, and that counts in ``stderr``.
+
+    Args:
+        key: A JAX key, such as ``jax.random.key(0)``. The same key gives the same result.
+        model: A ``Heston`` or ``Bates``. All the pieces of a ``Piecewise`` move together.
+        product: One product, or a list of them.
+        n_paths: Up to 2^32.
+        scheme: By default ``SmoothInversion()``, whose paths do not jump as a parameter moves.
+        sampling: ``"pseudo"`` for independent paths, ``"antithetic"`` for mirrored pairs, or
+            ``"sobol"`` for scrambled Sobol points.
+        devices: A list of JAX devices, or a count of them, to share the paths among. It changes
+            nothing beyond rounding. On one CPU you need none.
+        parameters: Names of the model's fields. By default they are v0, kappa, theta, sigma and
+            rho. With early exercise they can only be spot and v0.
+        bump: Each parameter moves by this share of its distance from the edge of its domain. For
+            the spot and the rates, it is a share of what moves the forward by 2.5 standard
+            deviations. The noise grows like 1 / sqrt(bump), and one above 0.45 counts as 0.45.
+
+    Returns:
+        A ``Hessian``, or a list of them for a list of products.
+
+    Raises:
+        ValueError: Where ``greeks`` does, or if a parameter is unknown or has no room to move.
+
+    Examples:
+        >>> model = hj.Heston(spot=100.0, v0=0.04, kappa=2.0, theta=0.04, sigma=0.3, rho=-0.7)
+        >>> call = hj.European(strike=100.0, maturity=1.0)
+        >>> found = hj.hessian(jax.random.key(0), model, call, 10_000, parameters="v0")
+        >>> bool(found.matrix.value[0, 0] < 0)
+        True
     """
+    if isinstance(model, Basket):
+        raise ValueError(
+            "hessian takes the parameters of one asset, and not a Basket: greeks gives each "
+            "asset's gamma and vanna, and a difference of jax.grad at a fixed key gives the rest"
+        )
     admitted = admit_products(
         key, model, product, n_paths, scheme, devices, sampling, differentiates=True
     )
@@ -104,7 +145,7 @@ def hessian(
             "hessian would hold the rule of a Bermudan or American fixed, which is right only in "
             "spot and v0: for the others difference jax.grad of price, which fits the rule again"
         )
-    for name in set(names) & {"v0", "jump_std"}:
+    for name in set(names) & {"v0", "sigma", "jump_std"}:
         if is_known(at := peek(values_of(getattr(model, name)))) and (at == 0).any():
             raise ValueError(f"at {name} = 0 hessian has no room to bump it: leave it out")
     count, differences = len(names), _Differences(names, min(bump, _LARGEST_BUMP))

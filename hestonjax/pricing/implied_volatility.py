@@ -42,11 +42,28 @@ def implied_volatility(
     dividend: Numbers = 0.0,
     kind: Kind = "call",
 ) -> Array:
-    """The Black-Scholes volatility of a ``"call"`` or ``"put"``. The numbers broadcast.
+    """The Black-Scholes volatility of a European option. The numbers broadcast.
 
-    A price that is NaN or outside the no-arbitrage bounds gives NaN for that quote alone, and a
-    price at the lower bound gives 0. Such a quote adds nothing to a derivative, so it can be
-    masked out of a sum.
+    Args:
+        price: The option's present value.
+        spot: Today's price of the asset.
+        strike: In the spot's units.
+        maturity: In years, above 0.
+        rate: The continuous interest rate to that maturity.
+        dividend: The dividend yield, likewise.
+        kind: ``"call"`` or ``"put"``.
+
+    Returns:
+        The volatility a year, as a fraction. A price on its lower no-arbitrage bound gives 0, and
+        one outside the bounds gives NaN for that quote alone. Such a quote adds nothing to a
+        derivative, so it can be masked out of a sum.
+
+    Raises:
+        ValueError: If another argument is out of range. A traced one gives NaN instead.
+
+    Examples:
+        >>> print(f"{hj.implied_volatility(7.97, spot=100.0, strike=100.0, maturity=1.0):.3f}")
+        0.200
     """
     one_of("kind", kind, KINDS)
     checks = Checks(elementwise=True)

@@ -5,6 +5,7 @@ from typing import overload
 
 from jax import Array
 
+from hestonjax.models.basket import Basket
 from hestonjax.models.heston import Heston
 from hestonjax.pricing.estimate import Estimate
 from hestonjax.pricing.requests import admit_products
@@ -21,7 +22,7 @@ from hestonjax.support.placement import follows_arguments
 @overload
 def price(
     key: Array,
-    model: Heston,
+    model: Heston | Basket,
     product: Product,
     n_paths: float,
     scheme: Scheme = ...,
@@ -35,7 +36,7 @@ def price(
 @overload
 def price(
     key: Array,
-    model: Heston,
+    model: Heston | Basket,
     product: Sequence[Product],
     n_paths: float,
     scheme: Scheme = ...,
@@ -49,7 +50,7 @@ def price(
 @follows_arguments
 def price(
     key: Array,
-    model: Heston,
+    model: Heston | Basket,
     product: Product | Sequence[Product],
     n_paths: float,
     scheme: Scheme = DEFAULT_SCHEME,
@@ -58,17 +59,39 @@ def price(
     *,
     tolerance: float | None = None,
 ) -> Estimate | list[Estimate]:
-    """The present value as an ``Estimate``, shaped like the product's strikes and maturities.
+    """Price a product by simulation.
 
-    A list of products is priced on one set of paths and gives a list of estimates. ``sampling``
-    is ``"pseudo"``, ``"antithetic"`` or ``"sobol"``. ``devices`` is a list of JAX devices, or a
-    count of them, to share the paths among; it does not change the result beyond rounding.
+    Memory does not grow with the number of paths. First derivatives work in every input. For most
+    products, second derivatives work in the spot, rho, the rates and terms such as the strike.
 
-    With a ``tolerance``, it takes only as many paths as bring every ``stderr`` within that amount.
-    ``n_paths`` is then the most to take, and it warns if those are too few.
+    Args:
+        key: A JAX key, such as ``jax.random.key(0)``. The same key gives the same result.
+        model: A ``Heston``, ``Bates`` or ``Basket``.
+        product: Such as a ``European``. A list of products shares one set of paths, except that
+            each continuous barrier has its own.
+        n_paths: Up to 2^32. The standard error falls like 1 / sqrt(n_paths).
+        scheme: How the variance is drawn. The default is exact.
+        sampling: ``"pseudo"`` for independent paths, ``"antithetic"`` for mirrored pairs, or
+            ``"sobol"`` for scrambled Sobol points.
+        devices: A list of JAX devices, or a count of them, to share the paths among. It changes
+            nothing beyond rounding. On one CPU you need none.
+        tolerance: The largest standard error that you accept, in the price's units. ``n_paths`` is
+            then the most to take, and a warning says if those are too few.
 
-    Memory does not grow with ``n_paths``, in reverse mode either. The value can be differentiated
-    once in everything, and most products again in spot, rho, rates and their own terms.
+    Returns:
+        The present value as an ``Estimate``, shaped like the product's strikes and maturities. A
+        list of products gives a list.
+
+    Raises:
+        ValueError: If an argument is out of range. A traced one gives NaN instead. Also if the
+            model cannot price this product, with the cause.
+
+    Examples:
+        >>> model = hj.Heston(spot=100.0, v0=0.04, kappa=2.0, theta=0.04, sigma=0.3, rho=-0.7)
+        >>> call = hj.European(strike=100.0, maturity=1.0)
+        >>> value, stderr = hj.price(jax.random.key(0), model, call, 100_000)
+        >>> print(f"{value:.1f}")
+        7.6
     """
     admitted = admit_products(key, model, product, n_paths, scheme, devices, sampling)
     estimates = [quantities[0] for quantities in answer_within(tolerance, PRICE, admitted)]

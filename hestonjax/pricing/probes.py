@@ -48,6 +48,18 @@ def with_forced_jumps(leg: Leg, index: Array, jumps: Jumps) -> Leg:
     )
 
 
+def forced_jumps_of_assets(jumps: Jumps, index: Array, lanes: int) -> tuple[Array, Array]:
+    """For a basket, whose ``jumps`` have a first axis of assets: each one's log jump up to the date
+    at ``index``, and the log weight. A probe has one jump in all."""
+    totals, dtype = jumps.number[:, -1], jumps.number.dtype
+    when, scores = (np.pad(x, (lanes - PROBES, 0)).astype(dtype)[None] for x in (_WHEN, _SCORES))
+    number, mean, std = (field[:, index, None] for field in jumps)
+    place = when * totals.sum() - (jnp.cumsum(totals) - totals)[:, None]
+    hit = ((when > 0) & (place > 0) & (place <= number)).astype(dtype)
+    log_weights = hit * (safe_ratio(number, lax.stop_gradient(number)) - 1)
+    return hit * (mean + std * scores), log_weights.sum(axis=0)
+
+
 def effects(samples: Array) -> Array:
     return samples[..., -PROBES:] - samples[..., -2 * PROBES : -PROBES]
 

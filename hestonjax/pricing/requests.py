@@ -10,16 +10,19 @@ import numpy as np
 from jax import Array
 
 from hestonjax.autodiff.programs import Kernel
+from hestonjax.autodiff.refusal import refuse_use_of_derivative
 from hestonjax.autodiff.sealing import MOST_FORWARD_DIRECTIONS, call_kernel
-from hestonjax.dynamics.leg import Dynamics, Property
 from hestonjax.dynamics.registry import dynamics_of
+from hestonjax.estimators.basket.choice import estimator_for_basket
+from hestonjax.estimators.basket.estimator import BasketEstimator
 from hestonjax.estimators.choice import estimator_for
 from hestonjax.estimators.estimator import Estimator
 from hestonjax.estimators.smoothness import check_first_derivatives, guard_result
 from hestonjax.execution.compiling import is_immediate
+from hestonjax.models.basket import Basket
 from hestonjax.models.bates import Bates
-from hestonjax.models.dividends import checked_dividends
 from hestonjax.models.heston import Heston
+from hestonjax.models.parameters import assets_of, has_leverage
 from hestonjax.pricing.driver import drive
 from hestonjax.pricing.estimate import Estimate
 from hestonjax.pricing.run import Run
@@ -29,6 +32,7 @@ from hestonjax.products.product import listed
 from hestonjax.schemes.step import Scheme
 from hestonjax.schemes.tilted_inversion import TiltedInversion
 from hestonjax.simulation.blocks import Devices
+from hestonjax.simulation.guards import KINKED_LEVERAGE, without_second_derivatives
 from hestonjax.simulation.request import Request, admit
 from hestonjax.support.checks import Checks, is_known
 from hestonjax.support.jax_internals import is_staging
@@ -43,7 +47,7 @@ class Admitted(NamedTuple):
 
 def admit_products(
     key: Array,
-    model: Heston,
+    model: Heston | Basket,
     product: Any,
     n_paths: float,
     scheme: Scheme,
@@ -53,16 +57,22 @@ def admit_products(
 ) -> Admitted:
     products = listed(product)
 
-    def estimators(checks: Checks, dynamics: Dynamics) -> list[Estimator]:
-        pays_cash = checked_dividends(model.cash_dividends, Checks()) is not None
+    def estimators(checks: Checks, checked: Any) -> list[Estimator]:
+        pays_cash = any(x.cash_dividends is not None for x in assets_of(checked))
+        if isinstance(checked, Basket):
+            terms = (item._contract_on_basket(checks, len(checked.assets)) for item in products)
+            return [estimator_for_basket(x, pays_cash) for x in terms]
         contracts = (item._contract(checks) for item in products)
-        return [estimator_for(x, dynamics.properties, pays_cash) for x in contracts]
+        return [estimator_for(x, dynamics_of(checked).properties, pays_cash) for x in contracts]
 
     request, guards = admit(
         key, model, estimators, n_paths, scheme, devices, sampling, differentiates=differentiates
     )
     for estimator in request.items if differentiates else ():
         check_first_derivatives(estimator.smoothness)
+    for estimator in request.items:
+        if isinstance(estimator, BasketEstimator):
+            request = replace(request, model=estimator.guarded(request.model, differentiates))
     return Admitted(request, guards.fully_correlated)
 
 
@@ -72,7 +82,7 @@ def answer(run: Run, admitted: Admitted) -> list[list[Estimate]]:
     is_plain = request.layout.mesh is None and run.has_stages(request)
     if is_plain and is_immediate(jax.tree.leaves(request)):
         found = by_books(lambda book: drive(run, book).estimates, on_the_host(request))
-        results = [list(map(Estimate, *both)) for both in found]
+        results = [run.split(both) for both in found]
         return _on_device([take(results[number]) for number, take in places])
     request = _for_one_program(request)
     leaves = iter(call_kernel(_kernel(run, is_lone(request.items)), request, request.layout.size))
@@ -88,13 +98,27 @@ def answer(run: Run, admitted: Admitted) -> list[list[Estimate]]:
         ]
         for holding in request.items
     ]
+    results = [
+        [_guard_kinks(request.model, *pair) for pair in zip(found, run.orders, strict=True)]
+        for found in results
+    ]
     return [take(results[number]) for number, take in places]
+
+
+def _guard_kinks(model: Any, result: Estimate, taken: int) -> Estimate:
+    """``result`` is the price, or is itself a derivative of order ``taken``."""
+    if taken:
+        return refuse_use_of_derivative(result, KINKED_LEVERAGE, has_leverage(model))
+    return without_second_derivatives(model, result)
 
 
 def as_holdings(request: Request) -> tuple[Request, list]:
     """With its estimators suited to the run, and stacked. Also where each product's results are."""
-    n_paths, properties = int(request.last_path) + 1, dynamics_of(request.model).properties
-    is_exact = isinstance(request.scheme, TiltedInversion) and Property.IGNORES_SPOT in properties
+    n_paths, is_exact = int(request.last_path) + 1, isinstance(request.scheme, TiltedInversion)
+    # A leverage reads the spot only at its own times, so other dates leave the law as it is.
+    is_exact &= not any(
+        dynamics_of(replace(x, leverage=None)).reads_spot for x in assets_of(request.model)
+    )
     has_jumps = isinstance(request.model, Bates)
     items = [item.for_run(n_paths, request.sampling, is_exact, has_jumps) for item in request.items]
     reach = COARSEST_MULTIPLE if any(item.n_levels for item in items) else 1
@@ -108,7 +132,7 @@ def on_the_host(request: Request) -> Request:
 
 def _on_device(results: list) -> list:
     """A program is several times as fast as ``device_put``, but each shape would compile it."""
-    is_lone_number = len(results) == 1 and not np.ndim(results[0][0].value)
+    is_lone_number = len(results) == 1 and not any(np.ndim(x.value) for x in results[0])
     return _unchanged(results) if is_lone_number else jax.device_put(results)
 
 
@@ -136,7 +160,7 @@ class _Program:
 
     def __call__(self, request: Request) -> list[Array]:
         found = by_books(self.run.in_one_program, request, self.apart)
-        return jax.tree.leaves([list(zip(*both, strict=True)) for both in found])
+        return jax.tree.leaves(list(map(self.run.split, found)))
 
 
 @dataclass(frozen=True)

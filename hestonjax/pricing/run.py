@@ -1,15 +1,18 @@
 """A run of one book in its three stages: what is known, the sums over paths, and the estimates."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from hestonjax.estimators.controls import Known
-from hestonjax.models.parameters import breakpoints
+from hestonjax.models.basket import Basket
+from hestonjax.models.parameters import assets_of, breakpoints
 from hestonjax.pricing.book import Book, discounted_known, discounted_samples, open_book
 from hestonjax.pricing.estimate import (
     Columns,
@@ -24,8 +27,9 @@ from hestonjax.pricing.sums import Sums, accumulate
 from hestonjax.sampling.uniforms import Stream
 from hestonjax.schemes.step import is_continuous
 from hestonjax.simulation import held_tables
-from hestonjax.simulation.request import Request
-from hestonjax.support.checks import nan_unless
+from hestonjax.simulation.request import Request, count_steps
+from hestonjax.simulation.walk import MOST_STORED_STEPS
+from hestonjax.support.checks import namespace, nan_unless
 
 
 @dataclass(frozen=True)
@@ -42,11 +46,28 @@ class Run:
     finish: Callable[[list[Estimate], Book], list[Estimate]] | None = None
     maps_its_function: bool = False
     """Whether ``quantities`` calls its function in a loop, out of which nothing can be hoisted."""
+    shapes: tuple[tuple[int, ...], ...] | None = None
+    """If the quantities come in arrays: the shape of each, which has one of the ``orders``."""
+
+    @property
+    def n_quantities(self) -> int:
+        return len(self.orders) if self.shapes is None else sum(map(math.prod, self.shapes))
+
+    def split(self, found: Estimate) -> list[Estimate]:
+        """One for each of the ``orders``. An array of quantities has their axis last."""
+        if self.shapes is None:
+            return list(map(Estimate, *found))
+        xp, sizes = namespace(*found), list(map(math.prod, self.shapes))
+        parts = zip(self.shapes, *(xp.split(x, np.cumsum(sizes[:-1])) for x in found), strict=True)
+        return [
+            Estimate(*(xp.moveaxis(x, 0, -1) if shape else x[0] for x in both))
+            for shape, *both in parts
+        ]
 
     def has_stages(self, request: Request) -> bool:
         """With continuous paths, derivatives are those of the whole estimate, multiples and all,
-        so that a bump reproduces them."""
-        return not is_continuous(request.scheme) or len(self.orders) == 1
+        so that a bump reproduces them. A basket has too many for that."""
+        return not is_continuous(request.scheme) or len(self.orders) == 1 or bool(self.shapes)
 
     def values_per_path(self, request: Request) -> int:
         """How many are in flight."""
@@ -55,7 +76,10 @@ class Run:
         first = request.items[0]
         if is_lone(request.items) and not (first.keeps_records or request.layout.reverses):
             values -= len(first.dates) - 1
-        return values * len(self.orders)
+        if isinstance(request.model, Basket):
+            values += _values_of_assets(request, len(self.orders) > 1) // self.n_quantities
+            values += len(request.model.assets) * len(request.items)
+        return values * self.n_quantities
 
     def known(self, book: Book, request: Request) -> list[Known]:
         amounts, known = self.quantities(discounted_known, book, request)
@@ -116,6 +140,13 @@ class Run:
     def _finished(self, estimates: list[Estimate], book: Book, request: Request) -> list[Estimate]:
         estimates = estimates if self.finish is None else self.finish(estimates, book)
         return nan_unless(request.valid, estimates)
+
+
+def _values_of_assets(request: Request, differentiates: bool) -> int:
+    """A step's Jacobian has a row for each asset, and reverse mode keeps that of every step."""
+    count, reverses = len(assets_of(request.model)), request.layout.reverses
+    steps = min(count_steps(request.model, request.dates()), MOST_STORED_STEPS) if reverses else 1
+    return count * (count + 6) * steps if differentiates or reverses else 0
 
 
 def book_of(request: Request) -> Book:

@@ -18,11 +18,17 @@ _TO_COME = NON_NEGATIVE._replace(description="finite and >= 0 (give earlier spot
 @pytree
 @dataclass(frozen=True, kw_only=True)
 class Asian(Product):
-    """A call or put on the ``"arithmetic"`` or ``"geometric"`` average over ``fixings``.
+    """A call or put on the average of the spot. It pays at the last fixing.
 
-    It pays at the last fixing. A fixing at 0 is today's spot. ``strike`` may be an array.
-    ``past_fixings`` are spots already fixed, which count in the average.
-    ``price`` uses the geometric average as a control for the arithmetic one (Kemna and Vorst 1990).
+    Args:
+        strike: In the spot's units. It may be an array.
+        fixings: The dates of the average in years, increasing. One at 0 reads today's spot.
+        kind: ``"call"`` or ``"put"``.
+        average: ``"arithmetic"`` or ``"geometric"``.
+        past_fixings: Any spots that are fixed already, which count in the average.
+
+    Examples:
+        >>> monthly = hj.Asian(strike=100.0, fixings=np.arange(1, 13) / 12)
     """
 
     strike: Numbers
@@ -72,4 +78,7 @@ class AsianContract(Contract):
         )
 
     def _sum(self, spots: Array) -> Array:
-        return jnp.sum(jnp.log(spots) if self.is_geometric else spots)
+        if not self.is_geometric:
+            return jnp.sum(spots)
+        # A spot of 0 must not spoil the derivatives.
+        return jnp.sum(jnp.where(spots == 0, -jnp.inf, jnp.log(jnp.where(spots == 0, 1, spots))))

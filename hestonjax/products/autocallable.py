@@ -17,10 +17,23 @@ from hestonjax.support.records import pytree
 @pytree
 @dataclass(frozen=True, kw_only=True)
 class Autocallable(Product):
-    """At the first date i = 1, 2, ... with the spot at or above ``trigger``, pays 1 + i * coupon.
+    """A note with a notional of 1, which ends early if the spot is high enough.
 
-    If there is none it pays at the last date: 1 if the spot is at or above ``protection``, and
-    else spot / strike. ``trigger`` may have a value for each date, and ``strike`` may be an array.
+    At the first date i = 1, 2, ... with the spot at or above the trigger, it pays 1 + i * coupon
+    and ends. If there is none, it pays at the last date: 1 if the spot is at or above the
+    protection, and else spot / strike.
+
+    Args:
+        strike: The spot from which a loss is measured, usually today's. It may be an array.
+        dates: In years, increasing.
+        trigger: In the spot's units: one level, or one for each date.
+        coupon: For each date that has passed, as a share of the notional.
+        protection: In the spot's units.
+
+    Examples:
+        >>> note = hj.Autocallable(
+        ...     strike=100.0, dates=[1, 2, 3], trigger=100.0, coupon=0.08, protection=70.0
+        ... )
     """
 
     strike: Numbers

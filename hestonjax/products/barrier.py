@@ -53,9 +53,19 @@ class _Corridor(Product):
 @pytree
 @dataclass(frozen=True, kw_only=True)
 class DoubleNoTouch(_Corridor):
-    """Pays 1 at the last of ``dates`` if the spot is strictly between the barriers at them all.
+    """Pays 1 if the spot stays strictly between the barriers.
 
-    ``monitoring`` and ``rebate`` are those of a knock-out ``Barrier``.
+    Args:
+        dates: In years, increasing. It pays at the last.
+        lower: The lower barrier, or None. Touching a barrier counts as crossing it.
+        upper: The upper barrier, or None. Give at least one.
+        monitoring: ``"discrete"`` watches the spot at the dates. ``"continuous"`` watches it all
+            the time from 0 to the last date, and has a small bias, which counts in the standard
+            error.
+        rebate: An amount that it pays at the touch instead.
+
+    Examples:
+        >>> corridor = hj.DoubleNoTouch(lower=90.0, upper=110.0, dates=[0.25, 0.5])
     """
 
     def _contract(self, checks: Checks) -> "CorridorContract":
@@ -65,11 +75,23 @@ class DoubleNoTouch(_Corridor):
 @pytree
 @dataclass(frozen=True, kw_only=True)
 class Barrier(_Corridor):
-    """A call or put at the last of ``dates``, knocked ``"out"`` or ``"in"`` at any of them.
+    """A European call or put that a barrier knocks out or in.
 
-    Give ``lower``, ``upper`` or both. Touching counts as crossing. ``strike`` may be an array.
-    With ``monitoring="continuous"`` it is watched all the time, from 0 to the last date. A
-    knock-out pays any ``rebate`` at the knock, and a knock-in that never knocked at the last date.
+    Args:
+        strike: In the spot's units. It may be an array.
+        dates: In years, increasing. It pays at the last.
+        lower: The lower barrier, or None. Touching a barrier counts as crossing it.
+        upper: The upper barrier, or None. Give at least one.
+        monitoring: ``"discrete"`` watches the spot at the dates. ``"continuous"`` watches it all
+            the time from 0 to the last date, and has a small bias, which counts in the standard
+            error.
+        kind: ``"call"`` or ``"put"``.
+        knock: With ``"out"`` a crossing ends the option. With ``"in"`` it pays only after one.
+        rebate: An amount that a knock-out pays at the knock, or that a knock-in which never knocked
+            pays at the last date.
+
+    Examples:
+        >>> up_and_out = hj.Barrier(strike=100.0, dates=np.arange(1, 53) / 52, upper=130.0)
     """
 
     strike: Numbers

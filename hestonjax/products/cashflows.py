@@ -13,29 +13,44 @@ import numpy as np
 from jax import Array, ShapeDtypeStruct
 
 from hestonjax.autodiff.tangents import usual_promotion
-from hestonjax.products.fixings import Fixing, Period
+from hestonjax.products.fixings import BasketFixing, Fixing, Period
 from hestonjax.products.product import Product
-from hestonjax.products.traced import TracedContract, as_payment, continuity_of, shown, traced
+from hestonjax.products.traced import (
+    TracedContract,
+    as_payment,
+    continuity_of,
+    shown,
+    traced,
+    type_of_field,
+)
 from hestonjax.support.annotations import Numbers
 from hestonjax.support.checks import Checks, check_fixed_shape
 from hestonjax.support.meshes import gathered, plain_type
 from hestonjax.support.records import STATIC, WHOLE, pytree
 
-_FIELDS = tuple(Fixing.__annotations__)
-
 
 @pytree
 @dataclass(frozen=True)
 class Cashflows(Product):
-    """A trade that pays what ``rule`` says at each of the increasing ``dates``.
+    """Your own trade, which may pay at any of its dates.
 
-    ``rule(state, fixing, params)`` is a JAX function for one path, giving ``(state, payment)``.
-    ``fixing`` is a ``Fixing``. The first state is ``start``, and each later one is what the rule
-    returned at the date before. It and ``params`` may be any pytrees. A payment may be an array,
-    and is discounted from its own date. The rule is traced at each call, as a ``PathPayoff`` is.
+    Each payment is discounted from its own date. The rule is traced at each call, as the function
+    of a ``PathPayoff`` is.
 
-    Derivatives miss a jump in a payment unless ``discontinuous`` is True. Then those in the model
-    are right for a jump in the spot, and those in the trade's own numbers are refused.
+    Args:
+        rule: A JAX function ``rule(state, fixing, params)`` for one path at one date, where
+            ``fixing`` is a ``Fixing``. It returns the next state and the payment, which may be an
+            array.
+        dates: In years, increasing. One at 0 reads today's spot.
+        start: The first state: any pytree of numbers.
+        params: Any pytree, which the rule gets at every date.
+        discontinuous: Set it if the payoff jumps with the spot, or its derivatives miss the jump.
+            Derivatives in the payoff's own numbers are then refused.
+
+    Examples:
+        >>> def cliquet(last_spot, fixing, cap):
+        ...     return fixing.spot, jnp.clip(fixing.spot / last_spot - 1, 0, cap)
+        >>> trade = hj.Cashflows(cliquet, [0.5, 1.0], start=100.0, params=0.05)
     """
 
     rule: Callable[[Any, Fixing, Any], tuple[Any, Any]] = field(metadata=STATIC)
@@ -45,18 +60,27 @@ class Cashflows(Product):
     discontinuous: bool = field(default=False, metadata=STATIC)
 
     def _contract(self, checks: Checks) -> "CashflowContract":
+        return self._contract_on_basket(checks, None)
+
+    def _contract_on_basket(self, checks: Checks, n_assets: int | None) -> "CashflowContract":
         if not _takes_three(self.rule):
             raise ValueError(
                 f"rule must be a function of (state, fixing, params), got {self.rule!r}"
             )
         dates = checks.increasing("dates", self.dates)
         first = [_as_array(leaf) for leaf in jax.tree.leaves(self.start)]
-        scalars = (np.int32 if name == "index" else dates.dtype for name in _FIELDS)
-        fixing, types = [ShapeDtypeStruct((), x) for x in scalars], list(map(plain_type, first))
+        record, scalar = (
+            Fixing if n_assets is None else BasketFixing,
+            ShapeDtypeStruct((), dates.dtype),
+        )
+        fixing = [type_of_field(name, scalar, n_assets) for name in _fields(record)]
+        types = list(map(plain_type, first))
         # A start of 0 may serve for a float, or for an array. One leaf may widen another in turn.
         for _ in range(len(first) + 2):
             with usual_promotion():
-                operations, captured = traced(functools.partial(self._one_date), *fixing, *types)
+                operations, captured = traced(
+                    functools.partial(self._one_date, record), *fixing, *types
+                )
             before, types = types, operations.result_types[1:]
             if types == before:
                 break
@@ -64,14 +88,15 @@ class Cashflows(Product):
             raise ValueError(
                 "the state must keep its shape, but the rule makes it grow at each date"
             )
-        judged = continuity_of(self.discontinuous, operations, _FIELDS.index("spot"))
+        judged = continuity_of(self.discontinuous, operations, _fields(record))
         return CashflowContract(
             dates=dates, operations=operations, captured=captured, judged=judged, first=first
         )
 
-    def _one_date(self, *leaves: Array) -> list[Array]:
+    def _one_date(self, record: type[Fixing], *leaves: Array) -> list[Array]:
         """From a fixing's fields and the state's leaves, to the payment and the next leaves."""
-        fixing, old = Fixing(*leaves[: len(_FIELDS)]), leaves[len(_FIELDS) :]
+        count = len(_fields(record))
+        fixing, old = record(*leaves[:count]), leaves[count:]
         structure: Any = jax.tree.structure(self.start)
         # The index is traced, so it could not pick from a NumPy array.
         params = jax.tree.map(lambda x: jnp.asarray(x) if _is_numeric(x) else x, self.params)
@@ -109,9 +134,14 @@ class CashflowContract(TracedContract):
         return [_fitted(x, like.shape, like.dtype) for x, like in pairs]
 
     def observe(self, state: list[Array], fixing: Period) -> tuple[list[Array], Array]:
-        fields = (getattr(fixing, name) for name in _FIELDS)
-        payment, *state = self.operations(self.captured, *fields, *state)
+        record = BasketFixing if isinstance(fixing, BasketFixing) else Fixing
+        values = (getattr(fixing, name) for name in _fields(record))
+        payment, *state = self.operations(self.captured, *values, *state)
         return state, payment
+
+
+def _fields(record: type[Fixing]) -> tuple[str, ...]:
+    return tuple(record.__dataclass_fields__)
 
 
 def _takes_three(rule: Any) -> bool:

@@ -24,10 +24,18 @@ class _Exercisable(Product):
 @pytree
 @dataclass(frozen=True, kw_only=True)
 class Bermudan(_Exercisable):
-    """A call or put that may be exercised at any of ``dates``. ``strike`` may be an array.
+    """A call or put that may be exercised at any of its dates.
 
     The rule of exercise knows nothing of the priced paths, so the estimate is of a lower bound.
     First derivatives hold the rule fixed.
+
+    Args:
+        strike: In the spot's units. It may be an array.
+        dates: In years, increasing.
+        kind: ``"call"`` or ``"put"``.
+
+    Examples:
+        >>> quarterly = hj.Bermudan(strike=100.0, dates=[0.25, 0.5, 0.75, 1.0], kind="put")
     """
 
     dates: Numbers
@@ -39,10 +47,18 @@ class Bermudan(_Exercisable):
 @pytree
 @dataclass(frozen=True, kw_only=True)
 class American(_Exercisable):
-    """A call or put that may be exercised at any time, from today to ``maturity``.
+    """A call or put that may be exercised at any time, from today to its maturity.
 
     It is extrapolated from two Bermudans on the same paths, one with half the other's dates. A
     third shows how much bias is left, and that counts in the standard error.
+
+    Args:
+        strike: In the spot's units. It may be an array.
+        maturity: In years, a scalar.
+        kind: ``"call"`` or ``"put"``.
+
+    Examples:
+        >>> put = hj.American(strike=100.0, maturity=1.0, kind="put")
     """
 
     maturity: Scalar

@@ -35,7 +35,16 @@ class _AtMaturity(Product):
 @pytree
 @dataclass(frozen=True, kw_only=True)
 class European(_AtMaturity):
-    """A ``"call"`` or ``"put"``. ``strike`` and ``maturity`` may be arrays that broadcast."""
+    """A call or put that is exercised at its maturity.
+
+    Args:
+        strike: In the spot's units. It may be an array.
+        maturity: In years. It may be an array, in any order, that broadcasts with the strikes.
+        kind: ``"call"`` or ``"put"``.
+
+    Examples:
+        >>> surface = hj.European(strike=[90, 100, 110], maturity=[[0.5], [1.0]], kind="put")
+    """
 
     def _contract(self, checks: Checks) -> "EuropeanContract":
         return EuropeanContract(**self._terms(checks))
@@ -44,7 +53,17 @@ class European(_AtMaturity):
 @pytree
 @dataclass(frozen=True, kw_only=True)
 class Digital(_AtMaturity):
-    """Pays 1 if the spot ends above the strike (``"call"``), or at or below it (``"put"``)."""
+    """Pays 1 or nothing at its maturity.
+
+    Args:
+        strike: In the spot's units. It may be an array.
+        maturity: In years. It may be an array, in any order, that broadcasts with the strikes.
+        kind: A ``"call"`` pays if the spot ends above the strike, and a ``"put"`` if it ends at or
+            below it.
+
+    Examples:
+        >>> digital = hj.Digital(strike=105.0, maturity=0.5)
+    """
 
     def _contract(self, checks: Checks) -> "DigitalContract":
         return DigitalContract(**self._terms(checks))
@@ -53,7 +72,17 @@ class Digital(_AtMaturity):
 @pytree
 @dataclass(frozen=True, kw_only=True)
 class ForwardStart(Product):
-    """An option struck at ``moneyness`` (which may be an array) times the spot at ``reset``."""
+    """A call or put whose strike is set at a later date.
+
+    Args:
+        moneyness: The strike, as a multiple of the spot at the reset. It may be an array.
+        reset: When the strike is set, in years.
+        maturity: In years from today, after the reset.
+        kind: ``"call"`` or ``"put"``.
+
+    Examples:
+        >>> second_half = hj.ForwardStart(moneyness=1.0, reset=0.5, maturity=1.0)
+    """
 
     moneyness: Numbers
     reset: Scalar
@@ -102,7 +131,12 @@ class OneDateContract(Contract):
             dates=self.dates.reshape(count, 1),
             is_call=kinds,
         )
-        return members, lambda result: result.reshape(strikes.shape).transpose(np.argsort(order))
+
+        def restored(result: Array) -> Array:
+            result = result.reshape((*strikes.shape, *result.shape[2:]))
+            return result.transpose(*np.argsort(order), *range(len(order), result.ndim))
+
+        return members, restored
 
 
 @pytree

@@ -87,6 +87,10 @@ class Product(ABC):
     def _contract(self, checks: Checks) -> Contract:
         """Checks the terms."""
 
+    def _contract_on_basket(self, checks: Checks, n_assets: int) -> Contract:
+        """Unless it sees each asset, it reads the level as its spot."""
+        return self._contract(checks)
+
 
 def listed(product: Any) -> Sequence[Product]:
     products = product if isinstance(product, list | tuple) else [product]

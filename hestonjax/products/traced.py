@@ -1,6 +1,6 @@
 """What the contracts that users write have in common."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -16,6 +16,7 @@ from hestonjax.support.checks import check_fixed_shape
 from hestonjax.support.meshes import gathered
 from hestonjax.support.records import STATIC, WHOLE
 
+_BY_ASSET = ("spot", "variance", "integrated_variance")
 _TRACED = (
     "A payoff's inputs are traced by JAX: use jnp.where in place of if, jax.numpy in place of "
     "NumPy, and jnp.array in place of a list that you index."
@@ -46,13 +47,22 @@ def traced(function: Callable[..., Any], *types: Any) -> tuple[Operations, Captu
     return operations, jax.tree.map(gathered, captured)
 
 
-def continuity_of(discontinuous: Any, operations: Operations, spot_place: int) -> Continuity:
-    """``spot_place`` is that of the spot among the arguments."""
+def type_of_field(name: str, like: Any, n_assets: int | None) -> jax.ShapeDtypeStruct:
+    """Of a path or a fixing, where one asset's would be ``like`` this."""
+    by_asset = (n_assets,) if n_assets and name in _BY_ASSET else ()
+    return jax.ShapeDtypeStruct(
+        (*like.shape, *by_asset), np.int32 if name == "index" else like.dtype
+    )
+
+
+def continuity_of(discontinuous: Any, operations: Operations, fields: Sequence[str]) -> Continuity:
+    """``fields`` names the first arguments."""
     if not isinstance(discontinuous, bool | np.bool_):
         raise ValueError(f"discontinuous must be True or False, got {discontinuous!r}")
     if discontinuous:
         return Continuity.DISCONTINUOUS
-    return Continuity.UNDECLARED if plainly_jumps(operations, spot_place) else Continuity.UNKNOWN
+    spots = tuple(at for at, name in enumerate(fields) if name in ("spot", "level"))
+    return Continuity.UNDECLARED if plainly_jumps(operations, spots) else Continuity.UNKNOWN
 
 
 def as_payment(value: Any, dtype: Any) -> Array:

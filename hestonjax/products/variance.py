@@ -30,11 +30,16 @@ class _OnVariance(Product):
 @pytree
 @dataclass(frozen=True, kw_only=True)
 class VarianceSwap(_OnVariance):
-    """Pays the annualised variance from time 0 less ``strike``, at the last of ``dates``.
+    """Pays the realised variance a year less the strike, on a notional of 1.
 
-    The variance is the sum of squared log returns (``"discrete"``) or its limit (``"continuous"``),
-    which is the integrated variance plus any squared log jumps, over the last date. The notional
-    is 1, and ``strike`` may be an array.
+    Args:
+        strike: An annual variance, such as 0.04 for a volatility of 20%. It may be an array.
+        dates: In years, increasing. It pays at the last.
+        monitoring: ``"discrete"`` sums the squared log returns from time 0 through the dates.
+            ``"continuous"`` takes their limit: the integrated variance plus any squared log jumps.
+
+    Examples:
+        >>> swap = hj.VarianceSwap(strike=0.04, dates=np.arange(1, 253) / 252)
     """
 
     def _contract(self, checks: Checks) -> "VarianceContract":
@@ -44,7 +49,18 @@ class VarianceSwap(_OnVariance):
 @pytree
 @dataclass(frozen=True, kw_only=True)
 class VarianceOption(_OnVariance):
-    """A call or put on the annualised variance of ``VarianceSwap``."""
+    """A call or put on the realised variance a year, on a notional of 1.
+
+    Args:
+        strike: An annual variance, such as 0.04 for a volatility of 20%. It may be an array.
+        dates: In years, increasing. It pays at the last.
+        monitoring: ``"discrete"`` sums the squared log returns from time 0 through the dates.
+            ``"continuous"`` takes their limit: the integrated variance plus any squared log jumps.
+        kind: ``"call"`` or ``"put"``.
+
+    Examples:
+        >>> call = hj.VarianceOption(strike=0.04, dates=[1.0], monitoring="continuous")
+    """
 
     kind: Kind = field(default="call", metadata=STATIC)
 

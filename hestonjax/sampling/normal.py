@@ -41,6 +41,13 @@ def normal_quantile(uniform: Array) -> Array:
     return t * ratio
 
 
+def normal_uniform(z: Array) -> Array:
+    """The inverse of ``normal_quantile``: a signed tail probability."""
+    tail = normal_cdf(jnp.where(z < 0, z, -z))
+    tail = jnp.where(tail > 2.0**-53, tail, 2.0**-53)
+    return jnp.where(z < 0, -tail, tail)
+
+
 def _tail_ratio(z: float) -> float:
     return math.erfc(z / math.sqrt(2)) / 2 * math.exp(z * z / 2)
 

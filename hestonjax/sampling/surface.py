@@ -104,7 +104,7 @@ class Surface(NamedTuple):
         if known is None:
             held = (tables or {}).get(self.name, _NOTHING)
             known = self._read(*lax.stop_gradient((s, t, beta)), None, held)
-        return with_tangent(self._tangent, known, (s, t, beta))
+        return with_tangent(self._tangent, known, (s, t, beta), sparse=True)
 
     def contracted(self, held: Held, betas: Array) -> Held:
         """With the polynomials at each of these ``betas`` that is not NaN. Those come first."""
@@ -119,11 +119,14 @@ class Surface(NamedTuple):
         return held._replace(betas=betas, contracted=every.reshape(-1, shape[-1]))
 
     def _tangent(self, _: Array, point: tuple, __: tuple, tangents: tuple) -> Array:
-        """Each partial once, however many directions move. With a beta, t must not move."""
-        other = 1 if point[2] is None else 2
-        # Apart, or XLA would store each of the gathers that the two have in common.
-        slopes = [computed_apart(functools.partial(self._read, *point, at)) for at in (0, other)]
-        return slopes[0] * tangents[0] + slopes[1] * tangents[other]
+        """Each partial once, however many directions move."""
+        # Apart, or XLA would store each of the gathers that they have in common.
+        first, *others = (
+            computed_apart(functools.partial(self._read, *point, at)) * tangent
+            for at, tangent in enumerate(tangents)
+            if tangent is not None
+        )
+        return sum(others, first)
 
     @functools.partial(jax.jit, static_argnums=(0, 4))
     def _read(

@@ -55,9 +55,10 @@ class Family(NamedTuple):
         t: Array,
         known: Array | None = None,
         tables: Tables | None = None,
+        coarse: bool = False,
     ) -> tuple[Variate, Array]:
         """The quantile, and the table's value, which may be ``known`` from an earlier call."""
-        surface = self.quantiles(is_double(shape))
+        surface = self.quantiles(is_double(shape) and not coarse)
         size, smallest = shape * (math.pi / beta_of(b)), surface.smallest_size
         s = surface.coordinate(size)
         tabulated = surface.evaluate(s, t, beta_of(b), known, tables)

@@ -49,12 +49,13 @@ def look_up_v(
     t: Array,
     known: Array | None = None,
     tables: Tables | None = None,
+    coarse: bool = False,
 ) -> tuple[Variate, Array]:
     """As ``Family.look_up``. ``count`` has the mean and the variance of 2 eta."""
     mean = m * unit.x_mean + count[0] * unit.p_mean
     variance = m * unit.x_variance + count[0] * unit.p_variance + count[1] * unit.p_mean**2
     s, height = stored((6 * jnp.sqrt(jnp.sqrt(jnp.sqrt(2 / (m + 2)))), jnp.sqrt(beta_of(b))))
-    tabulated = TILTED_V[is_double(m)].evaluate(s, t, height, known, tables)
+    tabulated = TILTED_V[is_double(m) and not coarse].evaluate(s, t, height, known, tables)
     ratio, excess = exponentials(stored(jnp.sqrt(variance) / mean * tabulated))
     return Variate(mean * ratio, mean * excess), tabulated
 

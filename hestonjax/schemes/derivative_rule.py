@@ -54,20 +54,31 @@ def exact_transition(
 
 
 def with_slopes(
-    tangent: Callable[..., Outcome], step: Step, variance: Array, end: Outcome, extras: tuple
+    tangent: Callable[..., Outcome],
+    step: Step,
+    variance: Array,
+    end: Outcome,
+    extras: tuple,
+    *others: Array,
 ) -> Transition:
-    """``tangent(scales, variance, *extras, d_variance, d_flow, d_b, d_log_tau)`` is the end's."""
+    """``tangent(scales, variance, *extras, d_variance, d_flow, d_b, d_log_tau)`` is the end's.
+
+    It also takes the tangents of any ``others`` that move.
+    """
     scales = Scales.of(step)
     # The tangent of log tau stays in range where that of tau would not. The law is continuous at
     # the floor on tau, so its derivative there is the one just above.
     log_tau = 2 * jnp.log(jnp.where(step.sigma > 0, step.sigma, 1)) + jnp.log(step.dt)
-    inputs, fixed = (variance, scales.flow, scales.b, log_tau), lax.stop_gradient(scales.tau)
+    inputs, fixed = (
+        (variance, scales.flow, scales.b, log_tau, *others),
+        lax.stop_gradient(scales.tau),
+    )
     end = with_tangent(functools.partial(_rule, tangent), end, inputs, (fixed, extras))
     return Transition(end.variance, step.dt * end.average, step.rho * jnp.sqrt(step.dt) * end.noise)
 
 
 def _rule(tangent: Callable, end: Outcome, inputs: tuple, fixed: tuple, tangents: tuple) -> Outcome:
-    variance, flow, b, _ = refuse_derivative(inputs, _SECOND_ORDER)
+    variance, flow, b, *_ = refuse_derivative(inputs, _SECOND_ORDER)
     tau, extras = fixed
     # With the Jacobian formed once, reverse mode stores 12 numbers a step and no more.
     tangent_of = functools.partial(tangent, Scales(flow, b, tau), variance, *extras)

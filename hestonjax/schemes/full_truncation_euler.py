@@ -17,9 +17,16 @@ from hestonjax.support.records import STATIC, pytree
 @pytree
 @dataclass(frozen=True)
 class FullTruncationEuler(Discretised):
-    """For comparison: the cheapest substep and the largest bias, which falls at best like dt.
+    """For comparison: Euler's scheme, which has the cheapest substep and the largest bias.
 
-    Its state can be negative. Paths report the positive part, which is all the dynamics use.
+    Its variance can be negative. Paths report the positive part, which is all that moves the spot.
+
+    Args:
+        steps_per_year: Each gap between dates is cut into equal substeps, at least so many a year.
+            The bias falls at best in proportion.
+
+    Examples:
+        >>> scheme = hj.FullTruncationEuler(steps_per_year=365)
     """
 
     steps_per_year: int = field(default=252, metadata=STATIC)

@@ -25,11 +25,18 @@ _MOST_TERMS = 10_000
 @pytree
 @dataclass(frozen=True)
 class GammaExpansion:
-    """For comparison: ``terms`` terms of an infinite gamma series, and a moment-matched tail.
+    """For comparison: the truncated gamma series of Glasserman and Kim (2011).
 
     Term n is Gamma(P + N_n) / rate_n, with rate_n = (b^2 + n^2 pi^2) / 2 and N_n Poisson with mean
     x n^2 pi^2 / rate_n. The three series are merged as in Choi and Kwok (2024), so a term costs one
-    Poisson and one gamma look-up. The bias starts at the third moment.
+    Poisson and one gamma look-up.
+
+    Args:
+        terms: How many are drawn. The rest are matched in two moments, so the bias starts at the
+            third.
+
+    Examples:
+        >>> scheme = hj.GammaExpansion(terms=4)
     """
 
     terms: int = field(default=8, metadata=STATIC)

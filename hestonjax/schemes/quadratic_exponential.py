@@ -22,11 +22,17 @@ _SMALLEST_SIGMA = 1e-12
 @pytree
 @dataclass(frozen=True)
 class QuadraticExponential(Discretised):
-    """For comparison: the usual market choice, with a small bias at a few substeps a year.
+    """For comparison: the QE scheme of Andersen (2008), with its martingale correction.
 
-    It matches two moments of the end variance and integrates it by the trapezoidal rule. With
-    rho > 0 and a long substep the correction may not exist; the paths are then NaN, and more
-    ``steps_per_year`` cure it.
+    It matches two moments of the end variance, and integrates it by the trapezoidal rule. With rho
+    > 0 and a long substep the correction may not exist. The paths are then NaN.
+
+    Args:
+        steps_per_year: Each gap between dates is cut into equal substeps, at least so many a year.
+            More of them lower the bias, and cure those NaN.
+
+    Examples:
+        >>> scheme = hj.QuadraticExponential(steps_per_year=52)
     """
 
     steps_per_year: int = field(default=32, metadata=STATIC)

@@ -32,15 +32,19 @@ _FRACTION, _WHOLE = -2, -1
 @pytree
 @dataclass(frozen=True)
 class SeriesInversion:
-    """The paper's scheme: a dyadic series, direct inversion for S^P, and acceptance-rejection.
+    """The scheme of Malham, Shen and Wiese: a series, direct inversion and acceptance-rejection.
 
-    X1 keeps levels 0 to ``levels`` (the paper's K), and one more for each doubling of kappa dt
-    beyond about 11. A gamma variable with the exact mean and variance stands for the rest, so the
-    bias starts at the third moment and falls up to 32-fold a level. At the default it is below
-    1e-4 of price on the paper's cases.
+    Choose it to reproduce their paper, or to cross-check the default, which is faster. Its cost
+    grows with kappa^2 max(v0, theta) dt / sigma^2, which may be at most 1e4.
 
-    The cost grows with kappa^2 max(v0, theta) dt / sigma^2, which may be at most 1e4. Choose this
-    scheme to reproduce the paper or to cross-check ``TiltedInversion``, which is faster.
+    Args:
+        levels: The last level of the series that is drawn, which is the paper's K. One more is
+            added for each doubling of kappa dt beyond about 11. A gamma variable with the exact
+            mean and variance stands for the rest, so the bias falls up to 32-fold a level. At the
+            default it is below 1e-4 of the price on the paper's cases.
+
+    Examples:
+        >>> scheme = hj.SeriesInversion(levels=7)
     """
 
     levels: int = field(default=5, metadata=STATIC)

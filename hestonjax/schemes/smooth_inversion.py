@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from hestonjax.autodiff.tangents import slope_once, stored, stored_apart, with_derivative
 from hestonjax.models.timeline import Step
-from hestonjax.sampling.logarithm import exponentials
+from hestonjax.sampling.logarithm import exponentials, log1p_ratio
 from hestonjax.sampling.quantiles import (
     GAMMA,
     POISSON_GAMMA,
@@ -32,17 +32,20 @@ from hestonjax.schemes.step import Transition
 from hestonjax.schemes.tilted_inversion import TiltedInversion
 from hestonjax.support.elementary import horner, is_double, mean_decay
 from hestonjax.support.fusion import materialize
-from hestonjax.support.records import pytree
+from hestonjax.support.records import Static, pytree
 
 
 @pytree
 @dataclass(frozen=True)
 class SmoothInversion(TiltedInversion):
-    """The default's law with no discrete variable: a step is continuous in the parameters.
+    """An exact scheme whose paths are continuous in the parameters.
 
     At a fixed key ``jax.grad`` is then the slope of what is computed, and is unbiased too. Choose
     it for bumping, line searches and Hamiltonian samplers. A step takes seven uniforms, and costs
     two to three of the default's. It has no derivative in v0 at v0 = 0.
+
+    Examples:
+        >>> scheme = hj.SmoothInversion()
     """
 
     _continuous = True
@@ -54,15 +57,14 @@ class SmoothInversion(TiltedInversion):
     def _advance(self, stream: Stream, step: Step, variance: Array) -> Transition:
         scored = (Slot.P_PART, Slot.X_INFLOW, Slot.X_PART, Slot.V_PART)
         scores = (score(stream.uniform(slot)) for slot in scored)
-        draws = _Draws._make(
-            [stream.uniform(Slot.GAMMA), stream.uniform(Slot.COUNT), *scores, None]
-        )
+        uniforms: list = [stream.uniform(Slot.GAMMA), stream.uniform(Slot.COUNT), *scores]
+        draws = Draws(*uniforms)
         still = lax.stop_gradient((Scales.of(step), variance))
-        end, read = _outcome(*still, draws._replace(tables=stream.tables), (None,) * 4)
+        end, read = smooth_outcome(*still, draws._replace(tables=stream.tables), (None,) * 4)
         return with_slopes(_tangent, step, variance, materialize(end), (draws, read))
 
 
-class _Draws(NamedTuple):
+class Draws(NamedTuple):
     """Two uniforms, and four scores."""
 
     gamma: Array
@@ -72,33 +74,41 @@ class _Draws(NamedTuple):
     x_part: Array
     v_part: Array
     tables: Tables | None = None
+    coarse: Static = Static(False)
+    """Whether the integral reads the tables of float32 in either precision."""
+
+    @property
+    def source(self) -> tuple[Tables | None, bool]:
+        return self.tables, self.coarse.value
 
 
 def _tangent(
-    scales: Scales, variance: Array, draws: _Draws, read: tuple, *tangents: Array
+    scales: Scales, variance: Array, draws: Draws, read: tuple, *tangents: Array
 ) -> Outcome:
     """Plain autodiff, which reuses what was ``read`` from the four large tables."""
 
     def moved(shift: Array, flow: Array, b: Array, log_ratio: Array) -> Outcome:
         new = Scales(flow, b, scales.tau * jnp.exp(log_ratio))
-        return _outcome(new, variance + shift, draws, read)[0]
+        return smooth_outcome(new, variance + shift, draws, read)[0]
 
     zero = jnp.zeros_like(scales.b)
     return jax.jvp(moved, (zero, scales.flow, scales.b, zero), tangents)[1]
 
 
-def _outcome(scales: Scales, variance: Array, draws: _Draws, read: tuple) -> tuple[Outcome, tuple]:
+def smooth_outcome(
+    scales: Scales, variance: Array, draws: Draws, read: tuple
+) -> tuple[Outcome, tuple]:
     """Each part's noise is v' - v - inflow dt + kappa I, summed from deviations."""
     first, *first_read = _without_inflow(scales, variance, draws, *read[:2])
     second, *second_read = _from_zero(scales, draws, *read[2:])
     end, average, noise = map(jnp.add, first, second)
-    noisy = Outcome(end, average, _over(noise, 2 * jnp.sqrt(scales.tau)))
+    noisy = Outcome(end, average, over(noise, 2 * jnp.sqrt(scales.tau)))
     return or_noiseless(scales, variance, noisy), (*first_read, *second_read)
 
 
-def _from_zero(scales: Scales, draws: _Draws, x_read: Any, p_read: Any) -> tuple:
+def _from_zero(scales: Scales, draws: Draws, x_read: Any, p_read: Any) -> tuple:
     flow, b, tau = scales
-    h = jnp.broadcast_to(jnp.maximum(_over(flow, tau), _tiny(tau)), draws.gamma.shape)
+    h = jnp.broadcast_to(jnp.maximum(over(flow, tau), tiny(tau)), draws.gamma.shape)
     gamma, x_mean, p_mean, share = stored(
         (
             gamma_quantile(h, draws.gamma, draws.tables),
@@ -108,24 +118,24 @@ def _from_zero(scales: Scales, draws: _Draws, x_read: Any, p_read: Any) -> tuple
         )
     )
     x_shape, c = gamma.value * share, 2 * tau * share
-    x_part, x_read = X_FAMILY.look_up(x_shape, b, x_mean, draws.x_inflow, x_read, draws.tables)
-    p_part, p_read = P_FAMILY.look_up(h, b, p_mean, draws.p_part, p_read, draws.tables)
+    x_part, x_read = X_FAMILY.look_up(x_shape, b, x_mean, draws.x_inflow, x_read, *draws.source)
+    p_part, p_read = P_FAMILY.look_up(h, b, p_mean, draws.p_part, p_read, *draws.source)
     y = stored_apart(x_part.plus(p_part))
     noise = c * gamma.deviation * (1 + b * x_mean) + 2 * b * tau * y.deviation
     return Outcome(c * gamma.value, tau * y.value, noise), x_read, p_read
 
 
 def _without_inflow(
-    scales: Scales, variance: Array, draws: _Draws, x_read: Any, v_read: Any
+    scales: Scales, variance: Array, draws: Draws, x_read: Any, v_read: Any
 ) -> tuple:
     """An absorbed path is a step that ends just at 0, of the length whose lam is -log u."""
-    start, c = jnp.maximum(variance, _tiny(variance)), stored(scales.c)
-    whole_lam = stored(_over(start * jnp.exp(-2 * scales.b), c))
+    start, c = jnp.maximum(variance, tiny(variance)), stored(scales.c)
+    whole_lam = stored(over(start * jnp.exp(-2 * scales.b), c))
     level = materialize(minus_log_u(draws.survival))
     absorbed = level >= whole_lam
     drawn = stored(poisson_gamma_quantile(whole_lam, draws.survival, draws.tables))
     lam = jnp.where(absorbed, level, whole_lam)
-    reach = _over(start, 2 * scales.tau * lam)
+    reach = over(start, 2 * scales.tau * lam)
     share = stored(jnp.where(absorbed, reach * _log1p_over(2 * scales.b * reach), 1))
     b, tau = scales.b * share, scales.tau * share
     end, (decay, excess) = c * drawn.value, exponentials(-2 * b)
@@ -134,16 +144,16 @@ def _without_inflow(
     x_shape, m = stored(_shapes(start, end, -start * excess - change, tau))
     (count, count_variance), unit = stored_apart(_count_moments(lam, drawn)), moments(b)
     v_part, v_read = look_up_v(
-        m, (count.value, count_variance), b, unit, draws.v_part, v_read, draws.tables
+        m, (count.value, count_variance), b, unit, draws.v_part, v_read, *draws.source
     )
-    x_part, x_read = X_FAMILY.look_up(x_shape, b, unit.x_mean, draws.x_part, x_read, draws.tables)
+    x_part, x_read = X_FAMILY.look_up(x_shape, b, unit.x_mean, draws.x_part, x_read, *draws.source)
     y = stored_apart(x_part.plus(v_part))
     deviation = y.deviation + unit.p_mean * count.deviation
     noise = change * (1 + b * unit.x_mean) + 2 * b * tau * deviation
     return Outcome(end, share * tau * y.value, noise), x_read, v_read
 
 
-def _tiny(like: Array) -> float:
+def tiny(like: Array) -> float:
     """Keeps ratios to a variance or a shape of 0 in range."""
     return 1e-100 if is_double(like) else 1e-18
 
@@ -151,11 +161,11 @@ def _tiny(like: Array) -> float:
 def _shapes(start: Array, end: Array, fall: Array, tau: Array) -> tuple[Array, Array]:
     """(v + v') / (2 tau) - m, and m = sqrt(v v' / tau^2 + 4) - 2, in forms that never cancel."""
     total = start + end + tau
-    start, end, fall, tau = (_over(x, total) for x in (start, end, fall, tau))
+    start, end, fall, tau = (over(x, total) for x in (start, end, fall, tau))
     root = jnp.where(end > 0, jnp.sqrt(4 * tau * tau + start * end), 2 * tau)
-    tau_m = _over(start * end, root + 2 * tau)
-    x_shape = _over(_over(fall, 4 * tau) * fall + start + end + 2 * tau_m, (start + end) / 2 + root)
-    return x_shape, _over(tau_m, tau)
+    tau_m = over(start * end, root + 2 * tau)
+    x_shape = over(over(fall, 4 * tau) * fall + start + end + 2 * tau_m, (start + end) / 2 + root)
+    return x_shape, over(tau_m, tau)
 
 
 def _count_moments(lam: Array, drawn: Variate) -> tuple[Variate, Array]:
@@ -164,19 +174,24 @@ def _count_moments(lam: Array, drawn: Variate) -> tuple[Variate, Array]:
     large = z_squared >= LARGE_ARGUMENT**2
     first, second = (jnp.sqrt(jnp.where(large, x, LARGE_ARGUMENT)) for x in (lam, drawn.value))
     mean, variance = bessel_moments(z_squared, 2 * first * second)
-    from_z = mean.deviation + 2 * first * _over(drawn.deviation, first + second)
+    from_z = mean.deviation + 2 * first * over(drawn.deviation, first + second)
     return Variate(mean.value, jnp.where(large, from_z, mean.value - 2 * lam)), variance
+
+
+@with_derivative(lambda _, x, dx: dx[0] / (1 + x[0]))
+def _log1p(x: Array) -> Array:
+    return log1p_ratio(x)
 
 
 @slope_once
 def _log1p_over(x: Array) -> Array:
     small = jnp.abs(x) < 0.02
     series = horner([1 / n for n in range(1, 10)], -jnp.where(small, x, 0))
-    safe = jnp.where(small, 1, jnp.clip(x, jnp.finfo(x.dtype).eps - 1, jnp.finfo(x.dtype).max))
-    return jnp.where(small, series, _over(jnp.log1p(safe), safe))
+    safe = jnp.where(small, 1, jnp.clip(x, jnp.finfo(x.dtype).eps - 1, 1e37))
+    return jnp.where(small, series, over(_log1p(safe), safe))
 
 
 @with_derivative(lambda ratio, terms, d: (d[0] - ratio * d[1]) / terms[1])
-def _over(top: Array, bottom: Array) -> Array:
+def over(top: Array, bottom: Array) -> Array:
     """JAX's own rule squares the bottom, which leaves float32's range as sigma falls."""
     return top / bottom

@@ -19,11 +19,15 @@ from hestonjax.support.records import pytree
 @pytree
 @dataclass(frozen=True)
 class TiltedInversion:
-    """The default scheme: a step is a loop-free function of five uniforms.
+    """The default scheme, which is exact. A step is a function of five uniforms, with no loop.
 
-    The Poisson count, the gamma variable and both summands of the integrated variance come from
-    quantile tables with a u-error of about 1e-10. The cost is the same over the whole valid
-    domain and for any step length. It takes Sobol points.
+    The Poisson count, the gamma variable and both parts of the integrated variance come from
+    quantile tables with an error of about 1e-10 in probability. The cost is the same for all
+    parameters and for any length of step. Its paths jump as the parameters move, so to bump them at
+    one key use ``SmoothInversion``.
+
+    Examples:
+        >>> scheme = hj.TiltedInversion()
     """
 
     _continuous = False

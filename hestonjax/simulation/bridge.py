@@ -18,7 +18,7 @@ from hestonjax.sampling.uniforms import Slot, Stream, fold_key
 from hestonjax.schemes.exact_step import BridgeScheme, Scales
 from hestonjax.schemes.step import Scheme, check_limits
 from hestonjax.simulation.blocks import plan
-from hestonjax.simulation.request import DEFAULT_SCHEME, check_scheme_type
+from hestonjax.simulation.request import DEFAULT_SCHEME, checked_scheme
 from hestonjax.support.annotations import Numbers
 from hestonjax.support.checks import NON_NEGATIVE, Checks, key_words, namespace, nan_unless, peek
 from hestonjax.support.elementary import mean_decay
@@ -42,14 +42,34 @@ def sample_integrated_variance(
     dt: Numbers,
     scheme: Scheme = DEFAULT_SCHEME,
 ) -> Array:
-    """Independent draws of the integral of v over a step, in the arguments' broadcast shape.
+    """Draw the integral of the variance over a step, given the variance at both its ends.
 
-    It uses the model's kappa, theta and sigma, which must be constant. Samples with one ``dt``
-    are drawn together, so many distinct values cost more.
+    The three arrays broadcast. The result has no derivative.
+
+    Args:
+        key: A JAX key, such as ``jax.random.key(0)``. The same key gives the same result.
+        model: A ``Heston`` or ``Bates``. Only its kappa, theta and sigma are read, and they must be
+            constant.
+        v_start: The variance at the start, at least 0.
+        v_end: That at the end.
+        dt: The step's length in years. Draws with one length are made together, so many distinct
+            values cost more.
+        scheme: An exact scheme, or ``GammaExpansion``.
+
+    Returns:
+        Independent draws in the broadcast shape, up to 2^28 of them.
+
+    Raises:
+        ValueError: If an argument is out of range. A traced one gives NaN instead.
+
+    Examples:
+        >>> model = hj.Heston(spot=100.0, v0=0.04, kappa=2.0, theta=0.04, sigma=0.3, rho=-0.7)
+        >>> hj.sample_integrated_variance(jax.random.key(0), model, 0.04, [0.02, 0.06], 1.0).shape
+        (2,)
     """
     checks = Checks()
     words, model = key_words(key), checked_model(model, checks)
-    check_scheme_type(scheme)
+    checked_scheme(scheme, model)
     if not isinstance(scheme, BridgeScheme):
         raise ValueError(
             f"scheme must be an exact one or GammaExpansion to condition on v_end, got {scheme!r}"

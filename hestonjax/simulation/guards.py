@@ -2,7 +2,7 @@
 
 import functools
 import operator
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -11,18 +11,23 @@ import numpy as np
 from jax import Array
 
 from hestonjax.autodiff.refusal import refuse_derivative, void_derivative
+from hestonjax.models.basket import CheckedBasket
 from hestonjax.models.bates import JUMP_PARAMETERS, Bates
 from hestonjax.models.dividends import dividends_of
 from hestonjax.models.heston import Model
+from hestonjax.models.leverage import leverage_of
 from hestonjax.models.parameters import (
     Curve,
     Piecewise,
+    assets_of,
     breakpoints,
     curves,
+    has_leverage,
     values_of,
     variance_parameters,
     with_dividends,
     with_fields,
+    with_leverage,
 )
 from hestonjax.schemes.step import Scheme, is_continuous
 from hestonjax.support.checks import is_known, namespace, peek
@@ -31,6 +36,7 @@ from hestonjax.support.checks import is_known, namespace, peek
 # a year it swamps any practical run.
 _NEAR = 1e-5
 _ROUNDINGS = 8
+_MOST_APART = 16
 
 _NO_INFLOW = (
     "where kappa * theta = 0, or the inflow of a SquareRoot is, simulation has no derivative in "
@@ -56,9 +62,17 @@ _FULL_CORRELATION = (
     "at |rho| = 1 simulation has no derivative in rho: hold it fixed, move it inside (-1, 1), or "
     "use fourier_price"
 )
+_SINGULAR = (
+    "a singular correlation matrix is on the edge of its domain, and has no derivative there: "
+    "shrink it towards the identity, or hold it fixed and use jax.grad for the rest"
+)
 _TIED_DATES = (
     "simulation has no derivative in a date that is 0, that all but equals the next one, or that "
-    "a Piecewise or a dividend shares: hold the dates fixed, or use greeks for the time decay"
+    "a Piecewise, a leverage or a dividend shares: hold the dates fixed, or use greeks for the "
+    "time decay"
+)
+KINKED_LEVERAGE = (
+    "second derivatives would miss the kinks of the leverage at its knots: use greeks or hessian"
 )
 
 
@@ -66,21 +80,32 @@ class Refusal(NamedTuple):
     parameters: tuple[str, ...]
     message: str
     applies: Any
+    stops_greeks: bool = True
 
 
 @dataclass(frozen=True)
 class Guards:
     """Those of one request. Each fact about the model is found once."""
 
-    model: Model
+    model: Any
     scheme: Scheme
 
     @functools.cached_property
     def fully_correlated(self) -> Any:
+        if isinstance(self.model, CheckedBasket):
+            return (
+                _any(x.fully_correlated for x in self._of_assets) | self.model.spectrum.is_singular
+            )
         return _reaches(self.model.rho, 1)
 
     @functools.cached_property
+    def _of_assets(self) -> list["Guards"]:
+        return [Guards(asset, self.scheme) for asset in self.model.assets]
+
+    @functools.cached_property
     def _lacks_inflow(self) -> Any:
+        if isinstance(self.model, CheckedBasket):
+            return _any(x._lacks_inflow for x in self._of_assets)
         if hasattr(self.model, "inflow"):
             return _reaches(self.model.inflow, 0)
         return _reaches(self.model.kappa, 0) | _reaches(self.model.theta, 0)
@@ -88,13 +113,17 @@ class Guards:
     def refusals(self) -> list[Refusal]:
         """The derivatives that simulation gets wrong on the domain's boundary."""
         model = self.model
+        if isinstance(model, CheckedBasket):
+            singular = Refusal(("correlation",), _SINGULAR, model.spectrum.is_singular)
+            return [singular, *(x for guards in self._of_assets for x in guards.refusals())]
         starved = variance_parameters(model)
         if is_continuous(self.scheme):
             # It follows a path into absorption, and lacks only a first inflow.
             starved = ("inflow",) if hasattr(model, "inflow") else ("kappa", "theta")
         refusals = [
             Refusal(starved, _NO_INFLOW, self._lacks_inflow),
-            Refusal(("sigma",), _NO_NOISE, _reaches(model.sigma, 0)),
+            # Pure local volatility is a model that desks use. Only its d_sigma is NaN.
+            Refusal(("sigma",), _NO_NOISE, lacks_noise(model), leverage_of(model) is None),
             Refusal(("rho",), _FULL_CORRELATION, self.fully_correlated),
         ]
         if is_continuous(self.scheme):
@@ -103,13 +132,24 @@ class Guards:
             refusals.append(Refusal(("intensity",), _NO_JUMPS, _reaches(model.intensity, 0)))
         return refusals
 
-    def on_model(self, schedules: Sequence[Array]) -> Model:
+    def on_model(self, schedules: Sequence[Array]) -> Any:
         model = self.model
         if all(map(is_known, jax.tree.leaves(model))):
             return model
-        last_dates = [peek(dates).max() for dates in schedules]
-        horizon = namespace(*last_dates).asarray(last_dates).max()
-        every_time = [*schedules, *breakpoints(model)]
+        horizon = horizon_of(schedules)
+        every_time = [*schedules, *_fewer(breakpoints(model))]
+        # Only a lone schedule's last date is sure to come before the breakpoints that it meets.
+        is_lone = len(schedules) == schedules[0].ndim == 1
+        if not isinstance(model, CheckedBasket):
+            return self._on_asset(every_time, horizon, is_lone)
+        return replace(
+            model,
+            assets=tuple(x._on_asset(every_time, horizon, is_lone) for x in self._of_assets),
+            correlation=refuse_derivative(model.correlation, _SINGULAR, model.spectrum.is_singular),
+        )
+
+    def _on_asset(self, every_time: list[Array], horizon: Any, is_lone: bool) -> Model:
+        model = self.model
 
         def guard_times(times: Array, matters: Any) -> Array:
             # A whole model's gradient includes its times, which often tie. The rest of it is right.
@@ -118,8 +158,6 @@ class Guards:
 
         def guard_ends(curve: Curve) -> Curve:
             ends = peek(curve.ends)
-            # Only a lone schedule's last date is sure to come before the breakpoints that it meets.
-            is_lone = len(schedules) == schedules[0].ndim == 1
             matters = ends < horizon if is_lone else ends <= horizon
             return replace(curve, ends=guard_times(curve.ends, matters))
 
@@ -127,7 +165,11 @@ class Guards:
         guarded = with_dividends(
             guarded, times=lambda times: guard_times(times, peek(times) <= horizon * (1 + _NEAR))
         )
-        for parameters, message, applies in self.refusals():
+        guarded = with_leverage(
+            guarded,
+            times=lambda times: guard_times(times, (peek(times) > 0) & (peek(times) <= horizon)),
+        )
+        for parameters, message, applies, _ in self.refusals():
             fields = {name: getattr(guarded, name) for name in parameters}
             guarded = replace(guarded, **refuse_derivative(fields, message, applies))
         return guarded
@@ -141,12 +183,12 @@ class Guards:
         gaps = xp.diff(xp.pad(at, [*leading, (1, 0)]))
         opens = gaps <= _ROUNDINGS * float(np.finfo(at.dtype).eps) * at
         opens = opens | xp.pad(opens[..., 1:], [*leading, (0, 1)])
-        for times in breakpoints(self.model):
+        for times in _fewer(breakpoints(self.model)):
             ends = peek(times).reshape([1] * at.ndim + [-1])
             meets = _is_near(at[..., None], ends) & (ends < at[..., -1:, None])
             opens = opens | meets.any(axis=-1)
-        if (dividends := dividends_of(self.model)) is not None:
-            times = peek(dividends.times).reshape([1] * at.ndim + [-1])
+        for paid in _fewer([x.times for x in map(dividends_of, assets_of(self.model)) if x]):
+            times = peek(paid).reshape([1] * at.ndim + [-1])
             opens = opens | _is_near(at[..., None], times).any(axis=-1)
         dates = refuse_derivative(dates, _TIED_DATES, opens)
         return refuse_derivative(dates, _NO_INFLOW, self._lacks_inflow)
@@ -154,17 +196,14 @@ class Guards:
     def on_step(self, time: Array, dt: Array, variance: Array) -> tuple[Model, Array, Array, Array]:
         """From ``time``. The gradient of a whole state or model never raises for a tie."""
         start, length = peek(time), peek(dt)
-        ends = [peek(times) for times in breakpoints(self.model)]
+        ends = [peek(times) for times in _fewer(breakpoints(self.model))]
         at_start, at_end = (
-            functools.reduce(operator.or_, (_is_near(x, at).any() for x in ends), np.False_)
-            for at in (start, start + length)
+            _any(_is_near(x, at).any() for x in ends) for at in (start, start + length)
         )
-        lacks = self._lacks_inflow
+        lacks, jumps = self._lacks_inflow, any(isinstance(x, Bates) for x in assets_of(self.model))
         dt = refuse_derivative(dt, _NO_INFLOW, lacks)
         dt = refuse_derivative(dt, _TIED_DATES, at_end | (length == 0))
-        time = void_derivative(
-            time, at_start | at_end | ((lacks | isinstance(self.model, Bates)) & bool(ends))
-        )
+        time = void_derivative(time, at_start | at_end | ((lacks | jumps) & bool(ends)))
         if is_continuous(self.scheme):
             variance = void_derivative(variance, peek(variance) == 0)
         else:
@@ -173,8 +212,14 @@ class Guards:
         return self.on_model([span]), time, dt, variance
 
 
-def guard_raw_paths(model: Model, times: Array) -> tuple[Model, Array]:
+def guard_raw_paths(model: Any, times: Array) -> tuple[Any, Array]:
     """Only a mean can take in the likelihood of the number of jumps."""
+    if isinstance(model, CheckedBasket):
+        assets = []
+        for asset in model.assets:
+            asset, times = guard_raw_paths(asset, times)
+            assets.append(asset)
+        return replace(model, assets=tuple(assets)), times
     if not isinstance(model, Bates):
         return model, times
     jumps = (peek(values_of(model.intensity)) > 0).any()
@@ -188,8 +233,35 @@ def guard_raw_paths(model: Model, times: Array) -> tuple[Model, Array]:
     else:
         rate = refuse_derivative(rate, _RAW_JUMPS)
     guarded = with_fields(model, {**moved, "intensity": rate})
-    guarded = with_dividends(guarded, times=lambda times: void_derivative(times, jumps))
+    for with_part in (with_dividends, with_leverage):
+        guarded = with_part(guarded, times=lambda times: void_derivative(times, jumps))
     return guarded, refuse_derivative(times, _RAW_JUMPS, jumps)
+
+
+def without_second_derivatives(model: Any, results: Any) -> Any:
+    """If it has a leverage."""
+    return refuse_derivative(results, KINKED_LEVERAGE, has_leverage(model), order=2)
+
+
+def lacks_noise(asset: Any) -> Any:
+    return _reaches(asset.sigma, 0)
+
+
+def horizon_of(schedules: Sequence[Array]) -> Any:
+    last_dates = [peek(dates).max() for dates in schedules]
+    return namespace(*last_dates).asarray(last_dates).max()
+
+
+def _any(conditions: Iterable) -> Any:
+    return functools.reduce(operator.or_, conditions, np.False_)
+
+
+def _fewer(times: list[Any]) -> list[Any]:
+    """A large basket's arrays are joined, or comparing each pair would take long to trace."""
+    if len(times) <= _MOST_APART:
+        return times
+    times = list(map(peek, times))
+    return [namespace(*times).concatenate(times)]
 
 
 def _count_near(times: Any, others: Sequence[Any]) -> Any:

@@ -48,6 +48,7 @@ def common_betas(steps: Step, n_paths: Any) -> tuple[Any, Any]:
 def for_a_traced_run(scheme: Scheme, steps: Step, layout: Layout, n_paths: Any) -> Tables | None:
     double = is_double(steps.dt)
     is_long = len(steps.dt) >= _FEWEST_TRACED_STEPS and layout.size >= NARROW_BLOCK
+    is_long &= steps.dt.ndim == 1  # Each asset of a basket has betas of its own.
     if not (layout.holds_tables and is_long and surfaces_of(scheme, double)):
         return None
     betas, _ = common_betas(lax.stop_gradient(steps), n_paths)

@@ -11,18 +11,26 @@ from jax import Array, lax
 
 from hestonjax.autodiff.programs import Kernel
 from hestonjax.autodiff.sealing import call_kernel
-from hestonjax.dynamics.leg import Dynamics
-from hestonjax.dynamics.registry import dynamics_of
+from hestonjax.models.basket import Basket, checked_model_or_basket
 from hestonjax.models.bates import Bates
-from hestonjax.models.heston import Heston, Model, checked_model
-from hestonjax.models.parameters import breakpoints, values_of, variance_part
+from hestonjax.models.heston import Heston, Model
+from hestonjax.models.leverage import extended
+from hestonjax.models.parameters import (
+    breakpoints,
+    has_leverage,
+    values_of,
+    variance_part,
+    with_each_asset,
+)
 from hestonjax.models.timeline import build_timeline
 from hestonjax.sampling import sobol
 from hestonjax.sampling.uniforms import JUMP_SLOTS, PATH_NUMBERS
+from hestonjax.schemes.driven_inversion import DrivenInversion
+from hestonjax.schemes.joint_step import MOST_SUBSTEPS
 from hestonjax.schemes.step import Scheme, check_limits, has_limits
 from hestonjax.schemes.tilted_inversion import TiltedInversion
 from hestonjax.simulation.blocks import Devices, Layout, plan
-from hestonjax.simulation.guards import Guards, guard_raw_paths
+from hestonjax.simulation.guards import Guards, guard_raw_paths, horizon_of
 from hestonjax.support.annotations import Sampling
 from hestonjax.support.checks import (
     Checks,
@@ -64,7 +72,8 @@ class Request(Generic[_Item]):
     """All that a kernel needs. ``valid`` is the outcome of the checks on traced values."""
 
     words: Any
-    model: Model
+    model: Any
+    """A checked model of one asset, or a checked basket."""
     items: tuple[_Item, ...]
     first_path: Array
     last_path: Array
@@ -85,7 +94,8 @@ class Request(Generic[_Item]):
 
     def drivers(self) -> Any:
         """All that the variance paths depend on."""
-        return self.words, self.first_path, variance_part(self.model), self.dates()
+        model = self.model if isinstance(self.model, Basket) else variance_part(self.model)
+        return self.words, self.first_path, model, self.dates()
 
     def with_paths(self, n_paths: int) -> Self:
         last_path: Any = np.uint32(n_paths - 1)
@@ -95,13 +105,13 @@ class Request(Generic[_Item]):
         """If it asks for them: enough for so many paths."""
         if self.sampling != "sobol":
             return self
-        n_steps, slots = _count_steps(self.model, self.dates()), _slots(self.scheme, self.model)
+        n_steps, slots = count_steps(self.model, self.dates()), _slots(self.scheme, self.model)
         found = sobol.directions(n_steps, slots, min(n_paths, PATH_NUMBERS))
         return replace(self, sobol_directions=found)
 
     def with_padded_items(self, items: tuple) -> Self:
         """Its Sobol points stay those of its real dates."""
-        n_steps = _count_steps(self.model, [item.dates for item in items])
+        n_steps = count_steps(self.model, [item.dates for item in items])
         found = None if self.sobol_directions is None else padded(self.sobol_directions, n_steps)
         return replace(self, items=items, sobol_directions=found)
 
@@ -112,14 +122,14 @@ class Request(Generic[_Item]):
         """
         if can_run is True:
             return self
-        model = replace(self.model, v0=nan_unless(can_run, self.model.v0))
+        model = with_each_asset(self.model, lambda x: replace(x, v0=nan_unless(can_run, x.v0)))
         return replace(self, model=model, valid=self.valid & can_run)
 
 
 def admit(
     key: Array,
-    given: Heston,
-    checked_items: Callable[[Checks, Dynamics], Sequence[_Item]],
+    given: Heston | Basket,
+    checked_items: Callable[[Checks, Any], Sequence[_Item]],
     n_paths: float,
     scheme: Scheme,
     devices: Devices,
@@ -130,20 +140,23 @@ def admit(
 ) -> tuple[Request[_Item], Guards]:
     """The kernel may be one that itself ``differentiates``, or one whose paths are ``stored``."""
     checks, of_variance = Checks(), Checks()
-    words, model = key_words(key), checked_model(given, checks, of_variance)
-    items = checked_items(checks, dynamics_of(model))
+    words, model = key_words(key), checked_model_or_basket(given, checks, of_variance)
+    items = checked_items(checks, model)
     schedules = [item.dates for item in items]
+    if has_leverage(model):
+        model = _with_later_readings(model, horizon_of(schedules), checks)
     n_paths = whole_number("n_paths", n_paths, 1, PATH_NUMBERS)
     first_path = _checked_first_path(first_path, PATH_NUMBERS - n_paths, checks)
-    check_scheme_type(scheme)
+    scheme = checked_scheme(scheme, model)
     can_run = of_variance.valid & within_limits(scheme, model, schedules)
-    _check_sampling(sampling, scheme, n_paths, _count_steps(model, schedules), model)
+    _check_sampling(sampling, scheme, n_paths, count_steps(model, schedules), model)
     terms = sum(item.size for item in items)
     if terms > _MOST_TERMS:
         raise ValueError(f"the limit is {_MOST_TERMS} strikes and dates a call, got {terms}")
     guards = Guards(model, scheme)
     for refusal in guards.refusals() if differentiates else ():
-        checks.require(~refusal.applies, refusal.message.format)
+        if refusal.stops_greeks:
+            checks.require(~refusal.applies, refusal.message.format)
 
     model = guards.on_model(schedules)
     schedules = list(map(guards.on_dates, schedules))
@@ -165,19 +178,46 @@ def admit(
     return request.void_unless(can_run), guards
 
 
-def check_scheme_type(scheme: Any) -> None:
+def _with_later_readings(model: Any, horizon: Any, checks: Checks) -> Any:
+    return with_each_asset(
+        model, lambda x: replace(x, leverage=x.leverage and extended(x.leverage, horizon, checks))
+    )
+
+
+def checked_scheme(scheme: Any, model: Any) -> Scheme:
+    """For a basket, the default means the smooth step."""
     if isinstance(scheme, type) or not isinstance(scheme, Scheme):
         raise ValueError(f"scheme must be a scheme such as TiltedInversion(), got {scheme!r}")
+    if not isinstance(model, Basket):
+        return scheme
+    if not isinstance(scheme, TiltedInversion):
+        raise ValueError(
+            "a Basket correlates its assets through the uniforms of the smooth step, so scheme "
+            f"must be the default or SmoothInversion(), got {scheme!r}: set its steps_per_year"
+        )
+    return DrivenInversion()
 
 
 def within_limits(scheme: Scheme, model: Model, schedules: list[Array]) -> Any:
     """Known values that are past the scheme's limits raise."""
+    if isinstance(model, Basket):
+        return _has_few_substeps(model, schedules)
     if not has_limits(scheme):
         return True
     argument = jax.tree.map(peek, (Static(scheme), variance_part(model), schedules))
     if all(map(is_known, jax.tree.leaves(argument))):
         return _within_limits(argument)
     return call_kernel(Kernel(_within_limits), lax.stop_gradient(argument), inner=True)
+
+
+def _has_few_substeps(basket: Basket, schedules: list[Array]) -> Any:
+    checks = Checks()
+    for dates in schedules:
+        checks.require(
+            peek(dates) * basket.steps_per_year <= MOST_SUBSTEPS,
+            lambda: f"a Basket takes at most {MOST_SUBSTEPS} steps: lower its steps_per_year",
+        )
+    return checks.valid
 
 
 def _within_limits(argument: tuple[Static, Model, list[Array]]) -> Any:
@@ -199,7 +239,7 @@ def _checked_first_path(first_path: Any, highest: int, checks: Checks) -> Any:
     return first_path.astype(jnp.uint32)
 
 
-def _count_steps(model: Model, schedules: Sequence[Array]) -> int:
+def count_steps(model: Model, schedules: Sequence[Array]) -> int:
     return sum(times.size for times in (*schedules, *breakpoints(model)))
 
 
@@ -215,6 +255,11 @@ def _check_sampling(
         raise ValueError(f"n_paths must be even for antithetic sampling, got {n_paths}")
     if sampling != "sobol":
         return
+    if isinstance(model, Basket):
+        raise ValueError(
+            "sampling='sobol' needs a fixed number of uniforms a step, and a Basket's depends on "
+            "the step's length: use 'pseudo' or 'antithetic'"
+        )
     if not isinstance(scheme, TiltedInversion):
         raise ValueError(
             "sampling='sobol' needs a fixed number of uniforms a step, so scheme must be "

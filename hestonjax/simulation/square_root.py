@@ -29,7 +29,17 @@ _TOO_STEEP = (
 
 
 class SquareRootPaths(NamedTuple):
-    """The process and its integral from time 0, each of shape (n_paths, n_times)."""
+    """What ``simulate_square_root`` gives.
+
+    Attributes:
+        times: In years, of shape (n_times,).
+        value: The process, of shape (n_paths, n_times).
+        integral: Its integral from time 0, likewise.
+
+    Examples:
+        >>> short_rate = hj.SquareRoot(start=0.03, inflow=0.02, kappa=0.5, sigma=0.1)
+        >>> times, rates, integrals = hj.simulate_square_root(key, short_rate, [1.0], 1000)
+    """
 
     times: Array
     value: Array
@@ -46,7 +56,31 @@ def simulate_square_root(
     first_path: Scalar = 0,
     devices: Devices = None,
 ) -> SquareRootPaths:
-    """As ``simulate``, whose variance this is. For a short rate, exp(-integral) discounts."""
+    """Draw exact paths of a square-root process, such as the variance or a short rate.
+
+    Args:
+        key: A JAX key, such as ``jax.random.key(0)``. The same key gives the same result.
+        process: A ``SquareRoot``.
+        times: In years, increasing. They may start at 0.
+        n_paths: How many to draw.
+        scheme: How the variance is drawn. The default is exact.
+        first_path: The number of the first path. Jobs with one key and different ranges of numbers
+            give parts of one run.
+        devices: A list of JAX devices, or a count of them, to share the paths among. It changes
+            nothing beyond rounding. On one CPU you need none.
+
+    Returns:
+        ``SquareRootPaths``. For a short rate, exp(-integral) is the discount factor.
+
+    Raises:
+        ValueError: If an argument is out of range. A traced one gives NaN instead.
+
+    Examples:
+        >>> short_rate = hj.SquareRoot(start=0.03, inflow=0.02, kappa=0.5, sigma=0.1)
+        >>> paths = hj.simulate_square_root(jax.random.key(0), short_rate, [1.0], 1000)
+        >>> print(f"{jnp.exp(-paths.integral).mean():.2f}")
+        0.97
+    """
     checks = Checks()
     checked, times = _checked("process", process, checks), checks.increasing("times", times)
     start, inflow, kappa, sigma, at = map(peek, (*jax.tree.leaves(checked), times))
@@ -81,9 +115,26 @@ def simulate_square_root(
 
 @follows_arguments
 def log_likelihood_ratio(paths: SquareRootPaths, process: SquareRoot, target: SquareRoot) -> Array:
-    """The log of the weight that makes ``paths`` of ``process`` those of ``target``, at each time.
+    """Reweight the paths of one square-root process, so that they have the law of another.
 
-    The two must differ in kappa alone, so differentiate any other field in both together.
+    Args:
+        paths: As ``simulate_square_root`` gave them.
+        process: The ``SquareRoot`` that they were drawn from.
+        target: Another, which differs in kappa alone. So differentiate any other field in both
+            together.
+
+    Returns:
+        The log of each path's weight at each time, of shape (n_paths, n_times).
+
+    Raises:
+        ValueError: If the two differ in any other field.
+
+    Examples:
+        >>> drawn = hj.SquareRoot(start=0.03, inflow=0.02, kappa=0.5, sigma=0.1)
+        >>> target = hj.SquareRoot(start=0.03, inflow=0.02, kappa=0.6, sigma=0.1)
+        >>> paths = hj.simulate_square_root(jax.random.key(0), drawn, [1.0], 1000)
+        >>> print(f"{jnp.exp(hj.log_likelihood_ratio(paths, drawn, target)).mean():.1f}")
+        1.0
     """
     if not isinstance(paths, SquareRootPaths):
         raise ValueError(f"paths must be what simulate_square_root returned, got {type(paths)}")

@@ -14,10 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from hestonjax.dynamics.dividends import after_any_fall
 from hestonjax.dynamics.leg import Move
 from hestonjax.dynamics.position import Position
-from hestonjax.dynamics.registry import dynamics_of
 from hestonjax.execution import workers
 from hestonjax.execution.compiling import lowered, programs_for
 from hestonjax.models.heston import Model
@@ -28,7 +26,7 @@ from hestonjax.schemes.step import Scheme, surfaces_of
 from hestonjax.simulation import held_tables
 from hestonjax.simulation.blocks import ceil_divide, stored_lanes
 from hestonjax.simulation.request import Request
-from hestonjax.simulation.walk import walk
+from hestonjax.simulation.walk import step_numbers, walk
 from hestonjax.support.elementary import is_double
 from hestonjax.support.loops import padded
 from hestonjax.support.placement import default_device
@@ -44,7 +42,7 @@ _FIELDS = 3
 
 
 class _Window(NamedTuple):
-    """``counts`` has the first path, the number of blocks, and the number of the first step."""
+    """``counts`` has the first path and the number of blocks."""
 
     model: Model
     words: Array
@@ -52,7 +50,7 @@ class _Window(NamedTuple):
     timeline: Any
     counts: Any
     state: Any
-    """The log return, the variance and the integral of a block that an earlier window began."""
+    """The fields of the ``Position`` of a block that an earlier window began."""
 
 
 def stored_by_the_host(request: Request) -> tuple[Array, ...]:
@@ -63,10 +61,10 @@ def stored_by_the_host(request: Request) -> tuple[Array, ...]:
     lanes = stored_lanes(n_paths, len(times), share if surfaces_of(scheme, is_double(times)) else 0)
     rows = min(_VALUES_IN_A_WINDOW // lanes, _MOST_ROWS)
     parts = list(_cut(timeline, rows))
-    start = np.zeros((_FIELDS, lanes), times.dtype)
+    start = np.zeros((_FIELDS + (timeline.readings is not None), lanes), times.dtype)
     start[1] = model.v0
     tables = held_tables.for_the_host(scheme, times.dtype, np.asarray(betas))
-    first = _Window(model, request.words, tables, parts[0].timeline, np.zeros(3, np.uint32), start)
+    first = _Window(model, request.words, tables, parts[0].timeline, np.zeros(2, np.uint32), start)
     (program,), _ = programs_for(_build, scheme, first)
     outputs = [_aligned_empty((n_paths, len(times)), times.dtype) for _ in range(_FIELDS)]
     blocks_a_task = max(min(rows, _VALUES_IN_A_TASK // lanes) // parts[0].size, 1)
@@ -86,7 +84,7 @@ def stored_by_the_host(request: Request) -> tuple[Array, ...]:
         except IndexError:
             values = np.zeros(_shape(rows, lanes), times.dtype)
         for part in itertools.takewhile(lambda _: not ended.is_set(), parts):
-            counts = [int(request.first_path) + begin, ceil_divide(end - begin, lanes), part.number]
+            counts = [int(request.first_path) + begin, ceil_divide(end - begin, lanes)]
             window = _Window(*first[:3], part.timeline, np.array(counts, np.uint32), state)
             values, state = program(jax.tree.leaves(window), values)
             write(np.asarray(values), part, begin, end)
@@ -101,18 +99,24 @@ def stored_by_the_host(request: Request) -> tuple[Array, ...]:
 
 
 class _Part(NamedTuple):
-    """So many steps, from the one with this number. Those at ``rows`` end at dates."""
+    """So many steps. Those at ``rows`` end at dates."""
 
     timeline: Timeline
     size: int
-    number: int
     rows: Any
     columns: slice
 
 
 def _cut(timeline: Timeline, most: int) -> Iterator[_Part]:
-    (positions,), dt = timeline.positions, timeline.steps.dt
-    by_step: Any = timeline._replace(positions=(), changes=None)  # type: ignore[arg-type]
+    (positions,), numbers = timeline.positions, step_numbers(timeline.steps.dt)
+    by_step: Any = timeline._replace(positions=(), changes=None, numbers=numbers)  # type: ignore[arg-type]
+    if (readings := timeline.readings) is not None:
+        # To skip them in the program would copy the window.
+        kept = np.flatnonzero(~np.asarray(readings.is_idle))
+        by_step = jax.tree.map(
+            lambda x: x[kept], by_step._replace(readings=readings._replace(is_idle=None))
+        )
+        positions = np.searchsorted(kept, positions)  # type: ignore[assignment]
     for begin in range(0, total := int(positions[-1]) + 1, most):
         end = min(begin + most, total)
         steps = jax.tree.map(lambda x, at=slice(begin, end): padded(x[at], most), by_step)
@@ -121,7 +125,6 @@ def _cut(timeline: Timeline, most: int) -> Iterator[_Part]:
         yield _Part(
             steps._replace(n_real=np.int32(end - begin)),
             end - begin,
-            int(np.count_nonzero(dt[:begin])),
             slice(len(rows)) if len(rows) == end - begin else rows,
             columns,
         )
@@ -135,28 +138,29 @@ def _build(scheme: Scheme, types: _Window) -> Iterator[jax.stages.Lowered]:
 
 def _fill(scheme: Scheme, window: _Window, old: Array) -> tuple[Array, Array]:
     """The rows, which overwrite the ``old`` ones, and the state of the last block."""
-    model, words, tables, timeline, (first_path, blocks, number), state = window
-    lanes, dynamics = state.shape[1], dynamics_of(model)
+    model, words, tables, timeline, (first_path, blocks), state = window
+    lanes = state.shape[1]
 
     def add_block(block: Array, both: tuple[Array, Any]) -> tuple[Array, Any]:
         def record(both: tuple, move: Move, index: Array) -> tuple[tuple, None]:
             values, position = both
-            leg = dynamics.next_leg(model, move, lambda: model.spot * jnp.exp(position.log_return))
-            position = after_any_fall(position.after(leg), model.spot, move.fall)
+            position = position.stepped(model, move, model.spot)
             row = timeline.n_real * block.astype(index.dtype) + index
-            for at, x in enumerate((model.spot * jnp.exp(position.log_return), *position[1:])):
+            for at, x in enumerate(
+                (model.spot * jnp.exp(position.log_return), *position[1:_FIELDS])
+            ):
                 corner = (jnp.int32(at), row, jnp.int32(0))
                 values = lax.dynamic_update_slice(values, x[None, None], corner)
             # Euler's scheme goes on from a negative variance, which is shown as 0.
             return (values, position._replace(variance=move.transition.variance)), None
 
         paths = first_path + block * lanes + jnp.arange(lanes, dtype=jnp.uint32)
-        stream = Stream(fold_key(words), paths, number.astype(jnp.int32), tables=tables)
+        stream = Stream(fold_key(words), paths, tables=tables)
         return walk(scheme, stream, timeline, start.variance, record, (both[0], start))[0]
 
     start = Position(*state)
     values, position = lax.fori_loop(0 * blocks, blocks, add_block, (old, start))
-    return values, jnp.stack(position)
+    return values, jnp.stack(jax.tree.leaves(position))
 
 
 def _shape(rows: int, lanes: int) -> tuple[int, int, int]:

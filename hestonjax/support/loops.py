@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+_CHUNK = 16
+
 
 def scan_first(
     count: Array | None,
@@ -32,6 +34,41 @@ def scan_first(
     like = jax.eval_shape(advance, start, entry(inputs, np.int32(0)))[1]
     outputs = jax.tree.map(lambda x: jnp.zeros((length, *x.shape), x.dtype), like)
     return lax.fori_loop(0 * count, count, turn, (start, outputs))
+
+
+def scan_live(
+    count: Array, advance: Callable[[Any, Any], tuple[Any, Any]], start: Any, inputs: Any
+) -> tuple[Any, Any]:
+    """``scan_first``, with a reverse mode. It keeps each chunk's start, and redoes the rest."""
+    length = len(jax.tree.leaves(inputs)[0])
+    size = min(length, _CHUNK)
+    numbers = np.arange(length + -length % size, dtype=np.int32).reshape(-1, size)
+
+    one = skipping(lambda both: both[0] >= count, lambda carry, both: advance(carry, both[1]))
+    chunk = skipping(
+        lambda both: both[0][0] >= count, lambda carry, both: lax.scan(one, carry, both)
+    )
+
+    def in_chunks(x: Array) -> Array:
+        room = [(0, numbers.size - length)] + [(0, 0)] * (x.ndim - 1)
+        return jnp.pad(x, room).reshape(*numbers.shape, *x.shape[1:])
+
+    if len(numbers) == 1:
+        return lax.scan(one, start, (numbers[0], inputs))
+    chunks = numbers, jax.tree.map(in_chunks, inputs)
+    carry, outputs = lax.scan(jax.checkpoint(chunk, prevent_cse=False), start, chunks)
+    return carry, jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:length], outputs)
+
+
+def skipping(is_skipped: Callable[[Any], Array], advance: Callable) -> Callable:
+    """A scan's body that leaves its carry alone for some inputs. Their outputs are 0."""
+    advance = jax.jit(advance)
+
+    def body(carry: Any, inputs: Any) -> tuple[Any, Any]:
+        zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(advance, carry, inputs)[1])
+        return lax.cond(is_skipped(inputs), lambda x, _: (x, zeros), advance, carry, inputs)
+
+    return body
 
 
 def entry(arrays: Any, at: Any) -> Any:

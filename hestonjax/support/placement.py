@@ -37,11 +37,13 @@ def follows_arguments(function: _Function) -> _Function:
         (home,) = homes
         with jax.default_device(home):
             results = function(*arguments, **options)
-        return jax.tree.map(
-            lambda x: jax.device_put(x, home) if is_known(x) and not x.committed else x, results
-        )
+        return jax.tree.map(lambda x: jax.device_put(x, home) if _is_free(x) else x, results)
 
     return cast(_Function, placed)
+
+
+def _is_free(x: Any) -> bool:
+    return isinstance(x, jax.Array) and is_known(x) and not x.committed
 
 
 def _homes(values: Iterable) -> set:

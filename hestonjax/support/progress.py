@@ -23,6 +23,14 @@ def watching(watcher: Watcher) -> Iterator[None]:
         _watchers.remove(watcher)
 
 
+@contextlib.contextmanager
+def in_parts() -> Iterator[Callable[[float], object]]:
+    """For a call of many short runs. They go unheard, and it reports for them all."""
+    watcher = _watchers[-1]
+    with watching(watcher._replace(report=lambda _: None)):
+        yield watcher.report
+
+
 def report(share: float) -> None:
     _watchers[-1].report(share)
 

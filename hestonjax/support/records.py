@@ -15,6 +15,8 @@ STATIC = {"static": True}
 """Marks a field that is configuration, and not data."""
 WHOLE = {"whole": True}
 """Marks a field that is a pytree in its own right, so that a list in it stays a list."""
+MATRIX = {"matrix": True}
+"""Marks a field in which a list of lists of numbers is one leaf."""
 LATER = {"later": True}
 """Marks a field that a released record gained, and that is None by default. While it is None it is
 not among the record's ``vars``, so old programs that read those meet nothing new."""
@@ -36,9 +38,11 @@ def pytree(cls: _Class) -> _Class:
     data = [field.name for field in fields if field.metadata not in (STATIC, LATER, ASIDE)] + later
     whole = {field.name for field in fields if field.metadata == WHOLE}
 
+    matrices = {field.name for field in fields if field.metadata == MATRIX}
+
     def flatten(record: Any) -> tuple[list, tuple]:
         children = [
-            _one_leaf(x)
+            (_one_matrix if name in matrices else _one_leaf)(x)
             if isinstance(x := getattr(record, name), _LISTS) and name not in whole
             else x
             for name in data
@@ -145,6 +149,12 @@ def _named(name: dict[str, str]) -> Any:
 def _find(module: str, qualname: str) -> Any:
     """Among the modules already loaded, because reading a file must not import code."""
     return getattr(sys.modules.get(module), qualname, None)
+
+
+def _one_matrix(value: Any) -> Any:
+    rows = [_one_leaf(row) if isinstance(row, _LISTS) else row for row in value]
+    is_regular = all(isinstance(x, np.ndarray) and x.shape == np.shape(rows[0]) for x in rows)
+    return np.asarray(rows, float) if is_regular else value
 
 
 def _one_leaf(value: Any) -> Any:

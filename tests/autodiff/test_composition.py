@@ -56,6 +56,16 @@ def fit(x):
     return hj.calibrate(quotes).model.sigma
 
 
+def pair(x, combine):
+    assets = [MODEL, model(sigma=x / 4)]
+    return hj.Basket(assets=assets, correlation=x / 2, combine=combine, steps_per_year=4)
+
+
+def levered(x):
+    values = [x, 1 / x]
+    return model(leverage=hj.Leverage(times=[0, 0.3], spots=[80.0, 125.0], values=values))
+
+
 def process(kappa):
     return hj.SquareRoot(start=0.04, inflow=0.1, kappa=kappa, sigma=0.5)
 
@@ -129,6 +139,16 @@ ROWS = {
                 256,
             ).value
         )
+    ),
+    "basket": Row(
+        lambda x: hj.price(KEY, pair(x, "worst"), digital(90.0), 64).value,
+    ),
+    "paths of a basket": Row(lambda x: hj.simulate(KEY, pair(x, "sum"), [0.1, 0.2], 8).level.sum()),
+    "leverage": Row(lambda x: hj.price(KEY, levered(x), digital(100.0), 64).value),
+    "step with leverage": Row(
+        lambda x: hj.step(
+            KEY, levered(x), hj.State(time=0.1, spot=99 * POINTS, variance=0.04), 0.5
+        ).spot.sum()
     ),
     "early exercise": Row(
         lambda x: (
@@ -215,20 +235,22 @@ SLOPES = {
     "grad of vmap": lambda f: total_gradient(jax.vmap(f)),
 }
 # Compiling them all takes an hour. So the default run has one, the newest JAX has a few, and the
-# slow run has one of each row's, in turn. The filter shares the likelihood's.
+# slow run has one of each row's, in turn. The filter shares the likelihood's, and a basket's
+# paths share its price's.
 MARKS = {
     ("price", "shard_map"): [pytest.mark.core],
     ("price", "vmap of grad on a mesh"): [pytest.mark.core, pytest.mark.slow],
     ("own payoff", "grad of shard_map of vmap"): [pytest.mark.core, pytest.mark.slow],
     ("simulate", "grad of shard_map of vmap"): [pytest.mark.core, pytest.mark.slow],
 }
+LEFT_TO_OTHERS = ("filter_variance", "paths of a basket")
 EXPORTED = ("price", "simulate_square_root")
 
 
 def cases(transformations, rows):
     def marks(row, name):
         own = [*(SLOPES if ROWS[row].slope and row != "calibrate" else VALUES)]
-        is_its_turn = name == own[[*ROWS].index(row) % len(own)] and row != "filter_variance"
+        is_its_turn = name == own[[*ROWS].index(row) % len(own)] and row not in LEFT_TO_OTHERS
         return MARKS.get(
             (row, name), [pytest.mark.slow, *[pytest.mark.exhaustive] * (not is_its_turn)]
         )
@@ -258,7 +280,7 @@ def test_slopes(row, name):
 def test_every_public_function_has_a_row():
     functions = {name for name in hj.__all__ if name.islower()}
     files = {"load_model", "read_prices", "read_quotes", "save_model"}
-    assert functions - ROWS.keys() == files | {"fit_history", "fit_report"}
+    assert functions - ROWS.keys() == files | {"calibrate_leverage", "fit_history", "fit_report"}
 
 
 @pytest.mark.core

@@ -46,6 +46,20 @@ def book_and_payoffs(market, spot):
     }
 
 
+def faults_beside_plain_payoffs(number, key, market, paths):
+    found = []
+    book = book_and_payoffs(market, np.asarray(paths.spot, float))
+    estimates = as_arrays(hj.price(key, market.model, [x for x, _ in book.values()], 2**13))
+    for (name, (_, payoff)), (value, stderr) in zip(book.items(), estimates, strict=True):
+        if name.endswith("calls"):
+            value, stderr = np.diff(value), stderr[1:] + stderr[:-1]
+        truth, error = mean_of(market.discount() * payoff)
+        largest = 1 if name == "digital" else market.strikes([1.5])[0]
+        allowed = ERRORS * np.hypot(stderr, error + largest / len(payoff))
+        found += faults(number, name, np.abs(value - truth), allowed)
+    return found
+
+
 @pytest.mark.exhaustive
 @sweep
 def test_tuned_estimators_agree_with_plain_ones(kind, precision):
@@ -55,15 +69,7 @@ def test_tuned_estimators_agree_with_plain_ones(kind, precision):
         paths = hj.simulate(
             jax.random.fold_in(key, 1), market.model, market.maturity * SHARES, 2**15
         )
-        book = book_and_payoffs(market, np.asarray(paths.spot, float))
-        estimates = as_arrays(hj.price(key, market.model, [x for x, _ in book.values()], 2**13))
-        for (name, (_, payoff)), (value, stderr) in zip(book.items(), estimates, strict=True):
-            if name.endswith("calls"):
-                value, stderr = np.diff(value), stderr[1:] + stderr[:-1]
-            truth, error = mean_of(market.discount() * payoff)
-            largest = 1 if name == "digital" else market.strikes([1.5])[0]
-            allowed = ERRORS * np.hypot(stderr, error + largest / len(payoff))
-            found += faults(number, name, np.abs(value - truth), allowed)
+        found += faults_beside_plain_payoffs(number, key, market, paths)
     assert not found, "\n".join(found)
 
 

@@ -63,7 +63,7 @@ def prices(key, *terms):
 
 @jax.jit
 def fourier_prices(*terms):
-    served = {name: x for name, x in book_of(*terms).items() if has_fourier_price(x)}
+    served = {name: x for name, x in book_of(*terms).items() if has_fourier_price(terms[0], x)}
     return {name: hj.fourier_price(terms[0], x) for name, x in served.items() if "call" not in name}
 
 

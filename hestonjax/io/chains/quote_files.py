@@ -67,23 +67,46 @@ def read_quotes(
 ) -> Quotes:
     """Read an option chain or a volatility surface, and keep the quotes that are worth fitting.
 
-    ``path`` is a text table or JSON, which may be gzipped; an .xlsx or Parquet file; or a data
-    frame, a dict of columns or a list of records. docs/files.md lists the layouts and headings.
-    ``columns`` maps fields to headings that are not understood. ``spot``, ``rate``, ``dividend``
-    and ``maturity`` override the file; put-call parity supplies what neither gives.
-    ``valuation_date`` also picks among quote dates.
+    A warning says what was left out or guessed. The arguments from ``date_order`` on are needed
+    only if the file is ambiguous, and the error then names one.
 
-    ``exercise`` is "american" or "european". By default a label in the file decides, or else its
-    prices do. American prices become European volatilities, and should come with a ``rate``.
-    ``delta`` is the convention of a surface quoted by delta: "forward" (the default) or "spot",
-    or "forward-adjusted" or "spot-adjusted" if the premium is paid in the underlying.
+    Args:
+        path: A text table or JSON, which may be gzipped; an .xlsx or Parquet file; or a data frame,
+            a dict of columns or a list of records.
+        spot: Today's price. This and the next two override the file, and put-call parity supplies
+            what neither gives.
+        rate: The continuous interest rate, as a fraction.
+        dividend: The dividend yield, likewise.
+        valuation_date: The day of the quotes, such as ``"2025-01-02"``. It also picks one of
+            several days in a file.
+        maturity: That of a file with one expiry: years, a tenor such as ``"45D"``, or a date.
+        columns: Maps fields to headings that are not understood, as ``{"strike": "Basis"}``.
+        use: ``"bid-ask"``, ``"volatility"`` or ``"price"``. By default it is the first that the
+            file has.
+        screen: A ``Screen``, or True or False for all of its rules or none.
+        exercise: ``"american"`` or ``"european"``. By default a label in the file decides, or else
+            its prices do. American prices become European volatilities, and should come with a
+            ``rate``.
+        delta: The convention of a surface that is quoted by delta: ``"forward"`` (the default) or
+            ``"spot"``. Add ``"-adjusted"`` if the premium is paid in the underlying.
+        date_order: ``"dmy"``, ``"mdy"`` or ``"ymd"``, if the dates fit more than one order.
+        decimal_mark: ``"."`` or ``","``, if no cell shows which it is.
+        encoding: A Python codec's name, if the text is not in a usual one.
+        volatility_unit: ``"fraction"`` or ``"percent"``.
+        rate_unit: Likewise.
+        maturity_unit: ``"days"``, ``"weeks"``, ``"months"`` or ``"years"``.
+        price_unit: ``"money"``, or ``"underlying"`` for prices in coins.
 
-    ``use`` is "bid-ask", "volatility" or "price", by default the first that the file has.
-    ``screen`` is a ``Screen``, or True or False for all of its rules or none. The other options
-    are needed only when the file is ambiguous, and the error then names one.
+    Returns:
+        ``Quotes``, which list every assumption. Their arrays are NumPy's, in float64.
 
-    A bad or ambiguous cell raises ``ValueError``. What was left out or guessed is in a warning,
-    and the result lists every assumption. Arrays are NumPy's, in float64.
+    Raises:
+        ValueError: For a bad or ambiguous cell, with its row, its column and the fix.
+
+    Examples:
+        >>> table = {"expiry": ["6M", "1Y"], "strike": [95, 105], "iv": ["22%", "19%"]}
+        >>> hj.read_quotes(table, spot=100.0, rate=0.03).maturity.tolist()
+        [0.5, 1.0]
     """
     options = {name: value for name, value in locals().items() if name in _CHOICES}
     for name, option in options.items():

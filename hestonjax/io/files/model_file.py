@@ -10,42 +10,77 @@ import numpy as np
 
 from hestonjax.io.cells.decoding import FilePath, read_text
 from hestonjax.io.files.safe_writes import replacing
+from hestonjax.models.basket import Basket, checked_model_or_basket
 from hestonjax.models.bates import JUMP_PARAMETERS, Bates
 from hestonjax.models.dividends import Dividends
-from hestonjax.models.heston import Heston, checked_model
-from hestonjax.models.parameters import Piecewise, parameter_names
+from hestonjax.models.heston import Heston
+from hestonjax.models.leverage import Leverage
+from hestonjax.models.parameters import Piecewise, assets_of, has_leverage, parameter_names
 from hestonjax.support.checks import Checks
 
 FORMAT = "hestonjax-model"
 # A file has the lowest version that can hold its model, so that older releases can read it.
-_PLAIN, _WITH_JUMPS, VERSION = 1, 2, 3
+_PLAIN, _WITH_JUMPS, _WITH_DIVIDENDS, _BASKET, _WITH_LEVERAGE = range(1, 6)
+VERSION = _WITH_LEVERAGE
 MAX_MEGABYTES = 10
+_OF_A_BASKET = ("combine", "steps_per_year", "weights", "correlation", "assets")
 
 
-def save_model(model: Heston, path: FilePath) -> None:
-    """Write ``model`` as JSON, with every digit. If that fails, an existing file is kept."""
+def save_model(model: Heston | Basket, path: FilePath) -> None:
+    """Write a model as JSON, with every digit. If that fails, an existing file is kept.
+
+    Args:
+        model: A ``Heston``, ``Bates`` or ``Basket``.
+        path: The file to write.
+
+    Raises:
+        ValueError: If the model is not valid.
+        OSError: If the file cannot be written.
+
+    Examples:
+        >>> model = hj.Heston(spot=100.0, v0=0.04, kappa=2.0, theta=0.04, sigma=0.3, rho=-0.7)
+        >>> hj.save_model(model, "model.json")
+    """
     checked = _checked_in_float64(model)
-    content = {"format": FORMAT, "version": _WITH_JUMPS if isinstance(model, Bates) else _PLAIN}
-    content |= {name: _to_json(getattr(checked, name)) for name in parameter_names(model)}
-    if checked.cash_dividends is not None:
-        content |= {"version": VERSION, "cash_dividends": _to_json(checked.cash_dividends)}
-    lines = (f'  "{name}": {json.dumps(value)}' for name, value in content.items())
+    content = {"format": FORMAT, "version": _version_for(checked)}
+    if isinstance(model, Basket):
+        content |= {"combine": checked.combine, "steps_per_year": checked.steps_per_year}
+        content |= {name: _numbers(getattr(model, name)) for name in ("weights", "correlation")}
+        content["assets"] = list(map(_fields_of, checked.assets))
+    else:
+        content |= _fields_of(checked)
+    lines = (f'  "{name}": {_text(value)}' for name, value in content.items())
     with replacing(Path(path)) as temporary:
         temporary.write_text("{\n" + ",\n".join(lines) + "\n}\n", encoding="utf-8")
 
 
-def load_model(path: FilePath) -> Heston:
-    """Read a file that ``save_model`` wrote. Any fault in it raises ``ValueError``.
+def load_model(path: FilePath) -> Any:
+    """Read a file that ``save_model`` wrote, in this release or an earlier one.
 
-    The numbers are Python floats, so they lose no digit whatever JAX's precision is.
+    Args:
+        path: The file to read.
+
+    Returns:
+        A ``Heston``, ``Bates`` or ``Basket``. Its numbers are Python floats, so they lose no digit
+        whatever JAX's precision is.
+
+    Raises:
+        ValueError: For any fault in the file.
+
+    Examples:
+        >>> hj.save_model(model, "model.json")
+        >>> hj.load_model("model.json") == model
+        True
     """
     text = read_text(path, form="JSON", megabytes=MAX_MEGABYTES)
     try:
         content = json.loads(text, object_pairs_hook=_without_duplicates, parse_int=float)
         _check_format(content)
-        cls, names = _class_and_fields(content)
-        _check_fields("the model", content, ("format", "version", *names))
-        model = cls(**{name: _from_json(name, content[name]) for name in names})
+        version, heading = content["version"], ("format", "version")
+        if version >= _BASKET and "assets" in content:
+            model: Any = _basket_from(content, version)
+        else:
+            model = _asset_from("the model", content, version, heading)
         _checked_in_float64(model)
     except json.JSONDecodeError as error:
         near = text.split("\n")[error.lineno - 1][max(error.colno - 30, 0) : error.colno + 30]
@@ -60,28 +95,90 @@ def load_model(path: FilePath) -> Heston:
     return model
 
 
-def _class_and_fields(content: dict[str, Any]) -> tuple[type[Heston], tuple[str, ...]]:
-    if content["version"] < VERSION:
-        cls = Bates if content["version"] == _WITH_JUMPS else Heston
-        return cls, parameter_names(cls)
-    cls = Heston if content.keys().isdisjoint(JUMP_PARAMETERS) else Bates
-    return cls, (*parameter_names(cls), "cash_dividends")
+def _version_for(model: Any) -> int:
+    assets = assets_of(model)
+    needs = {
+        _WITH_JUMPS: any(isinstance(x, Bates) for x in assets),
+        _WITH_DIVIDENDS: any(x.cash_dividends is not None for x in assets),
+        _BASKET: isinstance(model, Basket),
+        _WITH_LEVERAGE: has_leverage(model),
+    }
+    return max((version for version, is_needed in needs.items() if is_needed), default=_PLAIN)
 
 
-def _checked_in_float64(model: Heston) -> Heston:
+def _fields_of(asset: Heston) -> dict[str, Any]:
+    def as_json(value: Any) -> Any:
+        if isinstance(value, Piecewise | Dividends | Leverage):
+            return {name: _numbers(numbers) for name, numbers in vars(value).items()}
+        return float(value)
+
+    names = (*parameter_names(asset), "cash_dividends", "leverage")
+    return {name: as_json(x) for name in names if (x := getattr(asset, name)) is not None}
+
+
+def _numbers(values: Any) -> Any:
+    return np.asarray(values, np.float64).tolist()
+
+
+def _text(value: Any) -> str:
+    """A line for each asset, and for each row of a matrix."""
+    if isinstance(value, list) and isinstance(value[0], list | dict):
+        return "[\n" + ",\n".join(f"    {json.dumps(row)}" for row in value) + "\n  ]"
+    if isinstance(value, dict) and "spots" in value:
+        parts = (f'  "{name}": {_text(x)}' for name, x in value.items())
+        return ("{\n" + ",\n".join(parts) + "\n}").replace("\n", "\n  ")
+    return json.dumps(value)
+
+
+def _basket_from(content: dict[str, Any], version: float) -> Basket:
+    _check_fields("the basket", content, ("format", "version", *_OF_A_BASKET))
+    terms = {name: content[name] for name in _OF_A_BASKET}
+    if not (
+        isinstance(terms["assets"], list) and all(isinstance(x, dict) for x in terms["assets"])
+    ):
+        raise ValueError(f"assets must be a list of models, got {_shown(terms['assets'])}")
+    for name in ("steps_per_year", "weights", "correlation"):
+        _check_numbers(name, terms[name])
+    if isinstance(steps := terms["steps_per_year"], float) and steps.is_integer():
+        terms["steps_per_year"] = int(steps)
+    terms["assets"] = [
+        _asset_from(f"assets[{at}]", x, version) for at, x in enumerate(terms["assets"])
+    ]
+    return Basket(**terms)
+
+
+def _check_numbers(name: str, value: Any) -> None:
+    leaves = jax.tree.leaves(value, lambda x: not isinstance(x, list))
+    if not all(isinstance(x, float) for x in leaves):
+        raise ValueError(f"{name} must hold only numbers, got {_shown(value)}")
+
+
+def _asset_from(
+    owner: str, content: dict[str, Any], version: float, others: Sequence[str] = ()
+) -> Heston:
+    has_jumps = version == _WITH_JUMPS
+    if version > _WITH_JUMPS:
+        has_jumps = not content.keys().isdisjoint(JUMP_PARAMETERS)
+    cls = Bates if has_jumps else Heston
+    pays_cash = version == _WITH_DIVIDENDS or (
+        version > _WITH_DIVIDENDS and "cash_dividends" in content
+    )
+    is_levered = version >= _WITH_LEVERAGE and "leverage" in content
+    names = (*parameter_names(cls), *["cash_dividends"] * pays_cash, *["leverage"] * is_levered)
+    _check_fields(owner, content, (*others, *names))
+    return cls(**{name: _from_json(name, content[name]) for name in names})
+
+
+def _checked_in_float64(model: Any) -> Any:
     with jax.enable_x64(True):
-        return checked_model(model, Checks())
-
-
-def _to_json(parameter: Any) -> Any:
-    if isinstance(parameter, Piecewise | Dividends):
-        return {name: np.asarray(numbers).tolist() for name, numbers in vars(parameter).items()}
-    return float(parameter)
+        return checked_model_or_basket(model, Checks())
 
 
 def _from_json(name: str, value: Any) -> Any:
     if name == "cash_dividends":
         return Dividends(**_lists(name, value, ("times", "amounts"), ""))
+    if name == "leverage":
+        return Leverage(**_lists(name, value, ("times", "spots", "values"), ""))
     if isinstance(value, float):
         return value
     if name not in parameter_names(Bates, changing_only=True):
@@ -95,7 +192,9 @@ def _lists(name: str, value: Any, keys: Sequence[str], alternative: str) -> dict
         raise ValueError(f"{name} must be {alternative}{{{form}}}, got {_shown(value)}")
     _check_fields(name, value, keys)
     for key, numbers in value.items():
-        if not (isinstance(numbers, list) and all(isinstance(x, float) for x in numbers)):
+        if name == "leverage":
+            _check_numbers(f"{name}.{key}", numbers)
+        elif not (isinstance(numbers, list) and all(isinstance(x, float) for x in numbers)):
             raise ValueError(f"{name}.{key} must be a list of numbers, got {_shown(numbers)}")
     return value
 

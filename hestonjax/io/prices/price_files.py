@@ -46,13 +46,27 @@ def read_prices(
     decimal_mark: str | None = None,
     encoding: str | None = None,
 ) -> PriceHistory:
-    """Read a history of prices, as Yahoo, FRED, Stooq or Investing.com save it, or a bare column.
+    """Read a history of prices, as Yahoo, FRED, Stooq or Investing.com save it.
 
-    ``path`` may be anything that ``read_quotes`` takes, or a pandas Series. ``column`` is the
-    prices' heading; by default it is the adjusted close, or else the close. ``date_order``,
-    ``decimal_mark`` and ``encoding`` are needed only if the file is ambiguous, as for quotes.
+    A warning says what was left out or looks wrong.
 
-    A bad cell raises ``ValueError`` with its row. What was left out or looks wrong is in a warning.
+    Args:
+        path: Anything that ``read_quotes`` takes, a bare column, or a pandas Series.
+        column: The heading of the prices. By default it is the adjusted close, or else the close.
+        date_order: ``"dmy"``, ``"mdy"`` or ``"ymd"``, if the dates fit more than one order.
+        decimal_mark: ``"."`` or ``","``, if no cell shows which it is.
+        encoding: A Python codec's name, if the text is not in a usual one.
+
+    Returns:
+        A ``PriceHistory``.
+
+    Raises:
+        ValueError: For a bad or ambiguous cell, with its row.
+
+    Examples:
+        >>> table = {"Date": ["2025-01-06", "2025-01-07", "2025-01-08"], "Close": [100, 101, 99]}
+        >>> hj.read_prices(table).prices.tolist()
+        [100.0, 101.0, 99.0]
     """
     for name, option, choices in (
         ("date_order", date_order, DATE_ORDERS),

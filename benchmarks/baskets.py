@@ -1,0 +1,113 @@
+"""A basket's bias beside QE's, their speeds on one core, and its cost in assets and in paths."""
+
+import dataclasses
+import subprocess
+import sys
+
+import jax
+import numpy as np
+
+import hestonjax as hj
+from benchmarks.basket_reference import (
+    OPTIONS,
+    PARAMETERS,
+    REFERENCE,
+    basket,
+    by_qe,
+    estimate,
+)
+from benchmarks.harness import (
+    best_times,
+    first_call_time,
+    peak_mebibytes,
+    print_table,
+    use_all_cores,
+    use_one_core,
+)
+
+KEY, PUT = jax.random.key(0), hj.European(strike=100.0, maturity=1.0, kind="put")
+NOTE = hj.Autocallable(
+    strike=100.0, dates=[0.25, 0.5, 0.75, 1.0], trigger=100.0, coupon=0.02, protection=70.0
+)
+OURS, QE = (4, 8, 16), (32, 128)
+
+
+def of_many(count: int) -> hj.Basket:
+    three = basket("fitted", "worst")
+    assets = [three.assets[number % 3] for number in range(count)]
+    return dataclasses.replace(three, assets=assets, correlation=0.6)
+
+
+def bias(n_paths: int = 2**20) -> None:
+    use_all_cores()
+
+    def rows(name: str):
+        model, (truth, noise) = basket(name), map(np.array, REFERENCE[name])
+        for scheme, steps in [*(("ours", x) for x in OURS), *(("QE", x) for x in QE)]:
+            if scheme == "QE":
+                spots = by_qe(model, steps, n_paths)
+            else:
+                spots = np.asarray(
+                    hj.simulate(KEY, basket(name, "sum", steps), [1.0], n_paths).spot[:, 0]
+                ).T
+            values, errors = estimate(model, spots)
+            shares, worst = (
+                100 * (values / truth - 1),
+                100 * (np.hypot(errors, noise) / truth).max(),
+            )
+            yield (
+                name,
+                scheme,
+                steps,
+                *(f"{x:+.2f}" for x in shares),
+                f"{np.sqrt(np.mean(shares**2)):.2f}",
+                f"{worst:.2f}",
+            )
+
+    header = ("assets", "scheme", "steps", *OPTIONS, "root mean square", "largest error")
+    print_table("Bias in %", header, (row for name in PARAMETERS for row in rows(name)))
+
+
+def speed(n_paths: int = 2**16) -> None:
+    use_one_core()
+
+    def against_qe(name: str) -> tuple:
+        jobs = [lambda x=x: hj.price(KEY, basket(name, "worst", x), PUT, n_paths) for x in OURS]
+        jobs += [lambda x=x: by_qe(basket(name), x, n_paths) for x in QE]
+        return name, *(f"{1e6 * x / n_paths:.1f}" for x in best_times(jobs, 3))
+
+    header = ("assets", *(f"ours, {x}" for x in OURS), *(f"QE, {x}" for x in QE))
+    print_table("Microseconds a path, by steps a year", header, map(against_qe, PARAMETERS))
+
+    def by_size(name: str, function, paths: int, counts: tuple[int, ...]) -> list[tuple]:
+        jobs = [lambda x=x: function(KEY, of_many(x), NOTE, paths) for x in counts]
+        firsts, times = [first_call_time(job) for job in jobs], best_times(jobs, 1)
+        found = zip(counts, firsts, times, strict=True)
+        return [
+            (name, paths, n, f"{first - x:.0f}", f"{x:.2f}", f"{x / times[0]:.1f}")
+            for n, first, x in found
+        ]
+
+    header = ("job", "paths", "assets", "compiling, s", "running, s", "over the first")
+    rows = by_size("price", hj.price, 2**15, (5, 50)) + by_size("greeks", hj.greeks, 2**13, (3, 10))
+    print_table("A worst-of note", header, rows)
+
+
+def memory() -> None:
+    def peak(n_paths: int) -> tuple:
+        command = [sys.executable, "-m", "benchmarks.baskets", "peak", str(n_paths)]
+        return n_paths, subprocess.run(
+            command, capture_output=True, text=True, check=True
+        ).stdout.strip()
+
+    print_table("Peak memory on five assets", ("paths", "MiB"), map(peak, (10**4, 10**6)))
+
+
+if __name__ == "__main__":
+    if sys.argv[1:2] == ["peak"]:
+        jax.config.update("jax_enable_x64", True)
+        hj.price(KEY, of_many(5), NOTE, int(sys.argv[2]))
+        print(round(peak_mebibytes()))
+    else:
+        for section in sys.argv[1:] or ("bias", "memory", "speed"):
+            {"bias": bias, "memory": memory, "speed": speed}[section]()

@@ -1,0 +1,1 @@
+"""The fit of a leverage function to quotes, an expiry at a time."""

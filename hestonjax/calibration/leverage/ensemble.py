@@ -1,0 +1,216 @@
+"""Paths that the fit takes from one expiry to the next.
+
+The variance is drawn once for each stretch. Only the spot, which is cheap, is walked again for each
+trial of the leverage. Beside it goes the *twin*: the same path with L = 1 and no cash dividends.
+"""
+
+import functools
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from hestonjax.dynamics.bates import log_jumps
+from hestonjax.dynamics.dividends import log_drop
+from hestonjax.dynamics.leg import Move
+from hestonjax.execution import workers
+from hestonjax.execution.compiling import lowered, programs_for
+from hestonjax.models.leverage import interpolated
+from hestonjax.models.timeline import Timeline
+from hestonjax.sampling.uniforms import Stream, fold_key
+from hestonjax.simulation import held_tables
+from hestonjax.simulation.request import DEFAULT_SCHEME
+from hestonjax.simulation.walk import walk
+from hestonjax.support.elementary import safe_sqrt
+from hestonjax.support.fusion import materialize
+from hestonjax.support.loops import padded, scan_first
+from hestonjax.support.placement import default_device
+
+_LANES_ON_A_CPU, _LANES_ELSEWHERE = 4096, 2**17
+
+
+class Stretch(NamedTuple):
+    """The steps up to an expiry, padded. Amounts are shares of today's spot.
+
+    ``log_forwards`` are at the steps' starts.
+    """
+
+    timeline: Timeline
+    log_forwards: Any
+
+
+class Ends(NamedTuple):
+    """For each path: its spot, the dividends that it paid, deflated, and its twin.
+    ``slopes`` are the log spot's in each log L."""
+
+    spot: np.ndarray
+    deflated: np.ndarray
+    twin: np.ndarray
+    slopes: np.ndarray | None
+
+
+class _Spots(NamedTuple):
+    log_return: Array
+    leverage: Array
+    deflated: Array
+
+
+class _Setting(NamedTuple):
+    """What all the blocks of a stretch share."""
+
+    words: Any
+    label: Any
+    tables: Any
+    stretch: Stretch
+    row: Any
+    """The knots as logs of shares of the forward, and log L at each."""
+    like: Any
+    """An array with a block's lanes."""
+
+
+class Ensemble:
+    """Sets of paths with different ``label`` are independent, of those of ``price`` too."""
+
+    def __init__(self, words: Any, label: int, v0: Array, n_paths: int) -> None:
+        lanes = _LANES_ON_A_CPU if default_device().platform == "cpu" else _LANES_ELSEWHERE
+        zeros: Any = np.zeros(lanes, v0.dtype)
+        self._zeros = zeros
+        self._key, self._firsts = (words, np.uint32(label)), range(0, n_paths, lanes)
+        self._variances: list = [(zeros + v0, zeros)] * len(self._firsts)
+        self._starts: list = [_Spots(zeros, zeros + 1, zeros)] * len(self._firsts)
+        self.n_paths = lanes * len(self._firsts)
+
+    def draw(self, stretch: Stretch, row: np.ndarray) -> None:
+        """The variance over the next stretch. Its rows will have the shape of this one."""
+        betas, _ = held_tables.common_betas(stretch.timeline.steps, float(self.n_paths))
+        tables = held_tables.for_the_host(DEFAULT_SCHEME, self._zeros.dtype, np.asarray(betas))
+        self._setting = _Setting(*self._key, tables, stretch, row, self._zeros)
+        (draw, *self._walks), leaves = programs_for(_build, None, self._for_programs(row))
+        self._noises: list = []  # The last stretch's are freed first.
+
+        def block(at: int) -> Any:
+            first = np.uint32(self._firsts[at])
+            return jax.block_until_ready(draw(leaves, first, self._variances[at]))
+
+        found = list(workers.in_order(block, range(len(self._firsts))))
+        self._variances, self._noises = map(list, zip(*found, strict=True))
+        self._twin = np.exp(np.concatenate([x for _, x in self._variances], dtype=np.float64))
+
+    def walk(self, row: np.ndarray, with_slopes: bool = False) -> tuple[Ends, list]:
+        """Then what ``keep`` needs to go on from there."""
+        program, setting = self._walks[with_slopes], self._for_programs(row)
+        leaves = jax.tree.leaves((setting.stretch, setting.row))
+
+        def block(at: int) -> Any:
+            return jax.device_get(program(leaves, self._starts[at], self._noises[at]))
+
+        states, slopes = zip(*workers.in_order(block, range(len(self._firsts))), strict=True)
+        logs, _, deflated = (np.concatenate(x, dtype=np.float64) for x in zip(*states, strict=True))
+        slopes = np.concatenate(slopes, axis=1) if with_slopes else None  # type: ignore[assignment]
+        return Ends(np.exp(logs), deflated, self._twin, slopes), list(states)  # type: ignore[arg-type]
+
+    def keep(self, states: list) -> None:
+        self._starts = states
+
+    def _for_programs(self, row: np.ndarray) -> _Setting:
+        return self._setting._replace(row=row.astype(self._zeros.dtype))
+
+
+def stretches_of(timeline: Timeline, spot: Array) -> list[Stretch]:
+    """One for each of its dates. They all have one size, and so share their programs."""
+    numbers: Any = np.arange(len(timeline.steps.dt), dtype=np.int32)
+    readings = timeline.readings and timeline.readings._replace(is_idle=None)
+    by_step: Any = timeline._replace(positions=(), changes=None, numbers=numbers, readings=readings)  # type: ignore[arg-type]
+    moves, logs = (
+        timeline.steps.dt > 0,
+        np.cumsum((timeline.rate - timeline.dividend) * timeline.steps.dt),
+    )
+    matters = moves
+    if (falls := timeline.falls) is not None:
+        by_step = by_step._replace(falls=falls._replace(amount=falls.amount / spot))
+        logs = logs + np.log1p(-np.cumsum(falls.amount / falls.growth) / spot)
+        matters = moves | falls.is_due
+    steps, starts = np.flatnonzero(matters), np.append(logs.dtype.type(0), logs[:-1])
+    parts = np.split(steps, np.searchsorted(steps, timeline.positions[0], "right"))[:-1]
+    size = 2 ** max(5, (max(map(len, parts)) - 1).bit_length())
+
+    def stretch(own: np.ndarray) -> Stretch:
+        rows = padded(own, size)
+        window = jax.tree.map(lambda x: x[rows], by_step)._replace(n_real=np.int32(len(own)))
+        dt = np.where(np.arange(size) < len(own), window.steps.dt, 0)
+        window = window._replace(steps=window.steps._replace(dt=dt))
+        return Stretch(window, starts[rows])
+
+    return list(map(stretch, parts))
+
+
+def _build(_: None, types: _Setting) -> Iterator[jax.stages.Lowered]:
+    yield (drawn := lowered(_draw, types, np.uint32(0), (types.like,) * 2))
+    given = (types.stretch, types.row), _Spots(*[types.like] * 3), drawn.out_info[1]
+    for with_slopes in (False, True):
+        yield lowered(functools.partial(_walk_spots, with_slopes), *given)
+
+
+def _draw(setting: _Setting, first_path: Array, start: tuple) -> tuple[tuple, tuple]:
+    """The variance and the twin's log return at the end. Then each step's drift, noise and I."""
+
+    def record(state: tuple, move: Move, _: Array) -> tuple[tuple, tuple]:
+        (variance, integral, correlated), rho = move.transition, move.step.rho
+        noise = correlated + safe_sqrt((1 - rho) * (1 + rho) * integral) * move.normal
+        drift = move.growth
+        if move.jumps is not None:
+            drift = drift + log_jumps(move.jumps, move.stream)[0]
+        return (variance, state[1] + (drift + noise - integral / 2)), (drift, noise, integral)
+
+    paths = first_path + jnp.arange(len(setting.like), dtype=jnp.uint32)
+    stream = Stream(fold_key(setting.words), paths, tables=setting.tables).fork(setting.label)
+    return walk(DEFAULT_SCHEME, stream, setting.stretch.timeline, start[0], record, start)
+
+
+def _walk_spots(
+    with_slopes: bool, given: tuple[Stretch, Array], start: _Spots, noises: tuple
+) -> tuple[_Spots, Array | None]:
+    """The slopes only guide the search. So they are float32, and take each step for a reading."""
+    (timeline, log_forwards), (knots, logs) = given
+
+    def advance(both: tuple, inputs: tuple) -> tuple[tuple, None]:
+        (spots, slopes), (is_due, log_forward, fall, (drift, noise, integral)) = both, inputs
+        place = spots.log_return - log_forward
+        leverage = lax.cond(
+            is_due, lambda: jnp.exp(interpolated(place, knots, logs)), lambda: spots.leverage
+        )
+        log_return = spots.log_return + (drift + leverage * (noise - leverage * integral / 2))
+        if with_slopes:
+            push = leverage * (noise - leverage * integral)
+            slopes = _slopes_after(
+                slopes, *(x.astype(jnp.float32) for x in (place, push, knots, logs))
+            )
+        if fall is None:
+            return (_Spots(log_return, leverage, spots.deflated), slopes), None
+        before, amount = jnp.exp(log_return), fall.amount
+        deflated = spots.deflated + jnp.minimum(before, amount) / fall.growth
+        drop = log_drop(before, amount)
+        if with_slopes:
+            slopes *= jnp.where(before > amount, jnp.exp(-drop), 0).astype(jnp.float32)[None]
+        return (_Spots(log_return + drop, leverage, deflated), slopes), None
+
+    assert timeline.readings is not None
+    inputs = timeline.readings.is_due, log_forwards, timeline.falls, noises
+    zeros = jnp.zeros((len(knots), len(start.log_return)), jnp.float32) if with_slopes else None
+    return scan_first(timeline.n_real, advance, (start, zeros), inputs)[0]
+
+
+def _slopes_after(slopes: Array, place: Array, push: Array, knots: Array, logs: Array) -> Array:
+    """Of the log spot in each log L, by the chain rule. ``push`` is the step's in its own log L.
+
+    Autodiff would carry every knot through every ramp, at ten times the cost.
+    """
+    tilt = jax.jvp(lambda x: interpolated(x, knots, logs), (place,), (jnp.ones_like(place),))[1]
+    push, kept, place = materialize((push, 1 + push * tilt, jnp.clip(place, knots[0], knots[-1])))
+    steepness = materialize(jnp.pad(1 / jnp.diff(knots), 1))[:, None]
+    gap = place[None] - knots[:, None]
+    hats = jnp.maximum(1 - jnp.maximum(gap * steepness[1:], -gap * steepness[:-1]), 0)
+    return kept[None] * slopes + push[None] * hats

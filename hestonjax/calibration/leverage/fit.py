@@ -1,0 +1,156 @@
+"""``calibrate_leverage``: the leverage function under which a model reprices its quotes."""
+
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from hestonjax.calibration.leverage.base_model import mixed, on_the_quotes
+from hestonjax.calibration.leverage.ensemble import Ensemble
+from hestonjax.calibration.leverage.result import LeverageCalibration, Repriced, result_of
+from hestonjax.calibration.leverage.row import Fitted, fit_row
+from hestonjax.calibration.leverage.smiles import smiles_of
+from hestonjax.calibration.leverage.stages import Stage, stages_of
+from hestonjax.calibration.quotes import Quotes
+from hestonjax.calibration.surface import checked_quotes
+from hestonjax.execution.compiling import is_immediate
+from hestonjax.models.heston import Heston, checked_model
+from hestonjax.models.leverage import Leverage
+from hestonjax.models.parameters import with_fields
+from hestonjax.support import progress
+from hestonjax.support.annotations import Scalar
+from hestonjax.support.checks import Checks, Range, key_words, whole_number
+from hestonjax.support.placement import follows_arguments
+
+_SHARE = Range("from 0 to 1", lambda x: (x >= 0) & (x <= 1))
+_MOST_STEPS_PER_YEAR = 1000
+_FEWEST_PATHS, _MOST_PATHS = 4096, 2**22
+# Of the streams, far from those that any scheme or basket forks.
+_FITTED_PATHS, _NEW_PATHS = 2**16, 2**16 + 1
+_SHARE_OF_TIME_FITTING = 0.75
+
+
+@follows_arguments
+def calibrate_leverage(
+    key: Array,
+    model: Heston,
+    quotes: Quotes,
+    mixing: Scalar = 1.0,
+    *,
+    n_paths: float = 2**17,
+    steps_per_year: int = 52,
+) -> LeverageCalibration:
+    """Fit a ``Leverage``, so that the model reprices the quotes.
+
+    It fits each expiry in turn, by simulation. Tight quotes count for more, and L stays smooth and
+    bounded where quotes are few or contradict each other. It cannot be traced or differentiated.
+
+    Args:
+        key: A JAX key. The same key and arguments give the same fit.
+        model: A ``Heston`` or ``Bates``, usually from ``calibrate``. Its spot, rate and dividend
+            yield give way to those of the quotes, and any leverage to the new one. Its cash
+            dividends stay, and the yield makes up the rest of each forward.
+        quotes: As ``read_quotes`` gives them.
+        mixing: From 0 to 1. It multiplies the model's sigma before the fit. At 0 the result is pure
+            local volatility.
+        n_paths: The paths of the fit, and as many new ones for the report. It is rounded up to
+            whole blocks. The noise falls like 1 / sqrt(n_paths).
+        steps_per_year: L is read so often up to a year, and so often in all up to a later expiry.
+            It is also read at each expiry, and at least 16 times before the first.
+
+    Returns:
+        A ``LeverageCalibration``, with the fitted ``model`` and a ``report`` to print.
+
+    Raises:
+        ValueError: If an argument is out of range or traced, or the model has no variance to scale.
+
+    Examples:
+        >>> model = hj.Heston(spot=100.0, v0=0.04, kappa=2.0, theta=0.04, sigma=0.3, rho=-0.7)
+        >>> quotes = hj.Quotes(spot=100.0, strike=[90, 100, 110], maturity=0.5, implied_vol=0.25)
+        >>> fit = hj.calibrate_leverage(jax.random.key(0), model, quotes, n_paths=32768)
+        >>> bool(fit.report.error < 0.005)
+        True
+    """
+    if not is_immediate(jax.tree.leaves((key, model, quotes, mixing))):
+        raise ValueError(
+            "calibrate_leverage cannot run under jit, vmap, grad or a mesh: call it outside them"
+        )
+    checks, words = Checks(), np.asarray(key_words(key))
+    checked = checked_quotes(quotes, None, checks)
+    smiles = smiles_of(checked, _half_spreads(quotes, checked.strike.shape))
+    share, n_paths, steps_per_year = checked_settings(mixing, n_paths, steps_per_year)
+    base = on_the_quotes(checked_model(model, checks), quotes, checked, smiles)
+    base = mixed(base, share)
+
+    stages = list(stages_of(base, smiles, steps_per_year))
+    with progress.in_parts() as report:
+        paths = Ensemble(words, _FITTED_PATHS, base.v0, n_paths)
+        rows = list(
+            _reported(_fitted_rows(paths, stages), stages, report, 0, _SHARE_OF_TIME_FITTING)
+        )
+        paths = Ensemble(words, _NEW_PATHS, base.v0, n_paths)
+        found = list(
+            _reported(_repriced(paths, stages, rows), stages, report, _SHARE_OF_TIME_FITTING, 1)
+        )
+    fitted = with_fields(base, {"leverage": _leverage(stages, rows, base.spot)})
+    result = result_of(jax.tree.map(jnp.asarray, fitted), quotes, checked, smiles, rows, found)
+    if not result.converged:
+        warnings.warn("the fit of the leverage did not settle: see its report", stacklevel=3)
+    return result
+
+
+def checked_settings(
+    mixing: Any = 1, n_paths: Any = _FEWEST_PATHS, steps_per_year: Any = 1
+) -> tuple[Array, int, int]:
+    return (
+        Checks().number("mixing", mixing, _SHARE, ndim=0),
+        whole_number("n_paths", n_paths, _FEWEST_PATHS, _MOST_PATHS),
+        whole_number("steps_per_year", steps_per_year, 1, _MOST_STEPS_PER_YEAR),
+    )
+
+
+def _half_spreads(quotes: Quotes, shape: tuple[int, ...]) -> np.ndarray:
+    bid, ask = (np.asarray(np.nan if x is None else x) for x in (quotes.bid_vol, quotes.ask_vol))
+    return np.broadcast_to((ask - bid) / 2, shape).ravel()
+
+
+def _fitted_rows(paths: Ensemble, stages: list[Stage]) -> Iterator[Fitted]:
+    last = np.zeros(1), np.full(1, stages[0].level)
+    for stage in stages:
+        before = np.interp(stage.knots, *last)
+        paths.draw(stage.stretch, np.stack([stage.knots, before]))
+        row = fit_row(paths, stage.pricer, stage.knots, before, stage.level)
+        last = stage.knots, row.logs
+        yield row
+
+
+def _repriced(paths: Ensemble, stages: list[Stage], rows: list[Fitted]) -> Iterator[Repriced]:
+    for stage, fitted in zip(stages, rows, strict=True):
+        paths.draw(stage.stretch, row := np.stack([stage.knots, fitted.logs]))
+        ends, states = paths.walk(row)
+        paths.keep(states)
+        controls = stage.pricer.controls(ends)
+        yield Repriced(stage.pricer.prices(ends, controls), controls.stderr)
+
+
+def _reported(
+    results: Iterator, stages: list[Stage], report: Any, start: float, end: float
+) -> Iterator:
+    work = np.cumsum([len(stage.times) + 4 for stage in stages])
+    for result, done in zip(results, work / work[-1], strict=True):
+        report(end - (1 - done) * (end - start))
+        yield result
+
+
+def _leverage(stages: list[Stage], rows: list[Fitted], spot: Array) -> Leverage:
+    """An expiry's row serves each time before it, with knots that follow the forward."""
+    spots = [spot * np.exp(x.log_forwards[:, None] + x.knots[None]) for x in stages]
+    values = [
+        np.broadcast_to(np.exp(row.logs), x.shape) for row, x in zip(rows, spots, strict=True)
+    ]
+    times = np.concatenate([stage.times for stage in stages])
+    return Leverage(times=times, spots=np.vstack(spots), values=np.vstack(values))

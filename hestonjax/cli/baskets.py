@@ -1,0 +1,67 @@
+"""Turns flags and several model files into a basket."""
+
+import dataclasses
+import math
+from argparse import Namespace
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+import hestonjax as hj
+from hestonjax.models.parameters import with_each_asset
+
+FLAGS = ("correlation", "weights", "combine", "shared_rate")
+
+
+def basket_from(options: Namespace, models: Sequence[Any]) -> hj.Basket:
+    """From the assets, or from one basket whose settings the flags override."""
+    if len(models) == 1 and isinstance(models[0], hj.Basket):
+        basket = models[0]
+    elif any(isinstance(model, hj.Basket) for model in models):
+        raise ValueError("a basket cannot be an asset of another: give the files of single assets")
+    elif options.correlation is None and len(models) > 1:
+        raise ValueError("several model files make a basket, which needs --correlation")
+    else:
+        basket = hj.Basket(assets=models, correlation=1.0)
+    settings = {name: getattr(options, name) for name in ("combine", "steps_per_year")}
+    if options.correlation is not None:
+        settings["correlation"] = _matrix(options.correlation, len(basket.assets))
+    if options.weights == ["performance"]:
+        settings["weights"] = [1 / asset.spot for asset in basket.assets]
+    elif options.weights is not None:
+        settings["weights"] = options.weights[0] if len(options.weights) == 1 else options.weights
+    basket = dataclasses.replace(basket, **{n: x for n, x in settings.items() if x is not None})
+    if options.shared_rate is None:
+        return basket
+    return with_each_asset(basket, lambda asset: _at_rate(asset, options.shared_rate))
+
+
+def _matrix(numbers: list[float], count: int) -> Any:
+    if len(numbers) == 1:
+        return numbers[0]
+    if len(numbers) == count**2:
+        return np.reshape(numbers, (count, count))
+    if len(numbers) != math.comb(count, 2):
+        raise ValueError(
+            f"--correlation for {count} assets takes one number, the {math.comb(count, 2)} above "
+            f"the diagonal, or all {count**2}, row by row; got {len(numbers)}"
+        )
+    above = np.zeros((count, count))
+    above[np.triu_indices(count, 1)] = numbers
+    return np.eye(count) + above + above.T
+
+
+def _at_rate(asset: hj.Heston, rate: float) -> hj.Heston:
+    """Its yield takes up the difference, so that its forwards stay."""
+    curves = [x for x in (asset.rate, asset.dividend) if isinstance(x, hj.Piecewise)]
+    ends = np.unique(np.concatenate([[1.0][: not curves], *(x.ends for x in curves)]))
+
+    def on_pieces(x: Any) -> np.ndarray:
+        if not isinstance(x, hj.Piecewise):
+            return np.full(len(ends), x)
+        return np.asarray(x.values)[np.searchsorted(np.asarray(x.ends)[:-1], ends)]
+
+    yields = on_pieces(asset.dividend) + (rate - on_pieces(asset.rate))
+    dividend = hj.Piecewise(ends=ends, values=yields) if curves else float(yields[0])
+    return dataclasses.replace(asset, rate=rate, dividend=dividend)

@@ -1,0 +1,78 @@
+"""What an estimator may read of a basket, at its own dates."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from hestonjax.dynamics.basket import Assets
+from hestonjax.estimators.market import Market
+from hestonjax.estimators.tails import Tails
+from hestonjax.models.basket import CheckedBasket
+from hestonjax.models.basket_timeline import BY_ASSET, basket_timeline
+
+
+class BasketMarket(NamedTuple):
+    """``assets`` has the market of each, along a first axis."""
+
+    basket: CheckedBasket
+    assets: Market
+
+    @classmethod
+    def of(
+        cls, basket: CheckedBasket, dates: Array, n_real: Array | None, n_paths: Array
+    ) -> "BasketMarket":
+        def own(timeline: object, spot: Array, v0: Array) -> Market:
+            return Market.on(timeline, spot, v0, False, n_paths)  # type: ignore[arg-type]
+
+        timeline = basket_timeline(basket, [dates], n_real)
+        return cls(
+            basket, jax.vmap(own, (BY_ASSET, 0, 0))(timeline, *map(basket.stacked, ("spot", "v0")))
+        )
+
+    @property
+    def discount(self) -> Array:
+        return self.assets.discount[0]
+
+    @property
+    def carries(self) -> Array:
+        return self.assets.carries[0]
+
+    @property
+    def last(self) -> Array:
+        return self.assets.last[0]
+
+    @property
+    def tails(self) -> Tails:
+        """Only for the number of paths, and the number of all the assets' jumps."""
+        every = self.assets.tails
+        jumps = every.jumps and every.jumps._replace(number=every.jumps.number.sum(axis=0))
+        return every._replace(n_paths=every.n_paths[0], jumps=jumps)
+
+    @property
+    def forwards(self) -> Array:
+        """Of weight times spot, by asset and date. They leave out any cash dividends."""
+        return self.basket.weighted(self.assets.forwards)
+
+    def totals(self, assets: Assets, index: Array) -> Array:
+        """Each weight times its spot plus the dividends paid, grown at the carry. So its mean is
+        the forward."""
+        spots = assets.before_fall
+        if assets.cash is not None:
+            growth = self.assets.forwards[:, index] / self.assets.spot
+            spots = spots + growth[:, None] * assets.cash.deflated
+        return self.basket.weighted(spots)
+
+    def wildness(self) -> Array:
+        """For each asset, from 0 to 1: how far the run is from seeing its spot's variance."""
+        tails = lax.stop_gradient(self.assets.tails)
+        return 1 - jax.vmap(lambda x: x.trust(x.spread(whole=True)))(tails)
+
+    def rare_payoff(self, strike: Array) -> Array:
+        return jax.vmap(lambda market: market.rare_payoff(strike))(self.assets).mean(axis=0)
+
+    def rare_unit(self) -> Array:
+        """1, with the Greeks that a rare path would give a payment of 1."""
+        depth = self.rare_payoff(jnp.ones_like(self.discount))
+        return 1 + (depth - lax.stop_gradient(depth)) / jnp.maximum(lax.stop_gradient(depth), 1e-6)

@@ -1,0 +1,167 @@
+"""Several correlated assets, and the level that products read as their spot."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, Literal, get_args
+
+import jax
+import numpy as np
+from jax import Array
+
+from hestonjax.models.correlation import Spectrum, checked_correlation
+from hestonjax.models.heston import Heston, Model, checked_model
+from hestonjax.models.parameters import Curve, values_of
+from hestonjax.support.annotations import Numbers
+from hestonjax.support.checks import (
+    POSITIVE,
+    Checks,
+    as_floats,
+    namespace,
+    one_of,
+    peek,
+    whole_number,
+)
+from hestonjax.support.records import MATRIX, STATIC, WHOLE, pytree
+
+Combine = Literal["sum", "worst", "best"]
+MOST_ASSETS = 128
+_MOST_STEPS_PER_YEAR = 100_000
+_ROUNDINGS = 8
+_WEIGHT = POSITIVE._replace(
+    description="finite and > 0 (for a spread or an exchange, write a PathPayoff)"
+)
+
+
+@pytree
+@dataclass(frozen=True, kw_only=True)
+class Basket:
+    """Several correlated assets. A product reads the basket's *level* as its spot.
+
+    Each asset has its exact law at any date. Only their dependence has a small bias.
+
+    Args:
+        assets: From 1 to 128 models, each a ``Heston`` or ``Bates``. They must have one ``rate``.
+            Their jumps are independent.
+        correlation: That of the Brownian motions of the spots: a matrix, or one number for every
+            pair. It may be singular.
+        weights: A positive number for each asset, or one for all. They stay fixed when a spot
+            moves. Use 1 / spot for a level that measures performance.
+        combine: The level is the ``"sum"``, the ``"worst"`` or the ``"best"`` of weight times spot.
+        steps_per_year: The assets are correlated over steps no longer than 1 / steps_per_year.
+            The bias falls as it rises, and the cost rises in proportion.
+
+    Examples:
+        >>> stock = hj.Heston(spot=50.0, v0=0.04, kappa=2.0, theta=0.04, sigma=0.3, rho=-0.7)
+        >>> pair = hj.Basket(assets=[stock, stock], correlation=0.6, weights=[1, 3])
+        >>> float(pair.spot)
+        200.0
+    """
+
+    assets: Sequence[Heston] = field(metadata=WHOLE)
+    correlation: Any = field(metadata=MATRIX)
+    weights: Numbers = 1.0
+    combine: Combine = field(default="sum", metadata=STATIC)
+    steps_per_year: int = field(default=16, metadata=STATIC)
+
+    def __post_init__(self) -> None:
+        if isinstance(self.assets, list):
+            vars(self)["assets"] = tuple(self.assets)
+
+    @property
+    def spot(self) -> Array:
+        """Today's level."""
+        spots = as_floats("spot", [asset.spot for asset in self.assets])
+        return combined(self.combine, as_floats("weights", self.weights) * spots)
+
+
+@pytree
+@dataclass(frozen=True, kw_only=True)
+class CheckedBasket(Basket):
+    """It has a weight for each asset, and a whole matrix."""
+
+    assets: tuple[Model, ...] = field(metadata=WHOLE)
+    weights: Array
+    spectrum: Spectrum = field(metadata=WHOLE)
+
+    def stacked(self, name: str) -> Array:
+        """A parameter that cannot change in time, along a first axis of assets."""
+        values = [getattr(asset, name) for asset in self.assets]
+        return namespace(*values).stack(values)
+
+    def level(self, spots: Array) -> Array:
+        """From spots along a first axis."""
+        return combined(self.combine, self.weighted(spots))
+
+    def weighted(self, spots: Array) -> Array:
+        return self.weights.reshape(-1, *[1] * (spots.ndim - 1)) * spots
+
+
+def combined(combine: Combine, parts: Array) -> Array:
+    return getattr(parts, {"sum": "sum", "worst": "min", "best": "max"}[combine])(axis=0)
+
+
+def checked_model_or_basket(model: Any, checks: Checks, of_variance: Checks | None = None) -> Any:
+    if isinstance(model, Basket):
+        return _checked_basket(model, checks, of_variance)
+    return checked_model(model, checks, of_variance)
+
+
+def _checked_basket(basket: Any, checks: Checks, of_variance: Checks | None) -> CheckedBasket:
+    given = basket.assets
+    if not isinstance(given, tuple) or not all(isinstance(asset, Heston) for asset in given):
+        raise ValueError(f"assets must be a list of Heston or Bates models, got {given!r}")
+    if not 1 <= len(given) <= MOST_ASSETS:
+        raise ValueError(f"a Basket takes from 1 to {MOST_ASSETS} assets, got {len(given)}")
+    one_of("combine", basket.combine, get_args(Combine))
+
+    def checked_asset(number: int) -> Model:
+        try:
+            return checked_model(given[number], checks, of_variance)
+        except ValueError as error:
+            raise ValueError(f"assets[{number}]: {error}") from None
+
+    assets = tuple(map(checked_asset, range(len(given))))
+    for number in range(1, len(assets)):
+        _check_same_rate(assets[0].rate, assets[number].rate, number, checks)
+    weights = checks.number("weights", basket.weights, _WEIGHT)
+    if weights.shape not in ((), (len(assets),)):
+        raise ValueError(
+            f"weights must be one number, or one for each of {len(assets)} assets, got shape "
+            f"{weights.shape}"
+        )
+    correlation, spectrum = checked_correlation(basket.correlation, len(assets), checks)
+    return CheckedBasket(
+        assets=assets,
+        correlation=correlation,
+        weights=namespace(weights).broadcast_to(weights, (len(assets),)),
+        combine=basket.combine,
+        steps_per_year=whole_number(
+            "steps_per_year", basket.steps_per_year, 1, _MOST_STEPS_PER_YEAR
+        ),
+        spectrum=spectrum,
+    )
+
+
+def _check_same_rate(first: Any, other: Any, number: int, checks: Checks) -> None:
+    """They are compared on each piece of either."""
+    rates = jax.tree.map(peek, (first, other))
+    xp = namespace(*jax.tree.leaves(rates))
+    times = xp.concatenate(
+        [np.zeros(1, np.float32), *(x.ends for x in rates if isinstance(x, Curve))]
+    )
+
+    def just_after(rate: Any) -> Any:
+        if not isinstance(rate, Curve):
+            return xp.broadcast_to(rate, times.shape)
+        return xp.asarray(rate.values)[(times[:, None] >= rate.ends[None, :-1]).sum(axis=1)]
+
+    ours, theirs = map(just_after, rates)
+    gaps = abs(ours - theirs)
+    checks.require(
+        gaps <= _ROUNDINGS * float(np.finfo(values_of(first).dtype).eps) * abs(ours),
+        lambda: (
+            f"the assets must share one rate, but assets[0] has {ours[gaps.argmax()]:.9g} and "
+            f"assets[{number}] has {theirs[gaps.argmax()]:.9g} from time {times[gaps.argmax()]:g}: "
+            "give them one, and move each one's dividend by as much to keep its forward"
+        ),
+    )

@@ -1,0 +1,93 @@
+"""A basket's timeline. Every asset's breakpoints cut the steps of all."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from hestonjax.models.basket import CheckedBasket
+from hestonjax.models.bates import JUMP_PARAMETERS, Bates, Jumps
+from hestonjax.models.dividends import Falls, are_paid_by, dividends_of
+from hestonjax.models.leverage import Readings, leverage_of, readings_on
+from hestonjax.models.parameters import breakpoints, changing, values_of
+from hestonjax.models.timeline import Cuts, Step, Timeline
+
+BY_ASSET: Any = Timeline(1, 1, 1, None, None, 1, None, 1, 1, None)  # type: ignore[arg-type]
+"""The axes that ``vmap`` takes, to give each asset its own timeline."""
+
+
+def basket_timeline(
+    basket: CheckedBasket, schedules: Sequence[Array], n_real: Array | None = None
+) -> Timeline:
+    """Its arrays by step have a second axis of assets. So do its ``falls``, for any schedules."""
+    cuts = Cuts.of(schedules, breakpoints(basket), n_real=n_real)
+    dt = jnp.broadcast_to(cuts.dt[:, None], (len(cuts.dt), len(basket.assets)))
+    places, changes = iter(cuts.at_changes), []
+    for asset in basket.assets:
+        # Its curves' breakpoints come first.
+        changes.append(
+            dict(zip(changing(asset), [next(places) for _ in breakpoints(asset)], strict=False))
+        )
+
+    def on_steps(name: str) -> Array:
+        values = [
+            values_of(getattr(asset, name, np.zeros((), dt.dtype))) for asset in basket.assets
+        ]
+        return _by_step(values, [own.get(name) for own in changes], len(dt))
+
+    kappa, sigma, rho = map(on_steps, ("kappa", "sigma", "rho"))
+    steps, jumps = Step(kappa, kappa * on_steps("theta"), sigma, rho, dt), None
+    if any(isinstance(asset, Bates) for asset in basket.assets):
+        intensity, mean, std = map(on_steps, JUMP_PARAMETERS)
+        jumps = Jumps(intensity * dt, mean, std)
+    # The rates are equal. By their mean, each asset has an equal share of the derivative.
+    rate = jnp.broadcast_to(on_steps("rate").mean(axis=1, keepdims=True), dt.shape)
+    dividend = on_steps("dividend")
+    falls = _falls(basket, cuts.ends, jnp.exp(jnp.cumsum((rate - dividend) * dt, axis=0)))
+    terms = cuts.at_dates, cuts.changes, jumps, cuts.n_real, falls, _readings(basket, cuts.ends)
+    return Timeline(steps, rate, dividend, *terms)
+
+
+def _readings(basket: CheckedBasket, ends: Array) -> Readings | None:
+    """Shorter rows repeat their last knot. An asset without leverage has L = 1, and never reads."""
+    found = [x and readings_on(x, ends) for x in map(leverage_of, basket.assets)]
+    if not any(found):
+        return None
+    knots = max(x.spots.shape[1] for x in found if x)
+    plain = Readings(jnp.zeros(len(ends), bool), *[jnp.ones((len(ends), 1), ends.dtype)] * 2)
+
+    def stacked(*parts: Array) -> Array:
+        if parts[0].ndim > 1:
+            parts = tuple(jnp.pad(x, [(0, 0), (0, knots - x.shape[1])], "edge") for x in parts)
+        return jnp.stack(parts, axis=1)
+
+    return jax.tree.map(stacked, *(x or plain for x in found))
+
+
+def _by_step(values: list[Array], changes: list[Array | None], n_steps: int) -> Array:
+    """From each asset's values, and the steps that end at any changes between them."""
+    every = jnp.concatenate([x.reshape(-1) for x in values])
+    changed = [(asset, at) for asset, at in enumerate(changes) if at is not None]
+    if not changed:
+        return jnp.broadcast_to(every, (n_steps, len(values)))
+    owners = np.concatenate([np.full(len(at), asset, np.int32) for asset, at in changed])
+    ends = jnp.concatenate([at for _, at in changed])
+    is_end = jnp.zeros((n_steps, len(values)), jnp.int32).at[ends, owners].set(1)
+    firsts = np.cumsum([0, *(x.size for x in values[:-1])], dtype=np.int32)
+    return every[firsts[None] + jnp.cumsum(is_end, axis=0, dtype=jnp.int32) - is_end]
+
+
+def _falls(basket: CheckedBasket, ends: Array, growth: Array) -> Falls | None:
+    """A dividend is due at the first step's end that meets it, so every date there sees it."""
+    paying = {at: x for at, asset in enumerate(basket.assets) if (x := dividends_of(asset))}
+    if not paying:
+        return None
+    owners = np.concatenate([np.full(len(x.times), at, np.int32) for at, x in paying.items()])
+    every = jax.tree.map(lambda *parts: jnp.concatenate(parts), *paying.values())
+    steps = (~are_paid_by(every.times[:, None], ends[None])).sum(axis=1)
+    nothing = jnp.zeros_like(growth)
+    is_due, amount = (nothing.at[steps, owners].add(x, mode="drop") for x in (1, every.amounts))
+    return Falls(is_due > 0, amount, growth)

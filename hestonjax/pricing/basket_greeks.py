@@ -1,0 +1,151 @@
+"""The Greeks of a product on a basket, along an axis of assets."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from hestonjax.estimators.estimator import Estimator
+from hestonjax.models.basket import CheckedBasket
+from hestonjax.models.bates import JUMP_PARAMETERS, Bates
+from hestonjax.models.parameters import shifted, with_fields
+from hestonjax.pricing.ageing import Ageing, count_horizons
+from hestonjax.pricing.book import Book, open_book
+from hestonjax.pricing.bumps import DEVIATIONS_OF_ROOM, USUAL_BUMP, leading
+from hestonjax.pricing.estimate import Estimate
+from hestonjax.pricing.greek_records import BasketGreeks, Greeks, unless_noiseless
+from hestonjax.pricing.run import Run
+from hestonjax.pricing.stacks import each
+from hestonjax.products.product import Continuity
+from hestonjax.simulation.request import Request
+from hestonjax.support.records import with_extras
+
+_OF_EACH_ASSET = ("spot", "v0", "kappa", "theta", "sigma", "rho", "dividend")
+_SECONDS = ("d2_spot", "d_spot_d_v0")
+
+
+def run_for_basket(request: Request) -> Run:
+    sensitivities = _Sensitivities(count_horizons(request))
+    groups = _groups(request.model)
+    shapes = ((), *groups.values(), (), *[groups["spot"]] * len(_SECONDS))
+    orders = (0, *[1] * (len(groups) + 1), *[2] * len(_SECONDS))
+    return Run(sensitivities, orders, shapes=shapes)
+
+
+def named_for_basket(basket: Any, item: Estimator, quantities: list[Estimate]) -> BasketGreeks:
+    """From the results of that run, in which the assets are the last axis."""
+    names = ("price", *(f"d_{name}" for name in _groups(basket)), "time_decay", *_SECONDS)
+    found: dict[str, Any] = dict(zip(names, quantities, strict=True))
+    found["d_sigma"] = unless_noiseless(basket, found["d_sigma"])
+    rank = found["price"].value.ndim
+    found = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0) if x.ndim > rank else x, found)
+    places = np.zeros((len(basket.assets),) * 2, np.int32)
+    places[np.triu_indices(len(places), 1)] = 1 + np.arange(len(found["d_correlation"].value))
+    found["d_correlation"] = jax.tree.map(
+        lambda x: jnp.pad(x, [(1, 0)] + [(0, 0)] * rank)[places + places.T], found["d_correlation"]
+    )
+    if item.smoothness.is_unknown:
+        found |= dict.fromkeys(_SECONDS)
+    if item.holds_the_normals and item.contract.continuity is Continuity.DISCONTINUOUS:  # type: ignore[attr-defined]
+        found["d_weights"] = None
+    return with_extras(
+        BasketGreeks, [found.get(x) for x in (*Greeks._fields, *BasketGreeks.__annotations__)]
+    )
+
+
+def _groups(basket: Any) -> dict[str, tuple[int, ...]]:
+    """The shape of what moves, by name. The correlations are those above the diagonal."""
+    count, has_jumps = len(basket.assets), any(isinstance(x, Bates) for x in basket.assets)
+    names = (*_OF_EACH_ASSET, *JUMP_PARAMETERS * has_jumps, "weights")
+    return {**dict.fromkeys(names, (count,)), "rate": (), "correlation": (math.comb(count, 2),)}
+
+
+def _moved(basket: CheckedBasket, shifts: dict[str, Array]) -> CheckedBasket:
+    def moved(number: int, asset: Any) -> Any:
+        own = {
+            name: x[number] if x.ndim else x for name, x in shifts.items() if hasattr(asset, name)
+        }
+        return with_fields(
+            asset, {name: shifted(getattr(asset, name), x) for name, x in own.items()}
+        )
+
+    above = (
+        jnp.zeros_like(basket.correlation)
+        .at[np.triu_indices(len(basket.assets), 1)]
+        .set(shifts["correlation"])
+    )
+    return replace(
+        basket,
+        assets=tuple(moved(*pair) for pair in enumerate(basket.assets)),
+        weights=basket.weights + shifts["weights"],
+        correlation=basket.correlation + above + above.T,
+    )
+
+
+@dataclass(frozen=True)
+class _Sensitivities:
+    """The value, its derivatives by group, the time decay, and each asset's gamma and vanna.
+
+    The level has kinks, so the last two are differences of first derivatives in the spot.
+    """
+
+    n_horizons: int
+
+    def __call__(self, function: Callable[[Book], Any], book: Book, request: Request) -> Any:
+        basket: Any = request.model
+        groups, bumps, count = _groups(basket), _spot_bumps(book), len(basket.assets)
+        ageing, ends = (
+            Ageing.of(basket, request.items, self.n_horizons),
+            np.cumsum(list(map(math.prod, groups.values()))),
+        )
+        size = ends[-1] + len(ageing.horizons)
+
+        def at(bump: Array, point: Array) -> tuple[Any, Any]:
+            *parts, times = jnp.split(point, ends)
+            shifts = {name: x.reshape(groups[name]) for name, x in zip(groups, parts, strict=True)}
+            moved = _moved(basket, shifts | {"spot": shifts["spot"] + bump})
+            values, extras = function(
+                open_book(*ageing.after(times, moved, request.items), request.n_paths)
+            )
+            return values, (values, extras)
+
+        def slope(bump: Array, direction: Array) -> tuple[Any, Any]:
+            start = jnp.zeros(size, bumps.dtype)
+            return jax.jvp(lambda point: at(bump, point), (start,), (direction,), has_aux=True)[1:]
+
+        # Each direction, and then the first two groups again at spots bumped up and down. One batch
+        # of them all shares the variance paths.
+        unit, each_spot = np.eye(size, dtype=bumps.dtype), jnp.diag(bumps)
+        directions = np.vstack([unit, *[unit[: 2 * count]] * 2])
+        spots = jnp.vstack(
+            [jnp.zeros((size, count), bumps.dtype), *[each_spot] * 2, *[-each_spot] * 2]
+        )
+        slopes, rest = jax.vmap(slope)(spots, jnp.asarray(directions))
+        values, extras = jax.tree.map(lambda x: x[0], rest)
+
+        def stack(holding: Any, value: Array, slopes: Array) -> Array:
+            firsts, times, up, down = jnp.split(slopes, [ends[-1], size, size + 2 * count])
+            seconds = (up - down) / leading(2 * jnp.tile(bumps, 2), up)
+            return jnp.concatenate(
+                [value[None], firsts, ageing.decay(holding, times)[None], seconds]
+            )
+
+        holdings = zip(request.items, values, slopes, strict=True)
+        return [jax.tree.map(lambda *x, h=h: stack(h, *x), *own) for h, *own in holdings], extras
+
+
+def _spot_bumps(book: Book) -> Array:
+    """For each asset. The more alike the assets move, the sharper the level's kinks are."""
+    basket: Any = book.model
+    pairs = zip(book.holdings, book.markets, strict=True)
+    scales = jnp.vstack([each(h, lambda x, market: x.bump_scales(market), m) for h, m in pairs])
+    scale = jnp.where(scales > 0, scales, 1).min(axis=0) * jnp.sqrt(
+        jnp.maximum(basket.spectrum.values[0], 1e-3)
+    )
+    rooms = basket.stacked("spot") * jnp.clip(DEVIATIONS_OF_ROOM * scale, 1e-3, 1)
+    return lax.stop_gradient(USUAL_BUMP * rooms)

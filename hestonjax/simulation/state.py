@@ -1,0 +1,76 @@
+"""Where the paths of a user's own loop stand."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from hestonjax.support.annotations import Numbers, Scalar
+from hestonjax.support.checks import (
+    as_floats,
+    broadcast_shape,
+    is_real,
+    namespace,
+)
+from hestonjax.support.meshes import laid_out_alike
+from hestonjax.support.records import LATER, drop_unused, pytree
+
+_LANES = ("spot", "variance", "integrated_variance", "leverage")
+
+
+@pytree
+@dataclass(frozen=True, kw_only=True)
+class State:
+    """Where some paths stand at one ``time``. The other fields broadcast to the shape of the lanes.
+
+    They are broadcast at once, and sharded alike, so that a state has the same types before and
+    after a ``step``, as ``lax.scan`` needs.
+
+    Args:
+        time: In years from the model's time 0.
+        spot: Of each lane. For a ``Basket`` the last axis is that of its assets.
+        variance: Likewise.
+        integrated_variance: The integral of the variance so far.
+        leverage: The value of a model's ``Leverage`` that each lane holds until it is next read.
+            If it is None, ``step`` reads it from the spot, and returns a state that has it. So
+            start a ``lax.scan`` at time 0 with ``leverage=1.0``, which the first reading replaces.
+
+    Examples:
+        >>> state = hj.State(time=0.0, spot=jnp.full(1000, 100.0), variance=0.04)
+        >>> state.variance.shape
+        (1000,)
+    """
+
+    time: Scalar
+    spot: Numbers
+    variance: Numbers
+    integrated_variance: Numbers = 0.0
+    leverage: Numbers | None = field(default=None, metadata=LATER)
+
+    def __post_init__(self) -> None:
+        drop_unused(self, ["leverage"])
+        # A state of axes or of partition specs holds no arrays, and stays as it is.
+        if any(isinstance(getattr(self, name), Array | np.ndarray | list) for name in _LANES):
+            vars(self).update(lanes_of(self))
+
+
+def lanes_of(state: State) -> dict[str, Array]:
+    names = _LANES[:-1] if state.leverage is None else _LANES
+    lanes = {name: _as_lanes(name, getattr(state, name)) for name in names}
+    shape = broadcast_shape(lanes)
+    xp = namespace(*lanes.values())
+    fitted = [
+        x if x.shape == shape else (jnp if isinstance(x, Array) else xp).broadcast_to(x, shape)
+        for x in lanes.values()
+    ]
+    return dict(zip(lanes, laid_out_alike(fitted), strict=True))
+
+
+def _as_lanes(name: str, value: Any) -> Array:
+    """A JAX array stays where it lies."""
+    if not (isinstance(value, Array) and is_real(value)):
+        return as_floats(name, value)
+    dtype = jnp.result_type(float)
+    return value.astype(dtype) if value.dtype != dtype or value.weak_type else value
