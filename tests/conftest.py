@@ -1,3 +1,4 @@
+import gc
 import os
 import time
 
@@ -30,6 +31,17 @@ def shared_compilation_cache(tmp_path_factory):
     folder = tmp_path_factory.getbasetemp()
     run_folder = folder.parent if "PYTEST_XDIST_WORKER" in os.environ else folder
     jax.config.update("jax_compilation_cache_dir", str(run_folder / "compiled"))
+
+
+@pytest.fixture(autouse=True)
+def room_for_programs():
+    """A worker that kept every program would run out of memory maps, or of memory."""
+    from hestonjax.execution import compiling, memory_maps  # After the settings above.
+
+    if memory_maps.share_in_use() > 0.4:
+        compiling.forget_programs()
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture(params=["float64", "float32"])

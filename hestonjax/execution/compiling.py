@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from hestonjax.execution import cache, workers
+from hestonjax.execution import cache, memory_maps, workers
 from hestonjax.support import progress
 from hestonjax.support.checks import is_double_precision, is_known
 from hestonjax.support.jax_internals import is_staging
@@ -30,7 +30,7 @@ class Brief(NamedTuple):
 Build = Callable[[Any, Any], Iterable[jax.stages.Lowered | Brief]]
 """Takes a setting and the types of an argument. It lowers some programs, one after another."""
 
-_MOST_IN_MEMORY = 256
+_FEWEST_IN_MEMORY, _MOST_IN_MEMORY = 8, 256
 
 
 def is_immediate(values: Iterable) -> bool:
@@ -48,9 +48,8 @@ def programs_for(build: Build, setting: Any, argument: Any) -> tuple[list, list]
     """The compiled programs, and the leaves of ``argument``."""
     leaves, structure = jax.tree.flatten(argument)
     types = tuple(map(_type_of, leaves))
-    return _programs(
-        build, setting, structure, types, is_double_precision(), default_device()
-    ), leaves
+    key = build, setting, structure, types, is_double_precision(), default_device()
+    return _recent(*key), leaves
 
 
 def lowered(
@@ -69,8 +68,22 @@ def _type_of(x: Any) -> tuple:
     return getattr(x, "shape", ()), x.dtype if hasattr(x, "dtype") else np.result_type(x)
 
 
+def forget_programs() -> None:
+    """Those in memory. The disk keeps its own."""
+    _recent.cache_clear()
+    _programs.cache_clear()
+
+
+@functools.lru_cache(_FEWEST_IN_MEMORY)
+def _recent(*key: Any) -> list:
+    """These stay however short of maps the process is, which may not be our doing."""
+    return _programs(*key)
+
+
 @functools.lru_cache(_MOST_IN_MEMORY)
 def _programs(*key: Any) -> list:
+    if memory_maps.share_in_use() > 1 / 2:  # One product's Greeks take over a thousand.
+        _programs.cache_clear()
     path = cache.path_for(key)
     if path is None or (programs := cache.load(path)) is None:
         with progress.compiling():

@@ -206,7 +206,7 @@ def test_a_broken_write_leaves_the_old_file_and_nothing_else(
 def test_a_terminal_gets_a_progress_bar(monkeypatch, capsys):
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     monkeypatch.setattr(runtime, "_QUIET_SECONDS", 0)
-    compiling._programs.cache_clear()
+    compiling.forget_programs()
     assert main(["price", "--case", "4", "--json"]) == 0
     captured = capsys.readouterr()
     assert "compiling" in captured.err.partition("%|")[0] and "%|" in captured.err

@@ -181,9 +181,7 @@ def compilations(monkeypatch):
     def count(folder):
         made = []
         monkeypatch.setattr(compiling, "_compile", lambda *x: made.append(x) or compile_(*x))
-        monkeypatch.setattr(
-            compiling, "_programs", functools.cache(compiling._programs.__wrapped__)
-        )
+        monkeypatch.setattr(compiling, "_recent", functools.cache(compiling._programs.__wrapped__))
         monkeypatch.setenv("HESTONJAX_CACHE_DIR", str(folder))
         assert [call_kernel(Kernel(safe_sqrt), np.float32(x)) for x in (1, 4)] == [1, 2]
         return len(made)
