@@ -29,6 +29,14 @@ _EVEN_SHARE = 0.05
 _BIAS_FACTOR = 1 / (2**1.5 - 1)
 
 
+def _best_from(worths: Array) -> Array:
+    """The greatest from each date on. With no dividend they tie, and the last is taken, so that
+    rounding does not choose whose derivative it has."""
+    later = jnp.pad(lax.cummax(lax.stop_gradient(worths[1:]), reverse=True), (0, 1))
+    is_better = worths > later * (1 + 32 * float(jnp.finfo(worths.dtype).eps))
+    return lax.cummax(jnp.where(is_better, worths, 0), reverse=True)
+
+
 class _Holder(NamedTuple):
     """In money at the last date. The two ``gains`` have mean 0: those of holding the spot until
     exercise, and of holding a rough delta of the put."""
@@ -110,7 +118,7 @@ class _Ruled(Estimator[ExerciseContract]):
         forwards = jnp.concatenate([market.spot[None], market.forwards])
         expected = market.spot * jnp.exp(before) * (forwards[index + 1] / forwards[index])
         # A share is worth its forward to the best date to take it, which is not always this one.
-        best = lax.cummax(market.carries * market.forwards, reverse=True) / market.forwards
+        best = _best_from(market.carries * market.forwards) / market.forwards
         seen = log_return
         if self.meets_dividends:
             expected -= leg.deflated_dividends * (market.forwards[index] / market.spot)
