@@ -102,10 +102,16 @@ class Market(NamedTuple):
     def rare_payoff(self, strike: Array) -> Array:
         """About what a rare path that ends in the money pays, with Greeks of the right size."""
         depth = lax.stop_gradient(jnp.minimum(2 * safe_sqrt(self.mean_integrals[-1]), 1))
-        jumps = self.tails.jumps
-        jump = jnp.zeros_like(depth) if jumps is None else abs(jumps.mean[-1]) + 2 * jumps.std[-1]
         # Of the two signs, this one cannot cancel the discount's derivative in the rate.
-        return strike * (depth - self._rare_move() - (jump - lax.stop_gradient(jump)))
+        return strike * (depth - self._rare_move(is_sampled=True))
+
+    def rare_score(self) -> Array:
+        """0, with the derivatives of a rare path's last log spot, over its smoothing deviation."""
+        return safe_ratio(self._rare_move(is_sampled=True), self.smoothing_deviation())
+
+    def smoothing_deviation(self) -> Array:
+        """About that of the noise which a closed form at the last date integrates over."""
+        return lax.stop_gradient(safe_sqrt(self.mean_integrals[-1] * self._smoothed_share()))
 
     def rare_digital(self, distance: Array, variance: Array) -> Array:
         """About how far a closed form's chance of passing a level moves on a run's rarest path.
@@ -113,13 +119,14 @@ class Market(NamedTuple):
         The level is so far from the mean of a log return with this variance.
         """
         chance, width = self._reaches(distance, variance)
-        return chance * jnp.exp(-self._rare_move() / width)
+        return chance * jnp.exp(-self._rare_move(self._reads_spot) / width)
 
     def rare_option(self, forward: Array, strike: Array, variance: Array) -> Array:
         """Likewise for a call or put. A path in the tail overshoots by a third of a deviation."""
         chance, _ = self._reaches(jnp.log(strike / forward), variance)
         depth = lax.stop_gradient(jnp.clip(safe_sqrt(variance) / 3, 1e-6, 1))
-        return chance * jnp.minimum(strike, forward) * depth * jnp.exp(-self._rare_move() / depth)
+        move = self._rare_move(self._reads_spot)
+        return chance * jnp.minimum(strike, forward) * depth * jnp.exp(-move / depth)
 
     def _reaches(self, distance: Array, variance: Array) -> tuple[Array, Array]:
         """From 0 to 1, and then the deviation over which a closed form smooths the payoff.
@@ -127,21 +134,43 @@ class Market(NamedTuple):
         Only the part that the variance path and any jumps explain is sampled. Its tail is taken
         as 1.5 Gaussian ones.
         """
-        tails, total = self.tails, self.mean_integrals[-1]
-        own = 1 - safe_ratio(tails.rho_squared[-1], tails.time[-1])
-        smoothed = jnp.clip(own * safe_ratio(self.deviations()[-1] ** 2, total), 1e-4, 1)
+        tails, smoothed = self.tails, self._smoothed_share()
         sampled, deviation = safe_sqrt(1 - smoothed) * (variance > 0), jnp.sqrt(variance + 1e-12)
         reach = 1.5 * jnp.sqrt(2 * jnp.log(tails.n_paths)) * sampled
         chance = sampled * normal_cdf((reach - jnp.abs(distance) / deviation) / jnp.sqrt(smoothed))
         return lax.stop_gradient((chance, deviation * jnp.sqrt(smoothed)))
 
-    def _rare_move(self) -> Array:
-        """0, with about the derivatives of a last log spot that is three deviations out."""
+    @property
+    def _reads_spot(self) -> bool:
+        """Whether a leverage or a dividend does. All the noise before that is sampled."""
+        return self.timeline.readings is not None or self.timeline.falls is not None
+
+    def _smoothed_share(self) -> Array:
+        """About how much of the last log return's variance a closed form integrates over."""
+        tails, total = self.tails, self.mean_integrals[-1]
+        own = 1 - safe_ratio(tails.rho_squared[-1], tails.time[-1])
+        if self._reads_spot:
+            own *= self.timeline.share_since_spot_was_read()
+        return jnp.clip(own * safe_ratio(self.deviations()[-1] ** 2, total), 1e-4, 1)
+
+    def _rare_move(self, is_sampled: bool) -> Array:
+        """0, with about the derivatives of a last log spot that is three deviations out.
+
+        If its own noise ``is_sampled`` too, it may owe that to a high variance or to a large jump.
+        """
         tails, deviation = self.tails, safe_sqrt(self.mean_integrals[-1])
         explained = safe_ratio(tails.rho_squared[-1], tails.time[-1])
         skew = jnp.abs(tails.rho_sigma[-1]) + 2 * lax.stop_gradient(deviation) * explained
         place = jnp.log(self.forwards[-1]) + 3 * deviation + skew
+        if is_sampled:
+            place += safe_sqrt(tails.sigma_squared[-1] * tails.time[-1]) / 2
+            if tails.jumps is not None:
+                place += abs(tails.jumps.mean[-1]) + 2 * tails.jumps.std[-1]
         return place - lax.stop_gradient(place)
+
+    def move_with_v0(self) -> Array:
+        """The derivative of a last spot that is two deviations out."""
+        return 2 * self.spot * jax.jacfwd(lambda x: self._replace(v0=x).deviations()[-1])(self.v0)
 
     def deviations(self) -> Array:
         """Of the log return to each time if no jump comes, which is the narrowest it can be."""

@@ -10,12 +10,12 @@ from jax import Array
 
 from hestonjax.autodiff.tangents import slope_once
 from hestonjax.models.bates import Bates, Jumps
-from hestonjax.models.dividends import Falls, dividends_of, falls_on
+from hestonjax.models.dividends import Falls, are_paid_by, dividends_of, falls_on
 from hestonjax.models.heston import Heston
 from hestonjax.models.leverage import Readings, leverage_of, readings_on
 from hestonjax.models.parameters import Curve, breakpoints, changing, values_of
 from hestonjax.support.checks import namespace
-from hestonjax.support.elementary import mean_decay, mean_filling
+from hestonjax.support.elementary import mean_decay, mean_filling, safe_ratio
 from hestonjax.support.loops import scan_first
 
 _ROUNDING = 2e-15
@@ -79,6 +79,16 @@ class Timeline(NamedTuple):
         if self.readings is not None and self.readings.typical is not None:
             means = means * self.readings.typical**2
         return jnp.cumsum(means + squares)
+
+    def share_since_spot_was_read(self) -> Array:
+        """Of the whole time, that after the last reading or dividend which comes before its end."""
+        ends = jnp.cumsum(dt := jax.lax.stop_gradient(self.steps.dt))
+        times = jnp.zeros_like(ends)
+        if self.readings is not None:
+            times = jnp.where(self.readings.is_due, ends - dt, times)
+        if self.falls is not None:
+            times = jnp.where(self.falls.is_due & ~are_paid_by(ends[-1], ends), ends, times)
+        return 1 - safe_ratio(times.max(), ends[-1])
 
     def seen_from(self, spot: Array) -> "Timeline":
         """With the sizes of any leverage near the forward."""

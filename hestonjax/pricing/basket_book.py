@@ -106,8 +106,8 @@ def _step(
     def at_a_date() -> _Carry:
         view: Any = View(free if own is None else own, free)
         weight = log_weight
-        if (jumps := market.assets.tails.jumps) is not None:
-            sizes, of_probes = forced_jumps_of_assets(jumps, index, len(free.shift))
+        if market.assets.tails.jumps is not None:
+            sizes, of_probes = forced_jumps_of_assets(market.assets, index, len(free.shift))
             view = View(*(x._replace(log_return=x.log_return + sizes) for x in view))
             weight = jax.tree.map(jnp.add, of_probes, log_weight)
         later = estimator.observe(market, state, view, index)

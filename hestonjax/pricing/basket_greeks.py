@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from hestonjax.estimators.estimator import Estimator
+from hestonjax.estimators.market import Market
 from hestonjax.models.basket import CheckedBasket
 from hestonjax.models.bates import JUMP_PARAMETERS, Bates
 from hestonjax.models.parameters import shifted, with_fields
@@ -20,7 +21,7 @@ from hestonjax.pricing.bumps import DEVIATIONS_OF_ROOM, USUAL_BUMP, leading
 from hestonjax.pricing.estimate import Estimate
 from hestonjax.pricing.greek_records import BasketGreeks, Greeks, unless_noiseless
 from hestonjax.pricing.run import Run
-from hestonjax.pricing.stacks import each
+from hestonjax.pricing.stacks import Holding, each
 from hestonjax.products.product import Continuity
 from hestonjax.simulation.request import Request
 from hestonjax.support.records import with_extras
@@ -34,7 +35,7 @@ def run_for_basket(request: Request) -> Run:
     groups = _groups(request.model)
     shapes = ((), *groups.values(), (), *[groups["spot"]] * len(_SECONDS))
     orders = (0, *[1] * (len(groups) + 1), *[2] * len(_SECONDS))
-    return Run(sensitivities, orders, shapes=shapes)
+    return Run(sensitivities, orders, _allow_for_kinks, shapes=shapes)
 
 
 def named_for_basket(basket: Any, item: Estimator, quantities: list[Estimate]) -> BasketGreeks:
@@ -149,3 +150,22 @@ def _spot_bumps(book: Book) -> Array:
     )
     rooms = basket.stacked("spot") * jnp.clip(DEVIATIONS_OF_ROOM * scale, 1e-3, 1)
     return lax.stop_gradient(USUAL_BUMP * rooms)
+
+
+def _allow_for_kinks(estimates: list[Estimate], book: Book) -> list[Estimate]:
+    """A gamma comes from the few paths that end near a strike. A run may have none, so its error
+    allows for one."""
+    bumps, count = _spot_bumps(book), len(book.model.assets)
+
+    def of_one_path(estimator: Any, market: Any) -> tuple[Array, ...]:
+        delta, width = estimator.rare_delta(market, bumps)
+        return delta / market.tails.n_paths, width, jax.vmap(Market.move_with_v0)(market.assets)
+
+    def widened(found: Estimate, holding: Holding, market: Any) -> Estimate:
+        of_deltas, of_seconds = found.stderr[1 : 1 + count], found.stderr[-2 * count :]
+        delta, width, in_v0 = (leading(x.T, of_deltas) for x in each(holding, of_one_path, market))
+        gamma = jnp.minimum(of_deltas, delta) / width
+        wider = jnp.hypot(of_seconds, jnp.concatenate([gamma, gamma * in_v0]))
+        return Estimate(found.value, found.stderr.at[-2 * count :].set(wider))
+
+    return list(map(widened, estimates, book.holdings, book.markets))

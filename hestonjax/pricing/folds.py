@@ -38,7 +38,7 @@ class Fold(NamedTuple):
 
     def observe(self, carry: tuple, leg: Leg, index: Array) -> tuple[tuple, Any]:
         if self.market.tails.jumps is not None:
-            leg = with_forced_jumps(leg, index, self.market.tails.jumps)
+            leg = with_forced_jumps(leg, index, self.market)
         state = self.estimator.observe(self.market, carry[0], leg, index)
         log_weight = jax.tree.map(jnp.add, carry[1], leg.log_weight)
         record = self.estimator.record(state) if self.estimator.keeps_records else None

@@ -10,7 +10,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from hestonjax.estimators.estimator import Estimator
-from hestonjax.estimators.market import Market
 from hestonjax.estimators.smoothness import Smoothness
 from hestonjax.models.basket import Basket
 from hestonjax.models.bates import Bates
@@ -231,13 +230,8 @@ def _allow_for_kinks(estimates: list[Estimate], book: Book) -> list[Estimate]:
         bias = value[_SECOND] * straddles_a_kink(book, number, bump, value[0])[None]
         n_paths = book.markets[number].tails.n_paths.ravel()[0]
         one_path = jnp.minimum(stderr[1], 1 / n_paths) / leading(bump, value[0])
-        in_v0 = each(book.holdings[number], _move_with_v0, book.markets[number])
+        in_v0 = each(book.holdings[number], lambda _, x: x.move_with_v0(), book.markets[number])
         bias = jnp.hypot(bias, jnp.stack([one_path, one_path * leading(in_v0, one_path)]))
         return Estimate(value, stderr.at[_SECOND].set(jnp.hypot(stderr[_SECOND], bias)))
 
     return [widened(*pair) for pair in enumerate(_spot_bumps(book))]
-
-
-def _move_with_v0(_: Estimator, market: Market) -> Array:
-    """The derivative of a last spot that is two deviations out."""
-    return 2 * market.spot * jax.jacfwd(lambda x: market._replace(v0=x).deviations()[-1])(market.v0)

@@ -73,6 +73,22 @@ def test_errors_allow_for_a_jump_that_no_path_drew(product, strike, scheme):
         assert np.median(errors) <= 4 * values.std(), name
 
 
+@pytest.mark.slow
+@pytest.mark.exhaustive
+def test_time_decay_allows_for_a_jump_in_a_short_first_piece():
+    """Only that piece shortens, and a run expects 0.8 jumps in it."""
+    theta = hj.Piecewise(ends=[1e-4, 1.0], values=[0.04, 0.04])
+    plain = hj.Bates(**vars(EQUITY), intensity=0.5, jump_mean=-0.3, jump_std=0.1)
+    digital = hj.Digital(strike=90.0, maturity=np.array([0.0099, 0.0101]), kind="put")
+    truth = -np.diff(hj.fourier_price(plain, digital))[0] / 2e-4
+    model, digital = (
+        dataclasses.replace(plain, theta=theta),
+        dataclasses.replace(digital, maturity=0.01),
+    )
+    for key in jax.random.split(KEY, 20):
+        assert_estimate(hj.greeks(key, model, digital, 16_000).time_decay, truth, 2.0)
+
+
 def test_neighbours_do_not_spoil_time_decay():
     call = hj.European(strike=100.0, maturity=1.0)
     near = hj.Barrier(strike=100.0, dates=[0.1], upper=130.0, monitoring="continuous")

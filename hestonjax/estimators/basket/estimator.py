@@ -50,6 +50,11 @@ class BasketEstimator(Estimator[Terms]):
         """``spot_scale`` for each asset."""
         return jax.vmap(Market.deviations)(market.assets)[:, -1]
 
+    def rare_delta(self, market: BasketMarket, bumps: Array) -> tuple[Array, Array]:
+        """For each asset: about how much one path's delta can change, and over what move of the
+        spot. An option's changes at once, which a difference spreads over its bump."""
+        return market.basket.weights * Hedge.serves(self.contract), bumps
+
 
 class Hedge(NamedTuple):
     """The assets as controls for an option on the level. Their *totals* have known means.

@@ -11,6 +11,7 @@ from hestonjax.estimators.market import Market
 from hestonjax.estimators.tails import Tails
 from hestonjax.models.basket import CheckedBasket
 from hestonjax.models.basket_timeline import BY_ASSET, basket_timeline
+from hestonjax.models.correlation import product
 
 
 class BasketMarket(NamedTuple):
@@ -70,9 +71,15 @@ class BasketMarket(NamedTuple):
         return 1 - jax.vmap(lambda x: x.trust(x.spread(whole=True)))(tails)
 
     def rare_payoff(self, strike: Array) -> Array:
-        return jax.vmap(lambda market: market.rare_payoff(strike))(self.assets).mean(axis=0)
+        each = jax.vmap(lambda market: market.rare_payoff(strike), out_axes=-1)(self.assets)
+        still = lax.stop_gradient(each)
+        return still.mean(axis=-1) + product(each - still, self._exposures())
 
     def rare_unit(self) -> Array:
         """1, with the Greeks that a rare path would give a payment of 1."""
-        depth = self.rare_payoff(jnp.ones_like(self.discount))
-        return 1 + (depth - lax.stop_gradient(depth)) / jnp.maximum(lax.stop_gradient(depth), 1e-6)
+        return jnp.exp(-product(jax.vmap(Market.rare_score)(self.assets), self._exposures()))
+
+    def _exposures(self) -> Array:
+        """Of the log level to each log spot, on a path where that asset matters."""
+        forwards = lax.stop_gradient(self.forwards[:, -1])
+        return forwards / (forwards.sum() if self.basket.combine == "sum" else forwards)

@@ -96,6 +96,12 @@ class _Smoothed(BasketEstimator[Terms]):
         first = jax.vmap(Market.first_deviation)(market.assets)
         return jnp.minimum(super().bump_scales(market), 2 * first)
 
+    def rare_delta(self, market: BasketMarket, bumps: Array) -> tuple[Array, Array]:
+        if Hedge.serves(self.contract):
+            return super().rare_delta(market, bumps)
+        width = market.assets.spot * jax.vmap(Market.smoothing_deviation)(market.assets)
+        return safe_ratio(jnp.ones_like(width), width), jnp.maximum(width, bumps)
+
     def known(self, market: Any) -> Known:
         return Known(magnitude=1.0, rare=market.rare_unit())
 
