@@ -103,6 +103,15 @@ def test_arbitrage_is_reported_and_spoils_no_other_quote(place, factor):
 
 
 @slow
+def test_a_tail_that_the_paths_miss_does_not_spoil_the_fit():
+    """At ten years their mean spot is a sixth of the forward."""
+    terms = {"strike": [30, 100, 400], "maturity": [[1], [10]], "implied_vol": [1.6, 1.5, 1.55]}
+    crypto = hj.Heston(spot=100.0, v0=2.0, kappa=2.0, theta=2.0, sigma=3.0, rho=0.2)
+    fit = fitted(replace(FLAT, **terms), crypto)
+    assert fit.converged and np.all(abs(fit.residuals) < np.array([[0.01], [0.06]]))
+
+
+@slow
 @exhaustive
 @pytest.mark.parametrize(("kind", "pays_cash"), [("plain", False), ("pieces and jumps", True)])
 def test_random_markets_are_repriced(kind, pays_cash, precision):

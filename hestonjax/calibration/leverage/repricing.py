@@ -17,6 +17,8 @@ _MOST_PATHS_REGRESSED = 2**16
 # A multiple that only so many paths bear on goes halfway to that of the anchor nearer the money.
 _FEW_PATHS = 8
 _RIDGE = 1e-6
+# If one path has so much of a forward's variance, the paths have not seen its tail.
+_HEAVY_SHARE = 0.1
 
 
 class Pricer(NamedTuple):
@@ -29,14 +31,19 @@ class Pricer(NamedTuple):
     scale: float
 
     def controls(self, ends: Ends) -> "Controls":
-        """By least squares at each anchor. Paths that are out of the money keep more digits."""
+        """By least squares at each anchor. Paths that are out of the money keep more digits.
+
+        Under a heavy tail only the puts serve, since they are bounded.
+        """
         spot, total, twin = (x[:_MOST_PATHS_REGRESSED] for x in self._in_shares(ends))
         forwards = np.stack([total - total.mean(), twin - twin.mean()])
+        is_tame = ((forwards**2).max(axis=1) <= _HEAVY_SHARE * (forwards**2).sum(axis=1)).all()
+        forwards *= is_tame
         count, of_forwards = len(spot), forwards @ forwards.T
         multiples, variances = np.zeros((ANCHORS, 3)), np.zeros(ANCHORS)
         nearer = {True: 0.0, False: 0.0}
         for at in np.argsort(np.abs(np.log(self.anchors))):
-            is_call = bool((strike := self.anchors[at]) >= 1)
+            is_call = bool((strike := self.anchors[at]) >= 1 and is_tame)
             paid, twins = (
                 np.maximum(x - strike if is_call else strike - x, 0) for x in (spot, twin)
             )
@@ -64,14 +71,15 @@ class Pricer(NamedTuple):
         puts = _puts(spot, strikes) - sum(map(np.multiply, controls.multiples, errors))
         return puts - np.maximum(strikes - 1, 0)
 
-    def slopes(self, ends: Ends) -> np.ndarray:
+    def slopes(self, ends: Ends, controls: "Controls") -> np.ndarray:
         """Of those prices, by strike and knot."""
         assert ends.slopes is not None
         strikes = self.smile.strikes
         cells = np.searchsorted(strikes, ends.spot / self.scale)
         by_cell = [np.bincount(cells, x * ends.spot, len(strikes) + 1) for x in ends.slopes]
         sums = np.cumsum(by_cell, axis=1)
-        return (np.where(strikes < 1, 0, sums[:, -1:]) - sums[:, :-1]).T / (len(cells) * self.scale)
+        of_control = sums[:, -1:] / self.growth * controls.multiples[1]
+        return -(sums[:, :-1] / self.scale + of_control).T / len(cells)
 
     def _in_shares(self, ends: Ends) -> tuple[np.ndarray, ...]:
         """The spot, the spot with its dividends, and the twin. The last two have a mean of 1."""

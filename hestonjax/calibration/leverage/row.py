@@ -46,7 +46,7 @@ def fit_row(
         controls = pricer.controls(ends)
         residuals, by_price = _residuals(pricer, ends, controls)
         roots = np.sqrt(pricer.smile.weights * _OUTLIER / np.hypot(_OUTLIER, residuals))
-        matrix = np.vstack([(roots * by_price)[:, None] * pricer.slopes(ends), penalty])
+        matrix = np.vstack([(roots * by_price)[:, None] * pricer.slopes(ends, controls), penalty])
         target = -np.append(roots * residuals, penalty @ logs - offset)
         room = [np.clip(x - logs, -_LONGEST_STEP, _LONGEST_STEP) for x in bounds]
         step = lsq_linear(matrix, target, room, "bvls").x
