@@ -46,6 +46,15 @@ PARAMETERS = {
         (0.08, 2, 0.07, 0.9, -0.65),
     ],
 }
+# Their variances move so fast that the default step is too long.
+RESTLESS = {
+    "steep indices": [
+        (0.015, 3, 0.05, 1.3, -0.75),
+        (0.03, 4, 0.06, 1.5, -0.7),
+        (0.02, 2, 0.05, 1.1, -0.8),
+    ],
+    "crypto": [(0.3, 15, 0.4, 4, -0.1), (0.5, 10, 0.6, 5, 0.1), (0.8, 12, 0.9, 5, 0)],
+}
 OPTIONS = ("worst-of call", "worst-of put", "basket call", "basket put", "exchange")
 # Their prices and errors, as this module prints them.
 REFERENCE = {
@@ -77,7 +86,7 @@ def basket(name: str, combine: str = "sum", steps_per_year: int = 16) -> hj.Bask
             rate=0.02,
             **dict(zip(("v0", "kappa", "theta", "sigma", "rho"), x, strict=True)),
         )
-        for x in PARAMETERS[name]
+        for x in (PARAMETERS | RESTLESS)[name]
     ]
     weights = 1 / 3 if combine == "sum" else 1.0
     terms = {"weights": weights, "combine": combine, "steps_per_year": steps_per_year}
@@ -133,10 +142,13 @@ def qe_spots(seed: jax.Array, model: hj.Basket, steps: int) -> jax.Array:
     return spot * jnp.exp(rate + log_return)
 
 
-def estimate(model: hj.Basket, spots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def estimate(
+    model: hj.Basket, spots: np.ndarray, years: float = 1.0
+) -> tuple[np.ndarray, np.ndarray]:
     """The options' prices and errors. Each asset's own calls are controls, by regression."""
-    strikes, discount = np.array([0.0, 80, 100, 120]), np.exp(-model.assets[0].rate)
-    calls = hj.European(strike=strikes, maturity=1.0)
+    strikes = np.append(0, 100 + np.sqrt(years) * np.array([-20, 0, 20]))
+    discount = np.exp(-model.assets[0].rate * years)
+    calls = hj.European(strike=strikes, maturity=years)
     controls = [
         discount * np.maximum(own[:, None] - strikes[None], 0)
         - np.asarray(hj.fourier_price(asset, calls))[None]

@@ -1,6 +1,7 @@
 """A basket's bias beside QE's, their speeds on one core, and its cost in assets and in paths."""
 
 import dataclasses
+import itertools
 import subprocess
 import sys
 
@@ -12,6 +13,7 @@ from benchmarks.basket_reference import (
     OPTIONS,
     PARAMETERS,
     REFERENCE,
+    RESTLESS,
     basket,
     by_qe,
     estimate,
@@ -68,6 +70,24 @@ def bias(n_paths: int = 2**20) -> None:
     print_table("Bias in %", header, (row for name in PARAMETERS for row in rows(name)))
 
 
+def restless(n_paths: int = 2**19) -> None:
+    use_all_cores()
+
+    def row(name: str, correlation: float, days: int) -> tuple:
+        def prices(steps: int) -> tuple[np.ndarray, np.ndarray]:
+            model = dataclasses.replace(basket(name, "sum", steps), correlation=correlation)
+            spots = hj.simulate(jax.random.key(steps), model, [days / 365], n_paths).spot[:, 0]
+            return estimate(model, np.asarray(spots).T, days / 365)
+
+        *rough, (truth, noise) = map(prices, (16, 64, 256, 1024))
+        biases = (f"{100 * abs(values / truth - 1).max():.2f}" for values, _ in rough)
+        return name, correlation, days, *biases, f"{100 * (2**0.5 * noise / truth).max():.2f}"
+
+    header = ("assets", "correlation", "days", "16", "64", "256", "largest error")
+    cases = itertools.product(RESTLESS, (0.6, 0.95), (7, 30))
+    print_table("Largest bias in %, by steps a year", header, itertools.starmap(row, cases))
+
+
 def speed(n_paths: int = 2**16) -> None:
     use_one_core()
 
@@ -109,5 +129,6 @@ if __name__ == "__main__":
         hj.price(KEY, of_many(5), NOTE, int(sys.argv[2]))
         print(round(peak_mebibytes()))
     else:
-        for section in sys.argv[1:] or ("bias", "memory", "speed"):
-            {"bias": bias, "memory": memory, "speed": speed}[section]()
+        sections = {x.__name__: x for x in (bias, restless, memory, speed)}
+        for name in sys.argv[1:] or sections:
+            sections[name]()

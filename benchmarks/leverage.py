@@ -155,7 +155,10 @@ def step(n_paths: int = 2**15) -> None:
 
 def chain(source: str) -> list[str]:
     path, *keywords = source.split(",")
-    quotes, found = hj.read_quotes(path, **dict(x.split("=") for x in keywords)), []
+    options = {
+        name: float(x) if name == "rate" else x for name, x in (k.split("=") for k in keywords)
+    }
+    quotes, found = hj.read_quotes(path, **options), []
     plain = hj.calibrate(quotes)
     time = first_call_time(lambda: found.append(hj.calibrate_leverage(KEY, plain.model, quotes)))
     cells = [Path(path).name, f"{len(quotes.strike):,}"]

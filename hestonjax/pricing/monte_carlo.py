@@ -83,8 +83,8 @@ def price(
         list of products gives a list.
 
     Raises:
-        ValueError: If an argument is out of range. A traced one gives NaN instead. Also if the
-            model cannot price this product, with the cause.
+        ValueError: If the model cannot price this product, or an argument is out of range. Inside
+            ``jax.jit`` or ``jax.vmap``, where a value is not yet known, a bad one gives NaN.
 
     Examples:
         >>> model = hj.Heston(spot=100.0, v0=0.04, kappa=2.0, theta=0.04, sigma=0.3, rho=-0.7)

@@ -44,7 +44,7 @@ def calibrate_leverage(
     n_paths: float = 2**17,
     steps_per_year: int = 52,
 ) -> LeverageCalibration:
-    """Fit a ``Leverage``, so that the model reprices the quotes.
+    """Fit a ``Leverage``, which multiplies the volatility by L(t, spot), to reprice the quotes.
 
     It fits each expiry in turn, by simulation. Tight quotes count for more, and L stays smooth and
     bounded where quotes are few or contradict each other. It cannot be traced or differentiated.
@@ -58,9 +58,11 @@ def calibrate_leverage(
         mixing: From 0 to 1. It multiplies the model's sigma before the fit. At 0 the result is pure
             local volatility.
         n_paths: The paths of the fit, and as many new ones for the report. It is rounded up to
-            whole blocks. The noise falls like 1 / sqrt(n_paths).
-        steps_per_year: L is read so often up to a year, and so often in all up to a later expiry.
-            It is also read at each expiry, and at least 16 times before the first.
+            a multiple of 4,096, or of 2^17 on an accelerator. The noise falls like
+            1 / sqrt(n_paths).
+        steps_per_year: How often L is updated from the spot. On the way to an expiry of T years
+            the steps are at most 1 / steps_per_year long, or T times that if T is above 1. They are
+            never longer than T / 16.
 
     Returns:
         A ``LeverageCalibration``, with the fitted ``model`` and a ``report`` to print.
