@@ -158,9 +158,10 @@ def test_double_no_touches_match_quantlibs_moustache():
     target = hj.Heston(
         spot=100.0, v0=0.09, kappa=1.0, theta=0.06, sigma=0.8, rho=-0.8, rate=0.02, dividend=0.01
     )
-    published = {10: 0.0358, 15: 0.1931, 20: 0.3996, 25: 0.5654, 35: 0.7587, 50: 0.8851, 90: 0.9783}
+    published = [0.0358, 0.1931, 0.3996, 0.5654, 0.6803, 0.7587, 0.8135, 0.8540, 0.8851]
+    published += [0.9098, 0.9292, 0.9444, 0.9561, 0.9648, 0.9711, 0.9755, 0.9783, 0.9797]
     model = fitted(quotes_of(target, MONTHS, 3), target, mixing=0.9, n_paths=2**17).model
-    for distance, truth in published.items():
+    for distance, truth in zip(range(10, 100, 5), published, strict=True):
         value, stderr = hj.price(KEY, model, no_touch(100.0 - distance, 100.0 + distance), 2**15)
         assert abs(value - truth) < 0.01 and stderr < 0.005
 
