@@ -4,6 +4,7 @@ import dataclasses
 import doctest
 import inspect
 import re
+import typing
 
 import jax
 import pytest
@@ -38,6 +39,13 @@ def test_every_argument_is_explained(name):
     assert "Examples:\n    >>> " in text
     if inspect.isfunction(public):
         assert "Raises:" in text and ("Returns:" in text or name == "save_model")
+
+
+@pytest.mark.parametrize("name", hj.__all__)
+def test_tools_can_read_the_type_of_every_argument(name):
+    # Public classes claim the top module as theirs, where a postponed annotation would not resolve.
+    public = getattr(hj, name)
+    assert set(typing.get_type_hints(public)) >= arguments(public)
 
 
 @pytest.mark.slow
