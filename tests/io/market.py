@@ -85,6 +85,9 @@ def table(header, rows, title="", separator=","):
     return f"{title}{header}\n{text.getvalue()}"
 
 
+STACKED = table("T,K,type,bid,ask", ([o.years, o.strike, o.word, o.bid, o.ask] for o in OPTIONS))
+
+
 def workbook(sheets):
     book, content = openpyxl.Workbook(), io.BytesIO()
     for name, rows in sheets.items():
