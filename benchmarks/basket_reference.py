@@ -46,15 +46,6 @@ PARAMETERS = {
         (0.08, 2, 0.07, 0.9, -0.65),
     ],
 }
-# Their variances move so fast that the default step is too long.
-RESTLESS = {
-    "steep indices": [
-        (0.015, 3, 0.05, 1.3, -0.75),
-        (0.03, 4, 0.06, 1.5, -0.7),
-        (0.02, 2, 0.05, 1.1, -0.8),
-    ],
-    "crypto": [(0.3, 15, 0.4, 4, -0.1), (0.5, 10, 0.6, 5, 0.1), (0.8, 12, 0.9, 5, 0)],
-}
 OPTIONS = ("worst-of call", "worst-of put", "basket call", "basket put", "exchange")
 # Their prices and errors, as this module prints them.
 REFERENCE = {
@@ -86,7 +77,7 @@ def basket(name: str, combine: str = "sum", steps_per_year: int = 16) -> hj.Bask
             rate=0.02,
             **dict(zip(("v0", "kappa", "theta", "sigma", "rho"), x, strict=True)),
         )
-        for x in (PARAMETERS | RESTLESS)[name]
+        for x in PARAMETERS[name]
     ]
     weights = 1 / 3 if combine == "sum" else 1.0
     terms = {"weights": weights, "combine": combine, "steps_per_year": steps_per_year}

@@ -13,7 +13,6 @@ from benchmarks.basket_reference import (
     OPTIONS,
     PARAMETERS,
     REFERENCE,
-    RESTLESS,
     basket,
     by_qe,
     estimate,
@@ -70,22 +69,31 @@ def bias(n_paths: int = 2**20) -> None:
     print_table("Bias in %", header, (row for name in PARAMETERS for row in rows(name)))
 
 
-def restless(n_paths: int = 2**19) -> None:
+def law(n_paths: int = 2**19) -> None:
+    """The largest bias of five payoffs on two assets, beside that of 96 substeps."""
     use_all_cores()
 
-    def row(name: str, correlation: float, days: int) -> tuple:
-        def prices(steps: int) -> tuple[np.ndarray, np.ndarray]:
-            model = dataclasses.replace(basket(name, "sum", steps), correlation=correlation)
-            spots = hj.simulate(jax.random.key(steps), model, [days / 365], n_paths).spot[:, 0]
-            return estimate(model, np.asarray(spots).T, days / 365)
+    def payoffs(count: int, correlation: float, rho: float, restlessness: float, kappa: float):
+        # Time is stretched so that a substep is a year, and all the runs share a program.
+        terms = {"kappa": kappa / count, "sigma": 0.2 * restlessness**0.5 / count, "rho": rho}
+        asset = hj.Heston(spot=1.0, v0=0.04 / count, theta=0.04 / count, **terms)
+        pair = hj.Basket(assets=[asset] * 2, correlation=correlation, steps_per_year=1)
+        spots = np.asarray(hj.simulate(jax.random.key(count), pair, [count], n_paths).spot[:, 0])
+        low, high = np.sort(spots).T
+        puts = np.maximum([1 - low, 1 - (low + high) / 2, 0.8 - high], 0)
+        return np.vstack([np.minimum(high - low, 1), low > 1, puts])
 
-        *rough, (truth, noise) = map(prices, (16, 64, 256, 1024))
-        biases = (f"{100 * abs(values / truth - 1).max():.2f}" for values, _ in rough)
-        return name, correlation, days, *biases, f"{100 * (2**0.5 * noise / truth).max():.2f}"
+    def row(*terms: float) -> tuple:
+        fine = payoffs(96, *terms)
+        gaps = (payoffs(count, *terms).mean(axis=1) - fine.mean(axis=1) for count in (2, 4, 8, 16))
+        return *terms, *(f"{100 * abs(x / fine.std(axis=1)).max():.1f}" for x in gaps)
 
-    header = ("assets", "correlation", "days", "16", "64", "256", "largest error")
-    cases = itertools.product(RESTLESS, (0.6, 0.95), (7, 30))
-    print_table("Largest bias in %, by steps a year", header, itertools.starmap(row, cases))
+    cases = [(0.95, -0.7, *x) for x in ((1, 0.1), (16, 1), (64, 2), (2, 8), (32, 16))]
+    cases += [(0.6, -0.7, 8, 0.5), (0.6, -0.9, 32, 8), (0.8, -0.7, 16, 2), (0.95, -0.9, 8, 0.5)]
+    cases += [(0.995, -0.7, 1, 0.2), (0.995, -0.9, 8, 2), (-0.9, -0.7, 8, 0.5)]
+    header = ("correlation", "rho", "sigma² t / v", "kappa t", "2", "4", "8", "16")
+    title = "Bias in % of the payoff's deviation, by substeps"
+    print_table(title, header, itertools.starmap(row, cases))
 
 
 def speed(n_paths: int = 2**16) -> None:
@@ -129,6 +137,6 @@ if __name__ == "__main__":
         hj.price(KEY, of_many(5), NOTE, int(sys.argv[2]))
         print(round(peak_mebibytes()))
     else:
-        sections = {x.__name__: x for x in (bias, restless, memory, speed)}
+        sections = {x.__name__: x for x in (bias, law, memory, speed)}
         for name in sys.argv[1:] or sections:
             sections[name]()

@@ -22,7 +22,7 @@ def target_note(left: jax.Array, fixing: hj.Fixing, strike: float) -> tuple[jax.
 model = hj.Heston(spot=100.0, v0=0.04, kappa=2.0, theta=0.04, sigma=0.5, rho=-0.7, rate=0.03)
 book = [
     hj.PathPayoff(cliquet, dates=[0, 0.25, 0.5, 0.75, 1]),
-    hj.Cashflows(target_note, [0.25, 0.5, 0.75, 1], start=10.0, params=100.0, discontinuous=True),
+    hj.Cashflows(target_note, [0.25, 0.5, 0.75, 1], start=10.0, params=100.0),
 ]
 
 

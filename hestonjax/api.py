@@ -19,6 +19,7 @@ from hestonjax.models.dividends import Dividends
 from hestonjax.models.heston import Heston
 from hestonjax.models.leverage import Leverage
 from hestonjax.models.parameters import Piecewise
+from hestonjax.models.same_forwards import with_cash_dividends
 from hestonjax.models.square_root import SquareRoot
 from hestonjax.pricing.estimate import Estimate
 from hestonjax.pricing.fourier import fourier_price
@@ -120,6 +121,7 @@ __all__ = [
     "simulate",
     "simulate_square_root",
     "step",
+    "with_cash_dividends",
 ]
 
 for _name in __all__:

@@ -1,6 +1,5 @@
 import gc
 import os
-import time
 
 import jax
 import pytest
@@ -12,15 +11,6 @@ if jax.__version_info__ < (0, 11):
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_numpy_rank_promotion", "raise")
-
-
-def pytest_addoption(parser):
-    parser.addoption("--until", type=float, help="skip tests that start after this Unix time")
-
-
-def pytest_runtest_setup(item):
-    if time.time() > (item.config.getoption("until") or float("inf")):
-        pytest.skip("out of time")
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -12,7 +12,10 @@ from hestonjax.execution import compiling
 from hestonjax.models.cases import CASES
 from hestonjax.pricing import driver
 from hestonjax.support import jax_internals
+from tests.assertions import assert_close
 from tests.references import SPX
+
+pytestmark = pytest.mark.core
 
 DAYS = np.arange(1, 253) / 252
 ASIAN = hj.Asian(strike=100.0, fixings=[0.5, 1.0])
@@ -59,13 +62,25 @@ def shapes_in(text):
 
 
 def assert_no_loop_waits_for_data(text):
-    """Each loop's condition compares its counter with a constant."""
-    conditions = re.findall(r"cond \{\n(.*?)\} do \{", text, re.DOTALL)
+    """Each loop's condition compares its counter with a constant, or with a dimension's size."""
+    conditions = list(re.finditer(r"cond \{\n(.*?)\} do \{", text, re.DOTALL))
     assert conditions and len(conditions) == text.count("stablehlo.while")
     for condition in conditions:
-        operations = set(re.findall(r"stablehlo\.(\w+)", condition)) - {"constant"}
-        assert operations == {"compare", "return"}, condition
-        assert re.search(r"compare +LT, %iterArg\w*, %c(_\d+)?,", condition), condition
+        operations = set(re.findall(r"stablehlo\.(\w+)", condition[1])) - {"constant"}
+        assert operations == {"compare", "return"}, condition[1]
+        (bound,) = re.findall(r"compare +LT, %iterArg\w*, (%\w+)", condition[1])
+        source, before = "convert", text[: condition.end()].rpartition("func.func")[2]
+        while source == "convert":
+            source, bound = re.findall(rf"{bound} = stablehlo\.(\w+) (%?\w+)", before)[-1]
+        assert source in ("constant", "get_dimension_size"), condition[1]
+
+
+def test_a_loop_that_waits_for_data_is_seen():
+    def count(key, model):
+        return jax.lax.fori_loop(0, model.spot.astype(int), lambda _, x: 2 * x, model.v0)
+
+    with pytest.raises((AssertionError, IndexError)):
+        assert_no_loop_waits_for_data(for_cuda(count))
 
 
 @pytest.mark.parametrize(
@@ -141,7 +156,7 @@ def test_the_accelerators_plan_gives_the_same_paths_on_a_cpu(monkeypatch):
         jax.clear_caches()
     assert (32768,) in shapes_in(lowered.as_text())
     for found, expected in zip(jax.tree.leaves(lowered.compile()(key)), usual, strict=True):
-        np.testing.assert_allclose(found, expected, rtol=1e-9)
+        assert_close(found, expected, rtol=1e-9)
 
 
 def test_our_own_programs_carry_no_table(monkeypatch):

@@ -130,6 +130,7 @@ def test_the_public_names():
         implied_volatility load_model log_likelihood log_likelihood_ratio price read_prices
         read_quotes
         sample_integrated_variance save_model simulate simulate_square_root step
+        with_cash_dividends
     """
     assert sorted(hj.__all__) == names.split()
     reference = (Path(__file__).parent.parent / "docs" / "api.md").read_text(encoding="utf-8")

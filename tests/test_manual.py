@@ -40,8 +40,6 @@ def test_a_pages_snippets_run_in_order(page, tmp_path):
     ],
 )
 def test_an_example_prints_numbers(script, tmp_path):
-    if script.stem == "torch_training":
-        pytest.importorskip("torch")
     printed = run_python(script, folder=tmp_path)
     assert re.search(r"\d\.\d", printed)
     assert not re.search(r"\b(nan|inf)\b", printed)

@@ -21,7 +21,7 @@ from jax.flatten_util import ravel_pytree
 from hestonjax.autodiff.fingerprints import fingerprint
 from hestonjax.autodiff.programs import Places, is_floating, with_values
 from hestonjax.autodiff.refusal import refuse_derivative
-from hestonjax.autodiff.replay import Bare, is_on_a_mesh, numbers_in, replay
+from hestonjax.autodiff.replay import Bare, bind_on_mesh, is_on_a_mesh, numbers_in, replay
 from hestonjax.autodiff.tangents import with_tangent
 from hestonjax.support.checks import is_known
 from hestonjax.support.jax_internals import (
@@ -156,7 +156,7 @@ def _split_derivative(
     def linearized(*inputs: Array) -> Any:
         def moved(values: list[Array]) -> list[Array]:
             changed = with_values(inputs, places, values)
-            results = replay(jaxpr, changed, iter(captured.numbers), on_mesh=True)
+            results = replay(jaxpr, changed, iter(captured.numbers), bind_on_mesh)
             return [x for x in results if is_floating(jax.typeof(x))]
 
         transform: Any = jax.vjp if is_reverse else jax.linearize

@@ -13,6 +13,7 @@ from hestonjax.support.jax_internals import (
     has_rule,
     is_jaxpr,
     is_literal,
+    is_operand_layout,
     is_traced,
     known_indices,
     opened,
@@ -63,6 +64,8 @@ def _describe(setting: Any, depth: int) -> Hashable:
     if is_jaxpr(setting):
         jaxpr, constants = opened(setting)
         return fingerprint(jaxpr, depth=depth), _describe(constants, depth)
+    if is_operand_layout(setting):
+        return repr(setting)
     if isinstance(setting, tuple | list):
         return tuple(_describe(part, depth) for part in setting)
     if isinstance(setting, np.ndarray | jax.Array) and not is_traced(setting):

@@ -19,6 +19,9 @@ from hestonjax.autodiff.tangents import with_tangent
 
 Places = tuple[int, ...]
 
+# Reverse mode runs each block twice and stores every step's terms. For a model's eight parameters,
+# carrying eight tangents along one pass is about twice as fast, and compiles sooner.
+MOST_FORWARD_DIRECTIONS = 16
 # On a CPU, members with few lanes run side by side, up to about this many lanes in all.
 _LANES_TOGETHER = 1024
 # A member with paths of its own holds about this many values for each.
@@ -46,6 +49,10 @@ class Kernel:
     elementwise: Callable[[Any], Any] | None = None
     """Selects 1-D arrays whose entries each affect only the results at their own first index. Such
     a kernel has no reverse mode, so its ``fallback`` serves when too many numbers move."""
+    for_derivatives: "Kernel | None" = None
+    """Has the same results at a higher cost, and supplies all the derivatives."""
+    is_linear: bool = True
+    """If not, its tangents are linear only in the mean, so a gradient takes one for each number."""
 
 
 @dataclass(frozen=True)
@@ -176,12 +183,27 @@ class Pullback(_Derived):
     def run(self, operands: Sequence[Array]) -> list[Array]:
         primals, cotangents = operands[: -len(self.pulled)], operands[-len(self.pulled) :]
 
+        start, is_linear = [primals[place] for place in self.moving], self.call.kernel.is_linear
+        inner = self._with_room_for(_RESIDUAL_ROWS if is_linear else MOST_FORWARD_DIRECTIONS)
+
         def moved(values: list[Array]) -> list[Array]:
-            results, _ = _moved(self._with_room_for(_RESIDUAL_ROWS), primals, self.moving, values)
+            results, _ = _moved(inner, primals, self.moving, values)
             return [results[place] for place in self.pulled]
 
-        pull = jax.vjp(moved, [primals[place] for place in self.moving])[1]
-        return pull(list(cotangents))[0]
+        if is_linear:
+            return jax.vjp(moved, start)[1](list(cotangents))[0]
+        flat, unravel = ravel_pytree(start)
+        places = np.arange(len(flat), dtype=np.int32)
+
+        def slope(place: Array) -> Array:
+            changes = jax.jvp(moved, (start,), (unravel((places == place).astype(flat.dtype)),))[1]
+            # A result that nobody asks for may be NaN.
+            pairs = zip(cotangents, changes, strict=True)
+            return jnp.array([jnp.where(c == 0, 0, c * x).sum() for c, x in pairs]).sum()
+
+        passes = -(-len(flat) // MOST_FORWARD_DIRECTIONS)
+        batches = np.resize(places, (passes, -(-len(flat) // passes)))
+        return unravel(lax.map(jax.vmap(slope), batches).ravel()[: len(flat)].astype(flat.dtype))
 
 
 Program = Call | Mapped | Jacobian | Tangent | Pullback

@@ -1,6 +1,5 @@
 """Identity functions that refuse derivatives which would be wrong."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -46,16 +45,6 @@ def void_derivative(x: Any, where: Any, order: int = 1) -> Any:
         return tangent * jnp.where(where, jnp.nan, 1).astype(tangent.dtype)
 
     return _guard(x, spoil, where, order)
-
-
-def warn_of_derivative(x: Any, message: str) -> Any:
-    """Return ``x``. Differentiating through it brings a warning."""
-
-    def warn(tangent: Array, _: Any) -> Array:
-        warnings.warn(message, stacklevel=1)
-        return tangent
-
-    return _guard(x, warn, (), 1)
 
 
 def _guard(x: Any, refuse: Callable[[Array, Any], Array], where: Any, order: int) -> Any:

@@ -1,6 +1,6 @@
 """Runs a traced function again, with other numbers and away from the mesh it was traced on."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -46,9 +46,15 @@ def numbers_in(jaxpr: Bare) -> Iterator[np.ndarray]:
 
 
 def replay(
-    jaxpr: Any, inputs: Sequence, numbers: Iterator | None = None, on_mesh: bool = False
+    jaxpr: Any,
+    inputs: Sequence,
+    numbers: Iterator | None = None,
+    bind: Callable[[Any, list], list] | None = None,
 ) -> list:
-    """``inputs`` start with the constants, and ``numbers`` replace those of ``numbers_in``."""
+    """``inputs`` start with the constants, and ``numbers`` replace those of ``numbers_in``.
+
+    ``bind`` may stand in for ``bind_off_mesh``.
+    """
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
 
     def read(atom: Any) -> Any:
@@ -62,10 +68,8 @@ def replay(
             shape = eqn.outvars[0].aval.shape
             starts = [next(numbers) for _ in shape]
             results = [lax.dynamic_slice(operands[0], starts, shape, allow_negative_indices=False)]
-        elif on_mesh:
-            results = bind_again(eqn, operands, eqn.params)
         else:
-            results = _bind_off_mesh(eqn, operands)
+            results = (bind or bind_off_mesh)(eqn, operands)
         values.update(zip(eqn.outvars, results, strict=True))
     return [read(atom) for atom in jaxpr.outvars]
 
@@ -79,7 +83,11 @@ def is_on_a_mesh(part: Any) -> bool:
     return any(not atom.aval.sharding.mesh.empty for atom in (*part.invars, *part.outvars))
 
 
-def _bind_off_mesh(eqn: Any, operands: list) -> list:
+def bind_on_mesh(eqn: Any, operands: list) -> list:
+    return bind_again(eqn, operands, eqn.params)
+
+
+def bind_off_mesh(eqn: Any, operands: list) -> list:
     if is_placement(eqn):
         return operands
     if has_rule(eqn) and is_on_a_mesh(eqn):  # Its rule cannot leave the mesh, so it is dropped.

@@ -17,17 +17,22 @@ from jax.flatten_util import ravel_pytree
 from jax.sharding import NamedSharding, PartitionSpec
 
 from hestonjax.autodiff import programs
-from hestonjax.autodiff.programs import Call, Jacobian, Kernel, Mapped, Program, Pullback, Tangent
+from hestonjax.autodiff.programs import (
+    MOST_FORWARD_DIRECTIONS,
+    Call,
+    Jacobian,
+    Kernel,
+    Mapped,
+    Program,
+    Pullback,
+    Tangent,
+)
 from hestonjax.autodiff.tangents import usual_promotion
 from hestonjax.execution.compiling import is_immediate, lowered, programs_for
 from hestonjax.support import jax_internals as internals
 from hestonjax.support import meshes
 from hestonjax.support.checks import is_double_precision, peek_tree
 from hestonjax.support.placement import default_device
-
-# Reverse mode runs each block twice and stores every step's terms. For a model's eight parameters,
-# carrying eight tangents along one pass is about twice as fast, and compiles sooner.
-MOST_FORWARD_DIRECTIONS = 16
 
 
 def call_kernel(kernel: Kernel, argument: Any, lanes: int = 1, inner: bool = False) -> Any:
@@ -137,9 +142,11 @@ def _differentiate(program: Program, primals: list, moves: dict[int, Array]) -> 
     if isinstance(program, Mapped):
         axes = list(program.axes), {place: program.axes[place] for place in moves}
         return jax.vmap(functools.partial(_differentiate, program.inner), axes)(primals, moves)
+    if program.call.kernel.for_derivatives is not None:
+        program = program.changed(kernel=program.call.kernel.for_derivatives)
     kernel, moving = program.call.kernel, tuple(moves)
     shifted = tuple(sorted(moves.keys() & program.call.places(kernel.elementwise)))
-    directions = sum(1 if place in shifted else move.size for place, move in moves.items())
+    directions = sum(1 if place in shifted else jnp.size(move) for place, move in moves.items())
     too_many = directions > MOST_FORWARD_DIRECTIONS
     if moves.keys() & program.call.places(kernel.fallback_for) or (kernel.elementwise and too_many):
         fallback = program.changed(kernel=kernel.fallback)

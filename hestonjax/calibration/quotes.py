@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 
 from jax import Array
 
-from hestonjax.support.annotations import Numbers, Scalar
-from hestonjax.support.records import ASIDE, pytree
+from hestonjax.support.annotations import Numbers, Scalar, Times
+from hestonjax.support.records import ASIDE, YEARS, pytree
 
 
 @pytree
@@ -41,7 +41,7 @@ class Quotes:
         ... )
     """
 
-    maturity: Numbers
+    maturity: Times = field(metadata=YEARS)
     strike: Numbers
     implied_vol: Numbers
     spot: Scalar

@@ -10,6 +10,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from hestonjax.calibration.chain import Chain, filled
 from hestonjax.calibration.parity import robust_slope
+from hestonjax.support.durations import in_years
 
 # A spread below this counts as this, since no model fits closer. It is in volatility.
 _MODEL_ERROR = 0.005
@@ -45,6 +46,10 @@ class Screen:
     drop_outliers: bool | None = None
     weight_by_spread: bool | None = None
 
+    def __post_init__(self) -> None:
+        if (years := in_years("min_days", self.min_days)) is not self.min_days:
+            vars(self)["min_days"] = round(365 * years, 9)
+
 
 FOR_A_CHAIN = Screen(
     two_sided=True,
@@ -75,9 +80,13 @@ def checked_screen(screen: Any) -> Screen:
         if isinstance(getattr(NO_RULES, name), bool):
             if not isinstance(value, bool | np.bool_ | None):
                 raise ValueError(f"{name} must be True or False, got {value!r}")
-        elif value is not None and not (isinstance(value, int | float | np.number) and value >= 0):
+        elif value is not None and not (_is_a_number(value) and value >= 0):
             raise ValueError(f"{name} must be a number >= 0, got {value!r}")
     return screen
+
+
+def _is_a_number(value: Any) -> bool:
+    return np.ndim(value) == 0 and np.asarray(value).dtype.kind in "fiu"
 
 
 def screened(chain: Chain, spot: float, screen: Screen) -> tuple[Chain, dict[str, np.ndarray]]:

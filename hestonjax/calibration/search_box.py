@@ -13,7 +13,7 @@ from hestonjax.autodiff.refusal import refuse_derivative
 from hestonjax.models.bates import JUMP_PARAMETERS, Bates
 from hestonjax.models.heston import Heston
 from hestonjax.models.parameters import Piecewise, range_of, values_of
-from hestonjax.support.checks import POSITIVE, Checks, as_floats, namespace, peek
+from hestonjax.support.checks import POSITIVE, Checks, as_floats, as_years, namespace, peek
 from hestonjax.support.records import STATIC, pytree
 
 MOST_STARTS = 1000
@@ -93,7 +93,7 @@ def checked_layout(jumps: Any, pieces: Any, checks: Checks) -> Layout:
     ends = {}
     for name, times in _mapping("pieces", pieces, names[1:]).items():
         label = f"pieces[{name!r}]"
-        times = checks.increasing(label, as_floats(label, times).reshape(-1), POSITIVE)
+        times = checks.increasing(label, as_years(label, times).reshape(-1), POSITIVE)
         times = refuse_derivative(times, "calibrate has no derivative in the times of the pieces")
         ends[name] = namespace(times).concatenate([times, times[-1:] + 1])
     each = tuple(name for name in names for _ in range(len(ends.get(name, [0]))))

@@ -17,7 +17,7 @@ from hestonjax.calibration.screening import checked_screen
 from hestonjax.cli import baskets
 from hestonjax.cli.names import PRODUCTS, SCHEMES
 from hestonjax.models.cases import CASES
-from hestonjax.models.parameters import parameter_names, with_each_asset
+from hestonjax.models.parameters import parameter_names, values_of, with_each_asset
 from hestonjax.support.checks import POSITIVE, Checks, whole_number
 
 _TERMS = (
@@ -66,13 +66,26 @@ def model_from(options: Namespace) -> Any:
         basket = baskets.basket_from(options, bases)
         return with_each_asset(basket, lambda asset: dataclasses.replace(asset, **given))
     _reject_unused(_given(options, baskets.FLAGS), (), "one asset: give several files to --assets")
+    cash = given.pop("cash_dividends") if _would_count_twice(options, bases) else None
     given = (vars(bases[0]) if bases else {}) | given
     cls = hj.Heston if given.keys() <= _fields(hj.Heston) else hj.Bates
     needed = (f.name for f in dataclasses.fields(cls) if f.default is dataclasses.MISSING)
     if missing := [f"--{name.replace('_', '-')}" for name in needed if name not in given]:
         others = "" if options.case or options.model else "--case, --model, or "
         raise ValueError(f"give {others}the missing parameters: {' '.join(missing)}")
-    return cls(**given)
+    model = cls(**given)
+    if cash is None:
+        return model
+    # A constant yield does not show the expiries that it was fitted to.
+    last = options.dates[-1] if options.dates else options.maturity
+    expiries = [last] if last and not isinstance(model.dividend, hj.Piecewise) else []
+    return hj.with_cash_dividends(model, cash, expiries)
+
+
+def _would_count_twice(options: Namespace, bases: list) -> bool:
+    """Whether cash dividends are added to a file whose yield may already stand for them."""
+    is_added = options.model and options.cash_dividends and options.dividend is None
+    return bool(is_added and np.any(values_of(bases[0].dividend)))
 
 
 def scheme_from(options: Namespace, model: Any) -> Any:

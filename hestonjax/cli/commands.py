@@ -65,7 +65,6 @@ def simulate(options: Namespace) -> None:
     paths = compute(
         lambda: hj.simulate(key, model, times, options.paths, scheme, options.first_path, devices())
     )
-    _require_finite(paths)
     _write_outputs(
         options,
         lambda target: path_files.write_paths(
@@ -86,7 +85,10 @@ def calibrate(options: Namespace) -> None:
     report = compute(lambda: hj.fit_report(quotes, fit, fixed=dict(options.fix)))
     plain = report
     if of_leverage is not None:
-        fit = compute(partial(hj.calibrate_leverage, model=fit.model, quotes=quotes, **of_leverage))
+        with warnings.catch_warnings(action="ignore"):  # The report's are given below.
+            fit = compute(
+                partial(hj.calibrate_leverage, model=fit.model, quotes=quotes, **of_leverage)
+            )
         report = fit.report
     for doubt in report.warnings:
         warnings.warn(doubt, stacklevel=1)
@@ -100,7 +102,8 @@ def calibrate(options: Namespace) -> None:
         residuals = np.where(used, fit.residuals, np.array(None))
         model, account = _as_dict(fit.model), dataclasses.asdict(report)
         rows = {"residuals": residuals, "rows": quotes.row}
-        _print_json({**fit._asdict(), "model": model, **rows, "report": account})
+        mixing = {} if of_leverage is None else {"mixing": vars(fit)["mixing"]}
+        _print_json({**fit._asdict(), **mixing, "model": model, **rows, "report": account})
         return
     worst = np.where(used, np.abs(fit.residuals), 0).argmax()
     total = report.used + sum(report.left_out.values())
@@ -172,7 +175,6 @@ def _estimate(estimator: Callable[..., Any], options: Namespace) -> tuple[Any, A
     result = compute(lambda: estimator(*arguments, tolerance=options.tolerance))
     if has_leverage(model) and hasattr(result, "d_sigma") and np.isnan(result.d_sigma.value).any():
         result = result._replace(d_sigma=None)  # Pure local volatility has none.
-    _require_finite(result)
     return model, product, result
 
 
@@ -188,14 +190,6 @@ def _by_asset(greeks: dict[str, Any]) -> Iterator[tuple[str, Any]]:
 
 def _as_dict(model: hj.Heston) -> dict[str, Any]:
     return {name: x for name, x in dataclasses.asdict(model).items() if x is not None}
-
-
-def _require_finite(result: Any) -> None:
-    if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(result)):
-        raise ValueError(
-            "the result is not finite: the spot overflows with these parameters, or the qe scheme "
-            "needs more --steps-per-year"
-        )
 
 
 def _terms(product: Any) -> dict[str, Any]:
@@ -223,9 +217,7 @@ def _headline(options: Namespace, model: Any, product: Any) -> str:
         paths = f"tolerance {options.tolerance:g}, at most {paths}"
     method = choices.scheme_from(options, model)
     if isinstance(model, hj.Basket):
-        method = (
-            f"{model.combine} of {len(model.assets)} assets, {model.steps_per_year} steps a year"
-        )
+        method = f"{model.combine} of {len(model.assets)} assets"
     return f"{name}: {paths}, {method}, seed {options.seed}"
 
 

@@ -102,7 +102,8 @@ def _add_model(command: argparse.ArgumentParser) -> None:
         action="extend",
         type=_dividend,
         metavar="TIME=AMOUNT",
-        help="such as 0.25=1.5, with the time in years; give none to drop those of --model",
+        help="such as 0.25=1.5, with the time in years. Their worth comes out of the yield of "
+        "--model, unless you give --dividend. Give none to drop those of --model",
     )
     _add_basket(command)
 

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from hestonjax.dynamics.heston import log_return_law
-from hestonjax.dynamics.leg import Dynamics, Leg, Move, Property
+from hestonjax.dynamics.leg import Dynamics, JumpNoise, Leg, Move, Property
 from hestonjax.models.bates import Jumps
 from hestonjax.models.heston import Model
 from hestonjax.sampling.normal import normal_quantile
@@ -35,10 +35,18 @@ def _leg(model: Model, move: Move, spot: Array) -> Leg:
         score = safe_sqrt(share) * score + safe_sqrt(1 - share) * own
     shape = jnp.maximum(count - 1, 1) / 2
     about_mean = 2 * gamma_quantile(shape, stream.for_jumps(1), stream.tables).value
-    of_mean = (jnp.sqrt(count) * jumps.mean + jumps.std * score) ** 2
+    of_mean, held = (
+        (jnp.sqrt(count) * jumps.mean + jumps.std * x) ** 2 * (count > 0)
+        for x in (score, lax.stop_gradient(score))
+    )
+    jump_noise = JumpNoise(*[jnp.zeros_like(count)] * 3)
+    if model.cash_dividends is not None:
+        noise = jnp.sqrt(count) * jumps.std * lax.stop_gradient(score)
+        jump_noise = JumpNoise(noise, count * jumps.std**2, held - of_mean)
     return Leg.of(move, drift, variance, diffusion)._replace(
-        jump_squares=of_mean * (count > 0) + jumps.std**2 * about_mean * (count > 1),
+        jump_squares=of_mean + jumps.std**2 * about_mean * (count > 1),
         log_weight=log_weight,
+        jump_noise=jump_noise,
     )
 
 

@@ -65,6 +65,18 @@ class Payout(NamedTuple):
     variation: Array
 
 
+class JumpNoise(NamedTuple):
+    """The jumps' part of a leg's noise, and its variance. They are 0 without cash dividends.
+
+    Its derivatives hold the jumps' own normal fixed, and not the spot's. ``to_squares`` is 0, with
+    the derivatives that make ``jump_squares`` do the same.
+    """
+
+    noise: Array
+    variance: Array
+    to_squares: Array
+
+
 class Leg(NamedTuple):
     """A stretch of each path. Its log return is ``drift + noise``.
 
@@ -84,6 +96,7 @@ class Leg(NamedTuple):
     jump_squares: Array | None = None
     log_weight: Array | None = None
     payout: Payout | None = None
+    jump_noise: JumpNoise | None = None
 
     @classmethod
     def of(cls, move: Move, drift: Array, noise_variance: Array, diffusion: Array) -> "Leg":
@@ -98,7 +111,8 @@ class Leg(NamedTuple):
     @classmethod
     def empty(cls, zeros: Array, has_jumps: bool) -> "Leg":
         jumps = zeros if has_jumps else None
-        return cls(zeros, zeros, zeros, zeros, zeros, zeros, zeros + 0.5, jumps, jumps)
+        noise = JumpNoise(zeros, zeros, zeros) if has_jumps else None
+        return cls(zeros, zeros, zeros, zeros, zeros, zeros, zeros + 0.5, jumps, jumps, None, noise)
 
     @property
     def log_return(self) -> Array:
@@ -123,6 +137,22 @@ class Leg(NamedTuple):
             drift=jnp.where(where, self.log_return, self.drift),
             noise=jnp.where(where, 0, self.noise),
             noise_variance=jnp.where(where, 0, self.noise_variance),
+            jump_noise=jax.tree.map(lambda x: jnp.where(where, 0, x), self.jump_noise),
+        )
+
+    def given_its_jumps(self) -> "Leg":
+        """With their noise as drift, so that the rest is independent of ``jump_squares``."""
+        if self.jump_noise is None:
+            return self
+        noise, variance, to_squares = self.jump_noise
+        rest = self.noise_variance - variance
+        rounding = 16 * jnp.finfo(rest.dtype).eps * variance
+        return self._replace(
+            drift=self.drift + noise,
+            noise=self.noise - noise,
+            noise_variance=jnp.where(rest > rounding, rest, 0),
+            jump_squares=self.jump_squares + to_squares,  # type: ignore[operator]
+            jump_noise=jax.tree.map(jnp.zeros_like, self.jump_noise),
         )
 
     def between(self) -> "Leg":

@@ -14,7 +14,7 @@ from hestonjax.estimators.european import (
     ConditionalEuropean,
     ConditionalForwardStart,
 )
-from hestonjax.estimators.likelihood_ratio import LikelihoodRatio
+from hestonjax.estimators.own.estimator import OwnPayoff
 from hestonjax.estimators.plain import Plain
 from hestonjax.estimators.variance import RealizedVariance
 from hestonjax.estimators.with_dividends import (
@@ -29,7 +29,8 @@ from hestonjax.products.autocallable import AutocallableContract
 from hestonjax.products.barrier import BarrierContract, CorridorContract
 from hestonjax.products.early_exercise import ExerciseContract
 from hestonjax.products.european import DigitalContract, EuropeanContract, ForwardStartContract
-from hestonjax.products.product import Continuity, Contract
+from hestonjax.products.product import Contract
+from hestonjax.products.traced import TracedContract
 from hestonjax.products.variance import VarianceContract
 
 _STEP, _PATH = Property.GAUSSIAN_STEP, Property.GAUSSIAN_PATH
@@ -92,6 +93,6 @@ def _best(contract: Contract, has: Property) -> Estimator:
             return AsianByParity(contract)
         case VarianceContract() if _PATH in has:
             return RealizedVariance(contract)
-        case Contract(continuity=Continuity.DISCONTINUOUS) if _STEP in has:
-            return LikelihoodRatio.of(contract)
+        case TracedContract():
+            return OwnPayoff(contract)
     return Plain(contract)

@@ -62,7 +62,7 @@ class Estimator(ABC, Generic[Terms]):
 
     @property
     def keeps_records(self) -> bool:
-        return self.contract.reads_whole_path
+        return False
 
     def log_weight(self, state: Any) -> Array | None:
         """Of any likelihood ratio for the samples. It is 0, but its derivatives are not."""
@@ -81,6 +81,24 @@ class Estimator(ABC, Generic[Terms]):
         """With whatever is worked out once for a run, and has no derivative."""
         return self
 
+    def objections(self) -> dict[str, Any]:
+        """Once it is prepared: each reason why its samples may be NaN, and whether it holds."""
+        return {}
+
+    def opened(self, market: Market) -> Self:
+        """With whatever else needs no paths, and has derivatives."""
+        return self
+
+    def for_derivatives(self) -> Self:
+        """With the same mean, and ready to be differentiated."""
+        return self
+
+    @property
+    def is_differenced(self) -> bool:
+        """Whether its first derivatives are differences. It then needs ``for_derivatives``, and
+        has no reverse mode."""
+        return False
+
     @property
     def smoothness(self) -> Smoothness:
         return Smoothness.SMOOTHED_KINK
@@ -88,6 +106,11 @@ class Estimator(ABC, Generic[Terms]):
     def spot_scale(self, market: Market) -> Array:
         """About how far the log spot must move to change its gamma. Bumps are a share of this."""
         return market.deviations()[-1]
+
+    @property
+    def widest_room(self) -> float:
+        """The most that a bump of the spot is a share of, in spots."""
+        return 1.0
 
     def kink_distance(self, market: Market) -> Array:
         """From today's log spot to a jump in delta or gamma. It may have the price's shape."""
@@ -116,8 +139,6 @@ class Estimator(ABC, Generic[Terms]):
     @property
     def date_capacity(self) -> int | None:
         """The size class to pad its dates to, so that a new date needs no new program."""
-        if self.contract.reads_whole_path:
-            return None
         # Records take memory for the padding too.
         growth, capacity = (2, 16) if self.keeps_records else (8, 64)
         while capacity < len(self.dates):

@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -11,7 +10,7 @@ from hestonjax.dynamics.position import Position
 from hestonjax.estimators.estimator import Estimator, over_paths
 from hestonjax.estimators.market import Market
 from hestonjax.estimators.smoothness import Smoothness
-from hestonjax.products.fixings import Paths, Period
+from hestonjax.products.fixings import Period
 from hestonjax.products.product import Continuity, Contract
 from hestonjax.products.variance import VarianceContract
 from hestonjax.support.records import pytree
@@ -19,8 +18,6 @@ from hestonjax.support.records import pytree
 SMOOTHNESS_OF_PLAIN_FORMS = {
     Continuity.CONTINUOUS: Smoothness.DIFFERENCED,
     Continuity.DISCONTINUOUS: Smoothness.JUMP,
-    Continuity.UNKNOWN: Smoothness.UNKNOWN,
-    Continuity.UNDECLARED: Smoothness.UNDECLARED,
 }
 
 
@@ -46,13 +43,9 @@ class Plain(Estimator[Contract]):
         paid = jnp.zeros((*self.contract.payment_shape, len(zeros)), zeros.dtype)
         return Account(Position.at_start(zeros), zeros + market.spot, first, paid)
 
-    def observe(
-        self, market: Market, state: Account, leg: Leg, index: Array, fall: Array | None = None
-    ) -> Account:
-        """``fall`` is any dividend at the date that the leg has left out."""
+    def observe(self, market: Market, state: Account, leg: Leg, index: Array) -> Account:
         position = state.position.after(leg)
         spot = market.spot * jnp.exp(position.log_return)
-        spot = spot if fall is None else jnp.maximum(spot - fall, 0)
 
         def one_path(before: Any, paid: Array, *fields: Array) -> tuple[Any, Array]:
             after, payment = self.contract.observe(
@@ -66,15 +59,11 @@ class Plain(Estimator[Contract]):
     def spot(self, market: Market, state: Account) -> Array:
         return state.spot
 
-    def record(self, state: Account) -> tuple[Array, ...]:
-        return state.spot, state.position.variance, state.position.integral
+    def samples(self, market: Market, state: Account, records: None) -> tuple[Array, ...]:
+        def one_path(state: Account) -> Array:
+            return state.paid + self.contract.settle(state.of_contract, state.spot)
 
-    def samples(self, market: Market, state: Account, records: Any) -> tuple[Array, ...]:
-        def one_path(state: Account, fields: list[Array] | None) -> Array:
-            last = state.of_contract if fields is None else Paths(self.dates, *fields)
-            return state.paid + self.contract.settle(last, state.spot)
-
-        return (jax.vmap(one_path, (-1, 0), -1)(state, jax.tree.map(jnp.transpose, records)),)
+        return (over_paths(one_path)(state),)
 
 
 def _changes(start: Array, end: Array, leg: Leg) -> tuple[Array, Array]:

@@ -1,6 +1,5 @@
 """Which derivatives of an estimator's samples are right, and the refusal of the others."""
 
-import warnings
 from enum import Enum, auto
 from typing import Any
 
@@ -9,7 +8,6 @@ import jax
 from hestonjax.autodiff.refusal import (
     refuse_derivative,
     refuse_use_of_derivative,
-    warn_of_derivative,
 )
 from hestonjax.support.checks import is_known
 
@@ -23,14 +21,13 @@ _UNSMOOTHED = (
     "this payoff jumps, and this model's spot has no Gaussian noise to smooth it, so its "
     "derivatives would be wrong: difference prices at a fixed key"
 )
-_UNDECLARED = (
-    "this payoff jumps with the spot, and its derivatives miss the jump: pass discontinuous=True"
-)
 
 
 class Smoothness(Enum):
     """How many derivatives of a product's samples are right."""
 
+    SMOOTH = auto()
+    """Any number."""
     SMOOTHED_KINK = auto()
     """Any number, thanks to the spot's own noise. At |rho| = 1 there is none, and one is right."""
     SMOOTHED_JUMP = auto()
@@ -43,28 +40,22 @@ class Smoothness(Enum):
     """The same, but none at |rho| = 1."""
     FITTED_RULE = auto()
     """One, which holds a rule of exercise fixed. ``greeks`` takes differences as well."""
-    UNKNOWN = auto()
-    """The user must judge. ``greeks`` reports no second derivative."""
-    UNDECLARED = auto()
-    """The same, but the payoff plainly jumps, so a derivative brings a warning."""
+    ACROSS_JUMPS = auto()
+    """Any number, by differences along each path. ``greeks`` takes differences in the spot."""
     JUMP = auto()
     """None."""
 
     @property
-    def is_unknown(self) -> bool:
-        return self in (Smoothness.UNKNOWN, Smoothness.UNDECLARED)
-
-    @property
-    def is_differenced(self) -> bool:
-        return self in (Smoothness.DIFFERENCED, Smoothness.DIFFERENCED_JUMP, Smoothness.FITTED_RULE)
+    def needs_bumps(self) -> bool:
+        """Whether ``greeks`` takes gamma and vanna from differences in the spot."""
+        differenced = Smoothness.DIFFERENCED, Smoothness.DIFFERENCED_JUMP, Smoothness.ACROSS_JUMPS
+        return self in (*differenced, Smoothness.FITTED_RULE)
 
 
 def check_first_derivatives(smoothness: Smoothness) -> None:
     """For a function that takes them itself."""
     if smoothness is Smoothness.JUMP:
         raise ValueError(_UNSMOOTHED)
-    if smoothness is Smoothness.UNDECLARED:
-        warnings.warn(_UNDECLARED, stacklevel=5)
 
 
 def guard_result(result: Any, smoothness: Smoothness, fully_correlated: Any, taken: int) -> Any:
@@ -77,12 +68,10 @@ def guard_result(result: Any, smoothness: Smoothness, fully_correlated: Any, tak
         (_UNSMOOTHED, smoothness is Smoothness.JUMP, 1),
         (_KINKED, is_kinked, 2),
         (_FIXED_RULE, smoothness is Smoothness.FITTED_RULE, 2),
-        (_NOT_SMOOTH, fully_correlated, 1 if jumps else 2),
+        (_NOT_SMOOTH, smoothness is not Smoothness.SMOOTH and fully_correlated, 1 if jumps else 2),
     ):
         if taken:
             result = refuse_use_of_derivative(result, message, applies)
         else:
             result = refuse_derivative(result, message, applies, order)
-    return (
-        warn_of_derivative(result, _UNDECLARED) if smoothness is Smoothness.UNDECLARED else result
-    )
+    return result

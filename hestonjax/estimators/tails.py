@@ -51,7 +51,11 @@ class Tails(NamedTuple):
         return jax.tree.map(lambda field: field[positions] if field.ndim else field, self)
 
     def spread(
-        self, date: int = -1, exposure: Array | float = 1.0, whole: bool = False, power: int = 2
+        self,
+        date: int = -1,
+        exposure: Array | float = 1.0,
+        whole: bool = False,
+        power: Array | int = 2,
     ) -> Array:
         """log(E[X^power] / E[X]^power), for X the forward given the variance path.
 

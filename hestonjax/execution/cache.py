@@ -68,6 +68,8 @@ def load(path: Path) -> list | None:
         checksum, content = entry[:4], memoryview(entry)[4:]
         if checksum != _checksum(content):
             return None
+        if b"lapack_" in entry:
+            _link_lapack()
         programs = [_loaded(*stored) for stored in pickle.loads(content)]
     except Exception:
         return None
@@ -85,6 +87,12 @@ def store(path: Path, programs: list) -> None:
         content = pickle.dumps([(_places(x), serialize_executable.serialize(x)) for x in programs])
         write_private(path, _checksum(content) + content)
         _trim(path.parent)
+
+
+def _link_lapack() -> None:
+    """JAX finds LAPACK's functions when it first lowers a call to one. A program that was lowered
+    in another process would jump to a null pointer."""
+    jax.jit(jax.lax.linalg.cholesky).lower(jax.ShapeDtypeStruct((2, 2), "float32"))
 
 
 def _loaded(places: tuple[str, list[int]], parts: tuple) -> Any:

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from hestonjax.execution import cache, memory_maps, workers
+from hestonjax.execution import cache, digests, memory_maps, workers
 from hestonjax.support import progress
-from hestonjax.support.checks import is_double_precision, is_known
+from hestonjax.support.checks import is_known
 from hestonjax.support.jax_internals import is_staging
 from hestonjax.support.placement import default_device
 
@@ -48,8 +48,8 @@ def programs_for(build: Build, setting: Any, argument: Any) -> tuple[list, list]
     """The compiled programs, and the leaves of ``argument``."""
     leaves, structure = jax.tree.flatten(argument)
     types = tuple(map(_type_of, leaves))
-    key = build, setting, structure, types, is_double_precision(), default_device()
-    return _recent(*key), leaves
+    key = build, setting, structure, types, default_device()
+    return _recent(digests.settings(), *key), leaves
 
 
 def lowered(
@@ -81,7 +81,7 @@ def _recent(*key: Any) -> list:
 
 
 @functools.lru_cache(_MOST_IN_MEMORY)
-def _programs(*key: Any) -> list:
+def _programs(_jax_settings: tuple, *key: Any) -> list:
     if memory_maps.share_in_use() > 1 / 2:  # One product's Greeks take over a thousand.
         _programs.cache_clear()
     path = cache.path_for(key)

@@ -4,8 +4,10 @@ import contextlib
 import dataclasses
 import enum
 import hashlib
+import operator
 import os
 import platform
+import re
 import sys
 import types
 from pathlib import Path
@@ -18,25 +20,26 @@ import numpy as np
 from hestonjax.support.jax_internals import is_primitive, is_public_primitive
 
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, np.dtype, np.generic)
-_SETTINGS_THAT_CHANGE_NOTHING = ("_log", "cache", "traceback")
+_SETTINGS = [x for x in jax.config.values if not re.search("_log|cache|traceback", x)]
+_COMPILER_VARIABLES = ("XLA_", "LIBTPU_INIT_ARGS", "NVIDIA_TF32_OVERRIDE")
 
 
 class Nameless(Exception):
     """Something could behave otherwise in another process, under the same name."""
 
 
+def settings() -> tuple:
+    """The values, in this thread, of JAX's settings that may change a program."""
+    return operator.itemgetter(*_SETTINGS)(jax.config.values)
+
+
 def digest(key: Any) -> str:
     """With the versions, settings and machine, so that an upgrade reads no old program."""
-    settings = jax.config.values.items()
     parts = (
         _described(key),
         (_PACKAGE, jax.__version__, jaxlib.__version__, np.__version__, sys.version),
-        sorted(
-            (name, str(value))
-            for name, value in settings
-            if not any(word in name for word in _SETTINGS_THAT_CHANGE_NOTHING)
-        ),
-        sorted(item for item in os.environ.items() if item[0].startswith("XLA_")),
+        sorted(zip(_SETTINGS, map(str, settings()), strict=True)),
+        sorted(item for item in os.environ.items() if item[0].startswith(_COMPILER_VARIABLES)),
         [(device.device_kind, device.client.platform_version) for device in jax.devices()],
         _processor(),
     )

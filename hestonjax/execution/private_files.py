@@ -75,5 +75,23 @@ def _check(path: Path, status: os.stat_result, is_on_the_way: bool = False) -> N
         raise NotPrivate(f"{path} belongs to another user")
     # A link's mode means nothing, and in a sticky folder no one can replace another's file.
     is_harmless = stat.S_ISLNK(status.st_mode) or status.st_mode & stat.S_ISVTX
-    if status.st_mode & (stat.S_IWGRP | stat.S_IWOTH) and not (is_on_the_way and is_harmless):
+    is_shared = status.st_mode & stat.S_IWGRP and not _has_a_private_group(path, status)
+    if (is_shared or status.st_mode & stat.S_IWOTH) and not (is_on_the_way and is_harmless):
         raise NotPrivate(f"other users can write to {path}")
+
+
+def _has_a_private_group(path: Path, status: os.stat_result) -> bool:
+    """Systems with a umask of 002 give each user a group of the same name, with no one else in it.
+
+    An access control list shows what it grants to others in the group's bits.
+    """
+    import grp  # POSIX alone has these.
+    import pwd
+
+    try:
+        user, group = pwd.getpwuid(os.geteuid()), grp.getgrgid(status.st_gid)
+        has_a_list = hasattr(os, "listxattr") and "system.posix_acl_access" in os.listxattr(path)
+    except (KeyError, OSError):
+        return False
+    is_own = (group.gr_gid, group.gr_name) == (user.pw_gid, user.pw_name)
+    return is_own and set(group.gr_mem) <= {user.pw_name} and not has_a_list

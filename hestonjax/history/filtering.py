@@ -25,7 +25,7 @@ from hestonjax.history.series import (
     with_tangents,
 )
 from hestonjax.models.heston import Heston
-from hestonjax.support.annotations import Numbers, Scalar
+from hestonjax.support.annotations import Scalar, Times
 from hestonjax.support.checks import Checks, Range, is_known, nan_unless, peek
 from hestonjax.support.loops import with_entry
 from hestonjax.support.placement import follows_arguments
@@ -75,7 +75,7 @@ class FilteredVariance(NamedTuple):
 def filter_variance(
     model: Heston,
     prices: Any,
-    dt: Numbers = DAILY,
+    dt: Times = DAILY,
     drift: Scalar | None = None,
     start: str = "stationary",
     *,

@@ -29,7 +29,7 @@ from hestonjax.history.series import (
 from hestonjax.history.unknowns import Box, checked_box, guesses
 from hestonjax.models.bates import JUMP_PARAMETERS, Bates
 from hestonjax.models.heston import Heston
-from hestonjax.support.annotations import Numbers
+from hestonjax.support.annotations import Numbers, Times
 from hestonjax.support.checks import Checks, is_known, nan_unless
 
 _FEWEST_RETURNS, _LONG_RUN = 30, 5
@@ -91,7 +91,7 @@ class HistoryFit:
 
 def fit_history(
     prices: Any,
-    dt: Numbers = DAILY,
+    dt: Times = DAILY,
     jumps: bool = False,
     fixed: Mapping[str, float] | None = None,
     bounds: Mapping[str, Numbers] | None = None,

@@ -25,7 +25,7 @@ from hestonjax.history.series import (
     with_tangents,
 )
 from hestonjax.models.heston import Heston
-from hestonjax.support.annotations import Numbers, Scalar
+from hestonjax.support.annotations import Scalar, Times
 from hestonjax.support.checks import Checks, nan_unless
 from hestonjax.support.placement import follows_arguments
 
@@ -34,7 +34,7 @@ from hestonjax.support.placement import follows_arguments
 def log_likelihood(
     model: Heston,
     prices: Any,
-    dt: Numbers = DAILY,
+    dt: Times = DAILY,
     drift: Scalar | None = None,
     start: str = "stationary",
 ) -> Array:

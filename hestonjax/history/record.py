@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from hestonjax.support.records import ASIDE, pytree
+from hestonjax.support.records import ASIDE, YEARS, pytree
 
 DAILY = 1 / 252
 """The default dt. It is told by its identity from a dt that the caller gives."""
@@ -29,7 +29,7 @@ class PriceHistory:
     """
 
     prices: np.ndarray
-    dt: float | np.ndarray = DAILY
+    dt: float | np.ndarray = field(default=DAILY, metadata=YEARS)
     dates: np.ndarray | None = field(default=None, compare=False, metadata=ASIDE)
     column: str = field(default="", compare=False, metadata=ASIDE)
     assumptions: tuple[str, ...] = field(default=(), compare=False, metadata=ASIDE)

@@ -98,7 +98,7 @@ def log_returns(prices: Any, checks: Checks) -> Any:
 
 
 def checked_steps(dt: Any, count: int, checks: Checks) -> Array:
-    dt = checks.number("dt", dt, POSITIVE)
+    dt = checks.years("dt", dt, POSITIVE)
     if dt.shape not in ((), (count,)):
         raise ValueError(
             f"dt must be one value, or one for each of {count} returns, got {dt.shape}"

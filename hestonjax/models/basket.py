@@ -37,7 +37,7 @@ _WEIGHT = POSITIVE._replace(
 class Basket:
     """Several correlated assets. A product reads the basket's *level* as its spot.
 
-    Each asset has its exact law at any date. Only their dependence has a small bias.
+    Each asset has its exact law at any date. Their dependence is built up over short steps.
 
     Args:
         assets: From 1 to 128 models, each a ``Heston`` or ``Bates``. They must have one ``rate``.
@@ -48,7 +48,8 @@ class Basket:
             moves. Use 1 / spot for a level that measures performance.
         combine: The level is the ``"sum"``, the ``"worst"`` or the ``"best"`` of weight times spot.
         steps_per_year: The assets are correlated over steps no longer than 1 / steps_per_year.
-            The bias falls as it rises, and the cost rises in proportion.
+            ``price`` and ``greeks`` take shorter ones where the model needs them to keep the bias
+            below the standard error.
 
     Examples:
         >>> stock = hj.Heston(spot=50.0, v0=0.04, kappa=2.0, theta=0.04, sigma=0.3, rho=-0.7)

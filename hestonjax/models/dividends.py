@@ -1,14 +1,14 @@
 """Dividends that are paid in cash, and the steps at whose ends they fall."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from jax import Array
 
-from hestonjax.support.annotations import Numbers
+from hestonjax.support.annotations import Numbers, Times
 from hestonjax.support.checks import NON_NEGATIVE, POSITIVE, Checks, as_floats, namespace
-from hestonjax.support.records import pytree
+from hestonjax.support.records import YEARS, pytree
 
 # Two times that differ by so many roundings were meant to be one.
 _ROUNDINGS = 8
@@ -34,7 +34,7 @@ class Dividends:
         ... )
     """
 
-    times: Numbers
+    times: Times = field(metadata=YEARS)
     amounts: Numbers
 
 

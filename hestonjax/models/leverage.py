@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array
 
 from hestonjax.sampling.logarithm import fast_log
-from hestonjax.support.annotations import Numbers
+from hestonjax.support.annotations import Times
 from hestonjax.support.checks import POSITIVE, Checks, is_known, namespace, peek
 from hestonjax.support.fusion import materialize
-from hestonjax.support.records import MATRIX, pytree
+from hestonjax.support.records import MATRIX, YEARS, pytree
 
 SPARE_READINGS = 512
 """After the last time, where tracing hides how many a call needs."""
@@ -44,7 +44,7 @@ class Leverage:
         ... )
     """
 
-    times: Numbers
+    times: Times = field(metadata=YEARS)
     spots: Any = field(metadata=MATRIX)
     values: Any = field(metadata=MATRIX)
 

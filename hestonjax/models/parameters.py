@@ -11,9 +11,9 @@ from jax import Array
 
 from hestonjax.models.dividends import checked_dividends, dividends_of
 from hestonjax.models.leverage import checked_leverage, leverage_of
-from hestonjax.support.annotations import Numbers
+from hestonjax.support.annotations import Numbers, Times
 from hestonjax.support.checks import CORRELATION, FINITE, POSITIVE, Checks, Range
-from hestonjax.support.records import pytree
+from hestonjax.support.records import YEARS, pytree
 
 _Model = TypeVar("_Model")
 
@@ -32,7 +32,7 @@ class Piecewise:
         >>> model = hj.Heston(spot=1.0, v0=0.04, kappa=2, theta=0.04, sigma=1, rho=0, rate=rate)
     """
 
-    ends: Numbers
+    ends: Times = dataclasses.field(metadata=YEARS)
     values: Numbers
 
 

@@ -75,9 +75,10 @@ def _on_one_walk(
         )
         return (free, log_weight, list(carries)), list(records)
 
+    n_paths = entries[0].market.tails.n_paths.ravel()[0]
     first = today, no_weight, [each(x.holding, start, x.market) for x in entries]
     (*_, carries), records = walk_basket(
-        basket, stream, timeline, today.variance, advance, first, held
+        basket, stream, timeline, today.variance, advance, first, held, n_paths
     )
 
     def finish(entry: _Entry, carry: _Carry, by_step: Any) -> tuple[Array, ...]:

@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from hestonjax.estimators.estimator import Estimator
 from hestonjax.estimators.market import Market
 from hestonjax.models.basket import CheckedBasket
 from hestonjax.models.bates import JUMP_PARAMETERS, Bates
@@ -21,8 +20,7 @@ from hestonjax.pricing.bumps import DEVIATIONS_OF_ROOM, USUAL_BUMP, leading
 from hestonjax.pricing.estimate import Estimate
 from hestonjax.pricing.greek_records import BasketGreeks, Greeks, unless_noiseless
 from hestonjax.pricing.run import Run
-from hestonjax.pricing.stacks import Holding, each
-from hestonjax.products.product import Continuity
+from hestonjax.pricing.stacks import Holding, each, settings_of
 from hestonjax.simulation.request import Request
 from hestonjax.support.records import with_extras
 
@@ -38,7 +36,7 @@ def run_for_basket(request: Request) -> Run:
     return Run(sensitivities, orders, _allow_for_kinks, shapes=shapes)
 
 
-def named_for_basket(basket: Any, item: Estimator, quantities: list[Estimate]) -> BasketGreeks:
+def named_for_basket(basket: Any, quantities: list[Estimate]) -> BasketGreeks:
     """From the results of that run, in which the assets are the last axis."""
     names = ("price", *(f"d_{name}" for name in _groups(basket)), "time_decay", *_SECONDS)
     found: dict[str, Any] = dict(zip(names, quantities, strict=True))
@@ -50,10 +48,6 @@ def named_for_basket(basket: Any, item: Estimator, quantities: list[Estimate]) -
     found["d_correlation"] = jax.tree.map(
         lambda x: jnp.pad(x, [(1, 0)] + [(0, 0)] * rank)[places + places.T], found["d_correlation"]
     )
-    if item.smoothness.is_unknown:
-        found |= dict.fromkeys(_SECONDS)
-    if item.holds_the_normals and item.contract.continuity is Continuity.DISCONTINUOUS:  # type: ignore[attr-defined]
-        found["d_weights"] = None
     return with_extras(
         BasketGreeks, [found.get(x) for x in (*Greeks._fields, *BasketGreeks.__annotations__)]
     )
@@ -148,7 +142,8 @@ def _spot_bumps(book: Book) -> Array:
     scale = jnp.where(scales > 0, scales, 1).min(axis=0) * jnp.sqrt(
         jnp.maximum(basket.spectrum.values[0], 1e-3)
     )
-    rooms = basket.stacked("spot") * jnp.clip(DEVIATIONS_OF_ROOM * scale, 1e-3, 1)
+    widest = min(settings_of(h).widest_room for h in book.holdings)
+    rooms = basket.stacked("spot") * jnp.clip(DEVIATIONS_OF_ROOM * scale, 1e-3, widest)
     return lax.stop_gradient(USUAL_BUMP * rooms)
 
 

@@ -23,7 +23,7 @@ from hestonjax.models.timeline import Timeline, build_timeline
 from hestonjax.pricing.basket_book import basket_samples
 from hestonjax.pricing.folds import AnyFold, fold_of
 from hestonjax.pricing.probes import with_probes
-from hestonjax.pricing.stacks import Holding, each, is_lone, settings_of
+from hestonjax.pricing.stacks import Holding, changed, each, is_lone, settings_of
 from hestonjax.sampling.uniforms import Stream
 from hestonjax.schemes.step import Scheme, Transition
 from hestonjax.simulation.walk import scan_steps, walk
@@ -100,6 +100,8 @@ def discounted_known(book: Book) -> tuple[list[list[Array]], list[Known]]:
 
 def discounted_samples(book: Book, scheme: Scheme, stream: Stream) -> list[tuple[Array, ...]]:
     """For each holding."""
+    opened = (changed(h, _opened, m) for h, m in zip(book.holdings, book.markets, strict=True))
+    book = book._replace(holdings=tuple(opened))
     if isinstance(book.model, CheckedBasket):
         return basket_samples(book.model, book.timeline, book.holdings, book.markets, stream)
     timeline, reads_spot = book.timeline, dynamics_of(book.model).reads_spot
@@ -132,6 +134,10 @@ def discounted_samples(book: Book, scheme: Scheme, stream: Stream) -> list[tuple
 
     holdings = zip(book.holdings, book.markets, timeline.positions, strict=True)
     return [each(holding, samples, market, positions) for holding, market, positions in holdings]
+
+
+def _opened(estimator: Estimator, market: Market) -> Estimator:
+    return estimator.opened(market)
 
 
 def _have_one_spot(book: Book) -> bool:

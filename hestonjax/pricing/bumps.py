@@ -21,7 +21,7 @@ def spot_rooms(book: Book) -> list[Array]:
 
     def room(estimator: Estimator, market: Market) -> Array:
         scale = jnp.maximum(estimator.spot_scale(market), market.deviations()[-1] / 100)
-        return market.spot * jnp.clip(DEVIATIONS_OF_ROOM * scale, 1e-3, 1)
+        return market.spot * jnp.clip(DEVIATIONS_OF_ROOM * scale, 1e-3, estimator.widest_room)
 
     markets = lax.stop_gradient(book.markets)
     return [each(h, room, market) for h, market in zip(book.holdings, markets, strict=True)]

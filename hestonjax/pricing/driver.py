@@ -9,7 +9,7 @@ import functools
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +20,8 @@ from hestonjax.autodiff.hoisting import hoisted
 from hestonjax.estimators.estimator import Estimator
 from hestonjax.execution import workers
 from hestonjax.execution.compiling import Brief, lowered, programs_for
-from hestonjax.models.basket import Basket
+from hestonjax.models.basket import Basket, CheckedBasket
+from hestonjax.models.basket_steps import steps_per_year_for
 from hestonjax.models.bates import Bates
 from hestonjax.models.timeline import build_timeline
 from hestonjax.pricing.estimate import Estimate
@@ -111,8 +112,11 @@ def _planned(run: Run, request: Request) -> tuple[_Job, tuple[int, ...] | None, 
     dates, betas, dtype = request.dates(), None, request.model.spot.dtype
     n_steps = len(np.unique(np.concatenate(dates, axis=None)))
     if isinstance(request.model, Basket):
-        horizon = max(float(x.max()) for x in dates)
-        n_steps += math.ceil(min(horizon * request.model.steps_per_year, MOST_SUBSTEPS))
+        horizon: Any = np.array([max(float(x.max()) for x in dates)])
+        substeps = horizon * steps_per_year_for(
+            cast(CheckedBasket, request.model), horizon, n_paths
+        )
+        n_steps += math.ceil(min(substeps[0], MOST_SUBSTEPS))
         n_steps *= _COST_OF_AN_ASSET * len(request.model.assets)
         if layout.on_cpu and layout.size >= NARROW_BLOCK:
             layout = layout._replace(size=driven_lanes(n_paths, 0.0))

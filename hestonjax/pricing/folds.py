@@ -120,6 +120,7 @@ class FoldWithDividends(NamedTuple):
         fall = entry(market.timeline.falls, step)
 
         def fallen(leg: Leg, payout: Payout) -> tuple[Leg, Payout]:
+            leg = leg.given_its_jumps() if estimator.contract.reads_jump_sizes else leg
             return with_fall(leg, payout, self.inner.spot(since.carry), fall, estimator.cliff)
 
         leg, payout = lax.cond(fall.is_due, fallen, lambda *x: x, since.leg, since.payout)

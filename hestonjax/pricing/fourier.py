@@ -35,6 +35,7 @@ from hestonjax.products.european import (
 )
 from hestonjax.products.product import Contract, Product, listed
 from hestonjax.products.variance import VarianceContract
+from hestonjax.simulation.not_finite import check_finite
 from hestonjax.support.checks import Checks, nan_unless
 from hestonjax.support.placement import follows_arguments
 from hestonjax.support.records import Static
@@ -96,7 +97,9 @@ def fourier_price(model: Heston, product: Product | Sequence[Product]) -> Array 
             "product must be a European, Digital, ForwardStart, geometric Asian or VarianceSwap "
             f"for fourier_price, got {name}: use price"
         )
-    return call_kernel(Kernel(_fourier_price), (model, contract, checks.valid))
+    prices = call_kernel(Kernel(_fourier_price), (model, contract, checks.valid))
+    check_finite("the price", prices, model, contract.dates)
+    return prices
 
 
 def has_fourier_price(model: Any, product: Product) -> bool:

@@ -28,8 +28,8 @@ class Greeks(NamedTuple):
         d_rate: In the interest rate.
         d_dividend: In the dividend yield.
         time_decay: The change a year as time passes, so that all future dates draw nearer.
-        d2_spot: Gamma. It is None for your own payoff, unless that is ``discontinuous``.
-        d_spot_d_v0: Vanna in today's variance, likewise.
+        d2_spot: Gamma.
+        d_spot_d_v0: Vanna in today's variance.
 
     Examples:
         >>> delta = hj.greeks(key, model, hj.European(strike=100.0, maturity=1.0), 100_000).d_spot
@@ -78,7 +78,7 @@ class BasketGreeks(Greeks):
     ``d_spot_d_v0`` are each asset's own gamma and vanna.
 
     Attributes:
-        d_weights: In each weight. It is None for your own payoff that is ``discontinuous``.
+        d_weights: In each weight.
         d_correlation: With two first axes. Entry (i, j) moves the correlations (i, j) and (j, i)
             together, and the diagonal is 0.
         d_intensity: In each asset's intensity, and 0 for one without jumps. It is None if no asset
@@ -93,7 +93,7 @@ class BasketGreeks(Greeks):
         ((2,), (2, 2))
     """
 
-    d_weights: Estimate | None
+    d_weights: Estimate
     d_correlation: Estimate
     d_intensity: Estimate | None
     d_jump_mean: Estimate | None

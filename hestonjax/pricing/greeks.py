@@ -7,9 +7,9 @@ from typing import Any, overload
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from hestonjax.estimators.estimator import Estimator
 from hestonjax.estimators.smoothness import Smoothness
 from hestonjax.models.basket import Basket
 from hestonjax.models.bates import Bates
@@ -32,6 +32,7 @@ from hestonjax.pricing.run import Run
 from hestonjax.pricing.stacks import Holding, each, settings_of
 from hestonjax.pricing.tolerance import answer_within
 from hestonjax.products.product import Product
+from hestonjax.products.traced import TracedContract
 from hestonjax.schemes.step import Scheme
 from hestonjax.simulation.blocks import Devices
 from hestonjax.simulation.request import DEFAULT_SCHEME, Request
@@ -132,26 +133,21 @@ def greeks(
     )
     if isinstance(model, Basket):
         estimates = answer_within(tolerance, run_for_basket(admitted.request), admitted)
-        found = [
-            named_for_basket(admitted.request.model, *x)
-            for x in zip(admitted.request.items, estimates, strict=True)
-        ]
+        found = [named_for_basket(admitted.request.model, x) for x in estimates]
         return found[0] if isinstance(product, Product) else list(found)
     extras = len(parameter_names(model)) - _TIME
     orders = (0, *[1] * (_TIME + 1), 2, 2, *[1] * extras)
     run = Run(_Sensitivities(count_horizons(admitted.request)), orders, _allow_for_kinks)
     estimates = answer_within(tolerance, run, admitted)
 
-    def named(item: Estimator, fields: Any) -> Greeks:
-        if item.smoothness.is_unknown:
-            fields[_SECOND] = None, None
+    def named(fields: Any) -> Greeks:
         at = Greeks._fields.index("d_sigma")
         fields[at] = unless_noiseless(admitted.request.model, fields[at])
         if not isinstance(model, Bates):
             return Greeks(*fields[:_LENGTH])
         return with_extras(BatesGreeks, fields)
 
-    results = list(map(named, admitted.request.items, estimates))
+    results = list(map(named, estimates))
     return results[0] if isinstance(product, Product) else results
 
 
@@ -163,40 +159,27 @@ class _Sensitivities:
 
     def __call__(self, function: Callable[[Book], Any], book: Book, request: Request) -> Any:
         model, bumps = request.model, _spot_bumps(book)
-        one, names = jnp.ones_like(model.spot), parameter_names(model)
-        signs = jnp.array([0, 1, -1] if jax.tree.leaves(bumps) else [0], one.dtype)
-        ageing = Ageing.of(model, request.items, self.n_horizons)
+        names, ageing = parameter_names(model), Ageing.of(model, request.items, self.n_horizons)
+        unit = np.eye(len(names) + len(ageing.horizons), dtype=model.spot.dtype)
 
-        def value_and_delta(shifts: Array) -> tuple[Any, Any]:
+        def at(shifts: Array, sign: Array, spot_shift: Any = 0.0) -> Any:
             pairs = zip(names, shifts, strict=False)
             moved = with_fields(
                 model, {name: shifted(getattr(model, name), x) for name, x in pairs}
             )
             moved, aged = ageing.after(shifts[len(names) :], moved, request.items)
+            book = open_book(replace(moved, spot=moved.spot + spot_shift), aged, request.n_paths)
+            return function(with_spots_moved(book, jax.tree.map(lambda x: sign * x, bumps)))
 
-            def at(sign: Array, spot: Array) -> Any:
-                book = open_book(replace(moved, spot=spot), aged, request.n_paths)
-                return function(with_spots_moved(book, jax.tree.map(lambda x: sign * x, bumps)))
-
-            def with_delta(sign: Array) -> Any:
-                # The inner derivative moves the spot alone, so the sampler is differentiated once.
-                return jax.jvp(functools.partial(at, sign), (moved.spot,), (one,), has_aux=True)
-
-            values, deltas, extras = jax.vmap(with_delta)(signs)
-            return (values, deltas), jax.tree.map(lambda x: x[0], (values, extras))
-
-        directions = jnp.eye(len(names) + len(ageing.horizons), dtype=one.dtype)
-        start = jnp.zeros(len(directions), one.dtype)
-        _, (firsts, seconds), (values, extras) = jax.vmap(
-            lambda direction: jax.jvp(value_and_delta, (start,), (direction,), has_aux=True),
-            out_axes=(None, 0, None),
-        )(directions)
+        is_own = [isinstance(settings_of(h).contract, TracedContract) for h in request.items]
+        if all(is_own) and all(x is not None for x in bumps):
+            values, extras, firsts, seconds = _by_bumps_alone(at, unit)
+        else:
+            values, extras, firsts, seconds = _by_nesting(at, unit, bumps)
 
         def stack(holding: Holding, bump: Any, value: Array, first: Array, second: Array) -> Array:
-            second = second[:2, 0]
-            if bump is not None:
-                second = (first[:2, 1] - first[:2, 2]) / (2 * leading(bump, value)[None])
-            slopes, decay = first[: len(names), 0], ageing.decay(holding, first[len(names) :, 0])
+            second = second if bump is None else second / (2 * leading(bump, value)[None])
+            slopes, decay = first[: len(names)], ageing.decay(holding, first[len(names) :])
             return jnp.concatenate(
                 [value[None], slopes[:_TIME], decay[None], second, slopes[_TIME:]]
             )
@@ -207,11 +190,56 @@ class _Sensitivities:
         ], extras
 
 
+def _by_nesting(at: Callable, unit: np.ndarray, bumps: list) -> tuple:
+    """The values, the extras and the derivatives along each row of ``unit``. Then the derivatives
+    of the first two in the spot, or for a holding with a bump their changes across it."""
+    signs = jnp.array([0, 1, -1] if jax.tree.leaves(bumps) else [0], unit.dtype)
+    zero = jnp.zeros((), unit.dtype)
+
+    def value_and_delta(shifts: Array) -> tuple[Any, Any]:
+        def with_delta(sign: Array) -> Any:
+            # The inner derivative moves the spot alone, so the sampler is differentiated once.
+            return jax.jvp(functools.partial(at, shifts, sign), (zero,), (zero + 1,), has_aux=True)
+
+        values, deltas, extras = jax.vmap(with_delta)(signs)
+        return (values, deltas), jax.tree.map(lambda x: x[0], (values, extras))
+
+    _, (firsts, nested), (values, extras) = jax.vmap(
+        lambda row: jax.jvp(value_and_delta, (jnp.zeros_like(row),), (row,), has_aux=True),
+        out_axes=(None, 0, None),
+    )(unit)
+    seconds = [
+        jax.tree.map(lambda x: x[:2, 0], second)
+        if bump is None
+        else jax.tree.map(lambda x: x[:2, 1] - x[:2, 2], first)
+        for bump, first, second in zip(bumps, firsts, nested, strict=True)
+    ]
+    return values, extras, jax.tree.map(lambda x: x[:, 0], firsts), seconds
+
+
+def _by_bumps_alone(at: Callable, unit: np.ndarray) -> tuple:
+    """The same, in half the tangents. It suits payoffs that cost little more than a tangent."""
+    rows = np.vstack([unit, unit[:2], unit[:2]])
+    signs = np.array([0] * len(unit) + [1, 1, -1, -1], unit.dtype)
+
+    def slope(sign: Any, row: Any) -> Any:
+        return jax.jvp(
+            lambda x: at(x, sign), (jnp.zeros(len(unit), unit.dtype),), (row,), has_aux=True
+        )
+
+    values, slopes, extras = jax.vmap(slope)(signs, rows)
+    return (
+        *jax.tree.map(lambda x: x[0], (values, extras)),
+        jax.tree.map(lambda x: x[:-4], slopes),
+        jax.tree.map(lambda x: x[-4:-2] - x[-2:], slopes),
+    )
+
+
 def _spot_bumps(book: Book) -> list[Array | None]:
     """For the holdings whose samples have no second derivative."""
 
     def needs_one(smoothness: Smoothness) -> bool:
-        return smoothness.is_differenced or (has_leverage(book.model) and not smoothness.is_unknown)
+        return smoothness.needs_bumps or has_leverage(book.model)
 
     pairs = zip(book.holdings, spot_rooms(book), strict=True)
     return [USUAL_BUMP * x if needs_one(settings_of(h).smoothness) else None for h, x in pairs]

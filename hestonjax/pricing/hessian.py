@@ -207,7 +207,8 @@ class _Differences:
         return [jax.tree.map(functools.partial(stack, x), *own) for x, *own in holdings], extras
 
     def spot_steps(self, book: Book) -> list[Array]:
-        return [self.bump * room for room in spot_rooms(book)]
+        most = _LARGEST_BUMP * lax.stop_gradient(book.model.spot)
+        return [jnp.minimum(self.bump * room, most) for room in spot_rooms(book)]
 
 
 @dataclass(frozen=True)

@@ -19,7 +19,7 @@ from hestonjax.autodiff.programs import Kernel
 from hestonjax.autodiff.sealing import call_kernel
 from hestonjax.autodiff.tangents import with_derivative
 from hestonjax.products.product import KINDS
-from hestonjax.support.annotations import Kind, Numbers
+from hestonjax.support.annotations import Kind, Numbers, Times
 from hestonjax.support.checks import FINITE, POSITIVE, Checks, as_floats, broadcast_shape, one_of
 from hestonjax.support.elementary import horner, is_double
 from hestonjax.support.placement import follows_arguments
@@ -37,7 +37,7 @@ def implied_volatility(
     *,
     spot: Numbers,
     strike: Numbers,
-    maturity: Numbers,
+    maturity: Times,
     rate: Numbers = 0.0,
     dividend: Numbers = 0.0,
     kind: Kind = "call",
@@ -71,7 +71,7 @@ def implied_volatility(
         "price": as_floats("price", price),
         "spot": checks.number("spot", spot, POSITIVE),
         "strike": checks.number("strike", strike, POSITIVE),
-        "maturity": checks.number("maturity", maturity, POSITIVE),
+        "maturity": checks.years("maturity", maturity, POSITIVE),
         "rate": checks.number("rate", rate, FINITE),
         "dividend": checks.number("dividend", dividend, FINITE),
     }

@@ -9,12 +9,11 @@ import jax
 import numpy as np
 from jax import Array
 
-from hestonjax.autodiff.programs import Kernel
+from hestonjax.autodiff.programs import MOST_FORWARD_DIRECTIONS, Kernel
 from hestonjax.autodiff.refusal import refuse_use_of_derivative
-from hestonjax.autodiff.sealing import MOST_FORWARD_DIRECTIONS, call_kernel
+from hestonjax.autodiff.sealing import call_kernel
 from hestonjax.dynamics.registry import dynamics_of
 from hestonjax.estimators.basket.choice import estimator_for_basket
-from hestonjax.estimators.basket.estimator import BasketEstimator
 from hestonjax.estimators.choice import estimator_for
 from hestonjax.estimators.estimator import Estimator
 from hestonjax.estimators.smoothness import check_first_derivatives, guard_result
@@ -25,9 +24,10 @@ from hestonjax.models.heston import Heston
 from hestonjax.models.parameters import assets_of, has_leverage
 from hestonjax.pricing.driver import drive
 from hestonjax.pricing.estimate import Estimate
-from hestonjax.pricing.run import Run
+from hestonjax.pricing.failures import check_estimates
+from hestonjax.pricing.run import Run, has_differences
 from hestonjax.pricing.splitting import COARSEST_MULTIPLE, by_books
-from hestonjax.pricing.stacks import is_lone, settings_of, stacked
+from hestonjax.pricing.stacks import Stack, is_lone, settings_of, stacked
 from hestonjax.products.product import listed
 from hestonjax.schemes.step import Scheme
 from hestonjax.schemes.tilted_inversion import TiltedInversion
@@ -70,9 +70,7 @@ def admit_products(
     )
     for estimator in request.items if differentiates else ():
         check_first_derivatives(estimator.smoothness)
-    for estimator in request.items:
-        if isinstance(estimator, BasketEstimator):
-            request = replace(request, model=estimator.guarded(request.model, differentiates))
+    request = _for_derivatives(request) if differentiates else request
     return Admitted(request, guards.fully_correlated)
 
 
@@ -83,9 +81,12 @@ def answer(run: Run, admitted: Admitted) -> list[list[Estimate]]:
     if is_plain and is_immediate(jax.tree.leaves(request)):
         found = by_books(lambda book: drive(run, book).estimates, on_the_host(request))
         results = [run.split(both) for both in found]
-        return _on_device([take(results[number]) for number, take in places])
+        results = [take(results[number]) for number, take in places]
+        check_estimates(results, admitted.request)
+        return _on_device(results)
     request = _for_one_program(request)
-    leaves = iter(call_kernel(_kernel(run, is_lone(request.items)), request, request.layout.size))
+    kernel = _kernel(run, is_lone(request.items), has_differences(request))
+    leaves = iter(call_kernel(kernel, request, request.layout.size))
     results = [
         [
             guard_result(
@@ -102,7 +103,9 @@ def answer(run: Run, admitted: Admitted) -> list[list[Estimate]]:
         [_guard_kinks(request.model, *pair) for pair in zip(found, run.orders, strict=True)]
         for found in results
     ]
-    return [take(results[number]) for number, take in places]
+    results = [take(results[number]) for number, take in places]
+    check_estimates(results, admitted.request)
+    return results
 
 
 def _guard_kinks(model: Any, result: Estimate, taken: int) -> Estimate:
@@ -151,6 +154,14 @@ def _for_one_program(request: Request) -> Request:
     return replace(request, layout=layout)
 
 
+def _for_derivatives(request: Request) -> Request:
+    items = (
+        Stack(x.members.for_derivatives()) if isinstance(x, Stack) else x.for_derivatives()
+        for x in request.items
+    )
+    return replace(request, items=tuple(items))
+
+
 @dataclass(frozen=True)
 class _Program:
     """The function of a kernel, whose results are the value and error of each quantity in turn."""
@@ -166,8 +177,13 @@ class _Program:
 @dataclass(frozen=True)
 class _Plan:
     run: Run
+    differences: bool = False
 
     def __call__(self, request: Request, width: int, on_cpu: bool) -> Request:
+        if self.differences:
+            request = _for_derivatives(
+                replace(request, layout=request.layout._replace(reverses=False))
+            )
         layout = request.layout.on(on_cpu, width).narrowed(
             self.run.values_per_path(request) * width
         )
@@ -177,11 +193,15 @@ class _Plan:
 
 
 @functools.cache
-def _kernel(run: Run, is_alone: bool) -> Kernel:
-    kernel = Kernel(_Program(run), True, Request.drivers, _Plan(run))
-    if is_alone:
-        return kernel
-    # Another product's date may be next to this one's. A derivative in either would then stretch
-    # a tiny step, with a huge variance. Alone, a product has only its own steps.
-    apart = replace(kernel, function=_Program(run, apart=True))
-    return replace(kernel, fallback=apart, fallback_for=Request.dates)
+def _kernel(run: Run, is_alone: bool, has_differences: bool) -> Kernel:
+    def planned(differences: bool) -> Kernel:
+        plan = _Plan(run, differences)
+        kernel = Kernel(_Program(run), True, Request.drivers, plan, is_linear=not differences)
+        if is_alone:
+            return kernel
+        # Another product's date may be next to this one's. A derivative in either would then
+        # stretch a tiny step, with a huge variance. Alone, a product has only its own steps.
+        apart = replace(kernel, function=_Program(run, apart=True))
+        return replace(kernel, fallback=apart, fallback_for=Request.dates)
+
+    return replace(planned(False), for_derivatives=planned(True) if has_differences else None)

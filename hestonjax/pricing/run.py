@@ -22,7 +22,7 @@ from hestonjax.pricing.estimate import (
     from_columns,
     with_guesses,
 )
-from hestonjax.pricing.stacks import Stack, changed, is_lone
+from hestonjax.pricing.stacks import Stack, changed, is_lone, settings_of
 from hestonjax.pricing.sums import Sums, accumulate
 from hestonjax.sampling.uniforms import Stream
 from hestonjax.schemes.step import is_continuous
@@ -66,8 +66,10 @@ class Run:
 
     def has_stages(self, request: Request) -> bool:
         """With continuous paths, derivatives are those of the whole estimate, multiples and all,
-        so that a bump reproduces them. A basket has too many for that."""
-        return not is_continuous(request.scheme) or len(self.orders) == 1 or bool(self.shapes)
+        so that a bump reproduces them. A basket has too many for that, and no bump reproduces a
+        derivative across a jump."""
+        is_whole = is_continuous(request.scheme) and len(self.orders) > 1 and not self.shapes
+        return not is_whole or has_differences(request)
 
     def values_per_path(self, request: Request) -> int:
         """How many are in flight."""
@@ -147,6 +149,10 @@ def _values_of_assets(request: Request, differentiates: bool) -> int:
     count, reverses = len(assets_of(request.model)), request.layout.reverses
     steps = min(count_steps(request.model, request.dates()), MOST_STORED_STEPS) if reverses else 1
     return count * (count + 6) * steps if differentiates or reverses else 0
+
+
+def has_differences(request: Request) -> bool:
+    return any(settings_of(holding).is_differenced for holding in request.items)
 
 
 def book_of(request: Request) -> Book:

@@ -8,9 +8,9 @@ from jax import Array
 
 from hestonjax.products.fixings import Period
 from hestonjax.products.product import Contract, Product, is_call, option_payoff
-from hestonjax.support.annotations import Kind, Numbers
+from hestonjax.support.annotations import Kind, Numbers, Times
 from hestonjax.support.checks import NON_NEGATIVE, POSITIVE, Checks, as_floats, one_of
-from hestonjax.support.records import STATIC, pytree
+from hestonjax.support.records import STATIC, YEARS, pytree
 
 _TO_COME = NON_NEGATIVE._replace(description="finite and >= 0 (give earlier spots as past_fixings)")
 
@@ -32,7 +32,7 @@ class Asian(Product):
     """
 
     strike: Numbers
-    fixings: Numbers
+    fixings: Times = field(metadata=YEARS)
     kind: Kind = field(default="call", metadata=STATIC)
     average: Literal["arithmetic", "geometric"] = field(default="arithmetic", metadata=STATIC)
     past_fixings: Numbers | None = None

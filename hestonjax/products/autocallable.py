@@ -1,6 +1,6 @@
 """A note that ends early when the spot is high."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import jax.numpy as jnp
@@ -8,10 +8,10 @@ from jax import Array
 
 from hestonjax.products.fixings import Period
 from hestonjax.products.product import Continuity, Contract, Product
-from hestonjax.support.annotations import Numbers, Scalar
+from hestonjax.support.annotations import Numbers, Scalar, Times
 from hestonjax.support.checks import FINITE, NON_NEGATIVE, POSITIVE, Checks, namespace
 from hestonjax.support.loops import padded
-from hestonjax.support.records import pytree
+from hestonjax.support.records import YEARS, pytree
 
 
 @pytree
@@ -37,7 +37,7 @@ class Autocallable(Product):
     """
 
     strike: Numbers
-    dates: Numbers
+    dates: Times = field(metadata=YEARS)
     trigger: Numbers
     coupon: Scalar
     protection: Scalar

@@ -9,14 +9,14 @@ from jax import Array
 from hestonjax.products.fixings import Period
 from hestonjax.products.product import Continuity, Contract, Product, is_call, option_payoff
 from hestonjax.products.time_steps import watched_steps
-from hestonjax.support.annotations import Kind, Numbers, Scalar
+from hestonjax.support.annotations import Kind, Numbers, Scalar, Times
 from hestonjax.support.checks import FINITE, NON_NEGATIVE, POSITIVE, Checks, one_of, peek
-from hestonjax.support.records import STATIC, pytree
+from hestonjax.support.records import STATIC, YEARS, pytree
 
 
 @dataclass(frozen=True, kw_only=True)
 class _Corridor(Product):
-    dates: Numbers
+    dates: Times = field(metadata=YEARS)
     lower: Scalar | None = None
     upper: Scalar | None = None
     monitoring: Literal["discrete", "continuous"] = field(default="discrete", metadata=STATIC)

@@ -12,26 +12,29 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, ShapeDtypeStruct
 
+from hestonjax.autodiff.discontinuities import Margins, with_margins
+from hestonjax.autodiff.indexing import check_schedules
 from hestonjax.autodiff.tangents import usual_promotion
-from hestonjax.products.fixings import BasketFixing, Fixing, Period
-from hestonjax.products.product import Product
+from hestonjax.products.fixings import BasketFixing, BasketPaths, Fixing, Paths, Period
 from hestonjax.products.traced import (
+    OwnProduct,
     TracedContract,
     as_payment,
-    continuity_of,
+    roughness_of,
     shown,
     traced,
     type_of_field,
 )
-from hestonjax.support.annotations import Numbers
+from hestonjax.support.annotations import Times
 from hestonjax.support.checks import Checks, check_fixed_shape
+from hestonjax.support.loops import scan_first
 from hestonjax.support.meshes import gathered, plain_type
-from hestonjax.support.records import STATIC, WHOLE, pytree
+from hestonjax.support.records import STATIC, WHOLE, YEARS, pytree
 
 
 @pytree
 @dataclass(frozen=True)
-class Cashflows(Product):
+class Cashflows(OwnProduct):
     """Your own trade, which may pay at any of its dates.
 
     Each payment is discounted from its own date. The rule is traced at each call, as the function
@@ -44,8 +47,9 @@ class Cashflows(Product):
         dates: In years, increasing. One at 0 reads today's spot.
         start: The first state: any pytree of numbers.
         params: Any pytree, which the rule gets at every date.
-        discontinuous: Set it if the payoff jumps with the spot, or its derivatives miss the jump.
-            Derivatives in the payoff's own numbers are then refused.
+        discontinuous: Whether the payoff jumps. By default its operations tell. False promises
+            that it is continuous though it compares or rounds, which makes derivatives cheaper.
+            True declares a jump that they hide, such as one in a callback.
 
     Examples:
         >>> def cliquet(last_spot, fixing, cap):
@@ -54,10 +58,10 @@ class Cashflows(Product):
     """
 
     rule: Callable[[Any, Fixing, Any], tuple[Any, Any]] = field(metadata=STATIC)
-    dates: Numbers
+    dates: Times = field(metadata=YEARS)
     start: Any = field(default=None, metadata=WHOLE)
     params: Any = field(default=None, metadata=WHOLE)
-    discontinuous: bool = field(default=False, metadata=STATIC)
+    discontinuous: bool | None = field(default=None, metadata=STATIC)
 
     def _contract(self, checks: Checks) -> "CashflowContract":
         return self._contract_on_basket(checks, None)
@@ -88,9 +92,14 @@ class Cashflows(Product):
             raise ValueError(
                 "the state must keep its shape, but the rule makes it grow at each date"
             )
-        judged = continuity_of(self.discontinuous, operations, _fields(record))
+        check_schedules(operations, captured, len(dates))
         return CashflowContract(
-            dates=dates, operations=operations, captured=captured, judged=judged, first=first
+            dates=dates,
+            operations=operations,
+            captured=captured,
+            fields=_fields(record),
+            roughness=roughness_of(self.discontinuous, operations, _fields(record)),
+            first=first,
         )
 
     def _one_date(self, record: type[Fixing], *leaves: Array) -> list[Array]:
@@ -134,10 +143,43 @@ class CashflowContract(TracedContract):
         return [_fitted(x, like.shape, like.dtype) for x, like in pairs]
 
     def observe(self, state: list[Array], fixing: Period) -> tuple[list[Array], Array]:
-        record = BasketFixing if isinstance(fixing, BasketFixing) else Fixing
-        values = (getattr(fixing, name) for name in _fields(record))
+        values = (getattr(fixing, name) for name in self.fields)
         payment, *state = self.operations(self.captured, *values, *state)
         return state, payment
+
+    def inputs(self) -> list:
+        return [*super().inputs(), *self.first]
+
+    def worth(self, read: Callable[[Any], dict], dated: Any, carries: Array) -> Array:
+        """The sum of one path's payments, each times its date's entry in ``carries``.
+
+        ``read`` turns a date's entry in ``dated`` into the fields that the market gives a fixing.
+        """
+
+        def pay(both: tuple[list, Array], date: tuple) -> tuple[tuple, None]:
+            entry, carry, time, index = date
+            fixing = read(entry) | {"time": time, "index": index}
+            values = (fixing[name] for name in self.fields)
+            payment, *state = self.operations(self.captured, *values, *both[0])
+            return (state, both[1] + carry * payment), None
+
+        start = self.start(), jnp.zeros(self.payment_shape, self.dates.dtype)
+        indices = np.arange(len(self.dates), dtype=np.int32)
+        return scan_first(self.n_real, pay, start, (dated, carries, self.dates, indices))[0][1]
+
+    def margins(self, path: Paths | BasketPaths) -> Margins:
+        def note(state: list, fixing: list) -> tuple[list, Margins]:
+            (_, *state), margins = with_margins(self.operations, self.captured, *fixing, *state)
+            return state, margins
+
+        return scan_first(self.n_real, note, self.start(), self._fixings(path))[1]
+
+    def _fixings(self, path: Paths | BasketPaths) -> list[Array]:
+        every: dict[str, Any] = path._asdict() | {
+            "time": path.times,
+            "index": np.arange(len(path.times), dtype=np.int32),
+        }
+        return [every[name] for name in self.fields]
 
 
 def _fields(record: type[Fixing]) -> tuple[str, ...]:

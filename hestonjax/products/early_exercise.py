@@ -6,9 +6,9 @@ from jax import Array
 
 from hestonjax.products.product import Contract, Product, is_call, sign_of
 from hestonjax.products.time_steps import steps_for
-from hestonjax.support.annotations import Kind, Numbers, Scalar
+from hestonjax.support.annotations import Kind, Numbers, Time, Times
 from hestonjax.support.checks import NON_NEGATIVE, Checks
-from hestonjax.support.records import STATIC, pytree
+from hestonjax.support.records import STATIC, YEARS, pytree
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,7 +38,7 @@ class Bermudan(_Exercisable):
         >>> quarterly = hj.Bermudan(strike=100.0, dates=[0.25, 0.5, 0.75, 1.0], kind="put")
     """
 
-    dates: Numbers
+    dates: Times = field(metadata=YEARS)
 
     def _contract(self, checks: Checks) -> "ExerciseContract":
         return self._on(checks.increasing("dates", self.dates), 0, checks)
@@ -61,7 +61,7 @@ class American(_Exercisable):
         >>> put = hj.American(strike=100.0, maturity=1.0, kind="put")
     """
 
-    maturity: Scalar
+    maturity: Time = field(metadata=YEARS)
     _steps: int = field(default=0, init=False, repr=False, compare=False, metadata=STATIC)
 
     def __post_init__(self) -> None:

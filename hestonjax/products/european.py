@@ -11,15 +11,15 @@ from jax import Array
 
 from hestonjax.products.fixings import Period
 from hestonjax.products.product import Continuity, Contract, Product, is_call, option_payoff
-from hestonjax.support.annotations import Kind, Numbers, Scalar
+from hestonjax.support.annotations import Kind, Numbers, Time, Times
 from hestonjax.support.checks import NON_NEGATIVE, Checks, broadcast_shape, namespace, peek
-from hestonjax.support.records import STATIC, pytree
+from hestonjax.support.records import STATIC, YEARS, pytree
 
 
 @dataclass(frozen=True, kw_only=True)
 class _AtMaturity(Product):
     strike: Numbers
-    maturity: Numbers
+    maturity: Times = field(metadata=YEARS)
     kind: Kind = field(default="call", metadata=STATIC)
 
     def _terms(self, checks: Checks) -> dict[str, Any]:
@@ -85,8 +85,8 @@ class ForwardStart(Product):
     """
 
     moneyness: Numbers
-    reset: Scalar
-    maturity: Scalar
+    reset: Time = field(metadata=YEARS)
+    maturity: Time = field(metadata=YEARS)
     kind: Kind = field(default="call", metadata=STATIC)
 
     def _contract(self, checks: Checks) -> "ForwardStartContract":

@@ -7,44 +7,45 @@ from typing import Any
 
 from jax import Array
 
+from hestonjax.autodiff.discontinuities import Margins, with_margins
 from hestonjax.products.fixings import BasketPaths, Paths
-from hestonjax.products.product import Product
 from hestonjax.products.traced import (
+    OwnProduct,
     TracedContract,
     as_payment,
-    continuity_of,
+    roughness_of,
     traced,
     type_of_field,
 )
-from hestonjax.support.annotations import Numbers
+from hestonjax.support.annotations import Times
 from hestonjax.support.checks import Checks
-from hestonjax.support.records import STATIC, WHOLE, pytree
+from hestonjax.support.records import STATIC, WHOLE, YEARS, pytree
 
 
 @pytree
 @dataclass(frozen=True)
-class PathPayoff(Product):
+class PathPayoff(OwnProduct):
     """Your own payoff, which sees a whole path and pays at the last date.
 
     The function is traced at each call, so whatever it reads is current and can be differentiated.
-    The standard error is right if the payoff's variance is finite.
 
     Args:
         payoff: A JAX function of one path's ``Paths``, whose arrays run over the dates. It may
             return an array. On a ``Basket`` it gets ``BasketPaths``.
         dates: In years, increasing. One at 0 reads today's spot.
         params: Any pytree. If it is given, the function gets it as a second argument.
-        discontinuous: Set it if the payoff jumps with the spot, or its derivatives miss the jump.
-            Derivatives in the payoff's own numbers are then refused.
+        discontinuous: Whether the payoff jumps. By default its operations tell. False promises
+            that it is continuous though it compares or rounds, which makes derivatives cheaper.
+            True declares a jump that they hide, such as one in a callback.
 
     Examples:
         >>> lookback = hj.PathPayoff(lambda path: path.spot.max() - path.spot[-1], [0, 0.5, 1.0])
     """
 
     payoff: Callable[..., Any] = field(metadata=STATIC)
-    dates: Numbers
+    dates: Times = field(metadata=YEARS)
     params: Any = field(default=None, metadata=WHOLE)
-    discontinuous: bool = field(default=False, metadata=STATIC)
+    discontinuous: bool | None = field(default=None, metadata=STATIC)
 
     def _contract(self, checks: Checks) -> "PathContract":
         return self._contract_on_basket(checks, None)
@@ -61,8 +62,13 @@ class PathPayoff(Product):
 
         types = (type_of_field(name, dates, n_assets) for name in record._fields)
         operations, captured = traced(one_path, *types)
-        judged = continuity_of(self.discontinuous, operations, record._fields)
-        return PathContract(dates=dates, operations=operations, captured=captured, judged=judged)
+        return PathContract(
+            dates=dates,
+            operations=operations,
+            captured=captured,
+            fields=record._fields,
+            roughness=roughness_of(self.discontinuous, operations, record._fields),
+        )
 
 
 @pytree
@@ -73,5 +79,5 @@ class PathContract(TracedContract):
     def size(self) -> int:
         return len(self.dates) + math.prod(self.operations.shape) - 1
 
-    def settle(self, state: Paths | BasketPaths, spot: Array) -> Array:
-        return self.operations(self.captured, *state)[0]
+    def margins(self, path: Paths | BasketPaths) -> Margins:
+        return with_margins(self.operations, self.captured, *path)[1]

@@ -20,14 +20,12 @@ KINDS = get_args(Kind)
 
 
 class Continuity(Enum):
-    """Whether what is paid is continuous in the spot."""
+    """Whether what is paid is continuous in the path."""
 
+    SMOOTH = auto()
+    """It has no kink either."""
     CONTINUOUS = auto()
     DISCONTINUOUS = auto()
-    UNKNOWN = auto()
-    """The user wrote it, and must judge."""
-    UNDECLARED = auto()
-    """The user wrote it, and did not say that it jumps, though it plainly does."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,7 +40,12 @@ class Contract:
     """If it is given, only so many of the dates are real, and the others repeat the last."""
 
     reads_whole_path: ClassVar[bool] = False
-    """Whether ``settle`` takes the path's ``Paths`` in place of a state."""
+    """Whether the contract is no fold, but a function of a whole path."""
+
+    @property
+    def reads_jump_sizes(self) -> bool:
+        """Whether it reads the quadratic variation, to which each jump adds its square."""
+        return False
 
     def start(self) -> Any:
         return ()

@@ -10,8 +10,9 @@ import numpy as np
 from jax import Array
 
 from hestonjax.autodiff.closures import Captured, Operations, split
-from hestonjax.autodiff.discontinuities import plainly_jumps
-from hestonjax.products.product import Continuity, Contract
+from hestonjax.autodiff.discontinuities import Margins, Roughness, roughness
+from hestonjax.products.fixings import BasketPaths, Paths
+from hestonjax.products.product import Continuity, Contract, Product
 from hestonjax.support.checks import check_fixed_shape
 from hestonjax.support.meshes import gathered
 from hestonjax.support.records import STATIC, WHOLE
@@ -25,15 +26,40 @@ _TRACED = (
 
 @dataclass(frozen=True, kw_only=True)
 class TracedContract(Contract):
-    """The first result of its ``operations`` is what is paid."""
+    """The first result of its ``operations`` is what is paid. Their first arguments are the
+    ``fields`` of a path or a fixing."""
 
     operations: Operations = field(metadata=STATIC)
     captured: Captured = field(metadata=WHOLE)
-    judged: Continuity = field(metadata=STATIC)
+    fields: tuple[str, ...] = field(metadata=STATIC)
+    roughness: Roughness = field(metadata=STATIC)
 
     @property
     def continuity(self) -> Continuity:
-        return self.judged
+        if self.roughness.jumps_with:
+            return Continuity.DISCONTINUOUS
+        return Continuity.CONTINUOUS if self.roughness.bends_with else Continuity.SMOOTH
+
+    def inputs(self) -> list:
+        """Of the operations, in order. A field of the path is given by its name."""
+        return [*self.captured.constants, *self.fields]
+
+    def margins(self, path: Paths | BasketPaths) -> Margins:
+        raise NotImplementedError
+
+
+class OwnProduct(Product):
+    """One that the user wrote."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = dict(vars(self))
+        state["declared"] = state.pop("discontinuous")
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle of 0.3.0 has no ``declared``. Its False was the default, and no promise."""
+        state["discontinuous"] = state.pop("declared", state.get("discontinuous") or None)
+        vars(self).update(state)
 
 
 def traced(function: Callable[..., Any], *types: Any) -> tuple[Operations, Captured]:
@@ -55,14 +81,19 @@ def type_of_field(name: str, like: Any, n_assets: int | None) -> jax.ShapeDtypeS
     )
 
 
-def continuity_of(discontinuous: Any, operations: Operations, fields: Sequence[str]) -> Continuity:
-    """``fields`` names the first arguments."""
-    if not isinstance(discontinuous, bool | np.bool_):
-        raise ValueError(f"discontinuous must be True or False, got {discontinuous!r}")
+def roughness_of(discontinuous: Any, operations: Operations, fields: Sequence[str]) -> Roughness:
+    """As it is found, or as the user declares it. Arguments after the ``fields`` are a state."""
+    if not isinstance(discontinuous, bool | np.bool_ | None):
+        raise ValueError(f"discontinuous must be True, False or None, got {discontinuous!r}")
+    jaxpr = operations.jaxpr
+    places = enumerate(fields, len(jaxpr.constvars))
+    random = tuple(at for at, name in places if name in (*_BY_ASSET, "level"))
+    found = roughness(operations, random, len(jaxpr.invars) - len(fields))
+    if discontinuous is None or (discontinuous and found.jumps_with):
+        return found
     if discontinuous:
-        return Continuity.DISCONTINUOUS
-    spots = tuple(at for at, name in enumerate(fields) if name in ("spot", "level"))
-    return Continuity.UNDECLARED if plainly_jumps(operations, spots) else Continuity.UNKNOWN
+        return found._replace(jumps_with=random)
+    return Roughness((), tuple(sorted({*found.jumps_with, *found.bends_with})))
 
 
 def as_payment(value: Any, dtype: Any) -> Array:

@@ -8,15 +8,15 @@ from jax import Array
 
 from hestonjax.products.fixings import Period
 from hestonjax.products.product import Contract, Product, is_call, option_payoff
-from hestonjax.support.annotations import Kind, Numbers
+from hestonjax.support.annotations import Kind, Numbers, Times
 from hestonjax.support.checks import NON_NEGATIVE, Checks, one_of, peek
-from hestonjax.support.records import STATIC, pytree
+from hestonjax.support.records import STATIC, YEARS, pytree
 
 
 @dataclass(frozen=True, kw_only=True)
 class _OnVariance(Product):
     strike: Numbers
-    dates: Numbers
+    dates: Times = field(metadata=YEARS)
     monitoring: Literal["discrete", "continuous"] = field(default="discrete", metadata=STATIC)
 
     def _terms(self, checks: Checks) -> dict[str, Any]:
@@ -76,6 +76,10 @@ class VarianceContract(Contract):
     strike: Array
     is_discrete: bool = field(metadata=STATIC)
     is_call: Array | None
+
+    @property
+    def reads_jump_sizes(self) -> bool:
+        return not self.is_discrete
 
     def start(self) -> Array:
         return jnp.zeros((), self.dates.dtype)

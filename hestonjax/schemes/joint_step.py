@@ -88,7 +88,7 @@ def streams_of_assets(stream: Stream, count: int) -> tuple[Array, Array]:
 
 
 def joint_step(
-    stream: Stream, step: Step, variance: Array, roots: Roots, steps_per_year: int, held: bool
+    stream: Stream, step: Step, variance: Array, roots: Roots, steps_per_year: Array, held: bool
 ) -> JointStep:
     """If W and N are ``held``, their derivatives are 0, and the log weight makes up for that."""
     # The slack keeps a date that is a rounding past the grid from costing a substep.

@@ -11,6 +11,7 @@ from jax import Array, lax
 from hestonjax.dynamics.basket import Assets, BasketMove
 from hestonjax.dynamics.bates import log_jumps
 from hestonjax.models.basket import CheckedBasket
+from hestonjax.models.basket_steps import steps_per_year_for
 from hestonjax.models.basket_timeline import basket_timeline
 from hestonjax.models.dividends import are_paid_by
 from hestonjax.models.timeline import Timeline
@@ -29,15 +30,22 @@ def walk_basket(
     observe: Callable[[Any, BasketMove, Array], tuple[Any, Any]],
     state: Any,
     held: bool = False,
+    n_paths: Array | None = None,
 ) -> tuple[Any, Any]:
-    """As ``walk`` does for one asset. ``held`` is that of ``joint_step``."""
+    """As ``walk`` does for one asset. ``held`` is that of ``joint_step``.
+
+    Given the ``n_paths`` of an estimate, it takes the substeps that their error calls for.
+    """
     root, dt = basket.spectrum.root(basket.correlation), timeline.steps.dt[:, 0]
     roots, times = Roots(root, basket.spectrum.inverse_root(root)), jnp.cumsum(dt)
+    rates = jnp.full_like(dt, basket.steps_per_year)
+    if n_paths is not None:
+        rates = steps_per_year_for(*lax.stop_gradient((basket, times, n_paths))).astype(dt.dtype)
 
     def advance(carry: tuple[Array, Any], inputs: tuple) -> tuple[tuple[Array, Any], Any]:
-        step, growth, jumps, fall, reading, time, number, position = inputs
+        step, growth, jumps, fall, reading, time, rate, number, position = inputs
         here, length = stream.at_step(stream.step + number), step.dt[0]
-        joint = joint_step(here, step, carry[0], roots, basket.steps_per_year, held)
+        joint = joint_step(here, step, carry[0], roots, rate, held)
         drift, log_weight = growth[:, None], joint.log_weight
         if jumps is not None:
             keys = streams_of_assets(here, len(growth))
@@ -63,7 +71,7 @@ def walk_basket(
 
     growths = (timeline.rate - timeline.dividend) * timeline.steps.dt
     terms = timeline.steps, growths, timeline.jumps, timeline.falls, timeline.readings, times
-    inputs = (*terms, step_numbers(dt), jnp.arange(len(dt), dtype=jnp.int32))
+    inputs = (*terms, rates, step_numbers(dt), jnp.arange(len(dt), dtype=jnp.int32))
     (_, state), records = scan_steps(advance, (variance, state), inputs, timeline)
     return state, records
 

@@ -19,8 +19,9 @@ from hestonjax.schemes.exact_step import BridgeScheme, Scales
 from hestonjax.schemes.step import Scheme, check_limits
 from hestonjax.simulation.blocks import plan
 from hestonjax.simulation.request import DEFAULT_SCHEME, checked_scheme
-from hestonjax.support.annotations import Numbers
+from hestonjax.support.annotations import Numbers, Times
 from hestonjax.support.checks import NON_NEGATIVE, Checks, key_words, namespace, nan_unless, peek
+from hestonjax.support.durations import in_years
 from hestonjax.support.elementary import mean_decay
 from hestonjax.support.placement import follows_arguments
 from hestonjax.support.records import Static
@@ -39,7 +40,7 @@ def sample_integrated_variance(
     model: Heston,
     v_start: Numbers,
     v_end: Numbers,
-    dt: Numbers,
+    dt: Times,
     scheme: Scheme = DEFAULT_SCHEME,
 ) -> Array:
     """Draw the integral of the variance over a step, given the variance at both its ends.
@@ -77,7 +78,7 @@ def sample_integrated_variance(
     kappa, theta, sigma = (_constant(model, name) for name in ("kappa", "theta", "sigma"))
     start, end, length = (
         checks.number(name, value, NON_NEGATIVE)
-        for name, value in (("v_start", v_start), ("v_end", v_end), ("dt", dt))
+        for name, value in (("v_start", v_start), ("v_end", v_end), ("dt", in_years("dt", dt)))
     )
     shape = _broadcast_shape(start, end, length)
     if not math.prod(shape):

@@ -20,11 +20,12 @@ from hestonjax.models.parameters import (
 )
 from hestonjax.schemes.step import Scheme, has_limits
 from hestonjax.simulation.guards import Guards, guard_raw_paths, without_second_derivatives
+from hestonjax.simulation.not_finite import check_in_range
 from hestonjax.simulation.request import DEFAULT_SCHEME, checked_scheme, within_limits
 from hestonjax.simulation.state import State, lanes_of
 from hestonjax.simulation.step_kernel import KERNEL, Shared, for_the_step
 from hestonjax.simulation.whole_paths import check_output_size
-from hestonjax.support.annotations import Scalar
+from hestonjax.support.annotations import Time
 from hestonjax.support.checks import (
     NON_NEGATIVE,
     Checks,
@@ -44,7 +45,7 @@ _UNREAD_V0 = 1e-30
 
 @follows_arguments
 def step(
-    key: Array, model: Heston | Basket, state: State, dt: Scalar, scheme: Scheme = DEFAULT_SCHEME
+    key: Array, model: Heston | Basket, state: State, dt: Time, scheme: Scheme = DEFAULT_SCHEME
 ) -> State:
     """Take one exact step from any state, for a loop of your own.
 
@@ -78,9 +79,10 @@ def step(
     checks, of_variance = Checks(), Checks()
     model = checked_model_or_basket(_without_its_start(model), checks, of_variance)
     time, dt = (
-        checks.number(n, x, NON_NEGATIVE, ndim=0) for n, x in (("time", state.time), ("dt", dt))
+        checks.years(n, x, NON_NEGATIVE, ndim=0) for n, x in (("time", state.time), ("dt", dt))
     )
     scheme = checked_scheme(scheme, model)
+    check_in_range(model, dt)
     lanes, later = lanes_of(state), time + dt
     size = lanes["spot"].size
     if isinstance(model, Basket):

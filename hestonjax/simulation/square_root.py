@@ -17,7 +17,7 @@ from hestonjax.schemes.step import Scheme, is_continuous
 from hestonjax.simulation.blocks import Devices
 from hestonjax.simulation.request import DEFAULT_SCHEME
 from hestonjax.simulation.whole_paths import simulate
-from hestonjax.support.annotations import Numbers, Scalar
+from hestonjax.support.annotations import Scalar, Times
 from hestonjax.support.checks import Checks, as_floats, is_known, namespace, nan_unless, peek
 from hestonjax.support.placement import follows_arguments
 
@@ -50,7 +50,7 @@ class SquareRootPaths(NamedTuple):
 def simulate_square_root(
     key: Array,
     process: SquareRoot,
-    times: Numbers,
+    times: Times,
     n_paths: float,
     scheme: Scheme = DEFAULT_SCHEME,
     first_path: Scalar = 0,

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hestonjax.support.annotations import Numbers, Scalar
+from hestonjax.support.annotations import Numbers, Time
 from hestonjax.support.checks import (
     as_floats,
     broadcast_shape,
@@ -15,7 +15,7 @@ from hestonjax.support.checks import (
     namespace,
 )
 from hestonjax.support.meshes import laid_out_alike
-from hestonjax.support.records import LATER, drop_unused, pytree
+from hestonjax.support.records import LATER, YEARS, drop_unused, pytree
 
 _LANES = ("spot", "variance", "integrated_variance", "leverage")
 
@@ -43,7 +43,7 @@ class State:
         (1000,)
     """
 
-    time: Scalar
+    time: Time = field(metadata=YEARS)
     spot: Numbers
     variance: Numbers
     integrated_variance: Numbers = 0.0

@@ -24,11 +24,12 @@ from hestonjax.simulation import held_tables
 from hestonjax.simulation.basket_walk import stored_basket_paths
 from hestonjax.simulation.blocks import Devices
 from hestonjax.simulation.guards import without_second_derivatives
+from hestonjax.simulation.not_finite import check_finite
 from hestonjax.simulation.request import DEFAULT_SCHEME, Request, admit
 from hestonjax.simulation.walk import walk
 from hestonjax.simulation.windows import stored_by_the_host
-from hestonjax.support.annotations import Numbers, Scalar
-from hestonjax.support.checks import Checks, as_floats, nan_unless
+from hestonjax.support.annotations import Scalar, Times
+from hestonjax.support.checks import Checks, as_years, nan_unless
 from hestonjax.support.placement import follows_arguments
 from hestonjax.support.records import pytree
 
@@ -39,7 +40,7 @@ LARGEST_OUTPUT_BYTES = 8 * 2**30
 def simulate(
     key: Array,
     model: Heston,
-    times: Numbers,
+    times: Times,
     n_paths: float,
     scheme: Scheme = ...,
     first_path: Scalar = ...,
@@ -49,7 +50,7 @@ def simulate(
 def simulate(
     key: Array,
     model: Basket,
-    times: Numbers,
+    times: Times,
     n_paths: float,
     scheme: Scheme = ...,
     first_path: Scalar = ...,
@@ -59,7 +60,7 @@ def simulate(
 def simulate(
     key: Array,
     model: Heston | Basket,
-    times: Numbers,
+    times: Times,
     n_paths: float,
     scheme: Scheme = DEFAULT_SCHEME,
     first_path: Scalar = 0,
@@ -94,7 +95,7 @@ def simulate(
         >>> hj.simulate(jax.random.key(0), model, [0.5, 1.0], 1000).spot.shape
         (1000, 2)
     """
-    times = as_floats("times", times)
+    times = as_years("times", times)
 
     def schedule(checks: Checks, _: Any) -> list[Schedule]:
         return [Schedule(checks.increasing("times", times))]
@@ -105,13 +106,18 @@ def simulate(
     (dates,) = request.dates()
     layout, n_assets = request.layout, len(assets_of(request.model))
     check_output_size(int(request.last_path) + 1, len(dates), dates.dtype.itemsize * n_assets)
+    paths: Paths | BasketPaths
     if isinstance(model, Basket):
         fields = call_kernel(_OF_A_BASKET, request, layout.size)
-        return BasketPaths(jnp.asarray(times), *without_second_derivatives(model, fields))
-    if layout.on_cpu and layout.mesh is None and is_immediate(jax.tree.leaves(request)):
-        return Paths(jax.device_put(times), *stored_by_the_host(request))
-    fields = call_kernel(_KERNEL, request, layout.size)
-    return Paths(jnp.asarray(times), *without_second_derivatives(model, fields))
+        paths = BasketPaths(jnp.asarray(times), *without_second_derivatives(model, fields))
+    elif layout.on_cpu and layout.mesh is None and is_immediate(jax.tree.leaves(request)):
+        paths = Paths(jax.device_put(times), *stored_by_the_host(request))
+    else:
+        fields = call_kernel(_KERNEL, request, layout.size)
+        paths = Paths(jnp.asarray(times), *without_second_derivatives(model, fields))
+    # A NaN stays on its path, so the last date shows it.
+    check_finite("a spot", paths.spot, request.model, dates, scheme, jnp.s_[:, -1])
+    return paths
 
 
 def check_output_size(n_paths: int, n_times: int, itemsize: int) -> None:

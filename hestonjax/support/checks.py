@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from hestonjax.support.durations import in_years
 from hestonjax.support.jax_internals import concrete_value, is_traced
 from hestonjax.support.meshes import gathered
 
@@ -87,8 +88,13 @@ class Checks:
         )
         return array
 
+    def years(self, name: str, value: Any, allowed: Range, ndim: int | None = None) -> Array:
+        """``number``, for a time, which may be a duration."""
+        return self.number(name, in_years(name, value), allowed, ndim)
+
     def increasing(self, name: str, value: Any, allowed: Range = NON_NEGATIVE) -> Array:
-        array = self.number(name, value, allowed, ndim=1)
+        """A list of times."""
+        array = self.years(name, value, allowed, ndim=1)
         seen = peek(array)
         rising = seen[1:] > seen[:-1]
 
@@ -124,7 +130,12 @@ def whole_number(name: str, value: Any, lowest: int, highest: int) -> int:
         whole = int(value)
     except (TypeError, ValueError, OverflowError):
         whole = None
-    if isinstance(value, bool) or whole is None or whole != value or not lowest <= whole <= highest:
+    if (
+        _is_no_bare_number(value)
+        or whole is None
+        or whole != value
+        or not lowest <= whole <= highest
+    ):
         raise ValueError(f"{name} must be a whole number from {lowest} to {highest}, got {value!r}")
     return whole
 
@@ -157,21 +168,38 @@ def is_double_precision() -> bool:
 
 
 def is_real(array: Any) -> bool:
-    return jnp.issubdtype(array.dtype, jnp.floating) or jnp.issubdtype(array.dtype, jnp.integer)
+    """NumPy counts a duration as an integer."""
+    is_whole = jnp.issubdtype(array.dtype, jnp.integer) and array.dtype.kind != "m"
+    return is_whole or jnp.issubdtype(array.dtype, jnp.floating)
 
 
 def as_floats(name: str, value: Any) -> Any:
     dtype = np.dtype(np.float64 if is_double_precision() else np.float32)
     if type(value) is float and abs(value) < 1e38:  # The commonest case, several times sooner.
         return np.asarray(value, dtype)
+    leaves = [x for x in jax.tree.leaves(value) if type(x) is not float]
     try:
-        array = namespace(*jax.tree.leaves(value)).asarray(value)
+        array = None if any(map(_is_no_bare_number, leaves)) else namespace(*leaves).asarray(value)
     except (TypeError, ValueError):
         array = None
     if array is None or not is_real(array):
         raise ValueError(f"{name} must be a real number or an array of them, got {value!r}")
     with np.errstate(over="ignore"):
         return array.astype(dtype) if is_known(array) else gathered(array.astype(dtype))
+
+
+def as_years(name: str, value: Any) -> Any:
+    """``as_floats``, for times, which may be durations."""
+    return as_floats(name, in_years(name, value))
+
+
+def _is_no_bare_number(value: Any) -> bool:
+    """Whether a cast would drop its meaning: a truth, a date, a duration, a mask or a unit."""
+    kind = getattr(getattr(value, "dtype", None), "kind", None)
+    if isinstance(value, bool) or kind in ("b", "m", "M"):
+        return True
+    is_masked = isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value)
+    return is_masked or any(hasattr(type(value), name) for name in ("unit", "units"))
 
 
 def broadcast_shape(arrays: Mapping[str, Any]) -> tuple[int, ...]:

@@ -99,6 +99,17 @@ def is_staging() -> bool:
     return jax.config.jax_disable_jit or is_traced(_probe()[0])  # type: ignore[attr-defined]
 
 
+def has_started() -> bool:
+    """Whether JAX has made its devices and threads. It then refuses a new number of devices."""
+    count = jax.config.values["jax_num_cpu_devices"]
+    try:
+        jax.config.update("jax_num_cpu_devices", abs(count) + 1)
+    except RuntimeError:
+        return True
+    jax.config.update("jax_num_cpu_devices", count)
+    return False
+
+
 def _unreached(*_: Any) -> Any:
     raise AssertionError("it has no operand, and no reader")
 
@@ -224,6 +235,22 @@ def called_by(eqn: Any) -> Any:
     if has_rule(eqn):
         return eqn.params["call_jaxpr"]
     return eqn.params["jaxpr"] if eqn.primitive.name == "jit" else None
+
+
+def scanned_parts(eqn: Any) -> tuple[int, int]:
+    """How many operands of a scan are fixed, and how many are carried. Their ranks tell, in any
+    version of JAX: only what it scans over or stacks has one more axis outside than inside."""
+    body = opened(eqn.params["jaxpr"])[0]
+    n_kept, n_carried = (
+        sum(x.aval.ndim == y.aval.ndim for x, y in zip(*both, strict=True))
+        for both in ((eqn.invars, body.invars), (eqn.outvars, body.outvars))
+    )
+    return n_kept - n_carried, n_carried
+
+
+def is_operand_layout(setting: Any) -> bool:
+    """In JAX 0.12 a scan has settings that group its operands. Their ``repr`` says all of it."""
+    return any(kind.__name__ == "FlatTree" for kind in type(setting).__mro__)
 
 
 def is_device_sum(eqn: Any) -> bool:

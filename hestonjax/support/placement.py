@@ -7,6 +7,7 @@ from typing import Any, TypeVar, cast
 import jax
 
 from hestonjax.support.checks import is_known
+from hestonjax.support.forks import check_not_forked
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -16,6 +17,7 @@ def chosen_device() -> Any:
 
 
 def default_device() -> jax.Device:
+    check_not_forked()
     chosen = chosen_device()
     return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
 
@@ -25,6 +27,7 @@ def follows_arguments(function: _Function) -> _Function:
 
     @functools.wraps(function)
     def placed(*arguments: Any, **options: Any) -> Any:
+        check_not_forked()
         homes = _homes((*arguments, *options.values()))
         # One program runs on one set of devices, so a mesh that the caller has set takes over.
         if not homes or not jax.sharding.get_abstract_mesh().empty:

@@ -1,6 +1,7 @@
 """Frozen dataclasses as pytrees, which ``jax.export`` can serialise."""
 
 import dataclasses
+import functools
 import json
 import sys
 from collections.abc import Iterable
@@ -8,6 +9,8 @@ from typing import Any, TypeVar
 
 import jax
 import numpy as np
+
+from hestonjax.support.durations import in_years
 
 _Class = TypeVar("_Class", bound=type)
 
@@ -22,6 +25,8 @@ LATER = {"later": True}
 not among the record's ``vars``, so old programs that read those meet nothing new."""
 ASIDE = {"aside": True}
 """Marks a field for people to read. It is no part of the pytree, so JAX gives it its default."""
+YEARS = {"years": True}
+"""Marks a field of times. A duration in it becomes years at once, since JAX takes no durations."""
 _PYTREES: set[type] = set()
 _LISTS = (list, tuple, range)
 
@@ -62,7 +67,22 @@ def pytree(cls: _Class) -> _Class:
 
     jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
     _PYTREES.add(cls)
+    if times := [field.name for field in fields if field.metadata == YEARS]:
+        _take_durations(cls, times)
     return cls
+
+
+def _take_durations(cls: Any, names: list[str]) -> None:
+    initialise = cls.__init__
+
+    @functools.wraps(initialise)
+    def with_years(record: Any, *arguments: Any, **fields: Any) -> None:
+        fields |= {name: in_years(name, fields[name]) for name in names if name in fields}
+        initialise(record, *arguments, **fields)
+        if arguments:
+            vars(record).update({name: in_years(name, getattr(record, name)) for name in names})
+
+    cls.__init__ = with_years
 
 
 def drop_unused(record: Any, later: Iterable[str]) -> None:
@@ -153,12 +173,15 @@ def _find(module: str, qualname: str) -> Any:
 
 def _one_matrix(value: Any) -> Any:
     rows = [_one_leaf(row) if isinstance(row, _LISTS) else row for row in value]
-    is_regular = all(isinstance(x, np.ndarray) and x.shape == np.shape(rows[0]) for x in rows)
+    is_regular = all(
+        type(x) is np.ndarray and x.dtype.kind in "fiu" and x.shape == np.shape(rows[0])
+        for x in rows
+    )
     return np.asarray(rows, float) if is_regular else value
 
 
 def _one_leaf(value: Any) -> Any:
     """A list of 252 dates would otherwise be 252 arguments to compile for."""
-    if all(isinstance(x, int | float) for x in value):
+    if all(isinstance(x, int | float) and not isinstance(x, bool) for x in value):
         return np.asarray(value, float)
     return value

@@ -117,11 +117,16 @@ ROWS = {
             hj.price(
                 KEY,
                 model(spot=100 * x),
-                hj.Cashflows(cliquet, [0, 1.0], 0, discontinuous=True),
+                hj.Cashflows(lambda last, x, _: (x.spot, x.spot > 100), [0.5, 1.0], 0),
                 256,
             ).value
         ),
         None,
+    ),
+    "with_cash_dividends": Row(
+        lambda x: hj.with_cash_dividends(
+            MODEL, hj.Dividends(times=[0.5], amounts=x)
+        ).dividend.values[0]
     ),
     "jumps": Row(
         lambda x: (

@@ -8,6 +8,7 @@ import pytest
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import hestonjax as hj
+from tests.assertions import assert_close
 from tests.autodiff.rows import KEY, MODEL, POINTS, ROWS, model, plain, put, total_gradient
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
@@ -58,21 +59,20 @@ SLOPES = {
     "grad of vmap": lambda f: total_gradient(jax.vmap(f)),
 }
 # Compiling them all takes an hour. So the default run has one, the newest JAX has a few, and the
-# slow run has one of each row's, in turn. The filter shares the likelihood's, and a basket's
-# paths share its price's.
+# slow run has one of each row's, in turn, but for the rows that compile longest.
 MARKS = {
     ("price", "shard_map"): [pytest.mark.core],
     ("price", "vmap of grad on a mesh"): [pytest.mark.core, pytest.mark.slow],
     ("own payoff", "grad of shard_map of vmap"): [pytest.mark.core, pytest.mark.slow],
     ("simulate", "grad of shard_map of vmap"): [pytest.mark.core, pytest.mark.slow],
 }
-LEFT_TO_OTHERS = ("filter_variance", "paths of a basket")
+LONGEST = {"filter_variance", "log_likelihood", "basket", "paths of a basket", "step with leverage"}
 
 
 def cases(transformations, rows):
     def marks(row, name):
         own = [*(SLOPES if ROWS[row].slope and row != "calibrate" else VALUES)]
-        is_its_turn = name == own[[*ROWS].index(row) % len(own)] and row not in LEFT_TO_OTHERS
+        is_its_turn = name == own[[*ROWS].index(row) % len(own)] and row not in LONGEST
         return MARKS.get(
             (row, name), [pytest.mark.slow, *[pytest.mark.exhaustive] * (not is_its_turn)]
         )
@@ -83,7 +83,7 @@ def cases(transformations, rows):
 
 @pytest.mark.parametrize(("row", "name"), cases(VALUES, ROWS))
 def test_values(row, name):
-    np.testing.assert_allclose(VALUES[name](ROWS[row].function)(POINTS), plain(row), rtol=1e-7)
+    assert_close(VALUES[name](ROWS[row].function)(POINTS), plain(row), rtol=1e-7)
 
 
 @pytest.mark.parametrize(("row", "name"), cases(SLOPES, [r for r in ROWS if ROWS[r].slope]))
@@ -91,7 +91,19 @@ def test_slopes(row, name):
     function, tolerance = ROWS[row]
     step = 1e-3 if row == "calibrate" else 1e-5
     difference = (plain(row, step) - plain(row, -step)) / (2 * step)
-    np.testing.assert_allclose(SLOPES[name](function)(POINTS), difference, rtol=tolerance)
+    assert_close(SLOPES[name](function)(POINTS), difference, rtol=tolerance)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "name", [pytest.param(x, marks=[pytest.mark.exhaustive] * ("scan" not in x)) for x in SLOPES]
+)
+def test_slopes_across_a_jump(name):
+    """No difference at one key reproduces them, so the plain gradient is the reference."""
+    function = ROWS["discontinuous"].function
+    expected = np.array([jax.grad(function)(x) for x in POINTS])
+    assert expected.min() > 0
+    assert_close(SLOPES[name](function)(POINTS), expected, rtol=1e-7)
 
 
 def test_every_public_function_has_a_row():
@@ -113,7 +125,7 @@ def test_devices_and_sharded_strikes_on_a_mesh():
     with jax.set_mesh(everywhere):
         sharded = jax.device_put(strikes, NamedSharding(everywhere, EACH))
         found = [on_devices(sharded), jax.jit(on_devices)(sharded)]
-    np.testing.assert_allclose(found, [expected] * 2, rtol=1e-9)
+    assert_close(found, [expected] * 2, rtol=1e-9)
 
 
 @pytest.mark.core
@@ -151,4 +163,4 @@ def test_keys_that_vary_give_one_gradient_of_a_shared_model():
 
     found = jax.jit(jax.grad(sharded, (0, 1)))(MODEL, strikes)
     parts = [jax.grad(value, (1, 2))(key, MODEL, strikes) for key in keys]
-    jax.tree.map(lambda x, a, b: np.testing.assert_allclose(x, a + b, rtol=1e-8), found, *parts)
+    jax.tree.map(lambda x, a, b: assert_close(x, a + b, rtol=1e-8), found, *parts)

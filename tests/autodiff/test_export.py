@@ -1,10 +1,10 @@
 """Functions that ``jax.export`` stores, also for batches of any size."""
 
 import jax
-import numpy as np
 import pytest
 
 import hestonjax as hj
+from tests.assertions import assert_close
 from tests.autodiff.rows import KEY, MODEL, POINTS, ROWS, digital, model, plain, put, total_gradient
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
@@ -33,7 +33,7 @@ def test_exported_functions_serialise_with_our_records():
     arguments = (jax.random.PRNGKey(0), curved, products, hj.QuadraticExponential(4))
     stored = jax.export.export(jax.jit(both))(*arguments).serialize()
     found = jax.export.deserialize(stored).call(*arguments)
-    jax.tree.map(np.testing.assert_allclose, found, jax.jit(both)(*arguments))
+    jax.tree.map(assert_close, found, jax.jit(both)(*arguments))
 
     unnamed = hj.PathPayoff(lambda path: path.spot[-1], [1.0])
     with pytest.raises(ValueError, match="top of a module"):
@@ -50,7 +50,7 @@ def test_exported_functions_serialise_with_our_records():
 )
 def test_an_export_serves_a_batch_of_any_size(row):
     found = exported(jax.vmap(ROWS[row].function))(POINTS)
-    np.testing.assert_allclose(found, plain(row), rtol=1e-7)
+    assert_close(found, plain(row), rtol=1e-7)
 
 
 @pytest.mark.slow
@@ -60,7 +60,7 @@ def test_an_export_serves_the_gradients_of_any_number_of_models():
         return hj.price(KEY, model(kappa=kappa), digital(100.0), 64).value
 
     found = exported(total_gradient(jax.vmap(value)))(POINTS)
-    np.testing.assert_allclose(found, [jax.grad(value)(x) for x in POINTS], rtol=1e-7)
+    assert_close(found, [jax.grad(value)(x) for x in POINTS], rtol=1e-7)
 
 
 @pytest.mark.core
@@ -81,6 +81,6 @@ def test_other_symbolic_sizes_are_refused_by_name(name, function):
 @pytest.mark.slow
 def test_implied_volatility_takes_a_symbolic_size():
     def volatility(x):
-        return hj.implied_volatility(8 * x, spot=100.0, strike=100 * x, maturity=1.0)
+        return hj.implied_volatility(30 * x, spot=100.0, strike=100 * x, maturity=1.0)
 
-    np.testing.assert_allclose(exported(volatility)(POINTS), volatility(POINTS))
+    assert_close(exported(volatility)(POINTS), volatility(POINTS))

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import hestonjax as hj
+from tests.assertions import assert_close
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 
@@ -68,7 +69,7 @@ def test_a_call_follows_its_arguments(name, monkeypatch):
     for first, found in zip(jax.tree.leaves(usual), jax.tree.leaves(moved), strict=True):
         assert isinstance(first, jax.Array) and not first.committed
         assert found.committed and found.devices() == {second}
-        np.testing.assert_array_equal(found, first)
+        assert np.array_equal(found, first)
 
 
 def test_every_function_that_computes_follows_them():
@@ -93,4 +94,4 @@ def test_transformations_follow_them_too():
     model = jax.device_put(MODEL, second)
     slope = jax.grad(lambda rate: spot(dataclasses.replace(model, rate=rate)))
     assert jax.jit(spot)(model).devices() == slope(model.rate).devices() == {second}
-    np.testing.assert_allclose([slope(0.0) * 2, jax.jit(lambda: spot(model))()], spot(model))
+    assert_close([slope(0.0) * 2, jax.jit(lambda: spot(model))()], spot(model))

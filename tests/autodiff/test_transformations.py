@@ -11,8 +11,9 @@ import pytest
 
 import hestonjax as hj
 from benchmarks.markets import log_uniform
+from hestonjax.execution import compiling
 from hestonjax.models.cases import CASES
-from hestonjax.pricing import run
+from tests.assertions import assert_close
 
 KEY = jax.random.key(3)
 MODEL = CASES[4].model
@@ -37,15 +38,17 @@ def test_vmap_over_keys_and_models_with_nan_in_bad_members_alone(scheme):
     assert np.isnan(found).tolist() == [[False, False, True, True, True, over_the_work_limit]] * 2
     for member in (0, 1):
         single = hj.price(keys[member], models[member], CALL, 1024, scheme)
-        np.testing.assert_allclose(found[:, member], single, rtol=1e-10)
+        assert_close(found[:, member], single, rtol=1e-10)
 
 
 def test_a_new_value_does_not_recompile(monkeypatch):
     hj.price(KEY, MODEL, CALL, 1024)
-    monkeypatch.setattr(run, "accumulate", lambda *_: pytest.fail("traced again"))
+    monkeypatch.setattr(compiling, "_compile", lambda *_: pytest.fail("compiled again"))
     model = hj.Heston(spot=90, v0=np.float32(0.1), kappa=jnp.asarray(1), theta=0, sigma=0, rho=-1)
     estimate = hj.price(jax.random.PRNGKey(1), model, hj.European(strike=80, maturity=3), 1024.0)
     assert estimate.value > 10
+    with pytest.raises(pytest.fail.Exception, match="compiled again"):  # So the watch works.
+        hj.price(KEY, MODEL, hj.European(strike=np.ones((1, 17, 19)), maturity=1.0), 1024)
 
 
 def test_products_with_the_same_fields_never_share_a_function():

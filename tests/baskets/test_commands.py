@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import hestonjax as hj
+from tests.assertions import assert_close
 from tests.cli.test_commands import run  # noqa: F401
 from tests.references import CURRENCY, EQUITY
 
@@ -26,7 +27,7 @@ def test_model_files_join_into_a_basket(run):  # noqa: F811
     basket = hj.load_model("k.json")
     assert basket.correlation == [[1, 0.1, 0.2], [0.1, 1, 0.3], [0.2, 0.3, 1]]
     assert [x.rate for x in basket.assets] == [0.02] * 3
-    np.testing.assert_allclose(basket.assets[2].dividend.values, [0.01, -0.01])
+    assert_close(basket.assets[2].dividend.values, [0.01, -0.01])
 
 
 @pytest.mark.parametrize(
@@ -57,4 +58,4 @@ def test_price_greeks_and_simulate_take_one(run):  # noqa: F811
     assert np.shape(json.loads(run(f"greeks {flags} --json"))["d_correlation"]["value"]) == (2, 2)
     run(f"simulate {flags} --steps 2 --out paths.csv --plot paths.png")
     table = np.genfromtxt("paths.csv", delimiter=",", names=True)
-    np.testing.assert_allclose(table["level"], table["spot_0"] + table["spot_1"])
+    assert_close(table["level"], table["spot_0"] + table["spot_1"])

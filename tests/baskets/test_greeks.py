@@ -11,6 +11,7 @@ import hestonjax as hj
 from benchmarks import basket_reference
 from benchmarks.baskets import NOTE
 from hestonjax.models.parameters import shifted
+from tests.assertions import assert_close
 from tests.references import CURRENCY, EQUITY, assert_estimate
 
 pytestmark = pytest.mark.slow
@@ -69,7 +70,7 @@ def test_greeks_are_the_slopes_of_prices_and_a_users_digital_has_them_too():
         hj.Barrier(strike=90.0, dates=dates, lower=88.0),
         hj.Asian(strike=95.0, fixings=dates, kind="put"),
     ]
-    own = hj.PathPayoff(lambda path: path.level[-1] > 92, dates, discontinuous=True)
+    own = hj.PathPayoff(lambda path: path.level[-1] > 92, dates)
     *found, by_ratio = hj.greeks(KEY, RICH, [*book, own], 2**15)
     assert by_ratio.d_weights is None and found[0].d_intensity.value[0] == 0
 
@@ -130,4 +131,4 @@ def test_the_gradient_of_a_whole_basket_is_the_slope_in_any_direction():
     low, high = (
         value(jax.tree.map(lambda x, d, h=h: x + h * d, basket, direction)) for h in (-1e-6, 1e-6)
     )
-    np.testing.assert_allclose(slope, (high - low) / 2e-6, rtol=2e-3)
+    assert_close(slope, (high - low) / 2e-6, rtol=2e-3)

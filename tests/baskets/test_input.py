@@ -75,13 +75,6 @@ def slope(basket_of, product=PUT):
         (lambda: hj.greeks(KEY, replace(TRIO, correlation=1.0), PUT, 8), "singular"),
         (slope(lambda x: replace(TRIO, correlation=x)), "singular"),
         (
-            slope(
-                lambda x: replace(TRIO, weights=x),
-                hj.PathPayoff(lambda path: path.level[0] > 300, [1], discontinuous=True),
-            ),
-            "no derivative in a basket's weights",
-        ),
-        (
             lambda: hj.step(KEY, TRIO, hj.State(time=0, spot=np.ones(4), variance=0.1), 1),
             "last axis of 3 assets",
         ),

@@ -13,6 +13,7 @@ import hestonjax as hj
 from benchmarks import basket_reference, quantlib
 from benchmarks.markets import basket_of, markets, with_cash_dividends
 from tests import contracts
+from tests.assertions import assert_close
 from tests.references import EQUITY, assert_estimate, mean_of
 from tests.sweeps.sweeping import ERRORS, as_arrays, faults, sweep
 
@@ -64,13 +65,37 @@ def test_without_sigma_they_match_margrabe_and_stulz(correlation):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "name",
+    "change",
     [
-        pytest.param(x, marks=[pytest.mark.exhaustive] * (x != "held out"))
-        for x in basket_reference.REFERENCE
+        {"v0": 0.015, "theta": 0.02, "sigma": 1.3},
+        pytest.param({"kappa": 60.0}, marks=pytest.mark.exhaustive),
     ],
+    ids=["high sigma", "fast reversion"],
 )
-def test_the_default_is_within_four_thousandths_of_a_fine_simulation(name):
+def test_a_restless_model_takes_the_steps_that_it_needs(change):
+    """An exchange of two close indices over a month. At 16 steps a year it is plainly biased."""
+    asset = replace(
+        hj.Heston(spot=100.0, v0=0.04, kappa=2, theta=0.04, sigma=0.5, rho=-0.7), **change
+    )
+    pair, month = hj.Basket(assets=[asset, asset], correlation=0.95), [1 / 16]
+
+    def simulated(count):
+        spots = hj.simulate(
+            jax.random.key(count), replace(pair, steps_per_year=count), month, 2**18
+        ).spot
+        return mean_of(np.maximum(spots[:, 0, 0] - spots[:, 0, 1], 0))
+
+    (truth, error), (rough, _) = simulated(1024), simulated(16)
+    assert abs(rough - truth) > 3 * 2**0.5 * error
+    assert_estimate(
+        hj.price(KEY, pair, hj.PathPayoff(exchange, month), 2**18), truth, 1.1 * error, error
+    )
+
+
+@pytest.mark.exhaustive
+@pytest.mark.slow
+@pytest.mark.parametrize("name", basket_reference.REFERENCE)
+def test_stored_paths_are_within_four_thousandths_of_a_fine_simulation(name):
     basket, (truth, noise) = basket_reference.basket(name), basket_reference.REFERENCE[name]
     spots = np.asarray(hj.simulate(KEY, basket, [1.0], 2**21).spot[:, 0]).T
     values, errors = basket_reference.estimate(basket, spots)
@@ -193,8 +218,8 @@ def test_paths_depend_on_neither_their_number_nor_the_devices():
     whole = hj.simulate(KEY, basket, [0.0, 0.1], 9000)
     part = hj.simulate(KEY, basket, [0.0, 0.1], 100, first_path=8900, devices=2)
     for found, expected in zip(part[1:], whole[1:], strict=True):
-        np.testing.assert_allclose(found, expected[8900:], rtol=1e-9)
-    np.testing.assert_allclose(whole.level, whole.spot.mean(axis=-1))
+        assert_close(found, expected[8900:], rtol=1e-9)
+    assert_close(whole.level, whole.spot.mean(axis=-1))
 
 
 @pytest.mark.slow

@@ -8,6 +8,7 @@ import pytest
 import hestonjax as hj
 from benchmarks.markets import Market
 from benchmarks.surfaces import exact_quotes
+from tests.assertions import assert_close
 from tests.references import SPX
 
 NAMES = ("v0", "kappa", "theta", "sigma", "rho")
@@ -50,7 +51,7 @@ def fitted(result):
 def test_noise_free_surfaces_give_back_their_parameters(values):
     result = hj.calibrate(quotes_from(dict(zip(NAMES, values, strict=True))))
     assert result.converged
-    np.testing.assert_allclose(fitted(result), values, atol=1e-6, rtol=0)
+    assert_close(fitted(result), values, atol=1e-6, rtol=0)
 
 
 def test_strikes_far_above_the_forward():
@@ -58,14 +59,14 @@ def test_strikes_far_above_the_forward():
     model = hj.Heston(spot=100.0, v0=0.5, kappa=2.0, theta=0.45, sigma=2.0, rho=0.2)
     result = hj.calibrate(exact_quotes(Market(model, 2.0, np.linspace(-2, 2, 5))))
     assert result.converged
-    np.testing.assert_allclose(fitted(result), [0.5, 2, 0.45, 2, 0.2], rtol=1e-6)
+    assert_close(fitted(result), [0.5, 2, 0.45, 2, 0.2], rtol=1e-6)
 
 
 @pytest.mark.slow
 def test_rare_large_jumps_are_found_by_default():
     result = hj.calibrate(exact_quotes(Market(SPX, 2.0, np.linspace(-2, 2, 5))), jumps=True)
     assert result.converged
-    np.testing.assert_allclose(*map(jax.tree.leaves, (result.model, SPX)), rtol=1e-4)
+    assert_close(*map(jax.tree.leaves, (result.model, SPX)), rtol=1e-4)
 
 
 def test_a_fit_that_cannot_begin_says_why():
@@ -83,7 +84,7 @@ def test_an_absurd_quote_of_no_weight_changes_nothing():
     strike = np.where(np.arange(20) == 19, 1e300, STRIKE)
     result = hj.calibrate(dataclasses.replace(quotes, strike=strike), weights=1.0 * (strike < 1e9))
     assert result.converged and result.sum_of_squares < 1e-15
-    np.testing.assert_allclose(fitted(result), list(TRUTH.values()), atol=1e-6)
+    assert_close(fitted(result), list(TRUTH.values()), atol=1e-6)
 
 
 def test_the_model_reprices_the_quotes_with_their_rates():
@@ -92,7 +93,7 @@ def test_the_model_reprices_the_quotes_with_their_rates():
     result = hj.calibrate(quotes, weights=weights)
     assert result.converged
     residuals = volatilities(result.model) - quotes.implied_vol
-    np.testing.assert_allclose(result.residuals, residuals, atol=1e-12)
+    assert_close(result.residuals, residuals, atol=1e-12)
     assert result.sum_of_squares == pytest.approx(np.sum(weights * residuals**2), rel=1e-9)
     for name in NAMES:
         for factor in (0.9999, 1.0001):
@@ -107,7 +108,7 @@ def test_a_flat_surface_ends_with_sigma_near_zero():
     result = hj.calibrate(hj.Quotes(implied_vol=0.2, **TERMS))
     assert result.converged and np.isfinite(fitted(result)).all()
     assert result.model.sigma < 1e-4
-    np.testing.assert_allclose(result.residuals, 0, atol=1e-9)
+    assert_close(result.residuals, 0, atol=1e-9)
 
 
 def test_a_quote_below_intrinsic_value_is_reported_and_left_out():
@@ -116,7 +117,7 @@ def test_a_quote_below_intrinsic_value_is_reported_and_left_out():
     with pytest.warns(UserWarning, match="leaves out 1 of 20 quotes.*row 7$"):
         result = hj.calibrate(dataclasses.replace(quotes, row=np.arange(2, 22)))
     assert result.converged and np.flatnonzero(np.isnan(result.residuals)).tolist() == [5]
-    np.testing.assert_allclose(fitted(result), list(TRUTH.values()), atol=1e-6)
+    assert_close(fitted(result), list(TRUTH.values()), atol=1e-6)
 
 
 def test_fixed_parameters_and_bounds_hold_exactly():
@@ -129,9 +130,10 @@ def test_more_starts_rescue_a_stationary_one():
     quotes, start = quotes_from(TRUTH), {"sigma": 0, "rho": 0}
     assert hj.calibrate(quotes, start=start).sum_of_squares > 1e-3
     result = hj.calibrate(quotes, start=start, n_starts=3)
-    np.testing.assert_allclose(fitted(result), list(TRUTH.values()), atol=1e-6)
+    assert_close(fitted(result), list(TRUTH.values()), atol=1e-6)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 @pytest.mark.usefixtures("unoptimised")
 def test_derivatives_match_refitting_under_jit():
@@ -150,7 +152,7 @@ def test_derivatives_match_refitting_under_jit():
     slope = jax.jit(jax.jacrev(moved))
     base = quotes_from(TRUTH, NOISE).implied_vol
     expected = (moved(1e-3, base) - moved(-1e-3, base)) / 2e-3
-    np.testing.assert_allclose(slope(0.0, base), expected, rtol=1e-3)
+    assert_close(slope(0.0, base), expected, rtol=1e-3)
     assert np.isnan(slope(0.0, np.full(20, 0.2))[:4]).all()
     assert np.isnan(slope(0.0, -base)[:4]).all()
 
@@ -200,7 +202,7 @@ def test_another_number_of_quotes_does_not_compile_again(caplog):
     with jax.log_compiles():
         found = hj.calibrate(dataclasses.replace(quotes, **many))
     assert "Compiling" not in caplog.text
-    np.testing.assert_allclose(fitted(found), expected, rtol=1e-6)
+    assert_close(fitted(found), expected, rtol=1e-6)
 
 
 def test_the_report_accounts_for_each_quote_and_expiry():
@@ -210,8 +212,8 @@ def test_the_report_accounts_for_each_quote_and_expiry():
     fit = hj.calibrate(quotes)
     report, residuals = hj.fit_report(quotes, fit), np.reshape(fit.residuals, (4, 5))
     assert (report.used, report.left_out, report.warnings) == (20, {"no bid": 2}, ())
-    np.testing.assert_allclose(report.errors, np.sqrt((residuals**2).mean(axis=1)))
-    np.testing.assert_allclose(report.forwards, 100 * np.exp((RATE - 0.01) * MATURITY)[::5])
+    assert_close(report.errors, np.sqrt((residuals**2).mean(axis=1)))
+    assert_close(report.forwards, 100 * np.exp((RATE - 0.01) * MATURITY)[::5])
     assert report.inside_spread == np.mean(np.abs(residuals) <= 0.002) < 1
     assert "2 no bid" in str(report)
 

@@ -10,6 +10,9 @@ import pytest
 import hestonjax as hj
 from benchmarks.leverage import MODEL, TARGETS, quotes_of, repricing_error
 from benchmarks.markets import with_cash_dividends
+from hestonjax.calibration.leverage.repricing import Pricer
+from hestonjax.models.cases import CASES
+from tests.assertions import assert_close, assert_equal
 from tests.cli.test_commands import run  # noqa: F401
 from tests.references import assert_estimate
 from tests.sweeps.sweeping import as_arrays, cases, faults
@@ -52,10 +55,30 @@ def test_bad_input_is_named(call, message):
 
 
 @slow
+def test_a_line_search_that_fails_has_not_converged(monkeypatch):
+    slopes = Pricer.slopes
+    skewed = replace(FLAT, strike=[80, 100, 120], implied_vol=[0.26, 0.2, 0.17])
+    monkeypatch.setattr(Pricer, "slopes", lambda *arguments: -slopes(*arguments))
+    with pytest.warns(UserWarning, match="did not settle"):
+        assert not fitted(skewed, mixing=0, n_paths=4096).converged
+
+
+@slow
+@pytest.mark.parametrize("years", [[1.0], [1.0, 5.0, 10.0], [0.1, 0.5, 1.0, 2.0]])
+def test_case_1_fits_a_flat_surface_at_a_lower_mixing(years):
+    years = np.array(years)[:, None]
+    strikes = 100 * np.exp(0.2 * np.sqrt(years) * np.linspace(-2.5, 2.5, 11))
+    with pytest.warns(UserWarning, match="mixing was lowered from 1 to"):
+        fit = fitted(replace(FLAT, maturity=years, strike=strikes), CASES[1].model)
+    assert fit.converged and np.abs(fit.residuals).max() < 0.01 and "lowered" in str(fit.report)
+    assert 0.2 < fit.mixing < 1 and fit.model.sigma == pytest.approx(fit.mixing)
+
+
+@slow
 def test_fitted_to_hestons_own_prices_it_stays_near_1():
     quotes = quotes_of(MODEL)
     fit = fitted(quotes)
-    np.testing.assert_allclose(fit.model.leverage.values, 1, atol=0.01)
+    assert_close(fit.model.leverage.values, 1, atol=0.01)
     assert fit.converged and fit.report.error < 2e-4 and not fit.report.warnings
     assert hj.fit_report(quotes, fit) is fit.report and fit.residuals.shape == quotes.strike.shape
     with pytest.raises(ValueError, match="no variance"):
@@ -75,7 +98,7 @@ def test_price_confirms_the_report(mixing):
 @slow
 def test_the_same_key_gives_the_same_fit():
     first, second = (fitted(FLAT).model.leverage.values for _ in range(2))
-    np.testing.assert_array_equal(first, second)
+    assert_equal(first, second)
 
 
 @slow

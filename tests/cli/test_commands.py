@@ -22,6 +22,7 @@ from hestonjax.models.parameters import parameter_names
 from hestonjax.products.product import KINDS
 from hestonjax.simulation.request import SAMPLINGS
 from tests import references
+from tests.assertions import assert_close, assert_equal
 from tests.io import market
 from tests.references import assert_estimate
 
@@ -156,11 +157,27 @@ def test_simulate_writes_the_librarys_paths(run, tmp_path):
     table = np.genfromtxt(tmp_path / "paths.csv", delimiter=",", names=True).reshape(500, 4)
     with np.load(tmp_path / "paths.npz") as stored:
         for name in hj.Paths._fields[1:]:
-            np.testing.assert_array_equal(stored[name], getattr(expected, name))
-            np.testing.assert_array_equal(table[name], stored[name])
-        np.testing.assert_array_equal(table["time"][0], stored["times"])
+            assert_equal(stored[name], getattr(expected, name))
+            assert_equal(table[name], stored[name])
+        assert_equal(table["time"][0], stored["times"])
     assert table["path"][:, 0].tolist() == list(range(7, 507))
     assert (tmp_path / "fan.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize("exists", [False, True])
+def test_a_folder_that_cannot_be_written_is_found_before_the_run(
+    exists, run, tmp_path, monkeypatch
+):
+    """A writable file there is no help, since it is replaced and not rewritten."""
+
+    def refuse(*_):
+        raise PermissionError(13, "Permission denied")
+
+    if exists:
+        (tmp_path / "paths.npz").write_text("old")
+    monkeypatch.setattr("pathlib.Path.touch", refuse)  # Modes do not stop root.
+    monkeypatch.setattr(hj, "simulate", lambda *_: pytest.fail("it ran"))
+    assert "no file can be made in" in run(f"{SIMULATE} --out paths.npz", 2)
 
 
 def fill_the_disk():
@@ -245,7 +262,7 @@ def test_cash_dividends_go_from_flags_and_files_to_the_paths(run):
     still = "--spot 100 --v0 0 --kappa 1 --theta 0 --sigma 0.3 --rho 0"
     line = "--dates 0.25 0.5 1 --paths 8 --out paths.npz"
     run(f"simulate {still} --cash-dividends 0.75=3 0.5=2 {line}")
-    np.testing.assert_allclose(np.load("paths.npz")["spot"][0], [100, 98, 95])
+    assert_close(np.load("paths.npz")["spot"][0], [100, 98, 95])
     dividends = hj.Dividends(times=[0.5], amounts=[2.0])
     hj.save_model(replace(CASES[4].model, cash_dividends=dividends), "model.json")
 
@@ -313,9 +330,10 @@ def test_a_chain_is_screened_reported_and_drawn(run, tmp_path):
     assert "assumed: the forwards come from put-call parity" in printed
     with pytest.warns(UserWarning, match="assumed to be .*%.*pass --rate"):
         choices.quotes_from(build_parser().parse_args(f"{line} --exercise american".split()))
-    np.testing.assert_allclose(report["forwards"], market.forward(np.array([126, 400]) / 365), 1e-6)
+    assert_close(report["forwards"], market.forward(np.array([126, 400]) / 365), 1e-6)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_jumps_from_the_fit_to_the_greeks(run, tmp_path):
     jumps = {"intensity": 0.5, "jump_mean": -0.15, "jump_std": 0.1}
@@ -331,7 +349,7 @@ def test_jumps_from_the_fit_to_the_greeks(run, tmp_path):
     line = "calibrate quotes.csv --spot 100 --rate 0 --jumps --pieces kappa=0.3 --out model.json"
     assert "kappa[1]" in run(line)
     found = jax.tree.leaves(hj.load_model("model.json"))
-    np.testing.assert_allclose(np.hstack(found), np.hstack(jax.tree.leaves(model)), atol=1e-5)
+    assert_close(np.hstack(found), np.hstack(jax.tree.leaves(model)), atol=1e-5)
     result = json.loads(run("greeks --model model.json --maturity 1 --paths 1e5 --json"))
     call = hj.European(strike=100, maturity=1)
     up, down = (hj.fourier_price(replace(model, intensity=x), call) for x in (0.51, 0.49))

@@ -10,6 +10,7 @@ import pytest
 
 import hestonjax as hj
 from benchmarks.quantlib import finite_differences
+from tests.assertions import assert_close, assert_equal
 from tests.contracts import QUARTERS
 from tests.references import EQUITY, assert_estimate, mean_of
 
@@ -100,7 +101,7 @@ def book_and_payoffs(spot, paid, variance):
         ),
         "path payoff": (hj.PathPayoff(lambda path: path.spot.max(), QUARTERS), spot.max(axis=1)),
         "own digital": (
-            hj.Cashflows(above_40, QUARTERS, discontinuous=True),
+            hj.Cashflows(above_40, QUARTERS),
             (spot > 40) @ carried[:4],
         ),
     }
@@ -117,15 +118,15 @@ def test_paths_are_those_of_the_stock_without_dividends_after_its_falls():
     spot, growths = 100.0, np.exp(np.diff(np.log(twin.spot), prepend=np.log(100)))
     spots = [spot := np.maximum(spot * growth - 20, 0) for growth in growths.T]
     found = hj.simulate(KEY, model, [0.25, 0.5, 1.0], 512)
-    np.testing.assert_allclose(found.spot, np.transpose(spots)[:, [0, 2, 3]], atol=1e-9)
-    np.testing.assert_array_equal(found.spot[:, -1] == 0, spot == 0)
+    assert_close(found.spot, np.transpose(spots)[:, [0, 2, 3]], atol=1e-9)
+    assert_equal(found.spot[:, -1] == 0, spot == 0)
     assert 50 < (spot == 0).sum() < 450
 
 
 def test_a_date_reads_the_spot_after_a_dividend_that_it_meets_up_to_rounding():
     still = dataclasses.replace(RISKY, v0=0.0, theta=0.0, rate=0.0, dividend=0.0)
     dates = [np.nextafter(0.25, 1), 0.39, 0.75, 1.49]
-    np.testing.assert_allclose(hj.simulate(KEY, still, dates, 1).spot[0], [86, 86, 55, 44])
+    assert_close(hj.simulate(KEY, still, dates, 1).spot[0], [86, 86, 55, 44])
 
 
 @pytest.mark.slow
@@ -137,8 +138,8 @@ def test_a_chain_of_steps_pays_each_dividend_once_and_zero_absorbs(precision):
 
     start = hj.State(time=0.0, spot=np.array([100.0, 40.0, 0.0, -1.0]), variance=0.0)
     end, spots = jax.lax.scan(advance, start, jax.random.split(KEY, 40))
-    np.testing.assert_allclose(end.spot, [39, 0, 0, np.nan], rtol=1e-5)
-    np.testing.assert_allclose(spots[4:10, 0], [100, 86, 86, 86, 64, 64], rtol=1e-5)
+    assert_close(end.spot, [39, 0, 0, np.nan], rtol=1e-5, equal_nan=True)
+    assert_close(spots[4:10, 0], [100, 86, 86, 86, 64, 64], rtol=1e-5)
 
 
 @pytest.mark.slow
@@ -229,7 +230,7 @@ def test_a_call_is_exercised_just_before_a_dividend_and_a_put_just_after():
         ("put", [90, 500], [(120 - before[1]) / np.exp(0.1), 400]),
     ]:
         found = hj.price(KEY, model, hj.American(strike=strikes, maturity=1.0, kind=kind), 1024)
-        np.testing.assert_allclose(found.value, truths, rtol=1e-4)
+        assert_close(found.value, truths, rtol=1e-4)
     bermudan = hj.Bermudan(strike=60.0, dates=[0.3, 1.0])
     assert hj.price(KEY, model, bermudan, 1024).value == pytest.approx(
         (before[0] - 64) / np.exp(0.03), rel=1e-4
@@ -288,4 +289,36 @@ def test_a_model_without_them_looks_as_it_did():
         assert model.cash_dividends is None
         assert len(vars(model)) == len(jax.tree.leaves(model)) == 8
     none = dataclasses.replace(EQUITY, cash_dividends=hj.Dividends(times=[], amounts=[]))
-    np.testing.assert_array_equal(*(hj.simulate(KEY, x, [1], 4).spot for x in (none, EQUITY)))
+    assert_equal(*(hj.simulate(KEY, x, [1], 4).spot for x in (none, EQUITY)))
+
+
+@pytest.mark.exhaustive
+@pytest.mark.slow
+def test_a_continuous_variance_swap_whose_spot_can_jump_to_a_dividend_has_its_greeks():
+    """It stops counting if the dividend takes the spot to 0, as it does on a fifth of the paths."""
+    jumps = {"intensity": 1.0, "jump_mean": -0.3, "jump_std": 0.5}
+    cash = hj.Dividends(times=[0.5], amounts=[55.0])
+    model = hj.Bates(
+        spot=100.0,
+        v0=0.09,
+        kappa=2.0,
+        theta=0.09,
+        sigma=0.3,
+        rho=-0.5,
+        **jumps,
+        cash_dividends=cash,
+    )
+    swap = hj.VarianceSwap(strike=0.0, dates=[1.0], monitoring="continuous")
+    found = hj.greeks(KEY, model, swap, 2**19)
+    bumps = {
+        "spot": (3.0, 2e-5),
+        "v0": (0.02, 2e-3),
+        "jump_mean": (0.03, 3e-3),
+        "jump_std": (0.03, 3e-3),
+    }
+    for name, (bump, error) in bumps.items():
+        moved = (
+            dataclasses.replace(model, **{name: getattr(model, name) + x}) for x in (bump, -bump)
+        )
+        up, down = (hj.price(KEY, x, swap, 2**22, hj.SmoothInversion()).value for x in moved)
+        assert_estimate(getattr(found, f"d_{name}"), (up - down) / (2 * bump), error, error / 2)

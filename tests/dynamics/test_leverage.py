@@ -12,6 +12,7 @@ import pytest
 import hestonjax as hj
 from benchmarks.markets import with_cash_dividends, with_leverage
 from tests import contracts
+from tests.assertions import assert_close
 from tests.references import EQUITY, assert_estimate, mean_of
 from tests.sweeps.sweeping import ERRORS, cases, faults, short_sweep
 from tests.sweeps.test_dividends import SHARES, faults_beside_plain_payoffs
@@ -35,7 +36,7 @@ def test_paths_follow_the_definition_from_hestons_on_the_joined_dates():
     heston, at = hj.simulate(KEY, plain, joined, 500), np.searchsorted(joined, dates)
     unit = hj.simulate(KEY, replace(MODEL, leverage=replace(SKEW, values=[1, 1, 1])), dates, 500)
     for found, expected in zip(unit[1:], heston[1:], strict=True):
-        np.testing.assert_allclose(found, expected[:, at], rtol=1e-7)
+        assert_close(found, expected[:, at], rtol=1e-7)
 
     integrals, growths = np.diff(heston.integrated_variance), 0.03 * np.diff(joined)
     noises, logs = (
@@ -49,9 +50,7 @@ def test_paths_follow_the_definition_from_hestons_on_the_joined_dates():
         logs.append(
             logs[-1] + growths[step] + scale * (noises - scale[:, None] * integrals / 2)[:, step]
         )
-    np.testing.assert_allclose(
-        hj.simulate(KEY, MODEL, dates, 500).spot, np.exp(logs)[at].T, rtol=1e-7
-    )
+    assert_close(hj.simulate(KEY, MODEL, dates, 500).spot, np.exp(logs)[at].T, rtol=1e-7)
 
 
 @pytest.mark.parametrize(
@@ -174,7 +173,7 @@ def test_steps_hold_the_leverage_between_its_times(is_basket):
 @exhaustive
 def test_a_state_without_it_reads_it_from_the_spot():
     state = hj.State(time=0.22, spot=[60.0, 90.0, -1.0], variance=0.04)
-    np.testing.assert_allclose(hj.step(KEY, MODEL, state, 0.05).leverage, [2, 1.2, np.nan])
+    assert_close(hj.step(KEY, MODEL, state, 0.05).leverage, [2, 1.2, np.nan], equal_nan=True)
     assert hj.step(KEY, EQUITY, state, 0.05).leverage is None
 
 
@@ -200,7 +199,7 @@ def test_greeks_are_the_slopes_of_prices(model):
         hj.Barrier(strike=100.0, dates=dates, lower=88.0, knock="in", kind="put", rebate=1.0),
         hj.Autocallable(strike=100.0, dates=dates, trigger=100.0, coupon=0.03, protection=85.0),
     ]
-    own = hj.PathPayoff(lambda path: path.spot[-1] > 95, [0.5], discontinuous=True)
+    own = hj.PathPayoff(lambda path: path.spot[-1] > 95, [0.5])
     found = hj.greeks(KEY, model, [*book, own], 2**16)
     deltas, gammas = slopes(model, book, lambda x, h: replace(x, spot=100 + h), 1.0)
     vegas, _ = slopes(model, book, lambda x, h: replace(x, v0=0.04 + h), 0.002)
@@ -228,8 +227,9 @@ def test_the_time_decay_brings_its_times_nearer():
     assert_estimate(found, (value(0.01).value - value(-0.01).value) / 0.02, 0.1, 0.05)
 
 
+@pytest.mark.exhaustive
 @slow
-@pytest.mark.parametrize("is_basket", [False, pytest.param(True, marks=exhaustive)])
+@pytest.mark.parametrize("is_basket", [False, True])
 def test_the_gradient_of_a_whole_model_has_that_in_the_values(is_basket):
     """Under ``jit`` its times are traced, and so many numbers take reverse mode."""
     digital = hj.Digital(strike=95.0, maturity=1.0)
@@ -244,9 +244,7 @@ def test_the_gradient_of_a_whole_model_has_that_in_the_values(is_basket):
         both(replace(MODEL, leverage=replace(SKEW, values=SKEW.values + h * direction)))
         for h in (0, -1e-7, 1e-7)
     )
-    np.testing.assert_allclose(
-        jnp.vdot(gradient.leverage.values, direction), (high - low) / 2e-7, rtol=1e-3
-    )
+    assert_close(jnp.vdot(gradient.leverage.values, direction), (high - low) / 2e-7, rtol=1e-3)
     crowded = replace(MODEL, leverage=replace(SKEW, times=[0.0, 0.2, 0.201]))
     assert np.isnan(both(crowded)[0])
 
@@ -257,7 +255,7 @@ def test_in_a_basket_an_asset_has_its_own_prices_and_a_users_digital_has_ours():
     paying = replace(MODEL, cash_dividends=CASH)
     basket = hj.Basket(assets=[paying], correlation=1.0, steps_per_year=2)
     digital = hj.Digital(strike=95.0, maturity=0.5)
-    own = hj.PathPayoff(lambda path: path.level[-1] > 95, [0.5], discontinuous=True)
+    own = hj.PathPayoff(lambda path: path.level[-1] > 95, [0.5])
     alone = hj.greeks(KEY, paying, digital, 2**16)
     for found in hj.greeks(KEY, basket, [digital, own], 2**16):
         for (value, stderr), (truth, error) in zip(found, alone, strict=True):

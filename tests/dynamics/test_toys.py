@@ -9,6 +9,7 @@ import pytest
 
 import hestonjax as hj
 from tests import contracts
+from tests.assertions import assert_close
 from tests.contracts import QUARTERS
 from tests.dynamics.toys import Floored, Levered
 from tests.references import EQUITY, assert_estimate, mean_of
@@ -21,7 +22,7 @@ LEVERED = Levered(**vars(EQUITY) | {"rate": 0.05}, skew=-0.8)
 
 def test_paths_are_those_of_heston_above_the_floor():
     found, above = (hj.simulate(KEY, model, QUARTERS, 64) for model in (FLOORED, EQUITY))
-    np.testing.assert_allclose(found.spot, above.spot + FLOOR, rtol=1e-12)
+    assert_close(found.spot, above.spot + FLOOR, rtol=1e-12)
 
 
 @pytest.mark.slow
@@ -30,9 +31,10 @@ def test_a_step_reads_each_lanes_spot():
         return hj.step(KEY, model, hj.State(time=0.0, spot=spot, variance=0.04), 0.5).spot
 
     spot = np.array([1.0, 50.0, 200.0])
-    np.testing.assert_allclose(after(FLOORED, spot + FLOOR), after(EQUITY, spot) + FLOOR)
+    assert_close(after(FLOORED, spot + FLOOR), after(EQUITY, spot) + FLOOR)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_every_contract_on_dates_has_its_price():
     (shifting, others), unshifted = contracts.on_dates(FLOOR), contracts.on_dates()[0]
@@ -89,7 +91,7 @@ def test_survival_draws_and_likelihood_ratios_agree_on_greeks():
 
     book = [
         hj.DoubleNoTouch(lower=85.0, upper=120.0, dates=[0.5, 1.0]),
-        hj.PathPayoff(inside, [0.5, 1.0], discontinuous=True),
+        hj.PathPayoff(inside, [0.5, 1.0]),
         hj.Digital(strike=100.0, maturity=0.25),
     ]
 

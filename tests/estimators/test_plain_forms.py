@@ -33,7 +33,7 @@ def undeclared(model):
     ("model", "book"),
     [
         (HESTON, ON_DATES),
-        (Levered(**vars(HESTON), skew=-0.8), ON_DATES),
+        pytest.param(Levered(**vars(HESTON), skew=-0.8), ON_DATES, marks=pytest.mark.exhaustive),
         pytest.param(HESTON, contracts.watched(), marks=pytest.mark.exhaustive),
         pytest.param(BATES, ON_DATES, marks=pytest.mark.exhaustive),
     ],

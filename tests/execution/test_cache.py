@@ -19,6 +19,7 @@ from hestonjax.autodiff.sealing import call_kernel
 from hestonjax.execution import cache, compiling, digests
 from hestonjax.support.checks import Checks
 from hestonjax.support.elementary import safe_sqrt
+from tests.assertions import assert_equal
 
 # A digital in float32 by Euler's scheme compiles soonest.
 LINE = "price --product digital --scheme euler --steps-per-year 4 --float32 --json --case"
@@ -77,6 +78,7 @@ def test_damaged_entries_are_replaced(warm):
     assert [finish(start(home, "4")) for _ in range(2)] == [(result, 4), (result, 0)]
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_it_runs_with_the_cache_off_or_out_of_reach(warm, tmp_path):
     home, result = warm
@@ -137,6 +139,7 @@ def name_of(payoff):
     return digests.digest(jax.tree.structure(contract))
 
 
+@pytest.mark.core
 def test_a_changed_payoff_has_another_name_and_an_unchanged_one_the_same():
     def payoffs():
         return [
@@ -153,6 +156,7 @@ def test_a_changed_payoff_has_another_name_and_an_unchanged_one_the_same():
     assert first == second and len(set(first)) == len(first)
 
 
+@pytest.mark.core
 def test_code_that_no_version_covers_is_never_kept():
     class Own(hj.TiltedInversion):
         pass
@@ -207,10 +211,89 @@ def test_entries_are_private_whatever_the_umask(compilations, tmp_path, umask):
     assert list(map(mode, [folder.parent, folder, *folder.iterdir()])) == [0o700, 0o700, 0o600]
 
 
+@pytest.mark.parametrize(("members", "counts"), [([], [1, 0]), (["another"], [1, 1])])
+@pytest.mark.filterwarnings("ignore:the cache of programs is off")
+def test_folders_made_under_a_umask_of_002_serve_if_the_group_is_the_users_own(
+    compilations, tmp_path, monkeypatch, members, counts
+):
+    (tmp_path / "home").mkdir()
+    (tmp_path / "home").chmod(0o775)
+    number = (tmp_path / "home").stat().st_gid
+    user = SimpleNamespace(pw_name="quant", pw_gid=number)
+    group = SimpleNamespace(gr_name="quant", gr_gid=number, gr_mem=members)
+    monkeypatch.setattr("pwd.getpwuid", lambda _: user)
+    monkeypatch.setattr("grp.getgrgid", lambda _: group)
+    assert [compilations(tmp_path / "home/cache") for _ in counts] == counts
+
+
+def random_bits(key):
+    return jax.random.bits(key, (4,))
+
+
+def test_a_setting_that_changes_a_trace_changes_the_program():
+    key = jax.random.PRNGKey(0)
+    for setting in (True, False, True):
+        with jax.threefry_partitionable(setting):
+            assert_equal(call_kernel(Kernel(random_bits), key), random_bits(key))
+
+
+@pytest.mark.parametrize("variable", ["LIBTPU_INIT_ARGS", "XLA_FLAGS"])
+def test_a_compilers_flags_change_the_name(monkeypatch, variable):
+    before = digests.digest(0)
+    monkeypatch.setenv(variable, "--xla_cpu_enable_fast_math=false")
+    assert digests.digest(0) != before
+
+
+SLOPE_OF_A_LINE = """
+import jax, jax.numpy as jnp, hestonjax as hj
+model = hj.Heston(spot=1.0, v0=0.0, kappa=0.0, theta=0.0, sigma=0.0, rho=0.0)
+slope = hj.PathPayoff(lambda path: jnp.polyfit(path.times, path.spot * path.times, 1)[0], [1, 2, 3])
+print(hj.price(jax.random.key(0), model, slope, 64, hj.FullTruncationEuler(1)).value)
+"""
+
+
+@pytest.mark.core
+@pytest.mark.slow
+def test_a_payoff_that_calls_lapack_runs_from_the_disk(tmp_path):
+    first, second = (finish(python(tmp_path, "-c", SLOPE_OF_A_LINE)) for _ in range(2))
+    assert first[0] == second[0] == pytest.approx(1, abs=1e-4)
+    assert first[1] > second[1] == 0
+
+
+FORKED = """
+import multiprocessing, jax, hestonjax as hj
+model = hj.Heston(spot=1.0, v0=0.04, kappa=1.0, theta=0.04, sigma=0.1, rho=0.0)
+def work(_):
+    swap = hj.VarianceSwap(strike=0, dates=[1], monitoring="continuous")
+    return float(hj.fourier_price(model, swap))
+def in_a_fork():
+    with multiprocessing.get_context("fork").Pool(1) as pool:
+        return pool.map_async(work, [0]).get(60)[0]
+print(in_a_fork())
+jax.devices()
+in_a_fork()
+"""
+
+
+@pytest.mark.core
+@pytest.mark.slow
+def test_a_forked_worker_works_until_jax_has_started_and_then_fails_at_once(tmp_path):
+    printed, log = python(tmp_path, "-c", FORKED).communicate()
+    assert float(printed) == pytest.approx(0.04)
+    assert b"RuntimeError: this process was forked" in log and b"'spawn'" in log
+
+
 def give_away(path):
     if os.geteuid():
         pytest.skip("only root can give a file away")
     os.lchown(path, 12345, -1)
+
+
+def share_with_a_group(path):
+    if os.geteuid():
+        pytest.skip("only root can give a file away")
+    os.chown(path, -1, 12345)
+    path.chmod(mode(path) | 0o020)
 
 
 def link_from_elsewhere(path):
@@ -219,7 +302,7 @@ def link_from_elsewhere(path):
 
 @pytest.mark.parametrize(
     "expose",
-    [lambda x: x.chmod(0o620), lambda x: x.chmod(0o602), give_away, link_from_elsewhere],
+    [share_with_a_group, lambda x: x.chmod(0o602), give_away, link_from_elsewhere],
     ids=["group", "others", "owner", "link"],
 )
 def test_an_entry_that_others_could_write_is_replaced_unread(compilations, tmp_path, expose):
@@ -233,7 +316,8 @@ def test_an_entry_that_others_could_write_is_replaced_unread(compilations, tmp_p
 @pytest.mark.parametrize(
     ("part", "expose"),
     [
-        ("real/cache", lambda x: x.chmod(0o770)),
+        ("real/cache", share_with_a_group),
+        ("real", share_with_a_group),
         ("real/cache", lambda x: x.chmod(0o1777)),
         ("real", lambda x: x.chmod(0o757)),
         ("sticky", lambda x: x.chmod(0o777)),

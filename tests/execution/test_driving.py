@@ -13,6 +13,7 @@ import hestonjax as hj
 from hestonjax.execution import workers
 from hestonjax.support import progress
 from tests import references
+from tests.assertions import assert_close, assert_equal
 from tests.references import EQUITY, SPX, assert_estimate
 
 KEY = jax.random.key(23)
@@ -97,9 +98,10 @@ def test_padding_changes_no_price(name, model, sampling):
         product = trades(9, np.array([[90.0, 100, 110]]), "put")[name]
         return hj.price(KEY, model, product, 40_001, sampling=sampling)
 
-    np.testing.assert_allclose(price(), jax.jit(price)(), rtol=1e-7)
+    assert_close(price(), jax.jit(price)(), rtol=1e-7)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 @pytest.mark.parametrize("name", names([], ["digital"]))
 def test_padding_changes_no_greek(name):
@@ -107,7 +109,7 @@ def test_padding_changes_no_greek(name):
         return hj.greeks(KEY, EQUITY, trades(9, np.array([90.0, 110]), "call")[name], 5000)
 
     found, expected = map(jax.tree.leaves, (greeks(), jax.jit(greeks)()))
-    np.testing.assert_allclose(found, expected, rtol=1e-6, atol=1e-9)
+    assert_close(found, expected, rtol=1e-6, atol=1e-9)
 
 
 @pytest.mark.parametrize(
@@ -123,7 +125,7 @@ def test_windows_join_into_the_paths_of_one_program(model, scheme):
         return hj.simulate(KEY, model, np.arange(150) / 100, 4100, scheme, first_path=2**32 - 4100)
 
     for found, expected in zip(paths(), jax.jit(paths)(), strict=True):
-        np.testing.assert_allclose(found, expected, rtol=1e-7, atol=1e-12)
+        assert_close(found, expected, rtol=1e-7, atol=1e-12)
 
 
 @pytest.mark.core
@@ -134,7 +136,7 @@ def test_the_number_of_cores_changes_no_bit(monkeypatch):
         price = hj.price(KEY, EQUITY, CALL, 2_000_000, tolerance=0.005)
         results.append((*price, *hj.simulate(KEY, EQUITY, months(40), 10_000)))
     for one, three in zip(*results, strict=True):
-        np.testing.assert_array_equal(one, three)
+        assert_equal(one, three)
 
 
 def test_threads_take_the_callers_precision(float32):

@@ -9,6 +9,7 @@ import hestonjax as hj
 from benchmarks import fourier_accuracy
 from benchmarks.lewis_integral import out_of_the_money
 from tests import references
+from tests.assertions import assert_close
 
 NAMES = ("spot", "v0", "kappa", "theta", "sigma", "rho", "rate", "dividend", "strike", "maturity")
 USUAL = dict(zip(NAMES, (100, 0.04, 1.5, 0.04, 0.3, -0.7, 0.05, 0, 100, 1), strict=True))
@@ -55,7 +56,7 @@ def test_published_prices():
     lewis = {"kappa": 4, "theta": 0.25, "sigma": 1, "rho": -0.5, "rate": 0.01, "dividend": 0.02}
     found = [call(**lewis, strike=strike) for strike in (80, 100, 120)]
     expected = [26.774758743998856, 16.070154917028834, 9.024913483457835]
-    np.testing.assert_allclose(found, expected, rtol=1e-12)
+    assert_close(found, expected, rtol=1e-12)
     # Kahl and Jaeckel (2005), where the textbook logarithm leaves its branch.
     wild = {"v0": 0.16, "kappa": 1, "theta": 0.16, "sigma": 2, "rho": -0.8, "rate": 0}
     assert call(**wild, strike=200, maturity=10) == pytest.approx(4.95212, abs=2e-5)
@@ -71,7 +72,7 @@ def test_a_far_wing_keeps_its_relative_accuracy():
     # Spanderen's multiprecision value, from QuantLib's test suite.
     terms = {"kappa": 2.5, "theta": 0.06, "sigma": 0.75, "rho": -0.6, "dividend": 0.0469}
     found = call(**terms, spot=1, rate=0.0507, strike=134.66355540074755)
-    np.testing.assert_allclose(found, 4.1850671986540164e-29, rtol=1e-10)
+    assert_close(found, 4.1850671986540164e-29, rtol=1e-10)
 
 
 def test_random_models_against_a_slow_integral(precision):
@@ -110,7 +111,7 @@ def test_published_greeks():
     found = [*pair("spot", "spot"), *pair("v0", "v0"), *pair("v0", "spot")[1:]]
     found += [pair("maturity", "spot")[0], pair("rate", "spot")[0]]
     expected = [0.6945, 0.0251, 52.5461, -321.078, -0.5643, 4.9969, 62.1735]
-    np.testing.assert_allclose(found, expected, atol=1e-4, rtol=0)
+    assert_close(found, expected, atol=1e-4, rtol=0)
 
 
 @pytest.mark.parametrize(
@@ -170,7 +171,7 @@ def test_strikes_that_share_a_transform_keep_the_accuracy_of_one_alone(cls, prec
         strikes = np.exp(reach * np.linspace(0.01, 1, 20))[np.arange(20) * 7 % 20]
         together = hj.fourier_price(model, cls(strike=strikes, maturity=maturity))
         alone = [hj.fourier_price(model, cls(strike=k, maturity=maturity)) for k in strikes]
-        np.testing.assert_allclose(together, alone, rtol=rtol, atol=atol)
+        assert_close(together, alone, rtol=rtol, atol=atol)
 
 
 @pytest.mark.slow
@@ -186,8 +187,8 @@ def test_each_of_many_options_has_its_own_derivatives():
     for row, name in enumerate(("strike", "maturity")):
         at = (point(strike=k, maturity=t) for k, t in terms.T)
         alone = np.array([slopes(x, along(name), along("maturity")) for x in at])
-        np.testing.assert_allclose(first[row], weights * alone[:, 0], rtol=1e-9)
-        np.testing.assert_allclose(second[row], weights * direction[1] * alone[:, 1], rtol=1e-8)
+        assert_close(first[row], weights * alone[:, 0], rtol=1e-9)
+        assert_close(second[row], weights * direction[1] * alone[:, 1], rtol=1e-8)
 
 
 @pytest.mark.parametrize(

@@ -10,6 +10,7 @@ import hestonjax as hj
 from benchmarks import quantlib
 from benchmarks.markets import log_uniform
 from tests import references
+from tests.assertions import assert_close
 
 BROADIE_KAYA = references.BROADIE_KAYA
 
@@ -59,9 +60,7 @@ def test_a_sweep_with_one_day_one_size_of_jump_and_many_jumps(together):
             for k in ([strikes] if together else strikes)
         ]
         exact = [upright_put(model, strike, maturity) for strike in strikes]
-        np.testing.assert_allclose(
-            np.ravel(hj.fourier_price(model, puts)), exact, atol=1e-11, rtol=0
-        )
+        assert_close(np.ravel(hj.fourier_price(model, puts)), exact, atol=1e-11, rtol=0)
 
 
 def test_with_no_variance_of_variance_it_is_mertons_series():
@@ -73,7 +72,7 @@ def test_with_no_variance_of_variance_it_is_mertons_series():
     upper = np.log(forwards / strikes) / deviations + deviations / 2
     calls = forwards * stats.norm.cdf(upper) - strikes * stats.norm.cdf(upper - deviations)
     exact = np.exp(-model.rate) * (stats.poisson.pmf(counts, 3) * calls).sum(axis=0)
-    np.testing.assert_allclose(
+    assert_close(
         hj.fourier_price(model, hj.European(strike=strikes, maturity=1)), exact, rtol=1e-11
     )
 

@@ -8,6 +8,7 @@ from scipy import integrate
 import hestonjax as hj
 from hestonjax.fourier.transform import LogReturn, cumulant
 from hestonjax.models.timeline import Step
+from tests.assertions import assert_close
 from tests.references import assert_estimate, mean_of
 
 DATES = np.array([0.0, 0.5, 1.0, 1.5])
@@ -46,7 +47,7 @@ def test_the_transform_solves_the_riccati_equation():
                 :, -1
             ]
         found, _ = transform(LogReturn(0.1, steps, weights, tilts), z)
-        np.testing.assert_allclose(found, state[: len(z)] + 0.1 * state[len(z) :], 1e-8, 1e-10)
+        assert_close(found, state[: len(z)] + 0.1 * state[len(z) :], 1e-8, 1e-10)
 
 
 @pytest.mark.slow
@@ -77,6 +78,7 @@ def test_simulated_and_fourier_prices_agree():
     assert_estimate(controlled, plain, error / np.array([4, 4, 1]), error)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_each_piece_has_the_same_derivative_both_ways():
     names = ("kappa", "theta", "sigma", "rho", "rate")
@@ -125,8 +127,8 @@ def test_derivatives_at_tied_times():
 
     found = jax.jacfwd(call)(np.ones(3))
     differences = [(call(1 + step) - call(1 - step)) / 2e-6 for step in 1e-6 * np.eye(3)]
-    np.testing.assert_allclose(found, differences, rtol=1e-5)
-    np.testing.assert_allclose(found[:2], [-2.145, 0.558], atol=1e-3)
+    assert_close(found, differences, rtol=1e-5)
+    assert_close(found[:2], [-2.145, 0.558], atol=1e-3)
 
     def forward_start(reset):
         option = hj.ForwardStart(moneyness=1, reset=reset, maturity=2)

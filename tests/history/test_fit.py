@@ -13,6 +13,7 @@ import hestonjax as hj
 from benchmarks.history import INDEX, history
 from hestonjax.cli import main
 from hestonjax.history.search import Ending, maximize
+from tests.assertions import assert_close
 
 pytestmark = pytest.mark.filterwarnings("ignore:the prices hardly determine")
 
@@ -23,9 +24,9 @@ def test_the_search_follows_a_curved_valley_to_a_peak_or_a_bound():
 
     start, wide, scales = np.array([-1.2, 1.0]), np.full(2, 5.0), np.full(2, 0.01)
     peak = maximize(valley, start, -wide, wide, scales)
-    np.testing.assert_allclose(peak.point, 1, atol=0.02)
+    assert_close(peak.point, 1, atol=0.02)
     bounded = maximize(valley, start, -wide, np.array([0.5, 5]), scales)
-    np.testing.assert_allclose(bounded.point, [0.5, 0.25], atol=0.002)
+    assert_close(bounded.point, [0.5, 0.25], atol=0.002)
     assert peak.ending is bounded.ending is Ending.CONVERGED
     cut = maximize(
         lambda x: valley(x) if x[0] < 0 else (np.nan, x * np.nan), start, -wide, wide, scales
@@ -33,6 +34,7 @@ def test_the_search_follows_a_curved_valley_to_a_peak_or_a_bound():
     assert cut.ending is Ending.UNDEFINED
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_from_a_file_to_estimates_a_model_and_a_plot(tmp_path, capsys):
     prices = history(INDEX, 500)

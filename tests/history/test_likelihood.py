@@ -13,6 +13,7 @@ import hestonjax as hj
 from benchmarks.history import DAY, INDEX, MODELS, history, particle_filter
 from benchmarks.markets import markets
 from hestonjax.history.bessel import log_bessel_sum
+from tests.assertions import assert_close
 from tests.references import assert_estimate, mean_of, riccati
 
 WILD = dataclasses.replace(INDEX, kappa=1.0, theta=0.04, sigma=0.7)  # Far from Feller's condition.
@@ -52,7 +53,7 @@ def test_the_bessel_function():
     x = np.array([0, 1e-8, 0.3, 20, 63, 65, 500, 1e6])
     for shape in (1e-4, 0.3, 1, 7.5, 16.9, 17.1, 4000):
         truths = [float(mp.log(mp.hyp0f1(shape, at) / mp.gamma(shape))) for at in x]
-        np.testing.assert_allclose(log_bessel_sum(shape, x, 1.0), truths, 1e-13, 3e-8)
+        assert_close(log_bessel_sum(shape, x, 1.0), truths, 1e-13, 3e-8)
 
 
 @pytest.mark.parametrize("dt", [DAY, 1 / 52, 1 / 12], ids=["daily", "weekly", "monthly"])
@@ -65,6 +66,7 @@ def test_one_steps_density(model, dt):
     assert one_step(model, at, dt, "stationary") == pytest.approx(truth, abs=1e-4)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 @pytest.mark.parametrize("jumps", [False, True])
 def test_one_steps_density_on_any_market(jumps):
@@ -105,9 +107,10 @@ def test_steps_of_several_lengths():
         assert hj.log_likelihood(model, PRICES, dt, 0.02) == pytest.approx(truth, abs=1e-3)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "model", [JUMPING, *(pytest.param(x, marks=pytest.mark.exhaustive) for x in (INDEX, WILD))],
+    "model", [JUMPING, *(x for x in (INDEX, WILD))],
     ids=["jumps", "plain", "wild"],
 )  # fmt: skip
 def test_the_filter_agrees_with_particles(model):
@@ -116,7 +119,7 @@ def test_the_filter_agrees_with_particles(model):
     logs, means = (np.array(x) for x in zip(*runs, strict=True))
     assert_estimate(mean_of(logs), hj.log_likelihood(model, prices, start="v0"), 0.15, 0.02)
     found = hj.filter_variance(model, prices, start="v0").filtered.mean
-    np.testing.assert_allclose(found[1:], means.mean(axis=0), rtol=0.03)
+    assert_close(found[1:], means.mean(axis=0), rtol=0.03)
     assert found[0] == model.v0
 
 
@@ -136,15 +139,12 @@ def test_the_bands_hold_the_variance_as_often_as_they_say(model):
         model.sigma**2 / (2 * model.kappa),
     )
     first = [x[0] for x in hj.filter_variance(model, prices[:2]).filtered]
-    np.testing.assert_allclose(
-        first, [model.theta, *stats.gamma.ppf([0.05, 0.95], shape, scale=scale)], 0.02
-    )
+    assert_close(first, [model.theta, *stats.gamma.ppf([0.05, 0.95], shape, scale=scale)], 0.02)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "model", [JUMPING, pytest.param(WILD, marks=pytest.mark.exhaustive)], ids=["jumps", "wild"]
-)
+@pytest.mark.parametrize("model", [JUMPING, WILD], ids=["jumps", "wild"])
 def test_derivatives_in_everything(model):
     dts = np.resize([1.0, 1.0, 3.0], 40) * DAY
     start, unravel = jax.flatten_util.ravel_pytree((model, PRICES[:41], dts))
@@ -172,10 +172,8 @@ def test_the_hessian_under_jit_and_vmap_over_several_blocks(float32):
     at, moves = jnp.array([0.6, -0.75]), 1e-3 * np.vstack([np.eye(2), -np.eye(2)])
     values, slopes = jax.jit(jax.vmap(jax.value_and_grad(likelihood)))(at[None] + moves)
     assert values.dtype == jnp.float32
-    np.testing.assert_allclose((values[:2] - values[2:]) / 2e-3, slopes.mean(axis=0), rtol=0.02)
-    np.testing.assert_allclose(
-        jax.hessian(likelihood)(at), (slopes[:2] - slopes[2:]) / 2e-3, rtol=0.01
-    )
+    assert_close((values[:2] - values[2:]) / 2e-3, slopes.mean(axis=0), rtol=0.02)
+    assert_close(jax.hessian(likelihood)(at), (slopes[:2] - slopes[2:]) / 2e-3, rtol=0.01)
 
 
 @pytest.mark.parametrize(
@@ -208,4 +206,4 @@ def test_a_traced_model_that_cannot_be_resolved_gives_nan_alone():
         return hj.log_likelihood(dataclasses.replace(INDEX, rho=rho), PRICES)
 
     found = jax.jit(jax.vmap(likelihood))(np.array([-0.75, -0.99999, 2.0]))
-    np.testing.assert_allclose(found, [hj.log_likelihood(INDEX, PRICES), np.nan, np.nan])
+    assert_close(found, [hj.log_likelihood(INDEX, PRICES), np.nan, np.nan], equal_nan=True)

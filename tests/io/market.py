@@ -9,6 +9,8 @@ import numpy as np
 import openpyxl
 from scipy.special import ndtr
 
+from tests.assertions import assert_close
+
 TODAY = datetime.date(2025, 1, 2)
 SPOT, RATE, DIVIDEND = 4000.0, 0.045, 0.015
 DAYS, STRIKES = (35, 126, 400), range(3600, 4500, 100)
@@ -100,9 +102,7 @@ def workbook(sheets):
 
 def assert_market(quotes, count, tolerance=2e-5):
     assert len(quotes.strike) == count
-    np.testing.assert_allclose(
-        quotes.implied_vol, smile(quotes.maturity, quotes.strike), atol=tolerance
-    )
+    assert_close(quotes.implied_vol, smile(quotes.maturity, quotes.strike), atol=tolerance)
     found = quotes.spot * np.exp((quotes.rate - quotes.dividend) * quotes.maturity)
-    np.testing.assert_allclose(found, forward(quotes.maturity), rtol=tolerance)
+    assert_close(found, forward(quotes.maturity), rtol=tolerance)
     assert set(np.round(365 * quotes.maturity, 4)) <= set(DAYS)

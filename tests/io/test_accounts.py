@@ -12,6 +12,7 @@ import pandas as pd
 import pytest
 
 import hestonjax as hj
+from tests.assertions import assert_close
 from tests.io.market import (
     CALLS,
     DAYS,
@@ -59,7 +60,7 @@ def test_neighbours_overrule_stale_pairs(read, pairs, days):
         quotes = read(text, spot=SPOT)
     found = SPOT * np.exp((quotes.rate - quotes.dividend) * quotes.maturity)
     assert days / 365 in quotes.maturity
-    np.testing.assert_allclose(found, forward(quotes.maturity), rtol=1e-5)
+    assert_close(found, forward(quotes.maturity), rtol=1e-5)
 
 
 def test_many_pairs_keep_a_forward_that_a_large_dividend_moves(read):
@@ -76,7 +77,7 @@ def test_a_present_value_is_a_discount_only_if_each_expiry_has_one(read):
     columns = {"bid_vol": "Bid", "ask_vol": "Ask"}
     quotes = read(text(lambda o: np.exp(-RATE * o.years)), columns=columns)
     assert_market(quotes, 27)
-    np.testing.assert_allclose(quotes.rate, RATE)
+    assert_close(quotes.rate, RATE)
     assert quotes.columns["discount"] == "PV" and not quotes.ignored_columns
     assert read(text(lambda o: o.price / 500), columns=columns).ignored_columns == ("PV",)
 

@@ -12,6 +12,7 @@ from benchmarks import american_chains
 from benchmarks.markets import Market, markets
 from benchmarks.quantlib import TODAY, black_scholes
 from hestonjax.calibration.american_formula import Puts, european_prices
+from tests.assertions import assert_close
 from tests.io.market import OPTIONS, SPOT, assert_market, table
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -45,8 +46,8 @@ def chain(*terms, more="", cell=None, title=""):
 
 def assert_flat(quotes, dividend):
     assert quotes.exercise == "american"
-    np.testing.assert_allclose(quotes.dividend, dividend, atol=1e-4)
-    np.testing.assert_allclose(quotes.implied_vol, 0.2, atol=2e-4)
+    assert_close(quotes.dividend, dividend, atol=1e-4)
+    assert_close(quotes.implied_vol, 0.2, atol=2e-4)
     assert np.all((quotes.bid_vol < 0.2) & (quotes.ask_vol > 0.2))
 
 
@@ -97,7 +98,7 @@ def test_any_one_of_the_rate_and_the_yield_gives_the_other(read, strikes):
         options = {name: rates[name] for name in given}
         quotes = read(chain(strikes, *rates.values()), exercise="american", **options)
         assert_flat(quotes, rates["dividend"])
-        np.testing.assert_allclose(quotes.rate, rates["rate"], atol=1e-4)
+        assert_close(quotes.rate, rates["rate"], atol=1e-4)
 
 
 def test_puts_on_their_intrinsic_value_show_a_chain_with_no_label_and_no_rate(read):
@@ -105,7 +106,7 @@ def test_puts_on_their_intrinsic_value_show_a_chain_with_no_label_and_no_rate(re
     with pytest.warns(UserWarning, match=r"American prices .* assumed to be 1\.\d+%.*pass rate"):
         quotes = read(text)
     assert quotes.exercise == "american"
-    np.testing.assert_allclose((quotes.rate - quotes.dividend), 0.02, atol=0.002)
+    assert_close((quotes.rate - quotes.dividend), 0.02, atol=0.002)
     with pytest.warns(UserWarning) as warned:
         assert read(text, exercise="european").exercise == "european"
     for message in ("look American", "which is implausible"):

@@ -12,6 +12,7 @@ import pytest
 
 import hestonjax as hj
 from hestonjax.io.chains.column_names import interpret
+from tests.assertions import assert_close
 from tests.io.market import (
     CALLS,
     DAYS,
@@ -304,7 +305,7 @@ def test_each_layout_gives_the_market(read, name):
     if count > 9:  # One expiry cannot show the carry.
         assert quotes.spot == pytest.approx(SPOT, rel=1e-6)
         rate = RATE - DIVIDEND if "Deribit" in name else RATE
-        np.testing.assert_allclose(quotes.rate, rate, atol=2e-5)
+        assert_close(quotes.rate, rate, atol=2e-5)
 
 
 def matrix(corner, across, down, value, transposed=False):
@@ -393,7 +394,7 @@ def test_doubtful_units_are_named_and_then_read(read):
     with pytest.raises(ValueError, match="maturity_unit='days'"):
         read(IN_DAYS)
     for quotes in (read(IN_COINS, price_unit="underlying"), read(IN_DAYS, maturity_unit="days")):
-        np.testing.assert_allclose(quotes.implied_vol, smile(quotes.maturity, quotes.strike))
+        assert_close(quotes.implied_vol, smile(quotes.maturity, quotes.strike))
     years = table(
         "T,K,iv,S", ([t, k, 0.3 - k / 1000, 100] for t in (1, 5, 10, 30) for k in (90, 110))
     )

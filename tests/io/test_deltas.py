@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import QuantLib as ql
 
+from tests.assertions import assert_close
 from tests.io.market import table
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -38,7 +39,7 @@ def assert_smiles(quotes, convention="forward", deltas=DELTAS, market=MARKET):
         for x, delta in zip(smile, deltas, strict=True)
     )
     found = sorted(zip(quotes.maturity, quotes.strike, quotes.implied_vol, strict=True))
-    np.testing.assert_allclose(found, truths, rtol=1e-7)
+    assert_close(found, truths, rtol=1e-7)
 
 
 @pytest.mark.parametrize("convention", CONVENTIONS)

@@ -6,6 +6,7 @@ import pytest
 
 import hestonjax as hj
 from hestonjax.history.record import DAILY, prices_and_steps
+from tests.assertions import assert_equal
 from tests.io.market import table, workbook
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -77,8 +78,8 @@ LAYOUTS = {
 @pytest.mark.parametrize("name", LAYOUTS)
 def test_each_layout(read, name):
     history = read(LAYOUTS[name])
-    np.testing.assert_array_equal(history, PRICES)
-    np.testing.assert_array_equal(history.dates, DAYS.values)
+    assert_equal(history, PRICES)
+    assert_equal(history.dates, DAYS.values)
     assert history.dt == 1 / 252 and len(history) == 90
 
 
@@ -87,7 +88,7 @@ def test_each_layout(read, name):
 def test_a_bare_column(read, header, written):
     with pytest.warns(UserWarning, match="no dates.*oldest first"):
         history = read(header + "\n".join(map(written, PRICES)))
-    np.testing.assert_array_equal(history, PRICES)
+    assert_equal(history, PRICES)
 
 
 def test_series_and_frames():
@@ -96,7 +97,7 @@ def test_series_and_frames():
         SERIES[::-1].tz_localize("UTC"),
         SERIES.to_frame("Close").assign(Volume=1),
     ):
-        np.testing.assert_array_equal(hj.read_prices(source), PRICES)
+        assert_equal(hj.read_prices(source), PRICES)
     with pytest.raises(ValueError, match="dates must rise"):
         prices_and_steps(SERIES[::-1], DAILY)
     with pytest.raises(ValueError, match="not trading days: pass dt"):
@@ -143,7 +144,7 @@ def test_faults_that_have_a_sensible_reading(read, rows, message, kept, longest)
     with pytest.warns(UserWarning) as warned:
         history = read(plain(rows))
     assert any(message in str(warning.message) for warning in warned)
-    np.testing.assert_array_equal(history, kept)
+    assert_equal(history, kept)
     assert np.max(history.dt) == pytest.approx(longest / 252)
 
 
@@ -176,4 +177,4 @@ def test_faults_that_have_none(read, text, message):
 
 
 def test_a_chosen_column(read):
-    np.testing.assert_array_equal(read(LAYOUTS["Yahoo"], column="close"), 2 * PRICES)
+    assert_equal(read(LAYOUTS["Yahoo"], column="close"), 2 * PRICES)

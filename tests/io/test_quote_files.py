@@ -7,6 +7,7 @@ from scipy.special import ndtr
 
 import hestonjax as hj
 from hestonjax.io.chains.column_names import SYNONYMS, interpret
+from tests.assertions import assert_close, assert_equal
 
 pytestmark = [
     pytest.mark.core,
@@ -44,7 +45,7 @@ def replaced(text, **columns):
 def assert_clean(quotes):
     assert type(quotes.spot) is float and quotes.spot == 4012.5
     for name, values in EXPECTED.items():
-        np.testing.assert_array_equal(getattr(quotes, name), np.array(values, float), strict=True)
+        assert_equal(getattr(quotes, name), np.array(values, float), strict=True)
 
 
 SAME = {
@@ -260,7 +261,7 @@ def black_scholes_prices(signs):
 def test_prices_are_converted_in_float64(read, float32):
     prices = "|".join(map(repr, black_scholes_prices(np.array([1, -1, -1]))))
     quotes = read(replaced(CLEAN, implied_vol=f"Premium|{prices}", kind="Call/Put|call|P|PUT"))
-    np.testing.assert_allclose(quotes.implied_vol, EXPECTED["implied_vol"], rtol=1e-12)
+    assert_close(quotes.implied_vol, EXPECTED["implied_vol"], rtol=1e-12)
     assert quotes.implied_vol.dtype == np.float64
 
 
@@ -269,7 +270,7 @@ def test_a_price_outside_its_bounds_spoils_only_its_row(read):
     text = replaced(CLEAN, implied_vol=f"price|100|0.00|{good}", kind="kind|C|C|C")
     with pytest.warns(UserWarning, match="rows 2, 3 is on or outside its no-arbitrage bounds"):
         quotes = read(text)
-    np.testing.assert_allclose(quotes.implied_vol, [np.nan, np.nan, 0.2213], rtol=1e-12)
+    assert_close(quotes.implied_vol, [np.nan, np.nan, 0.2213], rtol=1e-12, equal_nan=True)
 
 
 def test_every_synonym_is_recognised_and_documented():

@@ -13,6 +13,7 @@ from benchmarks.markets import log_uniform
 from hestonjax.autodiff.refusal import refuse_derivative
 from hestonjax.models.parameters import parameter_names
 from tests import references
+from tests.assertions import assert_close, assert_equal
 from tests.references import assert_estimate, mean_of
 
 PARAMETERS = list(parameter_names(hj.Heston))
@@ -45,6 +46,7 @@ def plain_exotics(model, times):
     return np.exp(-model.rate * times[-1]) * np.stack(payoffs, axis=1)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_exotic_derivatives_against_central_differences(exotic_greeks):
     steps = dict(zip(PARAMETERS, [0.7, 0.003, 0.1, 0.003, 0.03, 0.03, 0.007, 0.007], strict=True))
@@ -69,11 +71,12 @@ def test_reverse_mode_through_price_agrees_with_greeks(exotic_greeks):
     )(MODEL, barrier)
     expected = exotic_greeks[2]
     found = [value, *jax.tree.leaves(by_model), -by_terms.dates.sum()]
-    np.testing.assert_allclose(found, [estimate.value for estimate in expected[:10]], rtol=1e-8)
+    assert_close(found, [estimate.value for estimate in expected[:10]], rtol=1e-8)
     # The price is homogeneous of degree 1 in the spot, the strike and the barrier.
     assert 100 * by_model.spot + 95 * by_terms.strike + 125 * by_terms.upper == pytest.approx(value)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_a_users_payoff_through_simulate():
     def puts(model, times):
@@ -90,9 +93,10 @@ def test_a_users_payoff_through_simulate():
     in_maturity = references.difference(lambda t: references.european(MODEL, 100, t), 1.0)
     assert_estimate(mean_of(by_times), [0, 0, in_maturity], 0.05)
     for differentiated, plain in zip(paths, puts(MODEL, DATES)[1], strict=True):
-        np.testing.assert_allclose(differentiated, plain, rtol=1e-12)
+        assert_close(differentiated, plain, rtol=1e-12)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_gradients_are_finite_inside_the_domain(precision):
     generator = np.random.default_rng(0)
@@ -163,7 +167,7 @@ def test_other_refusals():
         jax.grad(lambda t: hj.simulate(KEY, MODEL, t, 8).spot.sum())(np.array([0.0, 1.0]))
     assert trace(jax.hessian(value_in("spot")), 100.0).shape == ()
     own = hj.PathPayoff(lambda path: path.spot[-1], DATES)
-    assert trace(lambda key: hj.greeks(key, MODEL, own, 64), KEY).d2_spot is None
+    assert trace(lambda key: hj.greeks(key, MODEL, own, 64), KEY).d2_spot.value.shape == ()
 
 
 def test_a_traced_boundary_gives_nan_in_the_refused_derivative_alone():
@@ -179,6 +183,7 @@ def test_a_traced_boundary_gives_nan_in_the_refused_derivative_alone():
         assert getattr(found, name) == pytest.approx(exact, rel=0.02)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_vanna_by_reverse_mode_twice_keeps_the_rule():
     """The mean of S log S is the spot times log spot plus a term that depends on v0."""
@@ -198,9 +203,10 @@ def test_a_traced_second_order_refusal_gives_nan():
         return jax.grad(jax.grad(lambda x: refuse_derivative(x**3, "", refused, order=2)))(x)
 
     found = jax.vmap(curvature, (None, 0))(2.0, np.array([False, True]))
-    np.testing.assert_array_equal(found, [12, np.nan])
+    assert_equal(found, [12, np.nan], equal_nan=True)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_shared_ends_spoil_only_their_own_derivatives():
     """The 20 numbers of this model are enough to take the path through reverse mode."""
@@ -218,6 +224,7 @@ def test_shared_ends_spoil_only_their_own_derivatives():
         assert np.isnan(getattr(found, name).ends[0])
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_memory_does_not_grow_with_the_paths_in_reverse_mode():
     puts = hj.European(strike=np.linspace(80, 120, 20), maturity=1.0, kind="put")
@@ -229,6 +236,7 @@ def test_memory_does_not_grow_with_the_paths_in_reverse_mode():
     assert temporary_bytes(2**28) < 1.05 * temporary_bytes(2**17)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.core
 @pytest.mark.slow
 def test_dates_that_tie_across_a_list_have_their_own_derivatives():
@@ -242,7 +250,7 @@ def test_dates_that_tie_across_a_list_have_their_own_derivatives():
     truth = references.difference(lambda t: references.european(model, 100, t), 0.3)
     assert truth == pytest.approx(6.84, abs=0.005)
     for other in (0.1 * 3, 0.3, 0.3 + 1e-9):
-        np.testing.assert_allclose(slopes(np.array([other, 0.3])), truth * np.eye(2), rtol=0.01)
+        assert_close(slopes(np.array([other, 0.3])), truth * np.eye(2), rtol=0.01)
 
 
 def test_dates_that_all_but_meet_a_breakpoint_or_each_other_are_refused():

@@ -10,6 +10,7 @@ import hestonjax as hj
 from hestonjax.pricing.run import Run
 from hestonjax.support.checks import Checks
 from tests import references
+from tests.assertions import assert_close, assert_equal
 from tests.references import assert_estimate
 
 KEY = jax.random.key(12)
@@ -43,7 +44,7 @@ def test_exactly_the_paths_asked_for_are_counted():
     product = hj.PathPayoff(lambda path: path.spot[0], [1.0])
     for n_paths in (4095, 4096, 4097, 9000):
         expected = np.exp(-0.02) * np.array(references.mean_of(spots[:n_paths]))
-        np.testing.assert_allclose(hj.price(KEY, MODEL, product, n_paths), expected, rtol=1e-9)
+        assert_close(hj.price(KEY, MODEL, product, n_paths), expected, rtol=1e-9)
 
 
 @pytest.mark.core
@@ -57,7 +58,7 @@ def test_maturities_broadcast_like_a_list_of_products():
     book = hj.price(
         KEY, MODEL, [hj.European(strike=STRIKES, maturity=t) for t in MATURITIES], 2**16
     )
-    np.testing.assert_allclose(np.transpose(book, (1, 2, 0)), grid, rtol=1e-9, atol=1e-12)
+    assert_close(np.transpose(book, (1, 2, 0)), grid, rtol=1e-9, atol=1e-12)
 
 
 @pytest.mark.parametrize(
@@ -69,11 +70,12 @@ def test_each_result_meets_its_own_strike_and_maturity(strike, maturity):
     product = hj.Digital(strike=generator.random(strike), maturity=generator.random(maturity))
     members, restore = product._contract(Checks()).members()
     found = restore(members.strike + 10 * members.maturity[:, None])
-    np.testing.assert_array_equal(found, np.add(product.strike, 10 * product.maturity))
+    assert_equal(found, np.add(product.strike, 10 * product.maturity))
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
-@pytest.mark.parametrize("with_asians", [False, pytest.param(True, marks=pytest.mark.exhaustive)])
+@pytest.mark.parametrize("with_asians", [False, True])
 def test_a_stack_of_exotics_on_their_own_calendars(with_asians):
     calendars = [np.array([0.2, 0.5]), np.array([0.5, 1.0]), np.array([0.1, 0.3])]
     book = [hj.Barrier(strike=100.0, dates=dates, lower=92.0, knock="in") for dates in calendars]
@@ -84,6 +86,7 @@ def test_a_stack_of_exotics_on_their_own_calendars(with_asians):
         assert_estimate(np.transpose(found), value, 1.5 * stderr * np.sqrt(5), stderr)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_one_strike_against_many_maturities_has_a_gradient():
     """It fans out into enough moving numbers for reverse mode, in the dates as well."""
@@ -97,7 +100,7 @@ def test_one_strike_against_many_maturities_has_a_gradient():
     for ours, exact in zip(
         found, gradient(lambda calls: hj.fourier_price(MODEL, calls)), strict=True
     ):
-        np.testing.assert_allclose(ours, exact, rtol=0.02)
+        assert_close(ours, exact, rtol=0.02)
 
 
 def lowered(function, *arguments, platform="cpu"):

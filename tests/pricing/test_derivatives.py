@@ -13,6 +13,7 @@ from hestonjax.models.cases import CASES
 from hestonjax.models.parameters import parameter_names
 from hestonjax.schemes import derivative_rule
 from tests import references
+from tests.assertions import assert_close
 from tests.references import assert_estimate
 
 PARAMETERS = list(parameter_names(hj.Heston))
@@ -64,7 +65,7 @@ def assert_derivatives(name, steps, scheme, n_paths=2**17):
 
 
 def test_the_reference_matches_the_quoted_derivatives_of_case_1():
-    np.testing.assert_allclose(
+    assert_close(
         exact_derivatives("case 1", "put")[1:6], [39.39, 11.57, 189.68, -7.07, 6.44], atol=0.006
     )
 
@@ -89,6 +90,7 @@ def test_daily_steps(scheme):
     assert_derivatives("equity", 252, SCHEMES[scheme], n_paths=2**13)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_the_smooth_scheme():
     for name in SETS.keys() - {"v0 = 0"}:

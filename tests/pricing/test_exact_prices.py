@@ -10,6 +10,7 @@ from scipy import stats
 import hestonjax as hj
 from hestonjax.models.cases import ASIAN_CASE, BARRIER_CASE, CASES
 from tests import references
+from tests.assertions import assert_close, assert_equal
 from tests.references import assert_estimate, mean_of
 
 PATHS = 2**18
@@ -117,7 +118,7 @@ def test_end_variance_is_noncentral_chi_square(scheme):
     )
     paths = hj.simulate(KEY, model, [0, 0.04, 0.1, maturity], PATHS, scheme)
     assert stats.kstest(np.asarray(paths.variance[:, 2]), law.cdf).pvalue > 1e-4
-    np.testing.assert_array_equal([field[0, 0] for field in paths[1:]], [100, model.v0, 0])
+    assert_equal([field[0, 0] for field in paths[1:]], [100, model.v0, 0])
     transform = [float(references.integral_transform(model, t, 50)) for t in (0.04, 0.1, maturity)]
     assert_estimate(mean_of(np.exp(-50 * paths.integrated_variance[:, 1:])), transform, 5e-4)
 
@@ -145,4 +146,4 @@ def test_float32_follows_the_float64_paths():
         double = calls(model, maturity, hj.TiltedInversion())
         with jax.enable_x64(False):
             single = calls(model, maturity, hj.TiltedInversion())
-        np.testing.assert_allclose(single.value, double.value, atol=2e-4, rtol=0, err_msg=str(case))
+        assert_close(single.value, double.value, atol=2e-4, rtol=0, err_msg=str(case))

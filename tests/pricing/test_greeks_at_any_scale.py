@@ -29,6 +29,7 @@ def test_the_gamma_of_a_week():
     assert_estimate(found, truth, 5e-4)
 
 
+@pytest.mark.exhaustive
 def test_the_gamma_beside_a_barrier():
     dates, bump = np.arange(1, 22) * DAY, 0.15
     parts = (hj.simulate(KEY, CURRENCY, dates, 2**20, first_path=n << 20).spot for n in range(4))
@@ -89,6 +90,7 @@ def test_time_decay_allows_for_a_jump_in_a_short_first_piece():
         assert_estimate(hj.greeks(key, model, digital, 16_000).time_decay, truth, 2.0)
 
 
+@pytest.mark.exhaustive
 def test_neighbours_do_not_spoil_time_decay():
     call = hj.European(strike=100.0, maturity=1.0)
     near = hj.Barrier(strike=100.0, dates=[0.1], upper=130.0, monitoring="continuous")

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import hestonjax as hj
+from tests.assertions import assert_close
 
 TERMS = {"spot": 100.0, "maturity": 2.0, "rate": 0.03, "dividend": 0.01}
 
@@ -27,7 +28,7 @@ def test_it_is_accurate_to_rounding_far_into_the_wings(precision):
         price = exact(volatility, strike)
     found = hj.implied_volatility(price, spot=1, strike=strike, maturity=1)
     assert found.dtype == precision
-    np.testing.assert_allclose(found, volatility, rtol=16 * np.finfo(precision).eps)
+    assert_close(found, volatility, rtol=16 * np.finfo(precision).eps)
 
 
 @pytest.mark.parametrize("kind", ["call", "put"])
@@ -36,7 +37,7 @@ def test_a_bad_price_is_nan_alone(kind):
     good = [float(black_scholes(0.3, strike=k, kind=kind, **TERMS)) for k in strike[:2]]
     price = np.array([*good, -1e-9, 99.0, np.nan, np.inf, 0.0])
     found = hj.implied_volatility(price, strike=strike, kind=kind, **TERMS)
-    np.testing.assert_allclose(found, [0.3, 0.3, np.nan, np.nan, np.nan, np.nan, 0], rtol=1e-14)
+    assert_close(found, [0.3, 0.3, np.nan, np.nan, np.nan, np.nan, 0], rtol=1e-14, equal_nan=True)
 
 
 def test_it_undoes_black_scholes_to_second_order():
@@ -55,8 +56,8 @@ def test_it_undoes_black_scholes_to_second_order():
     slopes = jax.jit(lambda terms: jax.jvp(jax.grad(round_trip), (terms,), (terms,)))
     for terms in ([0.2, 1, 1, 1, 0], [0.2, 1, 0.8, 2, 0.03], [2, 1, 3, 2, 0.03]):
         first, second = slopes(np.array(terms, float))
-        np.testing.assert_allclose(first, [1, 0, 0, 0, 0], atol=1e-12)
-        np.testing.assert_allclose(second, 0, atol=1e-11)
+        assert_close(first, [1, 0, 0, 0, 0], atol=1e-12)
+        assert_close(second, 0, atol=1e-11)
 
 
 @pytest.mark.parametrize(

@@ -10,6 +10,7 @@ import pytest
 
 import hestonjax as hj
 from hestonjax.models.parameters import parameter_names
+from tests.assertions import assert_close, assert_equal
 from tests.references import BROADIE_KAYA, assert_estimate, mean_of
 
 KEY, DATES = jax.random.key(16), np.array([0.3, 1.0])
@@ -22,7 +23,7 @@ def test_with_no_jumps_a_key_gives_its_heston_paths():
         hj.simulate(KEY, model, DATES, 2**16)
         for model in (dataclasses.replace(MODEL, intensity=0), PLAIN)
     )
-    jax.tree.map(lambda x, y: np.testing.assert_allclose(x, y, rtol=1e-13), found, expected)
+    jax.tree.map(lambda x, y: assert_close(x, y, rtol=1e-13), found, expected)
 
 
 @pytest.mark.parametrize("intensity", [0.2, 50.0])
@@ -51,6 +52,7 @@ def test_error_bars_allow_for_jumps_that_a_run_lacks():
     assert 0.3 < np.sqrt(np.mean(misses**2)) < 1.3
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_every_product_with_a_transform_under_changing_jumps():
     changing = {
@@ -107,11 +109,11 @@ def test_all_first_derivatives():
         jax.tree.map(jnp.copy, found),
         found._replace(),
     ):
-        np.testing.assert_array_equal(copy.d_intensity, found.d_intensity)
+        assert_equal(copy.d_intensity, found.d_intensity)
     slope = jax.jacrev(
         lambda x: hj.price(KEY, dataclasses.replace(MODEL, intensity=x), put, 2**17).value
     )
-    np.testing.assert_allclose(slope(1.5), found.d_intensity.value, rtol=1e-8)
+    assert_close(slope(1.5), found.d_intensity.value, rtol=1e-8)
 
 
 @pytest.mark.core

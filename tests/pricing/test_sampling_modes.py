@@ -11,6 +11,7 @@ from hestonjax.models.cases import CASES
 from hestonjax.sampling import sobol
 from hestonjax.sampling.uniforms import Slot, as_probability
 from tests import references
+from tests.assertions import assert_equal
 from tests.references import assert_estimate
 
 
@@ -48,7 +49,7 @@ def test_direction_numbers_give_scipys_points():
     gray = np.arange(64) ^ (np.arange(64) >> 1)
     bits = (gray[:, None, None] >> np.arange(6)) & 1
     points = np.bitwise_xor.reduce(bits * in_order, axis=-1) / 2**32
-    np.testing.assert_array_equal(points, qmc.Sobol(10, scramble=False).random(64))
+    assert_equal(points, qmc.Sobol(10, scramble=False).random(64))
 
 
 def test_each_scrambled_replicate_is_still_a_net():

@@ -8,6 +8,7 @@ import pytest
 import hestonjax as hj
 from hestonjax.pricing import tolerance
 from tests import references
+from tests.assertions import assert_close, assert_equal
 from tests.references import EQUITY, assert_estimate
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -40,7 +41,7 @@ def test_every_strike_meets_it_with_few_paths_to_spare(sampling, strikes, wanted
         found, [references.european(EQUITY, k, 1, "call") for k in strikes], wanted, 1e-8
     )
     assert found.stderr.max() > wanted * (0.8 if sampling == "pseudo" else 0.1)
-    np.testing.assert_array_equal(found, hj.price(KEY, EQUITY, calls, runs[-1], sampling=sampling))
+    assert_equal(found, hj.price(KEY, EQUITY, calls, runs[-1], sampling=sampling))
 
 
 def test_too_few_paths_warn_and_are_all_used():
@@ -76,7 +77,7 @@ def test_lists_greeks_and_grad(runs):
         ).value
 
     expected = greeks.price.value, greeks.d_spot.value
-    np.testing.assert_allclose(jax.value_and_grad(value)(100.0), expected, rtol=1e-9)
+    assert_close(jax.value_and_grad(value)(100.0), expected, rtol=1e-9)
     assert 0.016 < greeks.price.stderr <= 0.02
 
 

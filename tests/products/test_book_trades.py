@@ -64,6 +64,7 @@ def test_seasoned_asians():
         assert_estimate(found, value, 0.01, error)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_greeks_match_large_bumps():
     note, asian = hj.greeks(KEY, MODEL, [NOTE, ASIANS[0]], 2**17)

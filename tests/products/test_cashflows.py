@@ -10,6 +10,7 @@ import pytest
 
 import hestonjax as hj
 from hestonjax.support.checks import Checks
+from tests.assertions import assert_close
 from tests.contracts import QUARTERS
 from tests.references import EQUITY, assert_estimate
 
@@ -42,13 +43,14 @@ def test_each_payment_is_discounted_from_its_own_date_on_the_paths_of_simulate()
     _, *fields = hj.simulate(KEY, model, dates, 256)
     high = np.maximum.accumulate(np.pad(fields[0][:, :-1], [(0, 0), (1, 0)]), axis=1)
     paid = [np.arange(3), dates, *(x.mean(axis=0) for x in (*fields, high))]
-    np.testing.assert_allclose(found, np.array(paid) @ np.exp([0, -0.05, -0.08]), rtol=1e-12)
+    assert_close(found, np.array(paid) @ np.exp([0, -0.05, -0.08]), rtol=1e-12)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_an_autocallable_and_an_asian_have_the_greeks_of_the_built_in_ones():
     own = [
-        hj.Cashflows(autocallable, QUARTERS, True, NOTE, discontinuous=True),
+        hj.Cashflows(autocallable, QUARTERS, True, NOTE),
         hj.Cashflows(asian, QUARTERS, 0, STRIKES),
     ]
     built_in = [
@@ -60,9 +62,7 @@ def test_an_autocallable_and_an_asian_have_the_greeks_of_the_built_in_ones():
         assert_estimate(ours.price, theirs.price.value, 0.005 * theirs.price.value)
         assert np.all(ours.d_spot.stderr < 0.02 * theirs.d_spot.value)
         for estimate, (value, stderr) in zip(ours, theirs, strict=True):
-            if estimate is not None:
-                assert_estimate(estimate, value, 0.1 * abs(value).max() + 0.002, stderr)
-    assert found[0].d2_spot is not None and found[1].d2_spot is None
+            assert_estimate(estimate, value, 0.1 * abs(value).max() + 0.002, stderr)
 
 
 @pytest.mark.slow
@@ -77,11 +77,12 @@ def test_under_jit_vmap_and_grad(precision):
     value, (in_start, in_strike) = both(0.0, STRIKES)
     chance = (gains > 0).mean(axis=0) * np.exp(-0.05)
     expected = [gains.mean(axis=0), chance / 4, -chance]
-    np.testing.assert_allclose([value, in_start, in_strike], expected, rtol=1e-4)
+    assert_close([value, in_start, in_strike], expected, rtol=1e-4)
     product = pickle.loads(pickle.dumps(hj.Cashflows(asian, QUARTERS, 0.0, STRIKES)))
-    np.testing.assert_allclose(jax.jit(price)(None, None, product), value, rtol=1e-4)
+    assert_close(jax.jit(price)(None, None, product), value, rtol=1e-4)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_memory_does_not_grow_with_the_dates():
     def memory(count):

@@ -11,6 +11,7 @@ from benchmarks import quantlib
 from hestonjax.dynamics.leg import Property
 from hestonjax.estimators.choice import estimator_for
 from hestonjax.support.checks import Checks
+from tests.assertions import assert_equal
 from tests.references import assert_estimate
 
 KEY = jax.random.key(171)
@@ -51,6 +52,7 @@ def test_single_barriers_against_closed_forms_and_finite_differences():
             assert_estimate(found, truth, 0.07, 0.01)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_greeks_near_the_barrier():
     """With rho = 0 and no carry, a call struck at its barrier is worth the forward less it."""
@@ -100,8 +102,8 @@ def test_each_levels_coarse_grid_is_the_fine_one_before(years, n_paths, levels):
     estimator = estimator.for_run(n_paths, "pseudo", True, False)
     assert estimator.n_levels == levels
     for coarse, fine in itertools.pairwise(map(estimator.level, range(levels))):
-        np.testing.assert_array_equal(fine.dates[3::4], coarse.dates)
-        np.testing.assert_array_equal(fine.padded().dates[: len(fine.dates)], fine.dates)
+        assert_equal(fine.dates[3::4], coarse.dates)
+        assert_equal(fine.padded().dates[: len(fine.dates)], fine.dates)
 
 
 @pytest.mark.slow

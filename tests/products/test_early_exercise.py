@@ -11,6 +11,7 @@ from benchmarks.early_exercise import FELLER, NO_FELLER, refined
 from benchmarks.quantlib import finite_differences
 from hestonjax.support.checks import Checks
 from tests import references
+from tests.assertions import assert_close
 from tests.references import EQUITY, SPX, assert_estimate
 
 KEY, STRIKES = jax.random.key(17), np.array([90.0, 100.0, 110.0])
@@ -47,6 +48,7 @@ def test_american_calls():
     assert_near(hj.price(KEY, model, call, 2**17), np.array(truth))
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_delta_near_the_boundary_where_the_variance_nears_0():
     """Holding the rule fixed makes any error in its boundary one of first order here."""
@@ -56,7 +58,7 @@ def test_delta_near_the_boundary_where_the_variance_nears_0():
         return hj.price(KEY, dataclasses.replace(NO_FELLER, spot=spot), put, 2**18).value
 
     # From benchmarks.early_exercise.refined. The noise of our delta is 0.2%.
-    np.testing.assert_allclose(jax.value_and_grad(value)(100.0), [10.8661, -0.6822], rtol=0.012)
+    assert_close(jax.value_and_grad(value)(100.0), [10.8661, -0.6822], rtol=0.012)
 
 
 @pytest.mark.slow
@@ -67,7 +69,7 @@ def test_bermudan_greeks_in_a_list_with_a_date_today():
     assert_near(near.price, option.NPV())
     assert_estimate(near.d_spot, option.delta(), 0.002, 0.002)
     assert_estimate(near.d2_spot, option.gamma(), 5e-4, 1e-4)
-    np.testing.assert_allclose([deep.price.value, deep.d_spot.value], [40, -1], rtol=1e-12)
+    assert_close([deep.price.value, deep.d_spot.value], [40, -1], rtol=1e-12)
     assert abs(deep.d2_spot.value) < 1e-12
 
 
@@ -151,8 +153,9 @@ def test_an_americans_gamma():
     assert_estimate(found.matrix, truth, 1e-3, 1e-4)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
-@pytest.mark.parametrize("count", [20, pytest.param(100, marks=pytest.mark.exhaustive)])
+@pytest.mark.parametrize("count", [20, 100])
 def test_americans_across_markets(count):
     kept = [trial for trial in americans.sweep(count, 2**15) if np.isfinite(trial.oracle_error)]
     assert len(kept) >= 0.85 * count

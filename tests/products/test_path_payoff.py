@@ -12,6 +12,7 @@ import hestonjax as hj
 from hestonjax.pricing.run import Run
 from hestonjax.support.checks import Checks
 from tests import references
+from tests.assertions import assert_close, assert_equal
 from tests.references import assert_estimate
 
 KEY = jax.random.key(1)
@@ -52,7 +53,7 @@ def test_a_changed_number_is_read_and_does_not_recompile(monkeypatch):
         monkeypatch.setitem(globals(), "STRIKE", strike)
         found = [price(f) for f in (reads_a_global, contract, contract.__call__)]
         found.append(price(lambda path, terms: call(path, terms["K"]), {"K": strike, "id": "a"}))
-        np.testing.assert_array_equal(found, [found[0]] * 4)
+        assert_equal(found, [found[0]] * 4)
         assert_estimate(found[0], references.european(MODEL, strike, 1, "call"), 0.05)
 
 
@@ -84,7 +85,7 @@ def test_closures_and_params_have_derivatives():
     in_strike = references.digital_put(MODEL, 100, 1) - 1
     in_v0 = references.parameter_derivative(lambda m: references.european(m, 100, 1), MODEL, "v0")
     for gradient in (jax.grad(closed, (0, 1)), jax.grad(passed, (0, 1))):
-        np.testing.assert_allclose(gradient(100.0, 0.04), [in_strike, in_v0], rtol=0.03)
+        assert_close(gradient(100.0, 0.04), [in_strike, in_v0], rtol=0.03)
     assert float(jax.jit(jax.grad(closed))(100.0, 0.04)) == pytest.approx(-0.520, abs=0.006)
 
 
@@ -149,7 +150,7 @@ def test_rules_integers_and_booleans_do_not_recompile(monkeypatch):
     monkeypatch.setattr(Run, "samples", lambda *_: pytest.fail("traced again"))
     passed = [float(quickly(mixed, terms).value) for terms in cases]
     closed = [float(quickly(functools.partial(mixed, terms=terms)).value) for terms in cases]
-    np.testing.assert_allclose([passed, closed], [expected] * 2, rtol=1e-12)
+    assert_close([passed, closed], [expected] * 2, rtol=1e-12)
 
 
 @pytest.mark.core
@@ -186,7 +187,7 @@ def test_an_integer_still_serves_as_a_shape_a_bound_and_a_condition():
         return total if n > 1 else -total
 
     for n in (1, 2):
-        np.testing.assert_allclose(quickly(payoff, n).value, on_the_paths(payoff, n), rtol=1e-12)
+        assert_close(quickly(payoff, n).value, on_the_paths(payoff, n), rtol=1e-12)
 
 
 def noisy(seed):
@@ -200,7 +201,7 @@ def noisy(seed):
 def test_a_jitted_helper_may_close_over_a_key():
     first, second = noisy(1), noisy(2)
     found = [quickly(first).value, jax.jit(lambda: quickly(second).value)()]
-    np.testing.assert_allclose(found, [jax.random.normal(jax.random.key(n)) for n in (1, 2)])
+    assert_close(found, [jax.random.normal(jax.random.key(n)) for n in (1, 2)])
 
 
 RULES = {
@@ -234,7 +235,7 @@ def test_a_rule_for_reverse_mode_is_applied_to_each_path(rule, count):
     payoff, weights = weighted_squares(with_reverse_rule(RULES[rule])), np.linspace(1, 2, count)
     found = jax.grad(lambda weights: quickly(payoff, weights).value)(weights)
     expected = on_the_paths(jax.grad(payoff, 1), weights)
-    np.testing.assert_allclose(found, expected, rtol=1e-10)
+    assert_close(found, expected, rtol=1e-10)
 
 
 @pytest.mark.slow
@@ -259,7 +260,7 @@ def test_a_rule_for_reverse_mode_is_current_and_serves_twice():
 def test_greeks_follow_a_rule_for_reverse_mode():
     square = with_reverse_rule(lambda x, cotangent: 3 * x * cotangent)
     found = hj.greeks(KEY, MODEL, hj.PathPayoff(lambda path: square(path.spot[-1]), [1.0]), 64)
-    np.testing.assert_allclose(found.d_spot.value, 3 * found.price.value / 100, rtol=1e-10)
+    assert_close(found.d_spot.value, 3 * found.price.value / 100, rtol=1e-10)
 
 
 @pytest.mark.slow
@@ -278,7 +279,7 @@ def test_rules_serve_inside_shard_map(attach):
         points
     )
     mean_square = on_the_paths(lambda path, _: (path.spot[0] / 100) ** 2, None)
-    np.testing.assert_allclose(found, 3 * points * float(mean_square), rtol=1e-10)
+    assert_close(found, 3 * points * float(mean_square), rtol=1e-10)
 
 
 def test_a_payoff_that_jax_cannot_reverse_is_refused_by_cause():

@@ -10,6 +10,7 @@ from scipy import integrate
 import hestonjax as hj
 from hestonjax.models.cases import BARRIER_CASE
 from tests import references
+from tests.assertions import assert_close
 from tests.references import assert_estimate, mean_of
 
 KEY = jax.random.key(8)
@@ -74,7 +75,7 @@ def test_european_and_digital(book):
 def test_a_list_shares_the_paths_of_simulate(book):
     spot = hj.simulate(KEY, MODEL, DATES, PATHS).spot
     value, stderr = mean_of(DISCOUNT * np.maximum(np.asarray(spot)[:, -1:] - STRIKES, 0))
-    np.testing.assert_allclose(book["own call"], [value, stderr], rtol=1e-10)
+    assert_close(book["own call"], [value, stderr], rtol=1e-10)
 
 
 @pytest.mark.parametrize("name", BARRIERS)

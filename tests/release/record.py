@@ -1,6 +1,6 @@
 """What a release promises, read from the public names and the command line alone.
 
-To pin a release, run ``python tests/release/record.py tests/release/VERSION`` with it installed.
+To pin a release, run ``python -m tests.release.record tests/release/VERSION`` in its checkout.
 A pinned folder never changes.
 """
 
@@ -8,6 +8,7 @@ import argparse
 import contextlib
 import dataclasses
 import functools
+import importlib
 import inspect
 import io
 import json
@@ -48,7 +49,29 @@ JUMPING = hj.Bates(
     jump_mean=-0.1,
     jump_std=0.2,
 )
-MODEL_FILES = {"model.json": MODEL, "jumps.json": JUMPING}
+PAYING = dataclasses.replace(
+    JUMPING, cash_dividends=hj.Dividends(times=[0.1, 0.6, 2.5], amounts=[1.0, 1.5, 30.0])
+)
+LEVERED = dataclasses.replace(
+    MODEL,
+    leverage=hj.Leverage(
+        times=[0.0, 0.25], spots=[80.0, 100.0, 130.0], values=[[1.3, 1.0, 0.8], [1.2, 1.1, 0.9]]
+    ),
+)
+BASKET = hj.Basket(
+    assets=[MODEL, dataclasses.replace(JUMPING, spot=50.0, rho=0.2)],
+    correlation=[[1.0, 0.6], [0.6, 1.0]],
+    weights=[0.01, 0.02],
+    combine="worst",
+    steps_per_year=4,
+)
+MODEL_FILES = {
+    "model.json": MODEL,
+    "jumps.json": JUMPING,
+    "dividends.json": PAYING,
+    "basket.json": BASKET,
+    "leverage.json": LEVERED,
+}
 PROCESS = hj.SquareRoot(start=0.03, inflow=0.05, kappa=-0.2, sigma=0.4)
 TIMES = [0.0, 0.004, 0.1, 1.0, 4.0]
 QUOTE_FILE = "maturity,strike,implied_vol,spot\n" + "".join(
@@ -63,6 +86,7 @@ COMMANDS = {
     "calibrate": "calibrate quotes.csv",
     "greeks with jumps": "greeks --model jumps.json --maturity 1 --product digital --paths 64",
     "calibrate with jumps": "calibrate quotes.csv --jumps --fix kappa=2 jump_std=0.1",
+    "price of a basket": "price --model basket.json --strike 1 --maturity 1 --paths 64",
 }
 
 
@@ -118,7 +142,7 @@ def json_keys(folder, command):
             yield from keys(inner, f"{prefix}{key}.")
 
     line = COMMANDS[command].split()
-    words = (folder / word if word in ("quotes.csv", "jumps.json") else word for word in line)
+    words = (folder / word if word in ("quotes.csv", *MODEL_FILES) else word for word in line)
     return list(keys(json.loads(run(*words, "--json"))))
 
 
@@ -134,8 +158,13 @@ def bridge_draws():
     return np.array(hj.sample_integrated_variance(jax.random.key(7), *_BRIDGE))
 
 
-def jumping_paths():
-    return np.array(hj.simulate(jax.random.key(3), JUMPING, TIMES, 16)[1:])
+def paths_of(model):
+    return np.array(hj.simulate(jax.random.key(3), model, TIMES, 16)[-3:])
+
+
+def default_basket_paths():
+    """With the steps that a basket takes if it is given none."""
+    return paths_of(hj.Basket(assets=BASKET.assets, correlation=BASKET.correlation))
 
 
 def square_root_paths():
@@ -164,14 +193,21 @@ STREAMS = {
     "sobol": functools.partial(mean_spots, "sobol"),
     "sobol with jumps": functools.partial(mean_spots, "sobol", JUMPING),
     "bridge": bridge_draws,
-    "jumps": jumping_paths,
+    "jumps": functools.partial(paths_of, JUMPING),
+    "dividends with jumps": functools.partial(paths_of, PAYING),
+    "leverage": functools.partial(paths_of, LEVERED),
+    "basket with jumps": default_basket_paths,
     "square root": square_root_paths,
     "step": stepped,
 }
 
 
+def pay_the_spot(state, fixing, params):
+    return state, params["share"] * fixing.spot
+
+
 def inputs():
-    """The records that users build. A payoff pickles by name, so this one is a built-in."""
+    """The records that users build. A payoff pickles by name, so none of them may be renamed."""
     dates = {"dates": [0.5, 1.0]}
     return [
         MODEL,
@@ -201,6 +237,11 @@ def inputs():
         PROCESS,
         hj.State(time=0.5, spot=np.array([90.0, 110.0]), variance=0.04),
         hj.Screen(min_days=3.0, two_sided=False),
+        PAYING,
+        LEVERED,
+        BASKET,
+        hj.Cashflows(pay_the_spot, [0.5, 1.0], start=0.0, params={"share": 0.5}),
+        hj.Cashflows(pay_the_spot, [0.5, 1.0], params={"share": 2.0}, discontinuous=True),
     ]
 
 
@@ -210,6 +251,8 @@ def contents(value):
         fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
     elif hasattr(value, "_asdict"):
         fields = value._asdict() | getattr(value, "__dict__", {})
+    elif isinstance(value, tuple) and all(map(dataclasses.is_dataclass, value)) and value:
+        return {str(place): contents(x) for place, x in enumerate(value)}
     elif isinstance(value, dict):
         return {name: contents(x) for name, x in value.items()}
     else:
@@ -263,4 +306,5 @@ def _record(folder):
 
 
 if __name__ == "__main__":
-    _record(Path(sys.argv[1]))
+    # Imported, so that a pickle names this module and not __main__.
+    importlib.import_module("tests.release.record")._record(Path(sys.argv[1]))

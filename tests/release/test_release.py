@@ -12,14 +12,18 @@ import pytest
 
 import hestonjax as hj
 from hestonjax.products.product import Product
+from tests.assertions import assert_close
 from tests.release import record
 
-RELEASES = [Path(__file__).parent / version for version in ("0.1.0", "0.2.0")]
+RELEASES = [Path(__file__).parent / version for version in ("0.1.0", "0.2.0", "0.3.0")]
 INTERFACES = [json.loads((folder / "interface.json").read_text()) for folder in RELEASES]
 STREAMS = [dict(np.load(folder / "streams.npz")) for folder in RELEASES]
 each_release = pytest.mark.parametrize("folder", RELEASES, ids=lambda folder: folder.name)
 # A u-error of 1e-10, or of 3e-6 in float32, moves a value by more in the tails.
 TABLE_ACCURACY = {"float64": 1e-7, "float32": 3e-4}
+
+# The changelog has each of these changes. A default that stays wrong is no promise.
+OLD_DEFAULTS = {"discontinuous": "False"}
 
 
 def check_signatures(found, signatures):
@@ -27,7 +31,7 @@ def check_signatures(found, signatures):
         now = {parameter[0]: parameter for parameter in found[name]}
         for place, (argument, kind, default) in enumerate(promised):
             _, kind_now, default_now = now.pop(argument)
-            assert default in (None, default_now), (name, argument)
+            assert default in (None, default_now, OLD_DEFAULTS.get(argument)), (name, argument)
             assert kind_now in (kind, "POSITIONAL_OR_KEYWORD"), (name, argument)
             assert kind == "KEYWORD_ONLY" or found[name][place][0] == argument, (name, argument)
         assert all(default is not None for *_, default in now.values()), name
@@ -54,7 +58,7 @@ def check_stream(found, name, precision="float64"):
     tolerance = TABLE_ACCURACY[precision]
     assert name in STREAMS[-1]
     for promised in (streams[name] for streams in STREAMS if name in streams):
-        np.testing.assert_allclose(found, promised, rtol=tolerance, atol=tolerance * 1e-3)
+        assert_close(found, promised, rtol=tolerance, atol=tolerance * 1e-3)
 
 
 def assert_holds(found, promised):
@@ -63,7 +67,8 @@ def assert_holds(found, promised):
         assert found == promised
         return
     for name, value in promised.items():
-        assert_holds(found[name], value)
+        is_an_old_default = repr(value) == OLD_DEFAULTS.get(name)
+        assert_holds(found[name], None if is_an_old_default else value)
 
 
 @pytest.mark.core
@@ -99,13 +104,17 @@ def test_other_draws_keep_their_streams(name):
 @pytest.mark.core
 @pytest.mark.parametrize(
     "path",
-    [RELEASES[0] / "model.json", *(RELEASES[1] / name for name in record.MODEL_FILES)],
+    [x / name for x in RELEASES for name in record.MODEL_FILES if (x / name).exists()],
     ids=lambda path: f"{path.parent.name} {path.name}",
 )
 def test_a_model_file_opens_and_is_written_as_before(path, tmp_path):
-    assert hj.load_model(path) == record.MODEL_FILES[path.name]
-    hj.save_model(record.MODEL_FILES[path.name], tmp_path / path.name)
-    assert (tmp_path / path.name).read_text() == path.read_text()
+    loaded, built = hj.load_model(path), record.MODEL_FILES[path.name]
+    assert (
+        loaded == built or built is record.LEVERED
+    )  # Its one row of knots is saved for each time.
+    for model in (loaded, built):
+        hj.save_model(model, tmp_path / path.name)
+        assert (tmp_path / path.name).read_text() == path.read_text()
 
 
 @each_release
@@ -121,7 +130,7 @@ def test_path_files_keep_their_layout(folder, tmp_path):
         found, promised = columns(tmp_path / name), columns(folder / name)
         assert list(found) == list(promised)
         for column, values in promised.items():
-            np.testing.assert_allclose(found[column], values, rtol=1e-7, strict=True)
+            assert_close(found[column], values, rtol=1e-7, strict=True)
 
 
 @pytest.mark.core
@@ -138,7 +147,7 @@ def test_pickles_open_whole_and_work(folder):
         assert type(found) is type(built)
         if not isinstance(built, hj.Screen):
             assert jax.tree.structure(found) == jax.tree.structure(built)
-    model = [found for found in inputs if isinstance(found, hj.Heston)][-1]
+    model = [found for found in inputs if isinstance(found, hj.Heston)][:2][-1]
     products = [found for found in inputs if isinstance(found, Product)]
     prices = jax.eval_shape(lambda: hj.price(jax.random.key(0), model, products, 64))
     assert len(prices) == len(products) >= 9

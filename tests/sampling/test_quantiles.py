@@ -15,6 +15,7 @@ from hestonjax.sampling.tilted import P_FAMILY, X_FAMILY
 from tablegen import surface_errors
 from tablegen.law import Law, exponents
 from tablegen.surfaces import signed_tail
+from tests.assertions import assert_close, assert_equal
 
 FAMILIES = pytest.mark.parametrize("family", [P_FAMILY, X_FAMILY], ids=["P", "x"])
 SHAPES = np.array([1e-4, 1e-3, 0.01, 0.04, 0.3, 1, 5, 100, 1e4, 1e8, 1e16])
@@ -46,10 +47,10 @@ def exact_cumulants(family, b):
 
 
 def assert_moments(drawn, mean, variance, tolerance):
-    np.testing.assert_allclose(by_shape(drawn.value) @ WEIGHTS, mean, rtol=tolerance)
+    assert_close(by_shape(drawn.value) @ WEIGHTS, mean, rtol=tolerance)
     deviation = by_shape(drawn.deviation)
-    np.testing.assert_allclose(deviation @ WEIGHTS / np.sqrt(variance), 0, atol=tolerance)
-    np.testing.assert_allclose(deviation**2 @ WEIGHTS, variance, rtol=tolerance)
+    assert_close(deviation @ WEIGHTS / np.sqrt(variance), 0, atol=tolerance)
+    assert_close(deviation**2 @ WEIGHTS, variance, rtol=tolerance)
 
 
 @pytest.mark.parametrize("name", surface_errors.BOUNDS)
@@ -67,14 +68,14 @@ def test_normal_quantile(precision):
     uniform = signed_tail(SCORES).astype(precision)
     exact = -np.sign(uniform) * special.ndtri(np.abs(uniform, dtype=float))
     tolerance = 1e-11 if precision == "float64" else 3e-6
-    np.testing.assert_allclose(normal_quantile(uniform), exact, atol=tolerance, rtol=0)
+    assert_close(normal_quantile(uniform), exact, atol=tolerance, rtol=0)
 
 
 @pytest.mark.core
 def test_normal_cdf(precision):
     z = np.linspace(*((-35, 9) if precision == "float64" else (-8, 6)), 5001, dtype=precision)
     tolerance = 1e-12 if precision == "float64" else 5e-6
-    np.testing.assert_allclose(normal_cdf(z), special.ndtr(z.astype(float)), rtol=tolerance)
+    assert_close(normal_cdf(z), special.ndtr(z.astype(float)), rtol=tolerance)
 
 
 @FAMILIES
@@ -101,8 +102,8 @@ def test_poisson_counts_change_at_their_thresholds(mean):
     lower, upper = stats.poisson.cdf(counts, mean), stats.poisson.sf(counts, mean)
     threshold = np.where(lower < 0.5, -lower, upper)
     means = np.full(len(counts), float(mean))
-    np.testing.assert_array_equal(poisson_quantile(means, threshold + 1e-10).value, counts)
-    np.testing.assert_array_equal(poisson_quantile(means, threshold - 1e-10).value, counts + 1)
+    assert_equal(poisson_quantile(means, threshold + 1e-10).value, counts)
+    assert_equal(poisson_quantile(means, threshold - 1e-10).value, counts + 1)
 
 
 @FAMILIES
@@ -111,7 +112,7 @@ def test_shapes_at_and_below_the_tables_edge_follow_the_levy_law(family):
     uniform = np.tile([-1e-3, -0.3, 0.4, 1e-3], 4)
     y = quantile_of(family)(shape, 0.0, uniform).value
     lower = special.erfc(shape / np.sqrt(2 * np.asarray(y)))
-    np.testing.assert_allclose(lower, -uniform % 1, atol=1e-10, rtol=0)
+    assert_close(lower, -uniform % 1, atol=1e-10, rtol=0)
 
 
 def test_zero_shapes_give_zero():
@@ -146,9 +147,9 @@ def test_slopes_integrate_to_the_slopes_of_the_moments(family):
             (in_shape, (mean, variance)),
             (in_b, np.outer(moved / 2e-5, SHAPES)),
         ]:
-            np.testing.assert_allclose(by_shape(slope.value) @ WEIGHTS, d_mean, rtol=3e-4)
+            assert_close(by_shape(slope.value) @ WEIGHTS, d_mean, rtol=3e-4)
             product = 2 * by_shape(drawn.deviation * slope.deviation)
-            np.testing.assert_allclose(product @ WEIGHTS, d_variance, rtol=3e-4)
+            assert_close(product @ WEIGHTS, d_variance, rtol=3e-4)
 
 
 @FAMILIES
@@ -156,4 +157,4 @@ def test_a_score_is_recovered_from_its_value(family):
     b = jnp.asarray(1.7)
     drawn = quantile_of(family)(GRID_SHAPES, b, GRID_UNIFORMS)
     found = jax.jit(slopes.score_of, static_argnums=0)(family, GRID_SHAPES, b, drawn)
-    np.testing.assert_allclose(by_shape(found), np.tile(SCORES, (len(SHAPES), 1)), atol=1e-3)
+    assert_close(by_shape(found), np.tile(SCORES, (len(SHAPES), 1)), atol=1e-3)

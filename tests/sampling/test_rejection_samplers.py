@@ -16,6 +16,7 @@ from hestonjax.sampling.tilted_sum import QUANTA_PER_UNIT, next_piece
 from hestonjax.sampling.uniforms import Stream
 from hestonjax.schemes.series_inversion import split_shape
 from tablegen.sum_tables import SHAPES
+from tests.assertions import assert_close
 from tests.references import assert_estimate, mean_of
 
 DRAWS = 2**19
@@ -62,7 +63,7 @@ def test_log_mass_against_mpmath(mean):
     with mp.workdps(40):
         exact = [float(k * mp.log(mean) - mean - mp.loggamma(k + 1)) for k in map(mp.mpf, counts)]
     found = log_mass(jnp.asarray(counts + 1), jnp.asarray(counts - mean), jnp.asarray(mean))
-    np.testing.assert_allclose(found, exact, atol=1e-10, rtol=0)
+    assert_close(found, exact, atol=1e-10, rtol=0)
 
 
 @pytest.mark.parametrize(

@@ -8,6 +8,7 @@ from mpmath import mp, mpf
 
 from hestonjax.sampling.sum_quantile import LARGEST_EXPONENT, SMALLEST_EXPONENT, sum_quantile
 from tablegen import archive, sum_regimes, sum_roots, sum_tables
+from tests.assertions import assert_close
 
 SHAPES = np.array(
     [
@@ -70,7 +71,7 @@ def test_every_segment_matches_the_measured_table():
     uniforms = (2 * side - 1) * (edges[cell] + edges[cell + 1]) / 2
     logs = [sum_tables.log_quantile(arrays, *point) for point in zip(index, uniforms, strict=True)]
     expected = arrays["scale"][index] * np.exp(logs)
-    np.testing.assert_allclose(look_up(index, uniforms), expected, rtol=5e-14)
+    assert_close(look_up(index, uniforms), expected, rtol=5e-14)
 
 
 def test_quantiles_increase_over_the_whole_domain():
@@ -81,7 +82,7 @@ def test_quantiles_increase_over_the_whole_domain():
 
 def test_float32_follows_float64_in_every_cell():
     arguments = EVERY_INDEX[:, None], cell_uniforms()
-    np.testing.assert_allclose(look_up(*arguments, np.float32), look_up(*arguments), rtol=1e-5)
+    assert_close(look_up(*arguments, np.float32), look_up(*arguments), rtol=1e-5)
 
 
 def test_mean_and_variance_by_quadrature():
@@ -92,9 +93,9 @@ def test_mean_and_variance_by_quadrature():
     tails = (edges[1:] + half_widths * (1 + nodes)).ravel()
     weights = np.tile((half_widths * weights).ravel(), 2)
     values = look_up(EVERY_INDEX[:, None], np.concatenate([-tails, tails]))
-    np.testing.assert_allclose(values @ weights, SHAPES / 3, rtol=1e-9)
+    assert_close(values @ weights, SHAPES / 3, rtol=1e-9)
     variances = (values - SHAPES[:, None] / 3) ** 2 @ weights
-    np.testing.assert_allclose(variances, 2 * SHAPES / 45, rtol=1e-8)
+    assert_close(variances, 2 * SHAPES / 45, rtol=1e-8)
 
 
 @pytest.mark.parametrize("x64", [False, True])

@@ -7,6 +7,7 @@ from scipy import stats
 from hestonjax.sampling.logarithm import fast_log, log1p_ratio
 from hestonjax.sampling.uniforms import Stream, as_probability, threefry, uniform_from_bits
 from hestonjax.support.elementary import exp_and_expm1
+from tests.assertions import assert_close
 
 pytestmark = pytest.mark.core
 
@@ -40,8 +41,8 @@ def test_slots_steps_and_forks_are_uniform_and_independent():
 def test_elementary_functions_match_numpy(precision):
     x = np.exp(np.linspace(-60, 60, 20_001)).astype(precision)
     exact, tolerance = x.astype(float), 6 * np.finfo(precision).eps
-    np.testing.assert_allclose(fast_log(x), np.log(exact), rtol=tolerance)
-    np.testing.assert_allclose(log1p_ratio(x, 3.0), np.log1p(exact / 3), rtol=tolerance)
+    assert_close(fast_log(x), np.log(exact), rtol=tolerance)
+    assert_close(log1p_ratio(x, 3.0), np.log1p(exact / 3), rtol=tolerance)
     small = np.concatenate([-x[x < 20], x[x < 20]])
     expm1 = jax.jit(exp_and_expm1)(small)[1]
-    np.testing.assert_allclose(expm1, np.expm1(small.astype(float)), rtol=30 * tolerance)
+    assert_close(expm1, np.expm1(small.astype(float)), rtol=30 * tolerance)

@@ -10,6 +10,7 @@ import pytest
 import hestonjax as hj
 from hestonjax.models.cases import CASES
 from hestonjax.sampling import tilted_sum
+from tests.assertions import assert_close, assert_equal
 from tests.references import assert_estimate, bridge_moments, bridge_transform, mean_of
 
 DRAWS = 2**18
@@ -81,7 +82,7 @@ def test_the_smooth_scheme_draws_as_the_default_does():
     smooth, usual = (
         draw(x, *BRIDGES["h = 0.9"]) for x in (hj.SmoothInversion(), hj.TiltedInversion())
     )
-    np.testing.assert_array_equal(smooth, usual)
+    assert_equal(smooth, usual)
 
 
 def test_steps_of_several_lengths_broadcast():
@@ -97,4 +98,4 @@ def test_steps_of_several_lengths_broadcast():
 def test_sigma_zero_gives_the_deterministic_integral(scheme):
     end = 0.04 + 0.05 * np.exp(-2)
     samples = draw(scheme, variance_model(2.0, 0.04, 0.0), 0.09, end, 1.0)
-    np.testing.assert_allclose(samples, 0.04 - 0.05 * np.expm1(-2) / 2, rtol=1e-12)
+    assert_close(samples, 0.04 - 0.05 * np.expm1(-2) / 2, rtol=1e-12)

@@ -13,6 +13,7 @@ import pytest
 import hestonjax as hj
 from hestonjax.models.cases import CASES
 from hestonjax.simulation import blocks
+from tests.assertions import assert_close
 
 KEY = jax.random.key(42)
 MODEL = CASES[4].model
@@ -32,7 +33,7 @@ GOLDEN = {
 @EXACT
 def test_golden_values(scheme):
     paths = hj.simulate(KEY, MODEL, TIMES, 1000, scheme)
-    np.testing.assert_allclose([field[999, -1] for field in paths[1:]], GOLDEN[scheme], rtol=1e-12)
+    assert_close([field[999, -1] for field in paths[1:]], GOLDEN[scheme], rtol=1e-12)
 
 
 @EXACT
@@ -41,7 +42,7 @@ def test_a_path_does_not_depend_on_the_layout(scheme, monkeypatch):
     monkeypatch.setattr(blocks, "_WIDE_BLOCK", 64)
     part = hj.simulate(KEY, MODEL, TIMES, 700, scheme, first_path=123, devices=4)
     for expected, found in zip(whole[1:], part[1:], strict=True):
-        np.testing.assert_allclose(found, np.asarray(expected)[123:823], rtol=1e-12)
+        assert_close(found, np.asarray(expected)[123:823], rtol=1e-12)
 
 
 def test_a_large_block_reads_the_tables_as_a_small_one_does():
@@ -49,13 +50,13 @@ def test_a_large_block_reads_the_tables_as_a_small_one_does():
     for model, _ in CASES.values():
         large, small = (hj.simulate(KEY, model, TIMES, n_paths) for n_paths in (8000, 1000))
         for expected, found in zip(large[1:], small[1:], strict=True):
-            np.testing.assert_allclose(found, np.asarray(expected)[:1000], rtol=1e-12)
+            assert_close(found, np.asarray(expected)[:1000], rtol=1e-12)
 
 
 def test_legacy_keys_and_a_leading_zero_give_the_same_paths():
     typed = hj.simulate(KEY, MODEL, TIMES, 1000)
     legacy = hj.simulate(jax.random.PRNGKey(42), MODEL, [0, *TIMES], 1000)
-    np.testing.assert_allclose(legacy.spot[:, 1:], typed.spot, rtol=1e-12)
+    assert_close(legacy.spot[:, 1:], typed.spot, rtol=1e-12)
     assert not np.any(hj.simulate(jax.random.key(43), MODEL, TIMES, 1000).spot == typed.spot)
 
 
@@ -65,7 +66,7 @@ def test_a_price_does_not_depend_on_the_devices(sampling):
     one, three = (
         hj.price(KEY, MODEL, product, 100_002, sampling=sampling, devices=d) for d in (None, 3)
     )
-    np.testing.assert_allclose(three, one, rtol=1e-9)
+    assert_close(three, one, rtol=1e-9)
 
 
 _WORKER = """
@@ -121,4 +122,4 @@ def test_two_processes_give_the_single_process_price():
     results = [line.split()[1:] for line in run.stdout.splitlines() if "result" in line]
     assert len(results) == 2, run.stderr
     single = hj.price(KEY, MODEL, hj.European(strike=100, maturity=1), 100_000)
-    np.testing.assert_allclose(np.array(results, float), [[2, *single]] * 2, rtol=1e-10)
+    assert_close(np.array(results, float), [[2, *single]] * 2, rtol=1e-10)

@@ -9,6 +9,7 @@ from jax.sharding import AxisType, PartitionSpec
 
 import hestonjax as hj
 from tests import references
+from tests.assertions import assert_close
 from tests.references import assert_estimate, mean_of
 
 KEY = jax.random.key(15)
@@ -71,8 +72,8 @@ def test_a_step_is_that_of_simulate_and_a_bad_lane_is_nan_alone(scheme):
     bad = ~((spot > 0) & (variance >= 0) & (variance < np.inf))
     for name, start in (("spot", 0), ("variance", 0), ("integrated_variance", 2)):
         expected = start + getattr(paths, name)[:, 0].reshape(4, 4)
-        np.testing.assert_allclose(
-            getattr(found, name), np.where(bad, np.nan, expected), rtol=1e-12
+        assert_close(
+            getattr(found, name), np.where(bad, np.nan, expected), rtol=1e-12, equal_nan=True
         )
 
 
@@ -130,7 +131,7 @@ def ends(spots, model=MODEL, scheme=EULER):
 
 
 def assert_same(found, expected):
-    jax.tree.map(functools.partial(np.testing.assert_allclose, rtol=1e-10), found, expected)
+    jax.tree.map(functools.partial(assert_close, rtol=1e-10), found, expected)
 
 
 @pytest.mark.core

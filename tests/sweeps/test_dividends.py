@@ -10,6 +10,7 @@ import pytest
 import hestonjax as hj
 from benchmarks import cash_dividends
 from benchmarks.markets import with_cash_dividends
+from tests.assertions import assert_close
 from tests.references import mean_of
 from tests.sweeps.sweeping import ERRORS, as_arrays, cases, faults, sweep
 
@@ -104,10 +105,10 @@ def test_they_compose_with_jax_and_with_the_other_features():
         np.outer([1, 0.999, 1.001, 0], dividends.amounts),
     )
     values = jax.jit(jax.vmap(value))(batch)
-    np.testing.assert_allclose(values[0], plain.value, rtol=1e-9)
+    assert_close(values[0], plain.value, rtol=1e-9)
     # So many moving numbers take reverse mode.
     slopes = jax.grad(value, (0, 1))(jnp.asarray(batch[0]), jnp.asarray(dates))[0]
-    np.testing.assert_allclose(slopes @ batch[0], (values[2] - values[1]) / 0.002, rtol=0.05)
+    assert_close(slopes @ batch[0], (values[2] - values[1]) / 0.002, rtol=0.05)
     twin = hj.price(key, dataclasses.replace(model, cash_dividends=None), asian, 2**15)
     assert abs(values[3] - twin.value) < 4 * np.hypot(plain.stderr, twin.stderr)
     for options in (

@@ -158,6 +158,7 @@ def test_greeks_are_right_and_no_noisier_than_bumps_in_any_units(kind, precision
     assert not broken, "\n".join(broken)
 
 
+@pytest.mark.exhaustive
 @short_sweep
 def test_second_derivatives(kind, precision):
     broken = []
@@ -215,6 +216,7 @@ def paths_on_the_thinner_side(market):
     return tuple(PATHS * np.minimum(part, whole - part) for part, whole in sides)
 
 
+@pytest.mark.exhaustive
 @short_sweep
 def test_greeks_of_a_users_own_digital(kind, precision):
     """Nothing smooths it, so each Greek needs paths of its own kind on both sides of the strike."""
@@ -224,7 +226,7 @@ def test_greeks_of_a_users_own_digital(kind, precision):
 
     broken, compared = [], 0
     for number, (key, market) in enumerate(cases(100, kind)):
-        own = hj.PathPayoff(above, [market.maturity], market.strikes(), discontinuous=True)
+        own = hj.PathPayoff(above, [market.maturity], market.strikes())
         # Its derivative in sigma has heavy tails, which so few paths would not show.
         found = as_arrays(hj.greeks(key, market.model, own, 8 * PATHS))
         calm, jumping = paths_on_the_thinner_side(market)

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import hestonjax as hj
 from hestonjax.pricing.fourier import has_fourier_price
@@ -113,6 +114,7 @@ def relations_in_the_strike(name, estimate, strikes, sign):
         yield f"convexity of {name}", terms, 0
 
 
+@pytest.mark.exhaustive
 @short_sweep
 def test_no_price_breaks_a_relation_or_depends_on_the_units(kind, precision):
     broken, eps = [], np.finfo(precision).eps

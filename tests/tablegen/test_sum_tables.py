@@ -5,6 +5,7 @@ import pytest
 
 from tablegen import archive, sum_regimes, sum_tables
 from tablegen.runner import Runner
+from tests.assertions import assert_close, assert_equal
 
 
 @pytest.fixture(scope="module")
@@ -13,7 +14,7 @@ def shipped():
 
 
 def test_every_table_meets_its_targets(shipped):
-    np.testing.assert_array_equal(shipped["shape"], sum_tables.SHAPES)
+    assert_equal(shipped["shape"], sum_tables.SHAPES)
     for name, bound in [("absolute_error", 1e-12), ("u_error", 1e-10)]:
         assert shipped[name].shape == (117,)
         assert np.all((shipped[name] > 0) & (shipped[name] <= bound))
@@ -35,9 +36,9 @@ def test_regenerated_table_matches_shipped(shipped, tmp_path, shape):
         name: array.dtype for name, array in shipped.items()
     }
     for name in ("shape", "scale", "degree", "domain"):
-        np.testing.assert_array_equal(fresh[name][0], shipped[name][index])
+        assert_equal(fresh[name][0], shipped[name][index])
     guide = shipped["guide"][index]
-    np.testing.assert_array_equal(fresh["regime"], shipped["regime"][np.unique(guide)])
+    assert_equal(fresh["regime"], shipped["regime"][np.unique(guide)])
     # The processor's rounding can move a breakpoint by a cell, so compare values, in every cell.
     edges = sum_regimes.cell_edges()
     tails = np.concatenate([edges, (edges[1:] + edges[:-1]) / 2])
@@ -45,7 +46,7 @@ def test_regenerated_table_matches_shipped(shipped, tmp_path, shape):
         [sum_tables.log_quantile(arrays, table, uniform) for uniform in (*tails, *-tails)]
         for arrays, table in ((fresh, 0), (shipped, index))
     )
-    np.testing.assert_allclose(ours, theirs, rtol=0, atol=1e-13)
+    assert_close(ours, theirs, rtol=0, atol=1e-13)
 
 
 def test_measurement_sees_a_damaged_table(shipped):

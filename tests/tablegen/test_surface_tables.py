@@ -7,6 +7,7 @@ from tablegen.__main__ import main
 from tablegen.cell_tables import RECIPES, finest
 from tablegen.law import Law, exponents
 from tablegen.runner import Runner
+from tests.assertions import assert_close
 
 
 @pytest.mark.parametrize(
@@ -32,7 +33,7 @@ def test_a_patch_regenerates(name, index):
     shipped = archive.read(archive.FITTED / f"{name}.npz")["coefficients"][index]
     padded = np.zeros_like(shipped)
     padded[tuple(map(slice, fitted.shape))] = fitted
-    np.testing.assert_allclose(padded, shipped, atol=1e-9, rtol=0)
+    assert_close(padded, shipped, atol=1e-9, rtol=0)
 
 
 @pytest.mark.parametrize("name", ["poisson_32", "tilted_p_by_beta"])
@@ -41,7 +42,7 @@ def test_a_table_of_cells_regenerates(name):
     shipped = archive.read(archive.SHIPPED / f"{name}.npz")
     for part, array in cells.build(RECIPES[name]).items():
         # Another BLAS may round a coefficient the other way.
-        np.testing.assert_allclose(array, shipped[part], atol=part.startswith("int"), rtol=1e-12)
+        assert_close(array, shipped[part], atol=part.startswith("int"), rtol=1e-12)
 
 
 def test_shipped_tables_record_their_error_and_stay_under_ten_megabytes():

@@ -1,7 +1,9 @@
 """``calibrate_leverage``: the leverage function under which a model reprices its quotes."""
 
+import functools
 import warnings
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -11,6 +13,7 @@ from jax import Array
 
 from hestonjax.calibration.leverage.base_model import mixed, on_the_quotes
 from hestonjax.calibration.leverage.ensemble import Ensemble
+from hestonjax.calibration.leverage.mixing import highest_that_fits
 from hestonjax.calibration.leverage.result import LeverageCalibration, Repriced, result_of
 from hestonjax.calibration.leverage.row import Fitted, fit_row
 from hestonjax.calibration.leverage.smiles import smiles_of
@@ -18,7 +21,7 @@ from hestonjax.calibration.leverage.stages import Stage, stages_of
 from hestonjax.calibration.quotes import Quotes
 from hestonjax.calibration.surface import checked_quotes
 from hestonjax.execution.compiling import is_immediate
-from hestonjax.models.heston import Heston, checked_model
+from hestonjax.models.heston import Heston, Model, checked_model
 from hestonjax.models.leverage import Leverage
 from hestonjax.models.parameters import with_fields
 from hestonjax.support import progress
@@ -56,7 +59,8 @@ def calibrate_leverage(
             dividends stay, and the yield makes up the rest of each forward.
         quotes: As ``read_quotes`` gives them.
         mixing: From 0 to 1. It multiplies the model's sigma before the fit. At 0 the result is pure
-            local volatility.
+            local volatility. If no leverage fits the quotes, it is lowered until one does, and a
+            warning says so.
         n_paths: The paths of the fit, and as many new ones for the report. It is rounded up to
             a multiple of 4,096, or of 2^17 on an accelerator. The noise falls like
             1 / sqrt(n_paths).
@@ -86,20 +90,38 @@ def calibrate_leverage(
     smiles = smiles_of(checked, _half_spreads(quotes, checked.strike.shape))
     share, n_paths, steps_per_year = checked_settings(mixing, n_paths, steps_per_year)
     base = on_the_quotes(checked_model(model, checks), quotes, checked, smiles)
-    base = mixed(base, share)
 
-    stages = list(stages_of(base, smiles, steps_per_year))
+    @functools.cache
+    def staged(mixing: float) -> tuple[Model, list[Stage]]:
+        model = mixed(base, mixing)
+        return model, list(stages_of(model, smiles, steps_per_year))
+
     with progress.in_parts() as report:
-        paths = Ensemble(words, _FITTED_PATHS, base.v0, n_paths)
-        rows = list(
-            _reported(_fitted_rows(paths, stages), stages, report, 0, _SHARE_OF_TIME_FITTING)
-        )
+
+        def fit(mixing: float) -> list[Fitted]:
+            paths, stages = Ensemble(words, _FITTED_PATHS, base.v0, n_paths), staged(mixing)[1]
+            rows = _fitted_rows(paths, stages)
+            return list(_reported(rows, stages, report, 0, _SHARE_OF_TIME_FITTING))
+
+        used, rows = highest_that_fits(fit, float(share))
+        base, stages = staged(used)
         paths = Ensemble(words, _NEW_PATHS, base.v0, n_paths)
         found = list(
             _reported(_repriced(paths, stages, rows), stages, report, _SHARE_OF_TIME_FITTING, 1)
         )
-    fitted = with_fields(base, {"leverage": _leverage(stages, rows, base.spot)})
-    result = result_of(jax.tree.map(jnp.asarray, fitted), quotes, checked, smiles, rows, found)
+    fitted = jax.tree.map(
+        jnp.asarray, with_fields(base, {"leverage": _leverage(stages, rows, base.spot)})
+    )
+    result = result_of(fitted, used, quotes, checked, smiles, rows, found)
+    if used < share:
+        note = (
+            f"the mixing was lowered from {float(share):.3g} to {used:.3g}, since the model's "
+            "smile is too far from the quotes for a leverage to fit them"
+        )
+        warnings.warn(note, stacklevel=3)
+        result = result._replace(
+            report=replace(result.report, warnings=(note, *result.report.warnings))
+        )  # type: ignore[call-arg]
     if not result.converged:
         warnings.warn("the fit of the leverage did not settle: see its report", stacklevel=3)
     return result

@@ -24,13 +24,14 @@ _MOST_LISTED = 6
 
 @tuple_with_extras
 class LeverageCalibration(Calibration):
-    """A ``Calibration`` with two more attributes. All its errors are measured on new paths.
+    """A ``Calibration`` with three more attributes. All its errors are measured on new paths.
 
     A residual is infinite where too few paths reach the strike to give a volatility.
 
     Attributes:
         stderr: The noise in each residual that comes from the new paths.
         report: A ``FitReport``. Its warnings say which quotes were missed.
+        mixing: The one that the model has. It is below the one asked for if that would not fit.
 
     Examples:
         >>> fit = hj.calibrate_leverage(key, model, quotes, n_paths=32768)
@@ -40,6 +41,7 @@ class LeverageCalibration(Calibration):
 
     stderr: Array
     report: FitReport
+    mixing: float
 
 
 class Repriced(NamedTuple):
@@ -51,6 +53,7 @@ class Repriced(NamedTuple):
 
 def result_of(
     model: Heston,
+    mixing: float,
     quotes: Quotes,
     checked: QuoteArrays,
     smiles: list[Smile],
@@ -83,7 +86,9 @@ def result_of(
     numbers = as_quoted(errors), weights[is_priced] @ errors[is_priced] ** 2
     converged, stderr = jnp.asarray(all(x.converged for x in rows)), jnp.asarray(as_quoted(noise))
     fields = model, *map(jnp.asarray, numbers), converged, stderr
-    return with_extras(LeverageCalibration, [*fields, replace(report, warnings=tuple(doubts))])
+    return with_extras(
+        LeverageCalibration, [*fields, replace(report, warnings=tuple(doubts)), mixing]
+    )
 
 
 def _warnings(

@@ -10,6 +10,8 @@ from hestonjax.calibration.leverage.repricing import Controls, Pricer
 
 LARGEST_FACTOR = 8
 """How far L may stray from the constant that would fit the quotes at the money."""
+MET = 0.5
+"""The misfit below which the quotes count as met."""
 # A change in log L of this size costs as much as one quote that misses by its slack: in its second
 # differences, and then in the differences and the values of its change since the last expiry.
 _BEND, _TILT, _SHIFT = 0.8, 1.0, 2.5
@@ -18,12 +20,17 @@ _OUTLIER = 2.0
 _MOST_STEPS, _MOST_HALVINGS, _LONGEST_STEP = 12, 4, 0.7
 # The fit has settled once a step gains so little, or is so short that its model is good.
 _LEAST_GAIN, _SHORT_STEP = 0.05, 0.04
+# The slopes are rough, so a step that promises less than this, and a tenth of the cost, may fail.
+_NOISY_GAIN = 1.0
 
 
 class Fitted(NamedTuple):
+    """``misfit`` is the mean loss of a quote, which is about 1 if each misses by its slack."""
+
     logs: np.ndarray
     converged: bool
     is_on_a_bound: bool
+    misfit: float
 
 
 def fit_row(
@@ -36,9 +43,11 @@ def fit_row(
     penalty = np.vstack([np.diff(unit, 2, axis=0) / _BEND, changes])
     offset = np.append(np.zeros(len(knots) - 2), changes @ logs)
 
+    def loss(residuals: np.ndarray) -> float:
+        return pricer.smile.weights @ (2 * _OUTLIER * (np.hypot(_OUTLIER, residuals) - _OUTLIER))
+
     def cost(logs: np.ndarray, residuals: np.ndarray) -> float:
-        losses = 2 * _OUTLIER * (np.hypot(_OUTLIER, residuals) - _OUTLIER)
-        return pricer.smile.weights @ losses + ((penalty @ logs - offset) ** 2).sum()
+        return loss(residuals) + ((penalty @ logs - offset) ** 2).sum()
 
     converged = False
     for _ in range(_MOST_STEPS):
@@ -51,18 +60,22 @@ def fit_row(
         room = [np.clip(x - logs, -_LONGEST_STEP, _LONGEST_STEP) for x in bounds]
         step = lsq_linear(matrix, target, room, "bvls").x
         old, gain = cost(logs, residuals), target @ target - ((matrix @ step - target) ** 2).sum()
-        for _ in range(_MOST_HALVINGS if gain > _LEAST_GAIN else 0):
-            ends, trial = paths.walk(np.stack([knots, logs + step]))
-            if (new := cost(logs + step, _residuals(pricer, ends, controls)[0])) < old:
-                logs, states = logs + step, trial
+        for halvings in range(_MOST_HALVINGS if gain > _LEAST_GAIN else 0):
+            ends, trial = paths.walk(np.stack([knots, tried := logs + step / 2**halvings]))
+            if (new := cost(tried, left := _residuals(pricer, ends, controls)[0])) < old:
+                logs, states, residuals = tried, trial, left
                 break
-            step = step / 2
         else:
-            new = old
-        if converged := old - new < _LEAST_GAIN + old / 100 or abs(step).max() < _SHORT_STEP:
+            converged = gain < _NOISY_GAIN + old / 10
+            break
+        is_stalled = old - new < _LEAST_GAIN + old / 100 and gain < _NOISY_GAIN + old / 10
+        if converged := is_stalled or abs(step).max() < _SHORT_STEP:
             break
     paths.keep(states)
-    return Fitted(logs, converged, bool(np.isclose(logs[:, None], bounds).any()))
+    misfit = loss(residuals) / pricer.smile.weights.sum()
+    is_on_a_bound = bool(np.isclose(logs[:, None], bounds).any())
+    # Where every quote is met, a search that finds no better step has nothing left to find.
+    return Fitted(logs, bool(converged or misfit < MET), is_on_a_bound, misfit)
 
 
 def _residuals(pricer: Pricer, ends: Ends, controls: Controls) -> tuple[np.ndarray, np.ndarray]:

@@ -2,6 +2,7 @@
 
 from hestonjax.estimators.basket.estimator import BasketEstimator
 from hestonjax.estimators.basket.likelihood_ratio import LikelihoodRatioOnBasket
+from hestonjax.estimators.basket.own_payoff import OwnPayoffOnBasket
 from hestonjax.estimators.basket.plain import PlainOnBasket
 from hestonjax.estimators.basket.survival import (
     AutocallableOnBasket,
@@ -13,7 +14,8 @@ from hestonjax.products.autocallable import AutocallableContract
 from hestonjax.products.barrier import CorridorContract
 from hestonjax.products.early_exercise import ExerciseContract
 from hestonjax.products.european import DigitalContract
-from hestonjax.products.product import Continuity, Contract
+from hestonjax.products.product import Contract
+from hestonjax.products.traced import TracedContract
 from hestonjax.products.variance import VarianceContract
 
 _CONTINUOUS = (
@@ -39,9 +41,9 @@ def estimator_for_basket(contract: Contract, pays_cash: bool) -> BasketEstimator
             return CorridorOnBasket(contract)
         case AutocallableContract():
             return AutocallableOnBasket(contract)
-        case Contract(continuity=Continuity.DISCONTINUOUS):
-            return LikelihoodRatioOnBasket.of(contract)
+        case TracedContract():
+            return OwnPayoffOnBasket(contract, meets_dividends=pays_cash)
         case VarianceContract() | AsianContract(is_geometric=True) if pays_cash:
             # These jump, or all but jump, where a dividend takes the level to 0.
-            return LikelihoodRatioOnBasket.of(contract)
+            return LikelihoodRatioOnBasket(contract)
     return PlainOnBasket(contract)

@@ -11,7 +11,6 @@ from hestonjax.estimators.basket.market import BasketMarket
 from hestonjax.estimators.controls import Control, Known
 from hestonjax.estimators.estimator import Estimator, Terms
 from hestonjax.estimators.market import Market
-from hestonjax.models.basket import CheckedBasket
 from hestonjax.products.asian import AsianContract
 from hestonjax.products.barrier import BarrierContract
 from hestonjax.products.european import EuropeanContract, ForwardStartContract
@@ -28,9 +27,12 @@ class View(NamedTuple):
 class BasketEstimator(Estimator[Terms]):
     """Its ``market`` is a ``BasketMarket``, and it observes a ``View``."""
 
-    has_own_paths: ClassVar[bool] = False
     holds_the_normals: ClassVar[bool] = False
     """Whether it needs the ``held`` form of ``joint_step``."""
+
+    @property
+    def has_own_paths(self) -> bool:
+        return False
 
     def between(
         self, state: Any, assets: Assets, move: BasketMove, index: Array
@@ -41,10 +43,6 @@ class BasketEstimator(Estimator[Terms]):
     def steered(self, state: Any, assets: Assets) -> Assets:
         """Its own paths, as they leave the date that it has just observed."""
         return assets
-
-    def guarded(self, basket: CheckedBasket, takes_greeks: bool) -> CheckedBasket:
-        """With the derivatives that it would get wrong refused."""
-        return basket
 
     def bump_scales(self, market: BasketMarket) -> Array:
         """``spot_scale`` for each asset."""

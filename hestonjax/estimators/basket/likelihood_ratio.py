@@ -1,37 +1,21 @@
-"""Derivatives of a payoff that jumps in any of a basket's spots, by the likelihood ratio.
+"""Derivatives of a payoff that jumps where a basket's level falls to 0, by the likelihood ratio.
 
 Every spot is held still at each date, and just after each of its dividends. On the way there, each
 step takes back its share of the spots' derivatives through its Gaussian noise, and the path is
 weighted by the change in that noise's density (Fournie et al. 1999).
 """
 
-from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
-from hestonjax.autodiff.refusal import refuse_derivative, void_derivative
 from hestonjax.dynamics.basket import Assets, BasketMove
 from hestonjax.dynamics.leg import NEGLIGIBLE_VARIANCE
 from hestonjax.estimators.basket.plain import PlainOnBasket
-from hestonjax.estimators.likelihood_ratio import OWN_NUMBERS
 from hestonjax.estimators.smoothness import Smoothness
-from hestonjax.models.basket import CheckedBasket
-from hestonjax.models.parameters import with_each_asset
-from hestonjax.products.product import Continuity, Contract
-from hestonjax.support.checks import is_known, peek
 from hestonjax.support.records import pytree
-
-_WEIGHTS = (
-    "a discontinuous payoff has no derivative in a basket's weights, because they move the jump: "
-    "hold them fixed, or difference prices at a fixed key"
-)
-_FIXED_TODAY = (
-    "a discontinuous payoff on a basket has no derivative in the spots if it has a date at 0: "
-    "leave that date out, and give the payoff today's spots as params"
-)
 
 
 @pytree
@@ -40,23 +24,6 @@ class LikelihoodRatioOnBasket(PlainOnBasket):
 
     smoothness = Smoothness.DIFFERENCED_JUMP
     has_own_paths = holds_the_normals = True
-
-    @classmethod
-    def of(cls, contract: Contract) -> "LikelihoodRatioOnBasket":
-        if contract.continuity is Continuity.CONTINUOUS:
-            return cls(contract)
-        return cls(refuse_derivative(contract, OWN_NUMBERS)).with_dates(contract.dates)
-
-    def guarded(self, basket: CheckedBasket, takes_greeks: bool) -> CheckedBasket:
-        if self.contract.continuity is Continuity.CONTINUOUS:
-            return basket
-        fixes_today = peek(self.dates)[0] == 0
-        if takes_greeks and is_known(fixes_today) and fixes_today:
-            raise ValueError(_FIXED_TODAY)
-        basket = with_each_asset(
-            basket, lambda x: replace(x, spot=refuse_derivative(x.spot, _FIXED_TODAY, fixes_today))
-        )
-        return replace(basket, weights=refuse_derivative(basket.weights, _WEIGHTS))
 
     def start(self, market: Any, zeros: Array) -> tuple:  # type: ignore[override]
         return super().start(market, zeros), zeros, zeros
@@ -87,19 +54,11 @@ class LikelihoodRatioOnBasket(PlainOnBasket):
     def observe(self, market: Any, state: tuple, view: Any, index: Array) -> tuple:  # type: ignore[override]
         return super().observe(market, state[0], view, index), state[1], state[1]
 
-    def record(self, state: tuple) -> tuple[Array, ...]:
-        return super().record(state[0])
-
     def log_weight(self, state: tuple) -> Array:
         return state[2]
 
     def samples(self, market: Any, state: tuple, records: Any) -> tuple[Array, ...]:
-        samples = super().samples(market, state[0], records)
-        if self.contract.continuity is Continuity.CONTINUOUS:
-            return samples
-        # The gate cannot refuse a traced date at 0 for ``greeks``, so its deltas become NaN.
-        spots = void_derivative(market.assets.spot, self.dates[0] == 0)
-        return tuple(x + 0 * _change(spots).sum() for x in samples)
+        return super().samples(market, state[0], records)
 
 
 def _change(x: Array) -> Array:

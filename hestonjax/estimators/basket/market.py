@@ -56,14 +56,16 @@ class BasketMarket(NamedTuple):
         """Of weight times spot, by asset and date. They leave out any cash dividends."""
         return self.basket.weighted(self.assets.forwards)
 
+    def with_dividends(self, assets: Assets, index: Array) -> Array:
+        """Each spot plus the dividends paid, grown at the carry. So its mean is the forward."""
+        if assets.cash is None:
+            return assets.before_fall
+        growth = self.assets.forwards[:, index] / self.assets.spot
+        return assets.before_fall + growth[:, None] * assets.cash.deflated
+
     def totals(self, assets: Assets, index: Array) -> Array:
-        """Each weight times its spot plus the dividends paid, grown at the carry. So its mean is
-        the forward."""
-        spots = assets.before_fall
-        if assets.cash is not None:
-            growth = self.assets.forwards[:, index] / self.assets.spot
-            spots = spots + growth[:, None] * assets.cash.deflated
-        return self.basket.weighted(spots)
+        """The same, times the weights."""
+        return self.basket.weighted(self.with_dividends(assets, index))
 
     def wildness(self) -> Array:
         """For each asset, from 0 to 1: how far the run is from seeing its spot's variance."""

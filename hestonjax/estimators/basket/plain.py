@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -12,7 +11,7 @@ from hestonjax.estimators.controls import Known
 from hestonjax.estimators.estimator import over_paths
 from hestonjax.estimators.plain import SMOOTHNESS_OF_PLAIN_FORMS
 from hestonjax.estimators.smoothness import Smoothness
-from hestonjax.products.fixings import BasketFixing, BasketPaths, Period
+from hestonjax.products.fixings import BasketFixing, Period
 from hestonjax.products.product import Contract
 from hestonjax.products.traced import TracedContract
 from hestonjax.support.records import pytree
@@ -77,15 +76,11 @@ class PlainOnBasket(BasketEstimator[Contract]):
         )
         return BasketAccount(level, of_assets, of_contract, paid, dividends, totals)
 
-    def record(self, state: BasketAccount) -> tuple[Array, ...]:
-        return state.level, *state.of_assets
-
     def samples(self, market: Any, state: BasketAccount, records: Any) -> tuple[Array, ...]:
-        def one_path(of_contract: Any, paid: Array, level: Array, fields: tuple | None) -> Array:
-            last = of_contract if fields is None else BasketPaths(self.dates, *fields)
-            return paid + self.contract.settle(last, level)
+        def one_path(of_contract: Any, paid: Array, level: Array) -> Array:
+            return paid + self.contract.settle(of_contract, level)
 
-        payoff = jax.vmap(one_path, -1, -1)(state.of_contract, state.paid, state.level, records)
+        payoff = over_paths(one_path)(state.of_contract, state.paid, state.level)
         if not Hedge.serves(self.contract):
             return (payoff,)
         return Hedge(self.contract, market).samples(payoff, state.totals)

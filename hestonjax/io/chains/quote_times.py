@@ -16,6 +16,7 @@ from hestonjax.io.chains.column_names import LAST_RANK, Heading
 from hestonjax.io.chains.quote_fields import DAYS_PER_YEAR
 from hestonjax.io.chains.quote_table import Table
 from hestonjax.io.chains.titles import UNLABELLED, date_in_title
+from hestonjax.support.durations import in_years
 
 _LONGEST_BARE_YEARS = 50.0
 _MOST_LISTED = 5
@@ -38,7 +39,7 @@ class Timing(NamedTuple):
 
 def with_maturity(table: Table, maturity: Any) -> Table:
     """One maturity for all rows, in place of any column."""
-    cell = str(maturity).strip()
+    cell = str(in_years("maturity", maturity)).strip()
     if not looks_like_date(cell):
         years = math.nan
         with contextlib.suppress(ValueError):

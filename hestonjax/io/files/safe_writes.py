@@ -17,8 +17,17 @@ def check_writable(path: str | os.PathLike[str]) -> None:
         raise ValueError(f"cannot write {target}: it is not a regular file")
     if not target.parent.is_dir():
         raise ValueError(f"cannot write {target}: the folder {target.parent} does not exist")
-    if not os.access(target if target.exists() else target.parent, os.W_OK):
+    if target.exists() and not os.access(target, os.W_OK):
         raise ValueError(f"cannot write {target}: permission denied")
+    # A file is written beside its target and renamed. Only a trial shows that the folder allows it.
+    trial = _beside(target.resolve())
+    try:
+        trial.touch()
+    except OSError as error:
+        raise ValueError(
+            f"cannot write {target}: no file can be made in {trial.parent} ({error.strerror})"
+        ) from None
+    trial.unlink()
 
 
 @contextlib.contextmanager
@@ -26,7 +35,7 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
     """A temporary path beside ``path``, with its suffix, that replaces it on success."""
     check_writable(path)
     target = Path(path).resolve()
-    partial = target.with_name(f".partial-{uuid.uuid4().hex[:8]}{target.suffix}")
+    partial = _beside(target)
     try:
         yield partial
         if target.exists():
@@ -34,3 +43,7 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
         partial.replace(target)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def _beside(target: Path) -> Path:
+    return target.with_name(f".partial-{uuid.uuid4().hex[:8]}{target.suffix}")

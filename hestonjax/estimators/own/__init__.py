@@ -1,0 +1,1 @@
+"""Estimators for a user's own payoff, of which only the traced operations are known."""

@@ -1,0 +1,225 @@
+"""The plain payoff, with what makes it right where it jumps, or grows into a heavy tail."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from hestonjax.autodiff.differences import Crossing, Shift, across_jumps
+from hestonjax.dynamics.leg import Leg
+from hestonjax.estimators.controls import Known
+from hestonjax.estimators.estimator import Estimator
+from hestonjax.estimators.market import Market
+from hestonjax.estimators.own.growth import HEAVY_TAIL, Growth, growth_of, holdings
+from hestonjax.estimators.own.scales import Scales, places_of, scales_of, step_along
+from hestonjax.estimators.own.trial_paths import Fields, Payoff, mean_path, of_assets
+from hestonjax.estimators.plain import Plain
+from hestonjax.estimators.smoothness import Smoothness
+from hestonjax.products.product import Continuity, Contract
+from hestonjax.products.traced import TracedContract
+from hestonjax.support.checks import nan_unless
+from hestonjax.support.loops import entry
+from hestonjax.support.records import STATIC, pytree
+
+# A difference of two differences needs far more room than one of two slopes.
+_WIDER_BUMPS, _WIDEST_ROOM = 40, 10.0
+# The bias is a third of what a second width shows. It is more if a jump is too near for both.
+_BIAS_FACTOR = 1.5
+
+
+class Seen(NamedTuple):
+    """By asset, at a date: the fields, any cash dividends so far grown at the carry, and, if that
+    is known, whether the spot has jumped."""
+
+    fields: Fields
+    dividends: Array | None
+    has_jumped: Array | None
+
+
+class State(NamedTuple):
+    """The plain estimator's account, and the gain so far on the holdings. ``running`` is for
+    whatever else a subclass adds up."""
+
+    account: Any
+    seen: Seen | None
+    gain: Array | None
+    running: Any
+
+
+@dataclass(frozen=True)
+class OwnPayoffOnAnyModel(Estimator[TracedContract]):
+    """``held`` has the holdings of the spots that are taken off the payoff: see ``growth``."""
+
+    differentiates: bool = field(default=False, metadata=STATIC)
+    growth: Growth | None = None
+    scales: Scales | None = None
+    held: Array | None = None
+
+    plain: ClassVar[Any]
+
+    def for_derivatives(self) -> Self:
+        return replace(self, differentiates=True)
+
+    @property
+    def is_differenced(self) -> bool:
+        return self.contract.continuity is Continuity.DISCONTINUOUS
+
+    @property
+    def _crosses(self) -> bool:
+        return self.differentiates and self.is_differenced
+
+    @property
+    def keeps_records(self) -> bool:
+        return self._crosses or self.contract.reads_whole_path
+
+    @property
+    def date_capacity(self) -> int | None:
+        return None if self.keeps_records else super().date_capacity
+
+    @property
+    def smoothness(self) -> Smoothness:
+        if self.is_differenced:
+            return Smoothness.ACROSS_JUMPS
+        is_smooth = self.contract.continuity is Continuity.SMOOTH and not self.meets_dividends
+        return Smoothness.SMOOTH if is_smooth else Smoothness.DIFFERENCED
+
+    def prepared(self, market: Any) -> Self:
+        payoff, assets = Payoff.of(lax.stop_gradient(self.contract), market), of_assets(market)
+        scales = None
+        if self.differentiates and self.smoothness is not Smoothness.SMOOTH:
+            scales = scales_of(payoff, assets, self._crossing(payoff).later_places)
+        return replace(self, growth=growth_of(payoff, assets), scales=scales)
+
+    def objections(self) -> dict[str, Any]:
+        return {HEAVY_TAIL: self._growth.is_refused}
+
+    def opened(self, market: Any) -> Self:
+        def held() -> Array:
+            mean = mean_path(of_assets(market), self.dates)
+            found = self._growth.hedged * holdings(Payoff.of(self.contract, market), mean)
+            return found.astype(self.dates.dtype)
+
+        shape = (*of_assets(market).forwards.T.shape, *self.contract.operations.shape)
+        none = jnp.zeros(shape, self.dates.dtype)
+        return replace(self, held=lax.cond(self._growth.hedged > 0, held, lambda: none))
+
+    def known(self, market: Any) -> Known:
+        return Known(bias_factor=_BIAS_FACTOR if self._crosses else None)
+
+    def record(self, state: State) -> Seen | None:
+        """A difference loops over the dates of each path, for which the assets are best last."""
+        return jax.tree.map(jnp.transpose, state.seen) if self._crosses else state.seen
+
+    def samples(self, market: Any, state: State, records: Any) -> tuple[Array, ...]:
+        if not self.keeps_records:
+            found = [*self._walker.samples(market, state.account, None)]
+            gain = state.gain
+        else:
+            found = self._of_whole_paths(Payoff.of(self.contract, market), records)
+
+            def of_all_dates() -> Array:
+                seen = jax.tree.map(lambda x: x.mT, records) if self._crosses else records
+                return self._gain(self.held, of_assets(market).forwards.T, seen)
+
+            gain = lax.cond(self._growth.hedged > 0, of_all_dates, lambda: jnp.zeros_like(found[0]))
+        return nan_unless(~self._growth.is_refused, (found[0] - gain, *found[1:]))
+
+    @property
+    def widest_room(self) -> float:
+        return _WIDEST_ROOM if self.is_differenced else 1.0
+
+    def _bump_scales(self) -> Array:
+        assert self.scales is not None
+        return self.scales.bump * (_WIDER_BUMPS * self.scales.share if self._crosses else 1)
+
+    @property
+    def _growth(self) -> Growth:
+        assert self.growth is not None
+        return self.growth
+
+    @property
+    def _walker(self) -> Any:
+        """Where the paths are recorded, it has nothing to pay."""
+        return self.plain(Contract(dates=self.dates) if self.keeps_records else self.contract)
+
+    def _first(self, account: Any, seen: Seen, running: Any) -> State:
+        if self.keeps_records:
+            return State(account, seen, None, running)
+        return State(account, None, jnp.zeros_like(account.paid), running)
+
+    def _next(self, market: Any, state: State, seen: Seen, index: Array) -> State:
+        if self.keeps_records:
+            return state._replace(seen=seen)
+
+        def with_this_date(gain: Array) -> Array:
+            now = entry((self.held, of_assets(market).forwards.T), index)
+            return gain + self._gain(*jax.tree.map(lambda x: x[None], (*now, seen)))
+
+        is_hedged = self._growth.hedged > 0
+        return state._replace(gain=lax.cond(is_hedged, with_this_date, lambda x: x, state.gain))
+
+    def _gain(self, held: Any, forwards: Array, seen: Seen) -> Array:
+        """With the dividends that it has paid, a spot's mean is its forward."""
+        excess = seen.fields.spot - forwards[..., None]
+        excess = excess if seen.dividends is None else excess + seen.dividends
+        if forwards.size == 1:
+            return held[0, 0][..., None] * excess.reshape(*[1] * (held.ndim - 2), -1)
+        return jnp.tensordot(held, excess, ((0, 1), (0, 1)), precision="highest")
+
+    def _crossing(self, payoff: Payoff) -> Crossing:
+        jumps, kinks = (places_of(payoff, x) for x in self.contract.roughness)
+        return Crossing(jumps, tuple(sorted({*jumps, *kinks})) if jumps else (), step_along)
+
+    def _of_whole_paths(self, payoff: Payoff, records: Seen) -> list[Array]:
+        if not self._crosses:
+            return [jax.vmap(payoff.worth, -1, -1)(records.fields)]
+        structure, crossing = jax.tree.structure((records.fields, payoff)), self._crossing(payoff)
+
+        def worth(leaves: list, shift: Shift | None) -> Array:
+            if shift is not None:
+                of_fields = {at: x for at, x in shift.along.items() if at < len(Fields._fields)}
+                others = {at: x for at, x in shift.along.items() if at not in of_fields}
+                leaves, shift = Shift(others, shift.by).applied(leaves), Shift(of_fields, shift.by)
+            fields, moved = jax.tree.unflatten(structure, leaves)
+            return moved.worth(fields, shift)
+
+        def one_path(fields: Fields, has_jumped: Array | None) -> tuple[Array, Array]:
+            inputs = jax.tree.leaves((fields, payoff))
+            return across_jumps(worth, crossing, inputs, (self.scales, has_jumped))
+
+        return [*jax.vmap(one_path, 1, -1)(records.fields, records.has_jumped)]
+
+
+@pytree
+class OwnPayoff(OwnPayoffOnAnyModel):
+    """On one asset. It adds up the deflated dividends, and the squares of any jumps."""
+
+    plain = Plain
+
+    def start(self, market: Market, zeros: Array) -> State:
+        account = self._walker.start(market, zeros)
+        running = zeros, zeros if market.timeline.jumps is not None else None
+        return self._first(account, self._seen(account, running, 1.0), running)
+
+    def observe(self, market: Market, state: State, leg: Leg, index: Array) -> State:
+        account = self._walker.observe(market, state.account, leg, index)
+        running = jax.tree.map(jnp.add, state.running, (leg.deflated_dividends, leg.jump_squares))
+        seen = self._seen(account, running, market.forwards[index] / market.spot)
+        return self._next(market, state._replace(account=account, running=running), seen, index)
+
+    def spot(self, market: Market, state: State) -> Array:
+        return state.account.spot
+
+    def spot_scale(self, market: Market) -> Array:
+        return super().spot_scale(market) if self.scales is None else self._bump_scales()[0]
+
+    def _seen(self, account: Any, running: tuple, growth: Any) -> Seen:
+        deflated, squares = running
+        seen = Seen(
+            Fields(account.spot, account.position.variance, account.position.integral),
+            growth * deflated if self.meets_dividends else None,
+            (squares > 0).astype(squares.dtype) if self._crosses and squares is not None else None,
+        )
+        return jax.tree.map(lambda x: x[None], seen)

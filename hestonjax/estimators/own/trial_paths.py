@@ -1,0 +1,94 @@
+"""Made-up paths on which a payoff is tried, to learn its scales and how it grows.
+
+Arrays have the dates first and then the assets, of which one asset's market has one.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from hestonjax.autodiff.differences import Shift
+from hestonjax.estimators.basket.market import BasketMarket
+from hestonjax.estimators.market import Market
+from hestonjax.models.basket import combined
+from hestonjax.products.cashflows import CashflowContract
+from hestonjax.products.fixings import BasketPaths, Paths
+from hestonjax.products.traced import TracedContract
+from hestonjax.support.elementary import safe_ratio
+from hestonjax.support.records import Static
+
+
+class Fields(NamedTuple):
+    """What a payoff reads of each asset."""
+
+    spot: Array
+    variance: Array
+    integral: Array
+
+
+class Payoff(NamedTuple):
+    """A contract, with all else that its worth depends on. The last two are a basket's."""
+
+    contract: TracedContract
+    carries: Array
+    weights: Array | None
+    combine: Static | None
+
+    @classmethod
+    def of(cls, contract: TracedContract, market: Any) -> "Payoff":
+        if not isinstance(market, BasketMarket):
+            return cls(contract, market.carries, None, None)
+        return cls(contract, market.carries, market.basket.weights, Static(market.basket.combine))
+
+    def path(self, fields: Fields) -> Paths | BasketPaths:
+        record = Paths if self.weights is None else BasketPaths
+        return record(self.contract.dates, **self._named(fields))
+
+    def worth(self, fields: Fields, shift: Shift | None = None) -> Array:
+        """Of one path, at the last date.
+
+        The fields are shifted in a loop over the dates. Under ``vmap`` that keeps the paths on the
+        last axis, where whole arrays would be transposed at several times the payoff's cost.
+        """
+        dated = fields, shift and shift.along
+
+        def at_a_date(both: tuple) -> Fields:
+            if shift is None:
+                return both[0]
+            spot, variance, integral = Shift(both[1], shift.by).applied([*both[0]])
+            # A variance that is next to 0 may be shifted below it.
+            return Fields(spot, jnp.where(variance < 0, -variance, variance), integral)
+
+        if isinstance(self.contract, CashflowContract):
+            return self.contract.worth(lambda x: self._named(at_a_date(x)), dated, self.carries)
+        path = self.path(lax.map(at_a_date, dated) if shift and shift.along else fields)
+        return self.contract.operations(self.contract.captured, *path)[0]
+
+    def _named(self, fields: Fields) -> dict[str, Array]:
+        """As a fixing or a path names them."""
+        named = dict(zip(("spot", "variance", "integrated_variance"), fields, strict=True))
+        if self.weights is None or self.combine is None:
+            return {name: x[..., 0] for name, x in named.items()}
+        parts = jnp.broadcast_to(self.weights, fields.spot.shape) * fields.spot
+        return named | {"level": combined(self.combine.value, parts.T)}
+
+
+def of_assets(market: Any) -> Market:
+    """The market of each asset, along a first axis."""
+    if isinstance(market, BasketMarket):
+        return market.assets
+    return jax.tree.map(lambda x: jnp.asarray(x)[None], market)
+
+
+def mean_path(assets: Market, dates: Array) -> Fields:
+    """About the mean of each field. The variance is its average so far."""
+
+    def of_one(market: Market) -> Fields:
+        bare = market.timeline._replace(jumps=None, readings=None)
+        integral = bare.mean_integral(market.v0)[market.positions]
+        spot = jnp.maximum(market.forwards - market.dividends_due(), market.forwards / 10)
+        return Fields(spot, jnp.where(dates > 0, safe_ratio(integral, dates), market.v0), integral)
+
+    return jax.vmap(of_one, out_axes=1)(assets)
