@@ -14,7 +14,7 @@ def fitted(spot, volatility, skew):
     smile = volatility * (1 + skew * SCORES / (1 + MATURITIES) + 0.02 * SCORES**2)
     strikes = spot * np.exp(SCORES * volatility * np.sqrt(MATURITIES))
     quotes = hj.Quotes(spot=spot, strike=strikes, maturity=MATURITIES, implied_vol=smile, rate=RATE)
-    return hj.calibrate(quotes).model
+    return hj.calibrate(quotes, fixed={"kappa": 2.0}).model  # So few quotes do not settle it.
 
 
 spots = np.array([180.0, 42.0, 3900.0])

@@ -10,6 +10,7 @@ import pytest
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+LONG_EXAMPLES = ("posterior", "fit_to_monte_carlo", "worst_of_note")
 
 
 def snippets(page):
@@ -35,7 +36,7 @@ def test_a_pages_snippets_run_in_order(page, tmp_path):
 @pytest.mark.parametrize(
     "script",
     [
-        pytest.param(x, id=x.name, marks=[pytest.mark.exhaustive] * (x.stem == "posterior"))
+        pytest.param(x, id=x.name, marks=[pytest.mark.exhaustive] * (x.stem in LONG_EXAMPLES))
         for x in sorted((ROOT / "examples").glob("*.py"))
     ],
 )

@@ -67,6 +67,7 @@ MARKS = {
     ("simulate", "grad of shard_map of vmap"): [pytest.mark.core, pytest.mark.slow],
 }
 LONGEST = {"filter_variance", "log_likelihood", "basket", "paths of a basket", "step with leverage"}
+LONGEST |= {"simulate", "step", "greeks"}
 
 
 def cases(transformations, rows):

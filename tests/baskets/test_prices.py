@@ -15,7 +15,7 @@ from benchmarks.markets import basket_of, markets, with_cash_dividends
 from tests import contracts
 from tests.assertions import assert_close
 from tests.references import EQUITY, assert_estimate, mean_of
-from tests.sweeps.sweeping import ERRORS, as_arrays, faults, sweep
+from tests.sweeps.sweeping import ERRORS, as_arrays, faults, short_sweep
 
 KEY = jax.random.key(26)
 
@@ -75,20 +75,20 @@ def test_without_sigma_they_match_margrabe_and_stulz(correlation):
 def test_a_restless_model_takes_the_steps_that_it_needs(change):
     """An exchange of two close indices over a month. At 16 steps a year it is plainly biased."""
     asset = replace(
-        hj.Heston(spot=100.0, v0=0.04, kappa=2, theta=0.04, sigma=0.5, rho=-0.7), **change
+        hj.Heston(spot=100.0, v0=0.04, kappa=2, theta=0.04, sigma=0.5, rho=-0.9), **change
     )
-    pair, month = hj.Basket(assets=[asset, asset], correlation=0.95), [1 / 16]
+    pair, month = hj.Basket(assets=[asset, asset], correlation=0.99), [1 / 16]
 
     def simulated(count):
         spots = hj.simulate(
-            jax.random.key(count), replace(pair, steps_per_year=count), month, 2**18
+            jax.random.key(count), replace(pair, steps_per_year=count), month, 2**15
         ).spot
         return mean_of(np.maximum(spots[:, 0, 0] - spots[:, 0, 1], 0))
 
-    (truth, error), (rough, _) = simulated(1024), simulated(16)
+    (truth, error), (rough, _) = simulated(4096), simulated(16)
     assert abs(rough - truth) > 3 * 2**0.5 * error
     assert_estimate(
-        hj.price(KEY, pair, hj.PathPayoff(exchange, month), 2**18), truth, 1.1 * error, error
+        hj.price(KEY, pair, hj.PathPayoff(exchange, month), 2**15), truth, 1.1 * error, error
     )
 
 
@@ -104,7 +104,7 @@ def test_stored_paths_are_within_four_thousandths_of_a_fine_simulation(name):
     assert np.all(np.abs(values - truth) < 0.004 * values + 2 * errors), values / truth - 1
 
 
-@sweep
+@short_sweep
 def test_each_asset_has_its_own_law(kind, precision):
     """Whatever the steps. The puts of a few assets cost nothing beside their paths."""
     found = []

@@ -62,6 +62,7 @@ def test_strikes_far_above_the_forward():
     assert_close(fitted(result), [0.5, 2, 0.45, 2, 0.2], rtol=1e-6)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_rare_large_jumps_are_found_by_default():
     result = hj.calibrate(exact_quotes(Market(SPX, 2.0, np.linspace(-2, 2, 5))), jumps=True)

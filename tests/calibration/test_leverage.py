@@ -127,11 +127,14 @@ def test_arbitrage_is_reported_and_spoils_no_other_quote(place, factor):
 
 @slow
 def test_a_tail_that_the_paths_miss_does_not_spoil_the_fit():
-    """At ten years their mean spot is a sixth of the forward."""
+    """At ten years their mean spot is a sixth of the forward. The search stalls there, a few
+    slacks from quotes that all but allow arbitrage, and must say so."""
     terms = {"strike": [30, 100, 400], "maturity": [[1], [10]], "implied_vol": [1.6, 1.5, 1.55]}
     crypto = hj.Heston(spot=100.0, v0=2.0, kappa=2.0, theta=2.0, sigma=3.0, rho=0.2)
-    fit = fitted(replace(FLAT, **terms), crypto)
-    assert fit.converged and np.all(abs(fit.residuals) < np.array([[0.01], [0.06]]))
+    with pytest.warns(UserWarning, match="did not settle"):
+        fit = fitted(replace(FLAT, **terms), crypto)
+    assert "the fit had not settled at 10 years" in fit.report.warnings and fit.mixing == 1
+    assert np.all(abs(fit.residuals) < np.array([[0.01], [0.06]]))
 
 
 @slow

@@ -281,6 +281,7 @@ def test_a_tolerance(run):
     assert "above 0" in run("price --case 4 --tolerance 0", 2)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_the_check_passes_here_and_would_see_a_wrong_price(run, monkeypatch):
     printed = run("check --paths 1e5")

@@ -150,10 +150,9 @@ def test_one_long_step_has_the_law_of_the_paths():
     assert_estimate(mean_of(option("put", found)), truth, 0.1, error)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "model", [RISKY, pytest.param(JUMPING, marks=pytest.mark.exhaustive)], ids=["heston", "bates"]
-)
+@pytest.mark.parametrize("model", [RISKY, JUMPING], ids=["heston", "bates"])
 def test_every_product_on_dates_has_its_price_and_is_no_noisier(model):
     book = book_and_payoffs(*fallen(model, jax.random.key(1), 2**18))
     if model is JUMPING:  # The oracle's variance lacks the jumps.
@@ -218,6 +217,7 @@ def test_greeks_are_quantlibs():
     assert_estimate(found.time_decay, (truth(5) - truth(-5)) * 36.5, 0.1, 0.03)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_a_call_is_exercised_just_before_a_dividend_and_a_put_just_after():
     """With no noise, each is worth its best exercise."""

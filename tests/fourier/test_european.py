@@ -174,6 +174,7 @@ def test_strikes_that_share_a_transform_keep_the_accuracy_of_one_alone(cls, prec
         assert_close(together, alone, rtol=rtol, atol=atol)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_each_of_many_options_has_its_own_derivatives():
     """Maturities that are equal share a transform, but not a tangent."""

@@ -50,6 +50,7 @@ def test_the_transform_solves_the_riccati_equation():
         assert_close(found, state[: len(z)] + 0.1 * state[len(z) :], 1e-8, 1e-10)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_simulated_and_fourier_prices_agree():
     products = [
@@ -111,6 +112,7 @@ def test_discrete_variance_at_kappa_zero():
     assert found == pytest.approx(np.exp(-rate * time) * square / time, rel=1e-13)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.core
 @pytest.mark.slow
 def test_derivatives_at_tied_times():

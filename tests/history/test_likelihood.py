@@ -123,6 +123,7 @@ def test_the_filter_agrees_with_particles(model):
     assert found[0] == model.v0
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 @pytest.mark.parametrize("model", [INDEX, WILD], ids=["plain", "wild"])
 def test_the_bands_hold_the_variance_as_often_as_they_say(model):

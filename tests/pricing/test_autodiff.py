@@ -63,6 +63,7 @@ def test_exotic_derivatives_against_central_differences(exotic_greeks):
         assert_estimate(found, value, np.maximum(0.02 * np.abs(value), 1.5 * stderr), stderr)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_reverse_mode_through_price_agrees_with_greeks(exotic_greeks):
     barrier = EXOTICS[2]

@@ -84,7 +84,8 @@ def test_all_first_derivatives(name, steps, scheme):
     assert_derivatives(name, steps, SCHEMES[scheme])
 
 
-@pytest.mark.parametrize("scheme", ["tilted", pytest.param("series", marks=pytest.mark.exhaustive)])
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("scheme", ["tilted", "series"])
 @pytest.mark.slow
 def test_daily_steps(scheme):
     assert_derivatives("equity", 252, SCHEMES[scheme], n_paths=2**13)
@@ -98,6 +99,7 @@ def test_the_smooth_scheme():
             assert_derivatives(name, steps, hj.SmoothInversion(), n_paths=2**16)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_in_float32(float32):
     for name, steps in [("case 1", 4), ("case 4", 1), ("equity", 12), ("sigma = 0.05", 4)]:

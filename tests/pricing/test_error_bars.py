@@ -43,10 +43,11 @@ def test_float32_error_bars_cover_rounding(kind, float32):
         assert_estimate(over_keys(3, model, product, 2**20, sampling="sobol"), truth, 0.06, 1e-6)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "sampling",
-    ["pseudo", *(pytest.param(x, marks=pytest.mark.exhaustive) for x in ("antithetic", "sobol"))],
+    ["pseudo", *(x for x in ("antithetic", "sobol"))],
 )
 def test_a_sweep_of_models_and_products(sampling):
     """With 16 keys, an honest trial's miss is above 2 once in ten million times."""
@@ -73,6 +74,7 @@ def test_a_forward_start_whose_reset_has_a_tail_beyond_the_paths():
     assert_estimate(hj.price(jax.random.key(0), model, option, 8192), truth, 0.01)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 @pytest.mark.parametrize("maturity", [0.01, 1.0, 8.0])
 def test_float32_error_bars_cover_the_asians_fourier_terms(maturity):

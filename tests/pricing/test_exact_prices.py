@@ -49,6 +49,7 @@ def test_the_papers_european_cases(case, scheme, precision):
     assert_estimate(estimate, exact_calls(*CASES[case]), 0.015 if case == 4 else 0.07)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_the_papers_asian_and_double_no_touch(scheme):
     products = [
@@ -123,6 +124,7 @@ def test_end_variance_is_noncentral_chi_square(scheme):
     assert_estimate(mean_of(np.exp(-50 * paths.integrated_variance[:, 1:])), transform, 5e-4)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_variance_does_not_die_out_over_a_thousand_dates(scheme):
     model = hj.Heston(spot=100, v0=0.04, kappa=0.5, theta=0.04, sigma=1.1, rho=0.1)

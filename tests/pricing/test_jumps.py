@@ -77,6 +77,7 @@ def test_every_product_with_a_transform_under_changing_jumps():
         assert_estimate(found, exact, 0.002 * exact)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_continuous_variance_is_the_limit_of_discrete():
     options = [

@@ -57,6 +57,7 @@ def test_an_autocallable_and_rebates():
         assert_estimate(estimate, value, 0.004 * value, error)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_seasoned_asians():
     for asian, found in zip(ASIANS, hj.price(KEY, MODEL, ASIANS, 2**17), strict=True):

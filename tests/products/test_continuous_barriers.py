@@ -33,6 +33,7 @@ def test_a_no_touch_with_a_closed_form():
     assert_estimate(found, 0.729659, 0.003)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_single_barriers_against_closed_forms_and_finite_differences():
     terms = {"strike": 100.0, "rebate": 2.0, **WATCHED}

@@ -145,6 +145,7 @@ def test_a_hessian_of_a_fold(sampling):
     )
 
 
+@pytest.mark.exhaustive
 @slow
 def test_a_gradient_in_a_long_schedule_of_its_own():
     dates, strikes = np.arange(1, 21) / 20, np.linspace(95, 105, 20)

@@ -38,6 +38,7 @@ def test_a_published_american_put_and_one_that_is_exercised_today():
     assert_estimate(found, [0.796, 10], [1e-3, 1e-12], [1e-4, 0])
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_american_calls():
     call = hj.American(strike=STRIKES, maturity=1.0)
@@ -61,6 +62,7 @@ def test_delta_near_the_boundary_where_the_variance_nears_0():
     assert_close(jax.value_and_grad(value)(100.0), [10.8661, -0.6822], rtol=0.012)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_bermudan_greeks_in_a_list_with_a_date_today():
     puts = [hj.Bermudan(strike=k, dates=[0, 0.4, 1], kind="put") for k in (100.0, 140.0)]
@@ -98,6 +100,7 @@ def paid_on(day, yield_):
     return hj.Piecewise(ends=np.array([day / 365, (day + 1) / 365, 9]), values=[0, yield_, 0])
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("changes", "strike", "days", "kind"),

@@ -109,6 +109,7 @@ def test_differences_at_one_key_give_the_gradient():
     assert worst_difference(EQUITY, 12.0, 1.0, hj.TiltedInversion()) > 10
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_greeks_in_float32_with_sobol_points_as_sigma_falls(float32):
     product = hj.European(strike=100.0, maturity=1.0, kind="put")

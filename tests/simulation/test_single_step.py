@@ -25,9 +25,10 @@ def walked(model, spot, variance, lanes, scheme):
     )[0]
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     "scheme",
-    [hj.TiltedInversion(), pytest.param(hj.SmoothInversion(), marks=pytest.mark.exhaustive)],
+    [hj.TiltedInversion(), hj.SmoothInversion()],
     ids=repr,
 )
 @pytest.mark.slow

@@ -126,6 +126,7 @@ def disagreements(number, label, estimate, truth):
     return faults(number, label, miss, ERRORS * estimate.stderr + truth.stderr)
 
 
+@pytest.mark.exhaustive
 @short_sweep
 def test_greeks_are_right_and_no_noisier_than_bumps_in_any_units(kind, precision):
     def greeks(key, market):

@@ -6,15 +6,16 @@ import pytest
 from benchmarks import surfaces
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "precision"),
     [
         ("plain", "float64"),
-        pytest.param("jumps", "float64", marks=pytest.mark.exhaustive),
-        pytest.param("plain", "float32", marks=pytest.mark.exhaustive),
-        pytest.param("pieces", "float64", marks=pytest.mark.exhaustive),
-        pytest.param("pieces and jumps", "float64", marks=pytest.mark.exhaustive),
+        ("jumps", "float64"),
+        ("plain", "float32"),
+        ("pieces", "float64"),
+        ("pieces and jumps", "float64"),
     ],
     indirect=["precision"],
 )
