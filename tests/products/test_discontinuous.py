@@ -122,7 +122,7 @@ def test_a_fixing_today_counts_however_the_payoff_reads_it():
         today, last = path.spot
         return [last > 100, last > today, today * (last > 100)]
 
-    found = hj.greeks(KEY, MODEL, hj.PathPayoff(payoffs, [0.0, 1.0]), 2**21)
+    found = hj.greeks(KEY, MODEL, hj.PathPayoff(payoffs, [0.0, 1.0]), 2**27)
     price, (delta, gamma) = hj.fourier_price(MODEL, DIGITAL), fourier_slopes(DIGITAL)
     scales = np.array([1, 1, 100])
     deltas, gammas = [delta, 0, price + 100 * delta], [gamma, 0, 2 * delta + 100 * gamma]
