@@ -10,6 +10,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from hestonjax.calibration.chain import Chain, filled
 from hestonjax.calibration.parity import robust_slope
+from hestonjax.support.checks import is_real
 from hestonjax.support.durations import in_years
 
 # A spread below this counts as this, since no model fits closer. It is in volatility.
@@ -86,7 +87,7 @@ def checked_screen(screen: Any) -> Screen:
 
 
 def _is_a_number(value: Any) -> bool:
-    return np.ndim(value) == 0 and np.asarray(value).dtype.kind in "fiu"
+    return np.ndim(value) == 0 and is_real(np.asarray(value))
 
 
 def screened(chain: Chain, spot: float, screen: Screen) -> tuple[Chain, dict[str, np.ndarray]]:

@@ -83,7 +83,7 @@ def test_greeks_of_a_kink_are_fouriers():
 
 @pytest.mark.slow
 @pytest.mark.exhaustive
-def test_survival_draws_and_likelihood_ratios_agree_on_greeks():
+def test_survival_draws_and_differences_across_jumps_agree_on_greeks():
     """Each steers the spot in its own way, and the dynamics must follow both."""
 
     def inside(path):

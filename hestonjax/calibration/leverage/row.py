@@ -60,15 +60,16 @@ def fit_row(
         room = [np.clip(x - logs, -_LONGEST_STEP, _LONGEST_STEP) for x in bounds]
         step = lsq_linear(matrix, target, room, "bvls").x
         old, gain = cost(logs, residuals), target @ target - ((matrix @ step - target) ** 2).sum()
+        promises_little = gain < _NOISY_GAIN + old / 10
         for halvings in range(_MOST_HALVINGS if gain > _LEAST_GAIN else 0):
             ends, trial = paths.walk(np.stack([knots, tried := logs + step / 2**halvings]))
             if (new := cost(tried, left := _residuals(pricer, ends, controls)[0])) < old:
                 logs, states, residuals = tried, trial, left
                 break
         else:
-            converged = gain < _NOISY_GAIN + old / 10
+            converged = promises_little
             break
-        is_stalled = old - new < _LEAST_GAIN + old / 100 and gain < _NOISY_GAIN + old / 10
+        is_stalled = old - new < _LEAST_GAIN + old / 100 and promises_little
         if converged := is_stalled or abs(step).max() < _SHORT_STEP:
             break
     paths.keep(states)
