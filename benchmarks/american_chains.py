@@ -15,7 +15,7 @@ import hestonjax as hj
 from benchmarks.harness import best_times, print_table, use_one_core
 from benchmarks.markets import DAY, Market, markets
 from benchmarks.quantlib import finite_differences
-from hestonjax.io.chains import quote_files
+from hestonjax.io.chains import reading
 
 GRID = (50, 160, 40)
 SCORES = np.array([-2, -1, -0.5, 0, 0.5, 1, 2])
@@ -116,10 +116,10 @@ def speed() -> list[str]:
         "bid": prices - 0.01,
         "ask": prices + 0.01,
     }
-    with mock.patch.object(quote_files, "as_european", wraps=quote_files.as_european) as convert:
+    with mock.patch.object(reading, "as_european", wraps=reading.as_european) as convert:
         quotes = hj.read_quotes(table, spot=100, rate=STOCK.rate, exercise="american")
     arguments = convert.call_args.args
-    times = best_times([lambda: quote_files.as_european(*arguments), lambda: hj.calibrate(quotes)])
+    times = best_times([lambda: reading.as_european(*arguments), lambda: hj.calibrate(quotes)])
     return [f"{len(years):,}", f"{len(quotes.strike):,}", *(f"{1e3 * x:.0f}" for x in times)]
 
 

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import logsumexp
 from jax.scipy.stats import norm, poisson
+from jax.typing import ArrayLike
 
 import hestonjax as hj
 from benchmarks.harness import (
@@ -44,7 +45,7 @@ def history(model: hj.Heston, count: int, seed: int = 0, dt: float = DAY) -> np.
 
 @functools.partial(jax.jit, static_argnums=3)
 def particle_filter(
-    key: jax.Array, model: hj.Heston, prices: jax.Array, count: int, dt: float = DAY
+    key: jax.Array, model: hj.Heston, prices: jax.Array, count: int, dts: ArrayLike = DAY
 ) -> tuple[jax.Array, jax.Array]:
     """The log likelihood from v0, and the filtered means. ``step`` draws each variance's move."""
     diffusion = hj.Heston(**{f.name: getattr(model, f.name) for f in dataclasses.fields(hj.Heston)})
@@ -53,7 +54,7 @@ def particle_filter(
     jumps = jnp.arange(5.0 if has_jumps else 1.0)[:, None]
 
     def advance(variance: jax.Array, inputs: tuple) -> tuple[jax.Array, tuple]:
-        (move_key, pick_key), log_return = jax.random.split(inputs[0]), inputs[1]
+        (move_key, pick_key), (log_return, dt) = jax.random.split(inputs[0]), inputs[1:]
         moved = hj.step(move_key, diffusion, hj.State(time=0.0, spot=1.0, variance=variance), dt)
         end, integral = moved.variance, moved.integrated_variance
         own = (end - variance - model.kappa * (model.theta * dt - integral)) / model.sigma
@@ -68,7 +69,8 @@ def particle_filter(
         chosen = jnp.cumsum(jnp.zeros(count, int).at[reached].add(1, mode="drop"))
         return end.take(chosen, mode="clip"), (total - jnp.log(count), weights @ end)
 
-    inputs = jax.random.split(key, len(prices) - 1), jnp.diff(jnp.log(prices))
+    returns = jnp.diff(jnp.log(prices))
+    inputs = jax.random.split(key, len(returns)), returns, jnp.broadcast_to(dts, returns.shape)
     logs, means = jax.lax.scan(advance, jnp.full(count, model.v0), inputs)[1]
     return logs.sum(), means
 

@@ -4,11 +4,7 @@ import importlib as _importlib
 import sys as _sys
 from typing import TYPE_CHECKING
 
-from hestonjax import old_paths as _old_paths
-
 __version__ = "0.3.0"
-
-_old_paths.install()
 
 
 def _load() -> None:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from hestonjax.io.files.safe_writes import replacing
+from hestonjax.io.files.whole_files import replacing
 
 SHIPPED = Path(__file__).resolve().parent.parent / "hestonjax" / "sampling" / "tables"
 FITTED = Path(__file__).resolve().parent / "fitted"
@@ -27,5 +27,5 @@ def read(path: Path) -> dict[str, np.ndarray]:
 def replace_atomically(path: Path, content: bytes) -> None:
     """An interruption leaves the old file or the new one, never a part."""
     path.parent.mkdir(parents=True, exist_ok=True)
-    with replacing(path) as partial:
-        partial.write_bytes(content)
+    with replacing(path) as file:
+        file.write(content)

@@ -1,9 +1,9 @@
 import ast
 import dataclasses
-import importlib
 import pickle
-import pkgutil
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 import jax
@@ -11,7 +11,6 @@ import numpy as np
 import pytest
 
 import hestonjax as hj
-from hestonjax import old_paths
 from hestonjax.models.cases import CASES
 from hestonjax.models.heston import checked_model
 from hestonjax.models.parameters import parameter
@@ -36,7 +35,7 @@ LAYERS = [
         "estimators",
     ),
     *("simulation", "dynamics", "fourier", "schemes", "models", "sampling", "products"),
-    *("autodiff", "execution", "support", "old_paths"),
+    *("autodiff", "execution", "support"),
 ]
 
 
@@ -71,22 +70,15 @@ def test_what_each_part_may_not_know():
     for folder, unknown in {
         ("products/",): ("hestonjax.support.fusion",),
         ("dynamics/",): ("hestonjax.products",),
-        ("io/cells/", "io/files/"): ("hestonjax.io.chains",),
+        ("io/cells/", "io/files/", "io/sheets/"): ("hestonjax.io.chains", "hestonjax.io.prices"),
         ("io/cells/",): ("hestonjax.io.files", "hestonjax.calibration"),
     }.items():
         assert not [path for path in files_that_import(*unknown) if path.startswith(folder)]
 
 
-def test_old_module_paths_lead_to_the_same_objects():
-    for old in old_paths._MOVED:
-        importlib.import_module(f"hestonjax.{old}")
-    for name in [
-        "model.Piecewise",
-        "pricing.averaging.Estimate",
-        "paths.Paths",
-        "simulation.simulate",
-    ]:
-        assert pkgutil.resolve_name(f"hestonjax.{name}") is getattr(hj, name.rpartition(".")[2])
+def test_pandas_waits_for_the_first_file():
+    program = "import sys, hestonjax; hestonjax.read_quotes; assert 'pandas' not in sys.modules"
+    assert subprocess.run([sys.executable, "-c", program]).returncode == 0
 
 
 def test_public_classes_pickle_under_their_public_names():

@@ -1,13 +1,13 @@
 """Quotes as a file gives them, before their forwards are known. All of it is NumPy, in float64."""
 
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 
 from hestonjax.pricing.implied_volatility import implied_volatility
 
-# Every call has this shape, so that no count of quotes compiles again.
+# Every call has this length, or 16 times it, so that few counts of quotes compile again.
 _BLOCK = 1024
 _Field = TypeVar("_Field")
 
@@ -15,7 +15,8 @@ _Field = TypeVar("_Field")
 class Chain(NamedTuple):
     """An entry for each quote, NaN where it has no value. A field that the file lacks is None.
 
-    ``price`` is the middle of ``bid`` and ``ask`` where those are used.
+    ``price`` is the middle of ``bid`` and ``ask`` where those are used. ``strangle`` is a
+    broker's, on both wings whose volatilities hold it as if it were a butterfly.
     """
 
     row: np.ndarray
@@ -35,16 +36,21 @@ class Chain(NamedTuple):
     discount: np.ndarray | None = None
     is_american: np.ndarray | None = None
     delta: np.ndarray | None = None
+    strangle: np.ndarray | None = None
 
     @property
     def quoted_vol(self) -> np.ndarray:
         """``implied_vol``, once it has been read or worked out."""
         return filled(self.implied_vol)
 
+    @property
+    def has_a_rate(self) -> bool:
+        return self.rate is not None or self.discount is not None
+
     def at(self, chosen: np.ndarray) -> "Chain":
         return jax.tree.map(lambda field: field[chosen], self)
 
-    def scaled(self, factor: float) -> "Chain":
+    def scaled(self, factor: float | np.ndarray) -> "Chain":
         """With the prices in another unit."""
         prices = {name: getattr(self, name) for name in ("price", "bid", "ask")}
         return self._replace(**jax.tree.map(lambda price: price * factor, prices))
@@ -70,16 +76,21 @@ class Chain(NamedTuple):
     def volatilities(self, prices: np.ndarray | None, spot: float) -> np.ndarray:
         """NaN for a price that is not strictly inside its bounds, and so says nothing."""
         price, is_call = filled(prices), filled(self.is_call)
-        result = np.full(len(price), np.nan)
-        terms = {name: getattr(self, name) for name in ("strike", "maturity", "rate", "dividend")}
-        for kind in ("call", "put"):
-            chosen = np.flatnonzero(is_call == (kind == "call"))
-            for block in np.resize(chosen, (-(-len(chosen) // _BLOCK), _BLOCK)):
-                own = {
-                    name: np.zeros(_BLOCK) if x is None else x[block] for name, x in terms.items()
-                }
-                with jax.enable_x64(True):
-                    result[block] = implied_volatility(price[block], spot=spot, kind=kind, **own)
+        curves, result = self.with_zero_rates(), np.full(len(price), np.nan)
+        # A put is a call with the spot and the strike exchanged, and the two rates too.
+        levels, rates = (spot, self.strike), (filled(curves.rate), filled(curves.dividend))
+        terms: dict[str, Any] = {"maturity": self.maturity}
+        for names, (one, other) in ((("spot", "strike"), levels), (("rate", "dividend"), rates)):
+            terms[names[0]], terms[names[1]] = (
+                np.where(is_call, one, other),
+                np.where(is_call, other, one),
+            )
+        size = _BLOCK if len(price) < 30 * _BLOCK else 16 * _BLOCK
+        for block in np.resize(np.arange(len(price)), (-(-len(price) // size), size)):
+            with jax.enable_x64(True):
+                result[block] = implied_volatility(
+                    price[block], **{n: x[block] for n, x in terms.items()}
+                )
         return np.where(np.isfinite(result) & (result > 0), result, np.nan)
 
 

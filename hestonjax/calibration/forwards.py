@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from hestonjax.calibration.chain import Chain
+from hestonjax.calibration.chain import Chain, filled
 from hestonjax.calibration.neighbours import without_odd_rates, without_stale_forwards
 from hestonjax.calibration.notes import Routine
 from hestonjax.calibration.parity import (
@@ -14,6 +14,7 @@ from hestonjax.calibration.parity import (
     pairs_of,
     rounding_of,
 )
+from hestonjax.models.dividends import Payments, are_paid_by
 
 # Parity contradicts what is given if it is this many errors away, and this far beyond them.
 _ERRORS, _IN_FORWARD, _IN_RATE = 4.0, 2e-3, 0.01
@@ -23,15 +24,20 @@ _PLAUSIBLE = {"rate": (-0.01, 0.25), "dividend": (-0.02, 0.2)}
 
 
 def with_curves(
-    chain: Chain, spot: float | None, american: bool, notes: list[str]
+    chain: Chain, spot: float | None, american: bool, notes: list[str], cash: Payments | None = None
 ) -> tuple[Chain, float | None]:
-    """Fills in what the quotes determine of ``rate`` and ``dividend``. The rest stays None."""
-    found, spot = _with_curves(chain, spot, american, notes)
-    given = {"rate": chain.rate is not None or chain.discount is not None}
+    """Fills in what the quotes determine of ``rate`` and ``dividend``. The rest stays None.
+
+    The yield that is found includes any ``cash``, which explains a forward that would seem odd.
+    """
+    found, spot = _with_curves(chain, spot, american, cash, notes)
+    given = {"rate": chain.has_a_rate}
     for name, (low, high) in _PLAUSIBLE.items():
         if given.get(name, chain.dividend is not None) or getattr(found, name) is None:
             continue
         times, values = np.unique(chain.maturity), found.medians(getattr(found, name))
+        if name == "dividend" and spot is not None:
+            values = values - _as_yield(cash, spot, times)
         # Over a short time, a spot that is a little stale or one cash dividend makes any yield.
         slack = np.where(times < 0.1, 2.5, 1) * _IN_FORWARD
         excess = np.maximum((low - values) / slack, (values - high) / _LARGEST_DIVIDEND) * times
@@ -44,8 +50,32 @@ def with_curves(
     return found, spot
 
 
+def with_cash_as_yield(chain: Chain, spot: float | None, cash: Payments | None) -> Chain:
+    """With the worth of the cash dividends in its yield, unless parity is to supply that."""
+    if cash is None:
+        return chain
+    rough, spot = with_curves(chain._replace(dividend=None), spot, False, [])
+    if spot is not None and are_paid_by(cash.times, chain.maturity.max()) @ cash.amounts >= spot:
+        raise ValueError(f"cash_dividends are worth more than the spot {spot:g}")
+    if spot is None or (chain.dividend is None and rough.dividend is not None):
+        return chain
+    rate, own = filled(rough.with_zero_rates().rate), filled(chain.with_zero_rates().dividend)
+    times = np.minimum(cash.times, chain.maturity[:, None])
+    paid = cash.amounts * are_paid_by(cash.times, chain.maturity[:, None])
+    left = 1 - (paid * np.exp((own - rate)[:, None] * times)).sum(axis=1) / spot
+    return chain._replace(dividend=own - np.log(np.maximum(left, 1e-9)) / chain.maturity)
+
+
+def _as_yield(cash: Payments | None, spot: float, times: np.ndarray) -> Any:
+    """Roughly the yield to each time that the cash dividends make up."""
+    if cash is None:
+        return 0 * times
+    paid = are_paid_by(cash.times, times[:, None]) @ cash.amounts
+    return -np.log(np.maximum(1 - paid / spot, 0.01)) / times
+
+
 def _with_curves(
-    chain: Chain, spot: float | None, american: bool, notes: list[str]
+    chain: Chain, spot: float | None, american: bool, cash: Payments | None, notes: list[str]
 ) -> tuple[Chain, float | None]:
     times, expiry = np.unique(chain.maturity, return_inverse=True)
     pairs = pairs_of(chain)
@@ -59,10 +89,12 @@ def _with_curves(
         _compare("rate", times, chain.medians(rate), slopes, _IN_RATE + _IN_FORWARD / times, notes)
     working = _filled(times, slopes.value) if rate is None else chain.medians(rate)
     parity = forwards = implied_forwards(pairs, working)
+    drops = np.exp(times * _as_yield(cash if spot else None, spot or 1, times))
     is_needed = rate is None or chain.dividend is None
     if from_parity := is_needed and chain.forward is None:
         counts = np.array([len(own.strike) for own in pairs])
-        forwards = without_stale_forwards(times, parity, counts, spot, notes)
+        smooth = without_stale_forwards(times, Measured(*(drops * parity)), counts, spot, notes)
+        forwards = Measured(np.where(np.isnan(smooth.value), np.nan, parity.value), parity.error)
     if chain.forward is not None:
         stated = chain.medians(chain.forward)
         _compare("forward", times, stated, parity, _IN_FORWARD * stated, notes)
@@ -87,7 +119,8 @@ def _with_curves(
         notes.append(f"no spot is given, so it is taken from the first forwards as {spot:.6g}")
 
     first, soonest = forwards.value[known][0], times[known][0]
-    if abs(np.log(first / spot)) > _IN_FORWARD + _LARGEST_CARRY * soonest and soonest < 0.1:
+    is_far = abs(np.log(first * drops[known][0] / spot)) > _IN_FORWARD + _LARGEST_CARRY * soonest
+    if is_far and soonest < 0.1:
         notes.append(
             f"the spot {spot:.6g} is far from the forward {first:.6g} at {soonest:.3g} years, so "
             "it may be stale; the model keeps both, with an odd carry until then"
@@ -110,7 +143,7 @@ def _with_curves(
         dividend = zero if chain.dividend is None else chain.dividend
         return chain._replace(rate=zero if rate is None else rate, dividend=dividend), spot
 
-    carry = _carry(times, np.log(forwards.value / spot))[expiry]
+    carry = (_carry(times, np.log(drops * forwards.value / spot)) - np.log(drops) / times)[expiry]
     if rate is None and chain.dividend is None and not np.isnan(slopes.value).all():
         rate = working[expiry]
         notes.append(Routine("the rates come from the slope of put-call parity"))

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 from jax import Array
 
+from hestonjax.models.dividends import Dividends
 from hestonjax.support.annotations import Numbers, Scalar, Times
 from hestonjax.support.records import ASIDE, YEARS, pytree
 
@@ -15,7 +16,7 @@ from hestonjax.support.records import ASIDE, YEARS, pytree
 class Quotes:
     """European option quotes on one spot. The arrays broadcast to one entry for each quote.
 
-    Give the first four yourself, or get it all from ``read_quotes``. The last four are for people
+    Give the first four yourself, or get it all from ``read_quotes``. The last five are for people
     to read, and JAX drops them.
 
     Args:
@@ -34,6 +35,8 @@ class Quotes:
         columns: The heading that gave each field.
         ignored_columns: Headings that look relevant and were not used.
         assumptions: All that the reader assumed.
+        cash_dividends: Those that were given to it, or that it inferred from American prices.
+            ``dividend`` already stands for them: see ``with_cash_dividends``.
 
     Examples:
         >>> quotes = hj.Quotes(
@@ -56,6 +59,7 @@ class Quotes:
     columns: Mapping[str, str] | None = field(default=None, compare=False, metadata=ASIDE)
     ignored_columns: tuple[str, ...] = field(default=(), compare=False, metadata=ASIDE)
     assumptions: tuple[str, ...] = field(default=(), compare=False, metadata=ASIDE)
+    cash_dividends: Dividends | None = field(default=None, compare=False, metadata=ASIDE)
 
 
 if TYPE_CHECKING:

@@ -28,7 +28,7 @@ class Screen:
 
     Args:
         two_sided: Need a bid above 0, and an ask no lower (True).
-        min_days: The shortest expiry to keep (10).
+        min_days: The shortest expiry to keep (9.5: ten days, even if it settles at the open).
         out_of_the_money: Keep only that kind, where the file has both (True).
         max_spread: The widest spread, as a share of the volatility (0.5).
         max_deviations: The furthest strike from the forward, in standard deviations (3).
@@ -54,7 +54,7 @@ class Screen:
 
 FOR_A_CHAIN = Screen(
     two_sided=True,
-    min_days=10.0,
+    min_days=9.5,
     out_of_the_money=True,
     max_spread=0.5,
     max_deviations=3.0,

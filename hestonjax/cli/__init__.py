@@ -32,4 +32,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _say(message: str) -> None:
-    print(f"hestonjax: {' '.join(message.split())}", file=sys.stderr)
+    """On one line. A message may quote a file or its name, so control codes are spelt out."""
+    plain = "".join(x if x.isprintable() else repr(x)[1:-1] for x in " ".join(message.split()))
+    print(f"hestonjax: {plain}", file=sys.stderr)

@@ -26,7 +26,7 @@ _TERMS = (
 )
 _READING = (
     *("spot", "rate", "dividend", "valuation_date", "maturity", "use", "date_order"),
-    *("exercise", "delta"),
+    *("exercise", "delta", "spot_deltas_until", "butterfly", "cash_dividends"),
     *("volatility_unit", "rate_unit", "maturity_unit", "price_unit", "decimal_mark", "encoding"),
 )
 _MOST_STEPS = 1_000_000
@@ -58,8 +58,7 @@ def files(options: Namespace) -> list[Path]:
 def model_from(options: Namespace) -> Any:
     given = _given(options, parameter_names(hj.Bates))
     if options.cash_dividends is not None:
-        times, amounts = np.reshape(sorted(options.cash_dividends), (-1, 2)).T
-        given["cash_dividends"] = hj.Dividends(times=times, amounts=amounts) if len(times) else None
+        given["cash_dividends"] = _dividends(options.cash_dividends)
     bases = [CASES[options.case].model] if options.case else [*map(hj.load_model, files(options))]
     if options.assets or any(isinstance(base, hj.Basket) for base in bases):
         _reject_unused(given, ["rate"] * (options.shared_rate is None), "this basket")
@@ -80,6 +79,11 @@ def model_from(options: Namespace) -> Any:
     last = options.dates[-1] if options.dates else options.maturity
     expiries = [last] if last and not isinstance(model.dividend, hj.Piecewise) else []
     return hj.with_cash_dividends(model, cash, expiries)
+
+
+def _dividends(payments: list | None) -> hj.Dividends | None:
+    times, amounts = np.reshape(sorted(payments or ()), (-1, 2)).T
+    return hj.Dividends(times=times, amounts=amounts) if len(times) else None
 
 
 def _would_count_twice(options: Namespace, bases: list) -> bool:
@@ -136,6 +140,7 @@ def quotes_from(options: Namespace) -> hj.Quotes:
     usual = checked_screen(options.screen)
     screen = dataclasses.replace(usual, **_given(options, _fields(hj.Screen)))
     columns, keywords = dict(options.column or ()), _given(options, _READING)
+    keywords["cash_dividends"] = _dividends(options.cash_dividends)
     read = functools.partial(hj.read_quotes, options.quotes, columns=columns, screen=screen)
     return _read(read, keywords, says_counts=options.json)  # Otherwise the report has them.
 
@@ -162,7 +167,7 @@ def _read(read: Callable[..., Any], keywords: dict[str, Any], says_counts: bool)
 def _name_flags(message: str) -> str:
     """The reader's advice names its keywords. Here the user has flags."""
     keywords = r"(?<=pass )(?:spot|rate|dividend|encoding|maturity|exercise|delta|column|dt)\b|"
-    keywords += r"\b(?:encoding|use)(?==)|"
+    keywords += r"\b(?:encoding|use|butterfly)(?==)|"
     keywords += "|".join(rf"\b{name}\b(?!')" for name in _READING if "_" in name)
     flags = re.sub(keywords, lambda found: "--" + found[0].replace("_", "-"), message)
     flags = re.sub(r"columns=\{'(\w+)': '([^']*)'\}", r"--column '\1=\2'", flags)

@@ -8,7 +8,7 @@ from argparse import Namespace
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any, cast
+from typing import Any, BinaryIO, cast
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +20,8 @@ from hestonjax.calibration.search_box import layout_of
 from hestonjax.cli import baskets, choices, plots, self_check
 from hestonjax.cli.runtime import compute, devices
 from hestonjax.io.files import path_files
-from hestonjax.io.files.safe_writes import check_writable, replacing
+from hestonjax.io.files.model_file import model_file
+from hestonjax.io.files.whole_files import check_writable, replacing
 from hestonjax.models.parameters import has_leverage
 from hestonjax.pricing.fourier import has_fourier_price
 
@@ -67,8 +68,8 @@ def simulate(options: Namespace) -> None:
     )
     _write_outputs(
         options,
-        lambda target: path_files.write_paths(
-            paths, options.first_path, target, options.out.suffix.lower()
+        lambda file: path_files.write_paths(
+            paths, options.first_path, file, options.out.suffix.lower()
         ),
         lambda: plots.fan_charts(paths),
     )
@@ -94,7 +95,7 @@ def calibrate(options: Namespace) -> None:
         warnings.warn(doubt, stacklevel=1)
     _write_outputs(
         options,
-        lambda target: hj.save_model(fit.model, target),
+        lambda file: file.write(model_file(fit.model)),
         lambda: plots.smiles(cast(QuoteArrays, quotes), fit.residuals, fit.model.leverage),
     )
     used = np.isfinite(fit.residuals)
@@ -128,7 +129,7 @@ def fit_history(options: Namespace) -> None:
     fit = compute(lambda: hj.fit_history(history, jumps=options.jumps, **terms))
     _write_outputs(
         options,
-        lambda target: hj.save_model(fit.model, target),
+        lambda file: file.write(model_file(fit.model)),
         lambda: plots.volatility(history, compute(lambda: hj.filter_variance(fit.model, history))),
     )
     if options.json:
@@ -255,12 +256,12 @@ def _check_outputs(options: Namespace, suffixes: Sequence[str], *sources: Path) 
 
 
 def _write_outputs(
-    options: Namespace, write: Callable[[Path], None], draw: Callable[[], Any]
+    options: Namespace, write: Callable[[BinaryIO], object], draw: Callable[[], Any]
 ) -> None:
     """Neither file is replaced until both are complete."""
     with contextlib.ExitStack() as stack:
         if options.out:
             write(stack.enter_context(replacing(options.out)))
         if options.plot:
-            target = stack.enter_context(replacing(options.plot))
-            draw().savefig(target, format=options.plot.suffix[1:].lower())
+            file = stack.enter_context(replacing(options.plot))
+            draw().savefig(file, format=options.plot.suffix[1:].lower())

@@ -47,6 +47,7 @@ MATURITY_UNITS = ("days", "weeks", "months", "years")
 PRICE_UNITS = ("money", "underlying")
 QUOTES = ("bid-ask", "volatility", "price")
 EXERCISES = ("american", "european")
+BUTTERFLIES = ("smile", "broker")
 DELTAS = ("forward", "spot", "forward-adjusted", "spot-adjusted")
 
 

@@ -7,6 +7,7 @@ from typing import Any, NoReturn
 
 from hestonjax import __version__
 from hestonjax.cli.names import (
+    BUTTERFLIES,
     CASES,
     COMBINES,
     DATE_ORDERS,
@@ -208,7 +209,7 @@ def _add_text_forms(group: Any) -> None:
 
 
 def _add_fit_history(command: argparse.ArgumentParser) -> None:
-    command.add_argument("prices", type=Path, help="as Yahoo, FRED, Stooq or Investing.com save it")
+    command.add_argument("prices", type=Path, help="a history, as a vendor saves it")
     _add_fit(command)
     command.add_argument(
         "--bounds", nargs="+", type=_limits, default=[], metavar="NAME=LOW,HIGH", help="limit them"
@@ -243,12 +244,26 @@ def _add_calibrate(command: argparse.ArgumentParser) -> None:
     for name in ("spot", "rate", "dividend"):
         market.add_argument(f"--{name}", type=float, help=PARAMETERS[name])
     market.add_argument(
-        "--valuation-date", metavar="YYYY-MM-DD", help="the day of the quotes, or which day to fit"
+        "--cash-dividends",
+        nargs="+",
+        action="extend",
+        type=_dividend,
+        metavar="TIME=AMOUNT",
+        help="all until the last expiry, with the time in years; default: inferred if American",
+    )
+    market.add_argument(
+        "--valuation-date",
+        metavar="YYYY-MM-DD",
+        help="the day of the quotes, or which day to fit; a time may follow",
     )
     market.add_argument("--maturity", help="of a file with one expiry: years, 45D or YYYY-MM-DD")
     market.add_argument("--use", choices=QUOTES, help="default: the first that the file has")
     market.add_argument("--exercise", choices=EXERCISES, help="default: as the file shows")
     market.add_argument("--delta", choices=DELTAS, help="of a surface by delta; default: forward")
+    market.add_argument(
+        "--spot-deltas-until", type=float, help="years; later ones are forward deltas (default 1)"
+    )
+    market.add_argument("--butterfly", choices=BUTTERFLIES, help="default: as the label says")
     _add_screen(command.add_argument_group("screen (the defaults are for a chain)"))
     reading = command.add_argument_group("for ambiguous files (an error names the one needed)")
     reading.add_argument(
@@ -274,7 +289,7 @@ def _add_screen(group: Any) -> None:
         "weight-by-spread": "let tight quotes count for more",
     }.items():
         group.add_argument(f"--{name}", action=argparse.BooleanOptionalAction, help=purpose)
-    group.add_argument("--min-days", type=float, help="the shortest expiry (10)")
+    group.add_argument("--min-days", type=float, help="the shortest expiry (9.5)")
     group.add_argument("--max-deviations", type=float, help="of a strike from the forward (3)")
     group.add_argument("--max-spread", type=float, help="as a share of the volatility (0.5)")
 

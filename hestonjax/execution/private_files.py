@@ -7,8 +7,9 @@ import contextlib
 import errno
 import os
 import stat
-import tempfile
 from pathlib import Path
+
+from hestonjax.support.atomic_writes import atomic_writer
 
 _IS_POSIX = os.name == "posix"
 _MOST_LINKS = 40
@@ -58,16 +59,9 @@ def read_private(path: Path) -> bytes:
 
 
 def write_private(path: Path, content: bytes) -> None:
-    """All or nothing. Unlike ``replacing``, it takes over neither an old file's mode nor a link."""
-    descriptor, name = tempfile.mkstemp(path.suffix, ".partial-", path.parent)
-    partial = Path(name)
-    try:
-        with open(descriptor, "wb") as file:
-            file.write(content)
-        partial.chmod(0o600)
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
+    """All or nothing. It takes over neither an old file's mode nor a link."""
+    with atomic_writer(path, 0o600) as file:
+        file.write(content)
 
 
 def _check(path: Path, status: os.stat_result, is_on_the_way: bool = False) -> None:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from hestonjax.history import transition
-from hestonjax.history.lattice import CHUNK, COLUMNS, TILES
+from hestonjax.history.lattice import CHUNK, COLUMNS
 from hestonjax.history.parameters import Parameters
 from hestonjax.history.recursions import Filter, Filtered, room_for_tables
 from hestonjax.history.transition import Table
@@ -26,7 +26,7 @@ class Gradient(NamedTuple):
 
 
 class _Sums(NamedTuple):
-    """``is_owed`` marks the places in the pool whose sums are yet to be pulled back."""
+    """``is_owed`` marks the tiles whose sums are yet to be pulled back."""
 
     in_tables: Table
     in_slope: Array
@@ -40,39 +40,40 @@ def gradient(run: Filter, filtered: Filtered, in_returns: bool) -> Gradient:
 
     def visit(sums: _Sums, step: Array, number: Array, table: Table, mass: Array) -> _Sums:
         rows, in_slope = transition.slopes(run.model, table, steps.returns[step], mass)
-        place, found = run.offset(step) + number, sums.found
+        found = sums.found
         in_tables = [
-            total if row is None else with_entry(total, place, entry(total, place) + row)
+            total if row is None else with_entry(total, number, entry(total, number) + row)
             for total, row in zip(sums.in_tables, rows, strict=True)
         ]
         if in_returns:  # The first row is the return's centre.
             total = found.returns[step] - rows[0].sum()
             found = found._replace(returns=with_entry(found.returns, step, total))
-        is_owed = with_entry(sums.is_owed, place, jnp.bool_(True))
+        is_owed = with_entry(sums.is_owed, number, jnp.bool_(True))
         return _Sums(in_tables, sums.in_slope + in_slope, is_owed, found)
 
     def at_date(sums: _Sums, step: Array, *_: Array) -> _Sums:
         """Pulls back the sums of the tables that will not be used again."""
 
-        def pull(both: tuple[Table, Gradient], place: Array, number: Array, at: Array) -> tuple:
+        def pull(both: tuple[Table, Gradient], number: Array, at: Array) -> tuple:
             in_tables, found = both
 
             def table(model: Parameters, dt: Array) -> Table:
                 return run._replace(model=model).table(number, dt)
 
-            in_model, in_dt = jax.vjp(table, run.model, steps.dts[at])[1](entry(in_tables, place))
+            in_model, in_dt = jax.vjp(table, run.model, steps.dts[at])[1](entry(in_tables, number))
             found = found._replace(
                 model=jax.tree.map(jnp.add, found.model, in_model),
                 dts=with_entry(found.dts, at, found.dts[at] + in_dt),
             )
-            return with_entry(in_tables, place, [jnp.zeros(x.shape[1:]) for x in in_tables]), found
+            return with_entry(in_tables, number, [jnp.zeros(x.shape[1:]) for x in in_tables]), found
 
         is_due = sums.is_owed & (~run.is_shared | (step == 0))
         in_tables, found = run.over_tables(pull, (sums.in_tables, sums.found), step, is_due)
         return _Sums(in_tables, sums.in_slope, sums.is_owed & ~is_due, found)
 
     nothing = jax.tree.map(jnp.zeros_like, Gradient(run.model, steps.returns, steps.dts))
-    start = _Sums(room_for_tables(), jnp.zeros((CHUNK, COLUMNS)), jnp.zeros(TILES, bool), nothing)
+    length, in_slope = run.capacity.tiles, jnp.zeros((CHUNK, COLUMNS))
+    start = _Sums(room_for_tables(length), in_slope, jnp.zeros(length, bool), nothing)
     factors, sums = run.backward(filtered, start, at_date, visit)
 
     def elsewhere(model: Parameters) -> Array:

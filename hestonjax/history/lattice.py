@@ -5,7 +5,7 @@ volatility, whose noise is the same everywhere, and become geometric near 0, whe
 on the variance in proportion. The trapezoid rule in x then converges exponentially. All the nodes
 below some point are lumped into one, which takes the singularity at 0.
 
-Arrays have room for ``NODES``, in *chunks*. The first chunk is all v0. A *tile* has the moves from
+Nodes come in *chunks*. The first chunk is all v0. A *tile* has the moves from
 one chunk to ``COLUMNS`` neighbouring nodes, with one number of jumps and one ``Part``.
 """
 
@@ -18,17 +18,34 @@ from jax.scipy.special import gammaln
 
 from hestonjax.history.integral_law import LEAST_SHAPE, Part
 from hestonjax.history.parameters import Parameters
+from hestonjax.history.steps import Steps
 from hestonjax.support.elementary import mean_decay
 
-NODES, CHUNK, COLUMNS, TILES = 1024, 16, 48, 320
+CHUNK, COLUMNS = 16, 48
 MOST_JUMPS = 24
 # The spacing, as a share of the width of the narrowest peak: in sqrt(v), and in its log near 0.
 _SPACING, _LOG_SPACING, _LARGEST_LOG_SPACING = 1.3, 0.36, 0.4
-_FEWEST_NODES = COLUMNS
+_FEWEST_NODES, _EASY_NODES = COLUMNS, 614.4
 _LUMP_ERROR = 3e-6
 _WINDOW = 21
 # Below this shape, and this many times sigma^2 dt, the law of the integral is taken in two parts.
 _SPLIT_SHAPE, _SPLIT_VARIANCE = 1.0, 1.0
+
+
+class Capacity(NamedTuple):
+    """How many nodes and tiles the arrays hold, and for how many steps the chances are kept."""
+
+    nodes: int
+    tiles: int
+    block: int
+
+
+LONG = 2**16
+"""A history with room for so many returns is one of bars, whose short steps need more nodes."""
+
+
+def capacity_for(n_returns: int) -> Capacity:
+    return Capacity(1024, 320, 8192) if n_returns < LONG else Capacity(4096, 4096, 2048)
 
 
 class Lattice(NamedTuple):
@@ -61,9 +78,9 @@ class Lattice(NamedTuple):
         log_weight -= jnp.where(is_lump, jnp.log(mass), 0)
         return jnp.where(indices < CHUNK, model.v0, variance), log_weight
 
-    def stationary(self, model: Parameters) -> tuple[Array, Array]:
+    def stationary(self, model: Parameters, length: int) -> tuple[Array, Array]:
         """The chance of each node over the largest, and the log of that one."""
-        indices, rate = jnp.arange(NODES), 2 * model.kappa / model.sigma**2
+        indices, rate = jnp.arange(length), 2 * model.kappa / model.sigma**2
         variance, log_weight = self.nodes(model, indices)
         logs = log_weight - rate * variance + model.shape * jnp.log(rate) - gammaln(model.shape)
         logs = jnp.where((indices >= CHUNK) & (indices < CHUNK + self.n_nodes), logs, -jnp.inf)
@@ -72,12 +89,14 @@ class Lattice(NamedTuple):
 
 
 class Tiles(NamedTuple):
-    """Those of chunk k are numbers ``starts[k]`` to ``starts[k + 1]``. The others are by number.
+    """Each slot of ``Steps`` has tiles for each chunk, slot after slot. Those of the k-th such pair
+    are numbers ``starts[k]`` to ``starts[k + 1]``. The other fields are by number.
 
     ``doubts`` is 1 for a column at the edge of what is kept, and above 0 for the most jumps.
     """
 
     starts: Array
+    slots: Array
     sources: Array
     targets: Array
     jumps: Array
@@ -94,33 +113,44 @@ class Plan(NamedTuple):
     fits: Array
 
 
-def plan(model: Parameters, returns: Array, dts: Array, count: Array, attempt: Array) -> Plan:
-    """Only the first ``count`` returns are real. Each further ``attempt`` leaves more room."""
-    is_real, room = jnp.arange(len(returns)) < count, 2.0**attempt
+def plan(model: Parameters, steps: Steps, attempt: Array) -> tuple[Plan, Steps]:
+    """Each further ``attempt`` leaves more room. The steps come back with the slots that fit."""
+    returns, dts, count, is_real, room = *steps[:3], steps.is_real, 2.0**attempt
     shortest, longest = dts.min(where=is_real, initial=jnp.inf), dts.max(where=is_real, initial=0)
-    lowest, highest = _realized_range(jnp.where(is_real, returns**2 / dts, 0), count)
-    lattice = _lattice(model, shortest, lowest / room**2, highest * room, room)
+    lowest, highest = _realized_range(jnp.where(is_real, returns**2 / dts, 0), count, shortest)
+    capacity = capacity_for(len(returns))
+    lattice = _lattice(model, shortest, (lowest / room**2, highest * room), room, capacity.nodes)
 
-    means = np.arange(MOST_JUMPS + 1)
-    expected = model.intensity * longest
-    log_chances = means * jnp.log(expected) - expected - gammaln(means + 1.0)
-    is_needed = (log_chances + jnp.log(count) > np.log(0.005)) | (means <= expected)
-    most_jumps = jnp.where(expected > 0, jnp.maximum(is_needed.sum(), 1) + 3 * attempt, 0)
-    tiles = _tiles(model, lattice, (shortest, longest), most_jumps, 1 + attempt)
-    fits = (lattice.n_nodes <= NODES - CHUNK) & (tiles.starts[-1] <= TILES)
-    fits &= model.shape >= LEAST_SHAPE
-    return Plan(lattice, tiles, 10.0 ** (-20 - 35.0 * attempt), fits & (most_jumps <= MOST_JUMPS))
+    lengths = [jnp.append(dts[steps.examples], x) for x in (shortest, longest)]
+    most_jumps = _most_jumps(model.intensity * lengths[1], count, attempt)
+    tiles, n_shared = _tiles(model, lattice, steps, lengths, most_jumps, 1 + attempt)
+    fits = (lattice.n_nodes <= capacity.nodes - CHUNK) & (tiles.starts[-1] <= capacity.tiles)
+    fits &= (model.shape >= LEAST_SHAPE) & (most_jumps[-1] <= MOST_JUMPS)
+    return Plan(lattice, tiles, 10.0 ** (-20 - 35.0 * attempt), fits), steps.sharing(n_shared)
 
 
-def _realized_range(squares: Array, count: Array) -> tuple[Array, Array]:
-    """Of the volatilities that the returns allow. A few returns allow any."""
+def _most_jumps(expected: Array, count: Array, attempt: Array) -> Array:
+    """For each slot, the most jumps that any of ``count`` such steps is likely to have."""
+    numbers, means = np.arange(MOST_JUMPS + 1)[:, None], expected[None]
+    log_chances = numbers * jnp.log(means) - means - gammaln(numbers + 1.0)
+    is_needed = (log_chances + jnp.log(count) > np.log(0.005)) | (numbers <= means)
+    return jnp.where(expected > 0, jnp.maximum(is_needed.sum(axis=0), 1) + 3 * attempt, 0)
+
+
+def _realized_range(squares: Array, count: Array, dt: Array) -> tuple[Array, Array]:
+    """The lowest and highest volatility that the returns allow. A few returns allow any.
+
+    Short steps allow a wider window, of a quarter of a day, and so a narrower range.
+    """
+    window = jnp.maximum(jnp.minimum(1 / (1000 * dt), count // 2), _WINDOW).astype(jnp.int32)
     totals = jnp.cumsum(squares)
-    means = (totals[_WINDOW:] - totals[:-_WINDOW]) / _WINDOW
-    is_real = jnp.arange(len(means)) + _WINDOW < count
-    highest = jnp.maximum(means.max(where=is_real, initial=0), squares.max() / 25)
+    means = (jnp.roll(totals, -window) - totals) / window
+    is_real = jnp.arange(len(means)) + window < count
+    highest = jnp.maximum(means.max(where=is_real, initial=0), squares.max() / (window + 4))
     lowest = jnp.maximum(means.min(where=is_real, initial=jnp.inf), 0)
-    is_long = count > _WINDOW
-    return jnp.where(is_long, 0.3 * lowest**0.5, 0), jnp.where(is_long, 2.5 * highest**0.5, jnp.inf)
+    noise, is_long = jnp.sqrt(_WINDOW / window), count > _WINDOW
+    lowest, highest = 0.3**noise * lowest**0.5, 2.5**noise * highest**0.5
+    return jnp.where(is_long, lowest, 0), jnp.where(is_long, highest, jnp.inf)
 
 
 def _step_deviation(model: Parameters, dt: Array) -> Array:
@@ -128,8 +158,8 @@ def _step_deviation(model: Parameters, dt: Array) -> Array:
     return model.sigma / 2 * jnp.sqrt(dt * mean_decay(model.kappa * dt))
 
 
-def _lattice(model: Parameters, dt: Array, lowest: Array, highest: Array, room: Array) -> Lattice:
-    own = jnp.sqrt(model.own_share)
+def _lattice(model: Parameters, dt: Array, realized: tuple, room: Array, length: int) -> Lattice:
+    own, (lowest, highest) = jnp.sqrt(model.own_share), realized
     gap = _rounded(_SPACING * own * _step_deviation(model, dt) / jnp.sqrt(1 + model.kappa * dt / 2))
     spacing = _rounded(jnp.minimum(_LOG_SPACING * own / jnp.abs(model.rho), _LARGEST_LOG_SPACING))
     # Well below this variance, nothing depends on it.
@@ -140,7 +170,7 @@ def _lattice(model: Parameters, dt: Array, lowest: Array, highest: Array, room: 
     reach = 4.5 * room * model.sigma / jnp.sqrt(2 * model.kappa)
     low, high = levels.min() - reach, levels.max() + reach
     # The returns narrow the range only where the model's own is too wide to hold.
-    most = 0.6 * NODES * gap
+    most = _EASY_NODES * gap
     high = jnp.clip(highest, jnp.maximum(low, 0) + most / 4, high)
     high = jnp.maximum(high, levels[0] + 8 * gap)
     low = jnp.maximum(low, jnp.minimum(jnp.minimum(lowest, levels[0] - 8 * gap), high - most))
@@ -150,7 +180,7 @@ def _lattice(model: Parameters, dt: Array, lowest: Array, highest: Array, room: 
     last = _coordinate(high / scale)
     spacing = jnp.minimum(spacing, _rounded((last - first) / (_FEWEST_NODES - 1)))
     first = spacing * jnp.floor(first / spacing)
-    count = jnp.clip(jnp.nan_to_num((last - first) / spacing, nan=NODES) + 1, 0, NODES)
+    count = jnp.clip(jnp.nan_to_num((last - first) / spacing, nan=length) + 1, 0, length)
     count = CHUNK * jnp.ceil(count / CHUNK - 1e-9).astype(jnp.int32)
     return Lattice(scale, first, spacing, count, low <= floor)
 
@@ -169,9 +199,16 @@ def _coordinate(ratio: Array) -> Array:
 
 
 def _tiles(
-    model: Parameters, lattice: Lattice, dts: tuple, most_jumps: Array, room: Array
-) -> Tiles:
-    firsts, end = jnp.arange(0, NODES, CHUNK), CHUNK + lattice.n_nodes
+    model: Parameters, lattice: Lattice, steps: Steps, lengths: list, most_jumps: Array, room: Array
+) -> tuple[Tiles, Array]:
+    """Also how many slots have tiles of their own.
+
+    ``lengths`` has the shortest and the longest step of each slot. The last slot serves them all.
+    """
+    capacity, end = capacity_for(len(steps.returns)), CHUNK + lattice.n_nodes
+    n_slots, n_chunks = len(steps.examples) + 1, capacity.nodes // CHUNK
+    firsts = jnp.tile(CHUNK * jnp.arange(n_chunks), n_slots)
+    *dts, most_jumps = (x.repeat(n_chunks) for x in (*lengths, most_jumps))
     least, most = (lattice.nodes(model, firsts + at)[0] for at in (0, CHUNK - 1))
 
     def reached(variance: Array, sign: int) -> Array:
@@ -189,10 +226,12 @@ def _tiles(
     is_swamped = model.jump_std**2 > 2 * model.own_share * (model.sigma * dts[1]) ** 2
     split = is_split * jnp.where(is_swamped, 1, most_jumps + 1)
     counts = jnp.where(firsts < end, across * (most_jumps + 1 + split), 0)
-    starts = jnp.pad(jnp.cumsum(counts), (1, 0)).astype(jnp.int32)
+    n_shared, is_used = _slots_that_fit(steps, counts.reshape(n_slots, -1).sum(axis=1), capacity)
+    starts = jnp.pad(jnp.cumsum(counts * is_used.repeat(n_chunks)), (1, 0)).astype(jnp.int32)
 
-    numbers = jnp.arange(TILES)
+    numbers = jnp.arange(capacity.tiles)
     chunks = jnp.minimum((starts[None, 1:] <= numbers[:, None]).sum(axis=1), len(firsts) - 1)
+    most_jumps = most_jumps[chunks]
     kinds, along = jnp.divmod(numbers - starts[chunks], across[chunks])
     jumps = jnp.where(kinds > most_jumps, kinds - most_jumps - 1, kinds)
     parts = jnp.where(kinds < split[chunks], Part.REST, Part.WHOLE)
@@ -203,7 +242,17 @@ def _tiles(
     is_cut = (columns == bottom[:, None]) & ~(lattice.is_lumped & (bottom == CHUNK))[:, None]
     is_cut |= columns == top[:, None] - 1
     # The next number of jumps would be this much as likely, or more if the top one is common.
-    beyond = jnp.maximum(model.intensity * dts[1] / (most_jumps + 1), 0.002)
+    beyond = jnp.maximum(model.intensity * dts[1][chunks] / (most_jumps + 1), 0.002)[:, None]
     doubts = jnp.where(((jumps == most_jumps) & (jumps > 0))[:, None], beyond, 0)
-    sources, targets = (x.astype(jnp.int32) for x in (CHUNK * chunks, targets))
-    return Tiles(starts, sources, targets, jumps.astype(float), parts, jnp.where(is_cut, 1, doubts))
+    slots, sources = jnp.divmod(CHUNK * chunks.astype(jnp.int32), capacity.nodes)
+    targets, doubts = targets.astype(jnp.int32), jnp.where(is_cut, 1, doubts)
+    return Tiles(starts, slots, sources, targets, jumps.astype(float), parts, doubts), n_shared
+
+
+def _slots_that_fit(steps: Steps, sizes: Array, capacity: Capacity) -> tuple[Array, Array]:
+    """How many slots can share their tables, and whether each slot is then used."""
+    slots, wanted = jnp.arange(len(sizes)), steps.slots.max(where=steps.is_real, initial=0) + 1
+    totals = jnp.cumsum(sizes) - sizes + sizes[-1] * (slots < wanted)
+    n_shared = slots.max(where=(totals <= capacity.tiles) & (slots <= wanted), initial=0)
+    is_used = (slots < n_shared).at[-1].set(n_shared < wanted)
+    return n_shared.astype(jnp.int32), is_used

@@ -12,10 +12,11 @@ from hestonjax.autodiff.refusal import refuse_derivative
 from hestonjax.autodiff.tangents import with_tangent
 from hestonjax.dynamics.leg import Property
 from hestonjax.dynamics.registry import dynamics_of
-from hestonjax.history.lattice import plan
+from hestonjax.history.lattice import LONG, plan
 from hestonjax.history.parameters import Parameters
 from hestonjax.history.record import prices_and_steps
-from hestonjax.history.recursions import BLOCK, Filter, Filtered, Steps, Trail
+from hestonjax.history.recursions import Filter, Filtered, Trail
+from hestonjax.history.steps import Steps
 from hestonjax.models.bates import JUMP_PARAMETERS
 from hestonjax.models.heston import Heston, checked_model
 from hestonjax.models.parameters import changing, values_of
@@ -26,6 +27,7 @@ LANES = 1024  # So that a batch runs one member at a time on a CPU.
 STARTS = ("stationary", "v0")
 # Of the volatility. Below this, rounding in the transform would show.
 LEAST_SIGMA = 1e-3
+_BAR = 1 / (252 * 20)  # Of twenty minutes on an exchange.
 _ATTEMPTS, _LARGEST_DOUBT = 4, 1e-4
 _NO_JUMPS = "at intensity = 0 the likelihood has no derivative in it: hold it fixed, or raise it"
 
@@ -74,11 +76,11 @@ def admit(model: Heston, prices: Any, dt: Any, drift: Any, start: str, checks: C
     prices, dt = prices_and_steps(prices, dt)
     parameters, returns = _parameters(model, drift, start, checks), log_returns(prices, checks)
     dt, count = checked_steps(dt, len(returns), checks), len(returns)
-    if is_known(returns) and is_known(dt):
-        # One program then serves many lengths.
-        room = BLOCK // 16 if count <= BLOCK // 16 else BLOCK // 2
-        while room < count:
-            room *= 2
+    # Padding lets one program serve many lengths, and gives short steps the finer grid.
+    room = 512 if count <= 512 else max(4096, 2 ** (count - 1).bit_length())
+    if is_known(dt) and peek(dt).min() < _BAR:
+        room = max(room, LONG)
+    if room >= LONG or (is_known(returns) and is_known(dt)):
         returns, dt = padded(returns, room), padded(dt, room) if dt.ndim else dt
     flags: Any = np.int32(count), np.bool_(start == "stationary"), checks.valid
     return Series(parameters, returns, dt, *flags)
@@ -151,12 +153,12 @@ def settled(series: Series) -> tuple[Filter, Filtered, Array]:
     Nothing here has a derivative. If it is not resolved, the filter has no steps.
     """
     model, returns, dt = lax.stop_gradient(inputs_of(series))
-    dts = jnp.broadcast_to(dt, returns.shape)
+    all_steps = Steps.of(returns, dt, series.n_real)
 
     def attempt(number: Array, spare: Trail | None = None) -> tuple[Filter, Filtered]:
-        found = plan(model, returns, dts, series.n_real, number)
+        found, steps = plan(model, all_steps, number)
         count = jnp.where(found.fits & series.valid, series.n_real, 0)
-        run = Filter(model, found, Steps.of(returns, dt, count, found), series.is_stationary)
+        run = Filter(model, found, steps._replace(n_real=count), series.is_stationary)
         return run, run.forward(spare)
 
     def is_in_doubt(filtered: Filtered) -> Array:

@@ -85,7 +85,7 @@ def checked_dividends(dividends: Any, checks: Checks) -> Payments | None:
     return Payments(times=times, amounts=namespace(amounts).broadcast_to(amounts, times.shape))
 
 
-def are_paid_by(times: Array, date: Array) -> Array:
+def are_paid_by(times: Array | np.ndarray, date: Array | np.ndarray) -> Any:
     return times <= date * (1 + _ROUNDINGS * float(np.finfo(times.dtype).eps))
 
 

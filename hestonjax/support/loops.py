@@ -88,5 +88,5 @@ def with_entry(arrays: Any, at: Any, values: Any) -> Any:
 
 
 def padded(array: Any, capacity: int) -> Any:
-    """A known array, with its last entry repeated."""
+    """The array with its last entry repeated."""
     return array[np.minimum(np.arange(capacity), len(array) - 1)]

@@ -10,12 +10,10 @@ import numpy as np
 import pytest
 
 import hestonjax as hj
-from hestonjax.calibration.deltas import CONVENTIONS
 from hestonjax.cli import choices, main, names, runtime
 from hestonjax.cli.parser import build_parser
 from hestonjax.execution import compiling
-from hestonjax.io.cells import date_cells, number_cells
-from hestonjax.io.chains import exercise_styles, layouts, quote_fields, quote_units
+from hestonjax.io.chains import reading
 from hestonjax.io.files import path_files
 from hestonjax.models.cases import CASES
 from hestonjax.models.parameters import parameter_names
@@ -170,12 +168,12 @@ def test_a_folder_that_cannot_be_written_is_found_before_the_run(
 ):
     """A writable file there is no help, since it is replaced and not rewritten."""
 
-    def refuse(*_):
+    def refuse(**_):
         raise PermissionError(13, "Permission denied")
 
     if exists:
         (tmp_path / "paths.npz").write_text("old")
-    monkeypatch.setattr("pathlib.Path.touch", refuse)  # Modes do not stop root.
+    monkeypatch.setattr("tempfile.TemporaryFile", refuse)  # Modes do not stop root.
     monkeypatch.setattr(hj, "simulate", lambda *_: pytest.fail("it ran"))
     assert "no file can be made in" in run(f"{SIMULATE} --out paths.npz", 2)
 
@@ -211,7 +209,7 @@ def test_a_broken_write_leaves_the_old_file_and_nothing_else(
     on_interrupt(signal.default_int_handler)
 
     def write_half(paths, first_path, target, suffix):
-        target.write_text("half")
+        target.write(b"half")
         mishap()
 
     monkeypatch.setattr(path_files, "write_paths", write_half)
@@ -243,19 +241,18 @@ def test_help_and_bad_flags_need_no_jax(line):
 def test_the_flags_words_are_the_librarys():
     assert tuple(names.PARAMETERS) == parameter_names(hj.Bates)
     assert (tuple(CASES), KINDS, SAMPLINGS) == (names.CASES, names.KINDS, names.SAMPLINGS)
-    assert (tuple(quote_fields.IN_YEARS), tuple(layouts.QUOTES)) == (
-        names.MATURITY_UNITS,
-        names.QUOTES,
-    )
-    assert names.DELTAS == CONVENTIONS
-    for name, module in (
-        ("DATE_ORDERS", date_cells),
-        ("DECIMAL_MARKS", number_cells),
-        ("UNITS", quote_fields),
-        ("EXERCISES", exercise_styles),
-        ("PRICE_UNITS", quote_units),
+    for name, option in (
+        ("DATE_ORDERS", "date_order"),
+        ("DECIMAL_MARKS", "decimal_mark"),
+        ("UNITS", "rate_unit"),
+        ("EXERCISES", "exercise"),
+        ("PRICE_UNITS", "price_unit"),
+        ("DELTAS", "delta"),
+        ("MATURITY_UNITS", "maturity_unit"),
+        ("QUOTES", "use"),
+        ("BUTTERFLIES", "butterfly"),
     ):
-        assert getattr(names, name) == tuple(getattr(module, name))
+        assert getattr(names, name) == reading.CHOICES[option]
 
 
 def test_cash_dividends_go_from_flags_and_files_to_the_paths(run):
@@ -329,9 +326,28 @@ def test_a_chain_is_screened_reported_and_drawn(run, tmp_path):
     assert report["left_out"] == {"too near expiry": 18}
     assert report["columns"]["strike"] == "Basis" and "'Basis' (strike)" in printed
     assert "assumed: the forwards come from put-call parity" in printed
-    with pytest.warns(UserWarning, match="assumed to be .*%.*pass --rate"):
+    with pytest.warns(UserWarning) as caught:
         choices.quotes_from(build_parser().parse_args(f"{line} --exercise american".split()))
+    assert "pass --rate if you know it" in str(caught[0].message)
     assert_close(report["forwards"], market.forward(np.array([126, 400]) / 365), 1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_the_flags_of_dividends_and_deltas_reach_the_reader(tmp_path):
+    def quotes(text, flags):
+        (path := tmp_path / "quotes.csv").write_text(text)
+        line = f"calibrate {path} --spot 100 --rate 0.02 {flags}"
+        return choices.quotes_from(build_parser().parse_args(line.split()))
+
+    paying = quotes("T,K,IV\n1,100,0.2", "--cash-dividends 0.5=3")
+    assert_close(np.exp(-paying.dividend), [1 - 0.03 * np.exp(-0.01)], 1e-12)
+    surface, flags = "T,ATM,25D RR,25D BF\n5,0.1,-0.03,0.005", "--dividend 0.05 --delta"
+    forward = quotes(surface, f"{flags} forward")
+    assert_equal(quotes(surface, f"{flags} spot").strike, forward.strike)
+    assert (
+        quotes(surface, f"{flags} spot --spot-deltas-until 9").strike.min() > forward.strike.min()
+    )
+    assert quotes(surface, f"{flags} forward --butterfly broker").implied_vol.max() > 0.1205
 
 
 @pytest.mark.exhaustive

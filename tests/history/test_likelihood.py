@@ -107,6 +107,24 @@ def test_steps_of_several_lengths():
         assert hj.log_likelihood(model, PRICES, dt, 0.02) == pytest.approx(truth, abs=1e-3)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "model",
+    [INDEX, *(pytest.param(x, marks=pytest.mark.exhaustive) for x in (WILD, JUMPING))],
+    ids=["plain", "wild", "jumps"],
+)
+def test_minute_bars_with_their_nights(model):
+    minutes = np.where(np.arange(800) % 390 == 389, 100.0, 1.0) * DAY / 489
+    prices = np.asarray(hj.simulate(jax.random.key(1), model, np.cumsum([0, *minutes]), 1).spot[0])
+    found = hj.log_likelihood(model, prices, minutes, start="v0")
+    runs = [particle_filter(jax.random.key(n), model, prices, 2**14, minutes)[0] for n in range(12)]
+    assert_estimate(mean_of(np.array(runs)), found, 0.1)
+    one = hj.log_likelihood(model, prices[:2], minutes[:1], start="v0")
+    assert one == pytest.approx(
+        log_density(model, np.log(prices[1] / prices[0]), minutes[0]), abs=1e-4
+    )
+
+
 @pytest.mark.exhaustive
 @pytest.mark.slow
 @pytest.mark.parametrize(

@@ -11,7 +11,7 @@ import hestonjax as hj
 from benchmarks import american_chains
 from benchmarks.markets import Market, markets
 from benchmarks.quantlib import TODAY, black_scholes
-from hestonjax.calibration.american_formula import Puts, european_prices
+from hestonjax.calibration.american.lattice import FINE, Payouts, values
 from tests.assertions import assert_close
 from tests.io.market import OPTIONS, SPOT, assert_market, table
 
@@ -51,25 +51,25 @@ def assert_flat(quotes, dividend):
     assert np.all((quotes.bid_vol < 0.2) & (quotes.ask_vol > 0.2))
 
 
-def test_the_formula_gives_back_the_volatility_on_any_market():
-    cases = []
+def test_the_lattice_gives_quantlibs_premium_on_any_market():
+    misses = []
     for model, years, scores in markets(60):
-        if not model.dividend < model.rate < 0:  # QuantLib refuses two boundaries.
-            strikes = Market(model, years, scores).forward() * np.exp(
-                scores * (model.v0 * years) ** 0.5
-            )
-            prices = (american(model, "P", strike, round(365 * years)) for strike in strikes)
-            terms = model.rate * years, model.dividend * years, (model.v0 * years) ** 0.5
-            cases += [
-                (x / k, np.log(model.spot / k), *terms)
-                for x, k in zip(prices, strikes, strict=True)
-            ]
-    prices, *terms, deviation = np.transpose(cases)
-    puts = Puts(*terms)
-    is_held, (truth, slope) = prices > puts.intrinsic + 1e-3 * deviation, puts.european(deviation)
-    misses = (european_prices(puts, prices) - truth) / slope / deviation
-    assert is_held.sum() > 200 and np.abs(misses[is_held]).max() < 0.005
-    assert np.isnan(european_prices(puts, puts.intrinsic)[puts.may_be_exercised]).all()
+        # QuantLib refuses two boundaries.
+        kinds = ["C"] * (not model.rate < model.dividend < 0) + ["P"] * (
+            not model.dividend < model.rate < 0
+        )
+        deviation, days = (model.v0 * years) ** 0.5, round(365 * years)
+        strikes = Market(model, years, scores).forward() * np.exp(scores * deviation)
+        curves = (np.array([[x * years]]) for x in (model.rate, model.dividend))
+        payouts = Payouts(np.array([years]), *curves, np.zeros((1, 0)), np.zeros((1, 0)))
+        found = values(
+            model.spot, payouts, strikes, np.full((1, len(strikes)), model.v0**0.5), FINE
+        )
+        for kind in kinds * int(deviation < 2):
+            truths = [american(model, kind, strike, days) for strike in strikes]
+            scale = np.maximum(strikes, model.spot) * deviation
+            misses += [*np.abs(found.american["CP".index(kind), 0] - truths) / scale]
+    assert len(misses) > 400 and np.quantile(misses, 0.9) < 1e-4 and max(misses) < 3e-3
 
 
 @pytest.mark.parametrize(
@@ -103,10 +103,11 @@ def test_any_one_of_the_rate_and_the_yield_gives_the_other(read, strikes):
 
 def test_puts_on_their_intrinsic_value_show_a_chain_with_no_label_and_no_rate(read):
     text = chain(WIDE, 0.035, 0.015)
-    with pytest.warns(UserWarning, match=r"American prices .* assumed to be 1\.\d+%.*pass rate"):
+    with pytest.warns(UserWarning, match=r"early exercise shows one of 3\.\d+%.*pass rate"):
         quotes = read(text)
     assert quotes.exercise == "american"
-    assert_close((quotes.rate - quotes.dividend), 0.02, atol=0.002)
+    assert_close(quotes.rate, 0.035, atol=5e-4)
+    assert_close(quotes.dividend, 0.015, atol=5e-4)
     with pytest.warns(UserWarning) as warned:
         assert read(text, exercise="european").exercise == "european"
     for message in ("look American", "which is implausible"):

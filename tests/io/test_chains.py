@@ -4,7 +4,6 @@ import calendar
 import gzip
 import io
 import re
-import zipfile
 
 import numpy as np
 import pandas as pd
@@ -62,7 +61,7 @@ def nse_row(call, put):
 
 
 def yahoo_row(o):
-    return [o.symbol(), f"{TODAY} 19:37:33+00:00", o.strike, o.stale, o.bid, o.ask, 3, 3.72, True]
+    return [o.symbol(), f"{TODAY} 21:00:00+00:00", o.strike, o.stale, o.bid, o.ask, 3, 3.72, True]
 
 
 def coin_row(o):
@@ -104,7 +103,7 @@ LAYOUTS = {
         table(
             "Calls,Last Sale,Net,Bid,Ask,Vol,Open Int,Puts,Last Sale,Net,Bid,Ask,Vol,Open Int,",
             ([*old_cboe_side(c), *old_cboe_side(p), ""] for c, p in PAIRS),
-            "SPX (S&P 500 INDEX),4000.00,+7.24,\nJan 02 2025 @ 14:03 ET,\n",
+            "SPX (S&P 500 INDEX),4000.00,+7.24,\nJan 02 2025 @ 16:03 ET,\n",
         ),
         {},
         27,
@@ -203,7 +202,7 @@ LAYOUTS = {
                     o.bid,
                     o.ask,
                     "",
-                    1,
+                    0,
                     "",
                     "E",
                 ]
@@ -358,21 +357,6 @@ def test_compressed_files_workbooks_and_frames(read):
     assert_market(hj.read_quotes(surface.rename_axis("maturity"), spot=SPOT, **RATES), 27)
     columns = {"T": maturities[0], "K": strikes, "iv": smile(maturities[0], strikes), "S": SPOT}
     assert_market(hj.read_quotes(columns | RATES), 9, 1e-15)
-
-
-def test_limits_hold_for_what_is_unpacked(read):
-    with pytest.raises(ValueError, match="unpacks to more than the limit of 10 MB"):
-        read(gzip.compress(b"0" * (10**7 + 1)))
-    with pytest.raises(ValueError, match="damaged gzip"):
-        read(gzip.compress(STACKED.encode())[:-20])
-    padded = io.BytesIO(workbook({}))
-    with zipfile.ZipFile(padded, "a", zipfile.ZIP_DEFLATED) as archive:
-        archive.writestr("xl/padding.xml", b" " * 10**7)
-    for content in (padded.getvalue(), workbook({"one text": [["x" * 30_000]] * 400})):
-        with pytest.raises(ValueError, match="unpacks to more than the limit of 10 MB"):
-            read(content)
-    with pytest.raises(ValueError, match="limit of 100,000 lines"):
-        read(workbook({"far": [[]] * 100_000 + [[1]]}))
 
 
 NEAR_THE_MONEY = [

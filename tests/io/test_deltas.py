@@ -3,7 +3,10 @@
 import numpy as np
 import pytest
 import QuantLib as ql
+from scipy.interpolate import CubicSpline
+from scipy.optimize import brentq
 
+import hestonjax as hj
 from tests.assertions import assert_close
 from tests.io.market import table
 
@@ -46,7 +49,52 @@ def assert_smiles(quotes, convention="forward", deltas=DELTAS, market=MARKET):
 @pytest.mark.parametrize("dividend", [0.01, -0.03, 0.12])
 def test_each_convention_gives_quantlibs_strikes(read, convention, dividend):
     market = MARKET | {"dividend": dividend}
-    assert_smiles(read(GRID, delta=convention, **market), convention, market=market)
+    quotes = read(GRID, delta=convention, spot_deltas_until=np.inf, **market)
+    assert_smiles(quotes, convention, market=market)
+
+
+@pytest.mark.parametrize("adjusted", ["", "-adjusted"])
+def test_spot_deltas_give_way_to_forward_ones_after_a_year(read, adjusted):
+    days = {"ON": 1, "O/N": 1, "SW": 7, "1Y": 365, "368D": 368, "18M": 547.5, "10Y": 3650}
+    for tenor, count in days.items():
+        quotes = read(f"Tenor,25DP,ATM,25DC\n{tenor},12,10,9\n", delta="spot" + adjusted, **MARKET)
+        convention = ("spot" if count < 370 else "forward") + adjusted
+        assert_close(quotes.maturity, count / 365)
+        assert_close(quotes.strike[0], strike(count / 365, 0.12, -0.25, convention), rtol=1e-7)
+
+
+@pytest.mark.parametrize("convention", ["forward", "spot-adjusted"])
+@pytest.mark.parametrize(("years", "rho"), [(0.1, -0.2), (1.0, -0.6), (1.0, 0.5)])
+def test_a_brokers_strangles_give_back_a_heston_smile(read, convention, years, rho):
+    model = hj.Heston(v0=0.015, kappa=1.5, theta=0.015, sigma=0.3, rho=rho, **MARKET)
+    grid = 1.25 * np.exp(np.linspace(-0.6, 0.6, 201) * years**0.5)
+    calls = hj.fourier_price(model, hj.European(strike=grid, maturity=years))
+    smile = CubicSpline(grid, hj.implied_volatility(calls, strike=grid, maturity=years, **MARKET))
+
+    def at_delta(delta):
+        return brentq(lambda x: smile(strike(years, x, delta, convention)) - x, 0.05, 0.25)
+
+    def excess(single, size):
+        total, forward = 0, 1.25 * np.exp(0.03 * years)
+        for kind, delta in ((ql.Option.Call, size), (ql.Option.Put, -size)):
+            level = strike(years, single, delta, convention)
+            for sign, volatility in ((1, single), (-1, float(smile(level)))):
+                total += sign * ql.blackFormula(kind, level, forward, volatility * years**0.5)
+        return total
+
+    middle, truths = at_delta(0), sorted(map(at_delta, DELTAS))
+    cells = [years, middle]
+    for size in (0.25, 0.1):
+        cells += [at_delta(size) - at_delta(-size), brentq(excess, 0.05, 0.25, size) - middle]
+
+    def miss(label, **options):
+        text = table(f"T,ATM,25D RR,25D {label},10D RR,10D {label}", [cells])
+        quotes = read(text, delta=convention, **MARKET, **options)
+        return np.abs(np.sort(quotes.implied_vol) - truths).max()
+
+    # Five quotes do not fix the smile between them: splines of other kinds differ by 5e-4 or more.
+    assert miss("STR") == miss("BF", butterfly="broker") < 5e-4
+    assert miss("BF") == miss("STR", butterfly="smile") > (1e-3 if years == 1 else 0)
 
 
 def spreads(smile):

@@ -1,5 +1,7 @@
 """Histories of prices as people download them."""
 
+import json
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -35,7 +37,70 @@ def german(x):
     return f"{x:,.2f}".translate(str.maketrans(",.", ".,"))
 
 
+def bars(date, order="ohlc", header="", separator=","):
+    def row(day, x):
+        bar = {"o": x + 1, "h": x + 9, "l": x - 9, "c": x}
+        return [*date(day), *(bar[name] for name in order), 4482]
+
+    return table(header, (row(*x) for x in ROWS), separator=separator).lstrip("\n")
+
+
+def unix(scale):
+    return lambda day: [int(day.timestamp()) * scale]
+
+
+def download(ticker):
+    frame = SERIES.rename_axis("Date").to_frame("Close").assign(High=9e3, Low=1.5, Open=2.5)
+    return frame.set_axis(
+        pd.MultiIndex.from_product([frame, [ticker]], names=["Price", "Ticker"]), axis=1
+    )
+
+
 LAYOUTS = {
+    "MetaTrader 4": bars(lambda day: [f"{day:%Y.%m.%d}", "00:00"]),
+    "MetaTrader 5": bars(
+        lambda day: [f"{day:%Y.%m.%d}"],
+        header="<DATE>\t<OPEN>\t<HIGH>\t<LOW>\t<CLOSE>\t<TICKVOL>",
+        separator="\t",
+    ),
+    "Binance": bars(unix(1000)),
+    "Binance, from milliseconds to microseconds": bars(
+        lambda x: unix(1000 ** (1 + x.month // 3 % 2))(x)
+    ),
+    "Binance's JSON": json.dumps([line.split(",") for line in bars(unix(1000)).split()]),
+    "Kraken": bars(unix(1)),
+    "Coinbase": bars(unix(1), "lhoc"),
+    "Bitfinex": bars(unix(1000), "ochl"),
+    "Finam": bars(
+        lambda day: ["SBER", "D", f"{day:%y%m%d}", "000000"],
+        header="<TICKER>;<PER>;<DATE>;<TIME>;<OPEN>;<HIGH>;<LOW>;<CLOSE>;<VOL>",
+        separator=";",
+    ),
+    "six digits, day first": table("Date,Close", ([f"{day:%d%m%y}", x] for day, x in ROWS[::-1])),
+    "CRSP, with a split": table(
+        "PERMNO,date,TICKER,PRC,BID,ASK,RET,CFACPR",
+        (
+            [12345, f"{day:%Y%m%d}", "AB", x * (-1) ** n * (1 + (n < 9)), 1, 2, 0, 1 + (n < 9)]
+            for n, (day, x) in enumerate(ROWS)
+        ),
+    ),
+    "FXCM": table(
+        "DateTime,BidOpen,BidClose,AskOpen,AskClose",
+        ([day, 1, x / 2, 2, 1.5 * x] for day, x in ROWS),
+    ),
+    **{
+        f"Chinese in {code}": bars(
+            lambda x: [f"{x.year}年{x.month}月{x.day}日"], "ochl", "日期,开盘,收盘,最高,最低,成交量"
+        ).encode(code)
+        for code in ("utf-8", "gbk")
+    },
+    **{f"yfinance of {ticker}": download(ticker).to_csv() for ticker in ("BTC-USD", "LOW", "NAV")},
+    **{
+        f"pandas' JSON by {orient}": SERIES.rename_axis("Date")
+        .to_frame("Close")
+        .to_json(orient=orient, date_format="iso")
+        for orient in ("columns", "index", "split", "table")
+    },
     "Yahoo": table(
         "Date,Open,High,Low,Close,Adj Close,Volume",
         ([f"{day:%F}", x + 1, x + 9, x - 9, 2 * x, x, 3878620000] for day, x in ROWS),
@@ -96,6 +161,8 @@ def test_series_and_frames():
         SERIES,
         SERIES[::-1].tz_localize("UTC"),
         SERIES.to_frame("Close").assign(Volume=1),
+        *map(download, ("BTC-USD", "LOW", "OPEN")),
+        download("LOW")["Close"],
     ):
         assert_equal(hj.read_prices(source), PRICES)
     with pytest.raises(ValueError, match="dates must rise"):
@@ -122,6 +189,14 @@ def changed(**prices):
     [
         (changed(at_9=".", at_20="null"), "rows 11, 22: no price", np.delete(PRICES, [9, 20]), 1),
         (ROWS[:30] + ROWS[40:], "15 days, before row 32", np.delete(PRICES, range(30, 40)), 11),
+        (changed(at_9=-12.5), "row 11: a negative price", np.delete(PRICES, 9), 1),
+        (
+            changed(at_9=40.1, at_10=40.2),
+            "rows 11, 12: a price in another unit",
+            np.delete(PRICES, [9, 10]),
+            1,
+        ),
+        (changed(at_89=40.1), "row 91: a price in another unit", PRICES[:-1], 1),
         ([*ROWS[:6], *ROWS[5:]], "row 8: a repeat", PRICES, 1),
         (ROWS[45:] + ROWS[:45], "out of order at row 47", PRICES, 1),
         (
@@ -138,7 +213,18 @@ def changed(**prices):
             1,
         ),
     ],
-    ids=["missing", "gap", "repeat", "order", "stale", "weekends", "split"],
+    ids=[
+        "missing",
+        "gap",
+        "negative",
+        "slip",
+        "last slip",
+        "repeat",
+        "order",
+        "stale",
+        "weekends",
+        "split",
+    ],
 )
 def test_faults_that_have_a_sensible_reading(read, rows, message, kept, longest):
     with pytest.warns(UserWarning) as warned:
@@ -178,3 +264,45 @@ def test_faults_that_have_none(read, text, message):
 
 def test_a_chosen_column(read):
     assert_equal(read(LAYOUTS["Yahoo"], column="close"), 2 * PRICES)
+    both = pd.concat([download("LOW"), 2 * download("HD")], axis=1)
+    assert_equal(hj.read_prices(both, column="HD"), 2 * PRICES)
+    with pytest.raises(ValueError, match=r"pass column with one of .*'HD'"):
+        hj.read_prices(both)
+
+
+def test_another_column_shows_that_points_part_the_thousands(read):
+    rows = ([f"{day:%d.%m.%Y}", f"{25 * x:,.0f}".replace(",", "."), "-0,19%"] for day, x in ROWS)
+    assert_equal(read(table("Data,Último,Var%", rows).encode("cp1252")), np.round(25 * PRICES))
+
+
+@pytest.mark.parametrize("year", [1965, 1972, 2000, 2023])
+def test_unix_times_of_any_year(read, year):
+    days = pd.bdate_range(f"{year}-03-01", periods=90)
+    times = days.astype("M8[ms]").astype(int).tolist()
+    records = [{"Date": time, "Close": x} for time, x in zip(times, PRICES, strict=True)]
+    for content in (records, {"Close": dict(zip(times, PRICES, strict=True))}):
+        assert_equal(read(json.dumps(content)).dates, days.values)
+
+
+@pytest.mark.parametrize(
+    ("header", "form"),
+    [
+        ("<DATE>,<TIME>,<CLOSE>", "%y%m%d,%H%M%S"),
+        ("Date,Time,Close", "%m/%d/%Y,%I:%M %p"),
+        ("Gmt time,Close", "%d.%m.%Y %H:%M:%S.000"),
+        ("time,close", "%Y%m%d%H%M"),
+        ("", "%Y%m%d %H%M%S"),
+    ],
+)
+def test_times_of_day(read, header, form):
+    times = DAYS[:15].repeat(6) + pd.to_timedelta(np.tile(np.arange(9, 15), 15), "h")
+    history = read(
+        header + "".join(f"\n{t:{form}},{x}" for t, x in zip(times, PRICES, strict=True))
+    )
+    assert_equal(history.dates, times.values)
+    assert history.dt == pytest.approx(1 / 6 / 252)
+
+
+def test_a_live_row_above_the_days_close(read):
+    with pytest.warns(UserWarning, match="row 2: a live price"):
+        assert_equal(read(plain(ROWS[::-1]).replace("\n", "\n16:00,4100.5\n", 1)), PRICES)

@@ -1,7 +1,7 @@
 """What a release promises, read from the public names and the command line alone.
 
 To pin a release, run ``python -m tests.release.record tests/release/VERSION`` in its checkout.
-A pinned folder never changes.
+A pinned folder never changes, except by an upgrade step that the changelog gives.
 """
 
 import argparse

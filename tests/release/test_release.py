@@ -136,6 +136,7 @@ def test_path_files_keep_their_layout(folder, tmp_path):
 @pytest.mark.core
 @each_release
 def test_pickles_open_whole_and_work(folder):
+    """Those from before 0.3.0 were loaded in that release and saved again."""
     records = pickle.loads((folder / "records.pickle").read_bytes())
     contents = INTERFACES[RELEASES.index(folder)]["records"]
     for found, promised in zip(records, contents.values(), strict=True):

@@ -1,1 +1,1 @@
-"""From bytes to rows of cells, and from cells to numbers and dates. It knows no options."""
+"""From cells to numbers and dates. It knows neither file formats nor options."""

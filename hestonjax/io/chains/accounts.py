@@ -6,12 +6,14 @@ from collections.abc import Collection, Iterator, Sequence
 import numpy as np
 
 from hestonjax.calibration.chain import Chain
-from hestonjax.calibration.notes import Routine
-from hestonjax.io.chains.quote_columns import fields_of, kind_column, strike_column
+from hestonjax.calibration.notes import Routine, listed
+from hestonjax.io.cells.column import shown
+from hestonjax.io.chains.levels import strike_column
+from hestonjax.io.chains.quote_columns import fields_of, kind_column
 from hestonjax.io.chains.quote_table import Table
 from hestonjax.io.chains.table_header import axis_places
-from hestonjax.io.chains.table_text import SHEET
 from hestonjax.io.chains.titles import expiry_in, kind_in
+from hestonjax.io.sheets.workbooks import SHEET
 
 # Parts of headings that suggest an optional field under a name that is not read.
 _HINTS = {
@@ -23,6 +25,10 @@ _HINTS = {
     "weight": re.compile(r"weight", re.I),
 }
 _OTHER_HINTS = re.compile(r"(?i)style|exercise|settle|multiplier|spot|expir|matur")
+_BID_OR_ASK = re.compile(
+    r"(?i)(?!.*(size|sz|qty|quantity|amount|vol|iv|exch|time|date|cond|underl|spread))"
+    r".*(bid|(?<![bmt])ask|offer)"
+)
 
 
 def columns_used(table: Table, chain: Chain, use: str, given: Collection[str]) -> dict[str, str]:
@@ -40,6 +46,7 @@ def columns_used(table: Table, chain: Chain, use: str, given: Collection[str]) -
         "forward": chain.forward is not None and (chain.rate is None or chain.dividend is None),
         "discount": chain.discount is not None and chain.rate is None,
         "weight": True,
+        "settles_at_open": True,
     }
     for name in (*fields_of(use), *filter(has.get, has)):
         if column := table.column(name):
@@ -53,47 +60,45 @@ def columns_ignored(
     """The headings that look relevant, and that are neither used nor cited as evidence."""
     read = {part for heading in used for part in (heading, *heading.split(" or "))}
     axes, hints = axis_places(original.header.cells), (*_HINTS.values(), _OTHER_HINTS)
-    looks_relevant = (
-        heading
-        for at, (heading, meaning) in enumerate(
-            zip(original.header.cells, original.meanings, strict=True)
-        )
-        if at not in axes
-        and (
-            meaning.field not in ("ticker", "delta")
-            if meaning
-            else any(x.search(heading) for x in hints)
-        )
-    )
-    cited = " ".join(note for note in notes if " says" in note)
-    return tuple(
-        dict.fromkeys(x for x in looks_relevant if x not in read and f"column {x!r}" not in cited)
-    )
+    cited, ignored = " ".join(note for note in notes if " says" in note), []
+    for at, heading in enumerate(original.header.cells):
+        if meaning := original.meanings[at]:
+            is_relevant = meaning.field not in ("ticker", "delta")
+        else:
+            is_relevant = any(x.search(heading) for x in hints) or bool(_BID_OR_ASK.match(heading))
+        if is_relevant and at not in axes and f"column {shown(heading)}" not in cited:
+            ignored.append(heading)
+    return tuple(dict.fromkeys(x for x in ignored if x not in read))
 
 
-def doubts(table: Table, chain: Chain, spot: float) -> Iterator[str]:
-    texts = {row.line: " ".join(row.cells) for row in table.remarks if row.line > table.header.line}
-    skipped = [
-        at for at, x in texts.items() if not (x.startswith(SHEET) or kind_in(x) or expiry_in(x))
-    ]
-    if skipped:
-        yield f"skipped {listed(skipped)}: text or a comment, and not a quote"
+def doubts(original: Table, table: Table, chain: Chain, spot: float) -> Iterator[str]:
+    """``original`` is the table with all the file's columns."""
+    below = (x for x in table.remarks if x.line > table.header.line and SHEET not in x.text)
+    if skipped := [row.line for row in below if not (kind_in(row.text) or expiry_in(row.text))]:
+        yield f"skipped {listed(np.array(skipped))}: text or a comment, and not a quote"
     distance = np.abs(np.log10(chain.strike) - np.log10(spot))
     remote = distance > (1 if distance.min() > 1 else 2)
     if remote.any():
         yield (
-            f"the strike in {listed(chain.row[remote].tolist())} is very far from the spot "
+            f"the strike in {listed(chain.row[remote])} is very far from the spot "
             f"{spot:g}; check that both are amounts in the same unit"
         )
     unread = [name for name in ("forward", "discount") if getattr(chain, name) is None]
-    pairs = zip(table.header.cells, table.meanings, strict=True)
+    pairs = zip(original.header.cells, original.meanings, strict=True)
     extra = [heading for heading, meaning in pairs if not meaning or meaning.field in unread]
+    lone = [x.heading for name in ("bid", "ask") for x in table.columns(name, rivals=True)]
+    sides = [*filter(_BID_OR_ASK.match, extra), *lone * (len(lone) == 1)]
+    if sides and chain.bid is None and chain.bid_vol is None:
+        yield (
+            f"column {shown(sides[0])} is not read, so the quotes have no spreads; pass "
+            "columns={'bid': 'its heading'} and likewise ask"
+        )
     for name, hint in _HINTS.items():
         if table.has("weight") if name == "weight" else getattr(chain, name) is not None:
             continue
         if heading := next(filter(hint.search, extra), None):
             yield (
-                f"column {heading!r} is not read, and the {name} is taken as "
+                f"column {shown(heading)} is not read, and the {name} is taken as "
                 f"{int(name == 'weight')}; a column named {name!r} would be read"
                 + (f", or pass {name}" if name != "weight" else "")
             )
@@ -104,18 +109,8 @@ def doubts(table: Table, chain: Chain, spot: float) -> Iterator[str]:
 
 
 def _no_rate(table: Table, chain: Chain) -> str:
-    from_prices = chain.bid is not None or (
-        chain.price is not None and not table.has("implied_vol")
-    )
-    cause = (
-        "no strike has both a call and a put to give the forward, so prices were converted with"
-        if from_prices
-        else "nothing gives the rates or the forwards, so the model has"
-    )
+    cause = "nothing gives the rates or the forwards, so the model has"
+    if chain.bid is not None or (chain.price is not None and not table.has("implied_vol")):
+        cause = "no strike has both kinds to give the forward, so prices were converted with"
     advice = ", and also pass dividend if there is one" * (chain.dividend is None)
     return f"{cause} a rate of 0; pass rate{advice}"
-
-
-def listed(lines: Sequence[int], most: int = 20) -> str:
-    more = f" and {len(lines) - most} more" if len(lines) > most else ""
-    return f"row{'s' * (len(lines) > 1)} {', '.join(map(str, lines[:most]))}{more}"

@@ -5,53 +5,12 @@ import re
 from typing import NamedTuple
 
 from hestonjax.io.chains.heading_words import match_words, without_side
+from hestonjax.io.vendors import ANY_VENDOR, TABLE, Vendor, ranked_headings
 
-# For each field, groups of names from the most to the least specific. A later group counts only
-# if no earlier one is present: beside "IV", a column "Vol" is the traded volume.
-SYNONYMS = {
-    "maturity": (
-        "maturity, time to maturity, time to expiry, time to expiration, ttm, tte, year fraction",
-        "years, years to expiry, years to expiration, years to maturity, t, tau, texp",
-        "expiry, expiration, expiry date, expiration date, maturity date, exp date, expires",
-        "days, dte, days to expiry, days to expiration, days to maturity",
-        "tenor, term, exp",
-        "time",
-    ),
-    "strike": ("strike, strikes, strike price, exercise price", "k"),
-    "implied_vol": (
-        "implied vol, implied volatility, impl vol, imp vol, ivol, iv",
-        "mid iv, iv mid, mid vol, mark iv, market vol, black vol, bs vol",
-        "volatility, sigma",
-        "vol",
-    ),
-    "price": (
-        "price, option price, market price, premium",
-        "mid, mid price, mark, mark price",
-        "settlement, settlement price, settle",
-        "last, last price",
-    ),
-    "kind": (
-        "kind, call put, put call, option type, cp, pc, cp flag, call or put",
-        "type, right, flag",
-    ),
-    "spot": (
-        "spot, spot price, underlying price, underlying last, stock price, index level, s0",
-        "underlying, s",
-    ),
-    "rate": ("rate, interest rate, risk free rate, risk free, zero rate", "interest, r, rf, ir"),
-    "dividend": ("dividend, dividends, dividend yield, dividend rate, div yield", "div, q"),
-    "delta": ("delta",),
-    "weight": ("weight, weights", "w, wt"),
-    "valuation_date": (
-        "valuation date, valuation, pricing date, quote date, as of, as of date",
-        "trade date, value date",
-        "date, today",
-    ),
-}
 FIELDS = (
-    *SYNONYMS,
+    *TABLE["quotes"],
     *("bid", "ask", "bid_vol", "ask_vol", "moneyness", "symbol", "forward", "discount"),
-    *("last_trade", "style", "ticker"),
+    *("last_trade", "style", "ticker", "settles_at_open"),
 )
 # If a heading names two units, the earlier one here holds: "days (business)", "days / 365".
 _UNITS = {
@@ -64,12 +23,10 @@ _UNITS = {
     "days": "days day dte d",
 }
 _UNIT_OF_WORD = {word: unit for unit, words in _UNITS.items() for word in words.split()}
-_FIELD_OF_NAME = {
-    name.replace(" ", ""): (field, rank)
-    for field, groups in SYNONYMS.items()
-    for rank, group in enumerate(groups)
-    for name in group.split(",")
-}
+_MONEYNESS = re.compile(
+    r"(?i)((log|ln|fwd|forward|spot)[\W_]*)*(moneyness|k ?/ ?[sf]0?|[sf]0? ?/ ?k)\)?( ?[(\[].*)?"
+)
+_WORD_BREAK = re.compile(r"(?<=[a-z\d])(?=[A-Z][a-z])|(?<=bid|ask)(?=1)")
 _BRACKETS = re.compile(r"\([^()]*\)|\[[^\[\]]*\]")
 
 
@@ -77,11 +34,13 @@ _BRACKETS = re.compile(r"\([^()]*\)|\[[^\[\]]*\]")
 _LAST_RESORTS = ("vol", "time")
 # A mid, mark or settlement goes before these, however it is spelt.
 _STALE = ("last", "lastprice")
-_WORDS_RANK, LAST_RANK = 10, 999
+_WORDS_RANK, _LAST_RANK = 10, 999
+# The ranks of columns that the user has named, and of those that we derive.
+CHOSEN, FROM_A_TITLE, FROM_A_SYMBOL = -100, 997, 998
 
 
 class Heading(NamedTuple):
-    """``rank`` is 0 for the most specific names of ``field``. ``side`` is "call" or "put"."""
+    """``rank`` is lowest for the most specific names of ``field``. ``side`` is "call" or "put"."""
 
     field: str
     rank: int
@@ -90,8 +49,11 @@ class Heading(NamedTuple):
 
 
 @functools.lru_cache(maxsize=4096)
-def interpret(heading: str) -> Heading | None:
+def interpret(heading: str, vendor: Vendor = ANY_VENDOR) -> Heading | None:
     """The meaning of a heading, whatever its case and punctuation. None for an extra column."""
+    heading = heading[:200]
+    if _MONEYNESS.fullmatch(heading):
+        return Heading("moneyness", _WORDS_RANK, _unit(f"of {heading}", ""))
     bare = _BRACKETS.sub(" ", heading)
     if not _words(bare):
         heading = bare = re.sub(r"[][()]", " ", heading)
@@ -99,29 +61,27 @@ def interpret(heading: str) -> Heading | None:
     aside = [word for word in aside if word in ("bid", "ask", "call", "calls", "put", "puts")]
     if len(aside) == 1:
         words += aside
-    if found := _by_name(heading, words):
-        return found
-    side, words = without_side(words)
-    if side and (found := _by_name(heading, words)):
-        return found._replace(side=side)
-    if match := match_words([word for word in words if word not in _UNIT_OF_WORD], side):
+    side, rest = without_side(words)
+    for own_side, own_words in [(None, words), *[(side, rest)] * bool(side)]:
+        if found := _by_name(heading, own_words, ranked_headings("quotes", vendor)):
+            return found._replace(side=own_side) if found.field else None
+    if match := match_words([word for word in rest if word not in _UNIT_OF_WORD], side):
         unit = _unit(f"of {heading}", "") if match[0] != "valuation_date" else None
         return Heading(match[0], _WORDS_RANK + match[1], unit, side)
     return None
 
 
-def _by_name(heading: str, words: list[str]) -> Heading | None:
+def _by_name(heading: str, words: list[str], known: dict[str, tuple[str, int]]) -> Heading | None:
     names = ["".join(words)]
     if words and words[-1] in _UNIT_OF_WORD:
         names += ["".join(words[:-1]), "".join(words[:-1]).removesuffix("in")]
-    for name in names:
-        if name in _FIELD_OF_NAME:
-            field, rank = _FIELD_OF_NAME[name]
-            if name in _STALE and (match := match_words(["last"], None)):
-                rank = _WORDS_RANK + match[1] - 1
-            return Heading(
-                field, LAST_RANK if name in _LAST_RESORTS else rank, _unit(heading, name)
-            )
+    for name in filter(known.__contains__, names):
+        field, rank = known[name]
+        if rank < 0:  # A vendor's own heading names no unit.
+            return Heading(field, rank)
+        if name in _STALE and (match := match_words(["last"], None)):
+            rank = _WORDS_RANK + match[1] - 1
+        return Heading(field, _LAST_RANK if name in _LAST_RESORTS else rank, _unit(heading, name))
     return None
 
 
@@ -134,5 +94,5 @@ def _unit(heading: str, name: str) -> str | None:
 
 
 def _words(heading: str) -> list[str]:
-    separated = re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", " ", heading.replace("S&P", "SPX"))
+    separated = _WORD_BREAK.sub(" ", heading.replace("S&P", "SPX"))
     return re.findall(r"[^\W_]+", separated.replace("%", " percent ").casefold())

@@ -1,52 +1,63 @@
-"""The kind, expiry and strike in the symbol of a listed option."""
+"""The root, expiry, kind and strike in the symbol of a listed option."""
 
 import re
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-_MONTHS = "JAN FEB MAR APR MAY JUN JUL AUG SEP OCT NOV DEC"
-# The OCC's, whose strike is in thousandths. OptionMetrics leaves out its leading zeros.
-_OCC = re.compile(r"(?:O:)?([A-Z^][A-Z\d.]{0,5}?)( *)(\d\d)(\d\d)(\d\d)([CP])(\d{4,8})")
-_DERIBIT = re.compile(r"([A-Z_]+)-(\d\d?)([A-Z]{3})(\d\d)-(\d+)(?:D(\d+))?-([CP])")
-_BARCHART = re.compile(r"\$?([A-Z.]+)\|20(\d\d)(\d\d)(\d\d)\|([\d,]+)\.(\d+)W?([CP])")
-# CBOE's older files: the months of calls are A to L, and those of puts M to X.
-_OPRA = re.compile(r".*\(([A-Z]+)(\d\d)(\d\d)([A-X])(\d+)(?:\.(\d+))?(?:-[A-Z\d])?\)")
-_INDEXES = re.compile(r"\^?(SPX|XSP|NDX|XND|NQX|M?RUT|DJX|VIX|XEO|MXEA|MXEF)(W|P|Q|PM)?")
+import pandas as pd
+
+_ROOT, _DAY = r"(?P<root>[A-Z][A-Z\d.]{0,5}?)", r"(?P<day>\d{6})"
+_COIN, _COIN_END = r"(?P<root>[A-Z_]+)", r"-(?P<strike>[\dD.]+)-(?P<kind>[CP])(?:-[A-Z]+)?"
 
 
-class Contract(NamedTuple):
-    """As cells. The strike has an exponent, so that it reads the same under any decimal mark."""
+class Form(NamedTuple):
+    """``day`` is a format of strptime, and ``divisor`` takes the strike to money."""
 
-    ticker: str = ""
-    maturity: str = ""
-    strike: str = ""
-    kind: str = ""
-    style: str = ""
-
-
-def parse_symbol(cell: str) -> Contract | None:
-    cell = cell.upper()
-    if (found := _OCC.fullmatch(cell)) and (found[2] or len(found[7]) == 8):
-        root, _, year, month, day, kind, strike = found.groups()
-        return _listed(root, f"20{year}-{month}-{day}", f"{strike}e-3", kind)
-    if (found := _DERIBIT.fullmatch(cell)) and found[3] in _MONTHS.split():
-        root, day, month, year, whole, part, kind = found.groups("")
-        expiry = f"20{year}-{_MONTHS.index(month) // 4 + 1:02}-{int(day):02}"
-        return Contract(root, expiry, _strike(whole, part), kind, "european")
-    if found := _BARCHART.fullmatch(cell):
-        root, year, month, day, whole, part, kind = found.groups()
-        return _listed(root, f"20{year}-{month}-{day}", _strike(whole.replace(",", ""), part), kind)
-    if found := _OPRA.fullmatch(cell):
-        root, year, day, letter, whole, part = found.groups("")
-        is_put, number = divmod(ord(letter) - ord("A"), 12)
-        return _listed(root, f"20{year}-{number + 1:02}-{day}", _strike(whole, part), "CP"[is_put])
-    return None
+    pattern: str
+    day: str
+    market: str = "United States"
+    divisor: int = 1
 
 
-def _strike(whole: str, part: str) -> str:
-    return f"{whole}{part}e-{len(part)}"
+_FORMS = (
+    # The OCC's. OptionMetrics leaves out the leading zeros of the strike.
+    Form(rf"(?:O:|\^)?{_ROOT} *{_DAY}(?P<kind>[CP])(?P<strike>\d{{8}})", "%y%m%d", divisor=1000),
+    Form(rf"{_ROOT} +{_DAY}(?P<kind>[CP])(?P<strike>\d{{4,8}})", "%y%m%d", divisor=1000),
+    # Barchart's.
+    Form(r"\$?(?P<root>[A-Z.]+)\|(?P<day>\d{8})\|(?P<strike>[\d,.]+)W?(?P<kind>[CP])", "%Y%m%d"),
+    # CBOE's older files. One letter is the kind and the month: A to L for calls, M to X for puts.
+    Form(
+        r".*\((?P<root>[A-Z]+)(?P<day>\d{4})(?P<kind>[A-X])(?P<strike>[\d.]+)(?:-[A-Z\d])?\)",
+        "%y%d%m",
+    ),
+    # Deribit's and Bybit's, and then those of Binance and OKX.
+    Form(rf"{_COIN}-(?P<day>\d\d?[A-Z]{{3}}\d\d){_COIN_END}", "%d%b%y", "crypto"),
+    Form(rf"{_COIN}(?:-USD\w*)?-{_DAY}{_COIN_END}", "%y%m%d", "crypto"),
+)
 
 
-def _listed(root: str, expiry: str, strike: str, kind: str) -> Contract:
-    """In the United States, options on shares and funds are American, and those on indexes not."""
-    is_index = _INDEXES.fullmatch(root)
-    return Contract(root, expiry, strike, kind, "european" if is_index else "american")
+def form_of(cells: list[str]) -> Form | None:
+    """The form of symbol that most of these cells have, if any has one."""
+    counts = {x: sum(bool(re.fullmatch(x.pattern, y[:100].upper())) for y in cells) for x in _FORMS}
+    return max(counts, key=counts.__getitem__) if any(counts.values()) else None
+
+
+def contracts(symbols: pd.Series, form: Form, has_strikes: bool) -> dict[str, Any]:
+    """The cells of the fields "root", "maturity" and "kind", and "strike" unless a table has it."""
+    text = symbols.astype(str).str.upper()
+    if has_strikes:  # Few symbols are then left to read.
+        text = text.str.replace(r"\d{4,8}$", "00000000", regex=True)
+    codes, distinct = pd.factorize(text, use_na_sentinel=False)
+    parts = pd.Series(distinct).str.extract(rf"^\s*{form.pattern}\s*$")
+    day, kind = parts["day"], parts["kind"]
+    if form.day == "%y%d%m":
+        letters = kind.map(lambda letter: ord(letter) - ord("A"), na_action="ignore")
+        day = day + (letters % 12 + 1).map("{:02.0f}".format)
+        kind = (letters // 12).map({0: "C", 1: "P"})
+    found = {
+        "root": parts["root"],
+        "maturity": pd.to_datetime(day, errors="coerce", format=form.day),
+    }
+    if not has_strikes:
+        strikes = parts["strike"].str.replace(",", "").str.replace("D", ".")
+        found["strike"] = pd.to_numeric(strikes, errors="coerce") / form.divisor
+    return {name: cells.array.take(codes) for name, cells in (found | {"kind": kind}).items()}

@@ -9,7 +9,8 @@ _ROLES = {
     **dict.fromkeys(("c", "call", "calls"), "call"),
     **dict.fromkeys(("p", "put", "puts"), "put"),
     **dict.fromkeys(("rr", "riskreversal", "riskrev"), "risk_reversal"),
-    **dict.fromkeys(("bf", "fly", "bfly", "butterfly", "str", "strangle"), "butterfly"),
+    **dict.fromkeys(("bf", "fly", "bfly", "butterfly", "ss", "smilestrangle"), "butterfly"),
+    **dict.fromkeys(("str", "stg", "strangle", "ms", "marketstrangle", "brokerfly"), "strangle"),
 }
 _MARK = "(d|delta|δ)?"
 _ROLE = f"({'|'.join(_ROLES)})"
@@ -20,7 +21,10 @@ _FILLER = re.compile(r"(implied)?vol(atility|s)?|iv|[\W_]")
 
 
 class DeltaLabel(NamedTuple):
-    """``role`` is "at the money" or one of ``_ROLES``. A bare "25C" might be a strike."""
+    """``role`` is "at the money" or one of ``_ROLES``, where a strangle is a broker's.
+
+    A label ``is_clear`` if it cannot be a strike, as "25C" might.
+    """
 
     role: str
     percent: int = 0

@@ -37,11 +37,8 @@ _SPELLINGS = {
     "distance diff delta gamma vega theta rho exchange exch indicator id hist historical realized "
     "realised rank percentile spread skew hour hours count group error ratio log",
 }
-_SIDES = {
-    word: words[0]
-    for words in (("call", "calls", "c", "ce"), ("put", "puts", "p", "pe"))
-    for word in words
-}
+_SIDES = dict.fromkeys(("call", "calls", "c", "ce"), "call")
+_SIDES |= dict.fromkeys(("put", "puts", "p", "pe"), "put")
 _SHORT = {side + word[0]: [side, word] for side in "cp" for word in ("bid", "ask")}
 
 
@@ -100,6 +97,7 @@ _RULES = (
     _Rule("ticker", "ticker", "symbol underlying"),
     _Rule("ticker", "underlying symbol"),
     _Rule("ticker", "secid"),
+    _Rule("root", "root", "symbol"),
     _Rule("symbol", "symbol", "contract instrument occ osi"),
     _Rule("symbol", "contract"),
     _Rule("symbol", "instrument"),

@@ -1,75 +1,67 @@
 """Brings each layout of a table to one quote in each row, with a column for each field."""
 
-import itertools
 import re
 from dataclasses import replace
 
+import numpy as np
+import pandas as pd
+
+from hestonjax.calibration.chain import filled
 from hestonjax.calibration.notes import Routine
-from hestonjax.io.cells.grid import Row
-from hestonjax.io.cells.number_cells import rough_number
-from hestonjax.io.chains.coded_cells import decoded
-from hestonjax.io.chains.column_names import LAST_RANK, Heading, interpret
-from hestonjax.io.chains.contract_symbols import Contract, parse_symbol
+from hestonjax.io.cells.column import Row, shown
+from hestonjax.io.chains.column_names import CHOSEN, FROM_A_SYMBOL, FROM_A_TITLE, Heading, interpret
+from hestonjax.io.chains.contract_symbols import contracts, form_of
 from hestonjax.io.chains.matrices import is_matrix, melted
+from hestonjax.io.chains.quote_fields import TRUTHS
 from hestonjax.io.chains.quote_table import Table
-from hestonjax.io.chains.table_text import check_alignment
 from hestonjax.io.chains.titles import expiry_in, kind_in, under_labels
+from hestonjax.io.vendors import MARKETS
 
 QUOTES = {"bid-ask": ("bid", "ask"), "volatility": ("implied_vol",), "price": ("price",)}
 """What a fit can use, best first, and the fields that each needs."""
 
-_TRUTHS = {
-    **dict.fromkeys(("true", "t", "yes", "y", "1", "1.0"), True),
-    **dict.fromkeys(("false", "f", "no", "n", "0", "0.0", "-1"), False),
-}
 _OTHER = {"call": "put", "put": "call"}
 _SIDED = ("bid", "ask", "price", "implied_vol", "bid_vol", "ask_vol")
 # As pandas renames the second of two equal headings.
 _COPY = re.compile(r"(\.1|_[xy])$")
-_SAMPLE = 20
 
 
-def one_quote_a_row(
-    table: Table, use: str | None, ragged: bool, by_delta: bool, notes: list[str]
-) -> Table:
-    """``ragged`` rows may lack their last cells, as those of a workbook do."""
+def one_quote_a_row(table: Table, use: str | None, by_delta: bool, notes: list[str]) -> Table:
     if is_matrix(table):
-        return decoded(melted(table, by_delta, notes), notes)
-    if not ragged:
-        check_alignment(table)
+        return melted(table, by_delta, notes)
     table = _with_sides(_by_content(table), notes)
     sided = {meaning.field for meaning in table.meanings if meaning and meaning.side}
-    wanted = {*QUOTES[use or "bid-ask"]}
-    if sided >= wanted or (sided and not any(map(table.has, _SIDED))):
+    if sided >= {*QUOTES[use or "bid-ask"]} or (sided and not any(map(table.has, _SIDED))):
         table = _stacked(table)
-    if symbols := next((c for c in table.columns("symbol") if any(c.cells)), None):
-        contracts = [parse_symbol(cell) or Contract() for cell in symbols.cells]
-        meanings = [Heading(name, LAST_RANK - 1) for name in Contract._fields]
-        table = table.with_columns(symbols.heading, meanings, contracts)
+    for symbols in table.columns("symbol", rivals=True):
+        if form := form_of(symbols.sample):
+            table = replace(table, market=MARKETS[form.market])
+            for name, cells in contracts(symbols.cells, form, table.has("strike")).items():
+                table = table.with_column(symbols.heading, Heading(name, FROM_A_SYMBOL), cells)
+            break
     for name, read in (("kind", kind_in), ("maturity", expiry_in)):
-        if any(cells := under_labels(table, read)):
-            table = table.with_column(f"the title's {name}", Heading(name, LAST_RANK - 2), cells)
-    return decoded(table, notes)
+        if (cells := under_labels(table, read)) is not None:
+            table = table.with_column(f"the title's {name}", Heading(name, FROM_A_TITLE), cells)
+    for at in table.places("kind"):
+        table = _with_numbered_kinds(table, at, notes)
+    return table
 
 
 def _by_content(table: Table) -> Table:
     """A column "Call" may hold prices, symbols or truths, and "Symbol" may hold a ticker."""
-    meanings, flags = list(table.meanings), []
-    for at, meaning in enumerate(meanings):
-        rows = table.rows[:: len(table.rows) // _SAMPLE + 1]
-        if any(parse_symbol(row.cells[at]) for row in rows if at < len(row.cells)):
-            meanings[at] = Heading("symbol", at, None, meaning and meaning.side)
+    found = table
+    for at, meaning in enumerate(table.meanings):
+        column = table.column_at(at)
+        if not column.is_numeric and form_of(column.sample):
+            found = found.with_meaning(at, Heading("symbol", at, None, meaning and meaning.side))
         elif meaning and meaning.field == "symbol":
-            meanings[at] = meaning._replace(field="ticker")
+            found = found.with_meaning(at, meaning._replace(field="ticker"))
         elif meaning and meaning.side and meaning.field in ("price", "kind"):
-            cells = [cell.lower() for cell in table.column_at(at).cells]
-            if {*cells} <= _TRUTHS.keys():
-                kinds = [meaning.side if _TRUTHS[c] else _OTHER[meaning.side] for c in cells]
-                meanings[at], flags = None, [(table.header.cells[at], kinds)]
-    table = replace(table, meanings=meanings)
-    for heading, kinds in flags:
-        table = table.with_column(heading, Heading("kind", LAST_RANK - 3), kinds)
-    return table
+            kinds = {x: meaning.side if y else _OTHER[meaning.side] for x, y in TRUTHS.items()}
+            if {*map(str.lower, column.sample)} <= kinds.keys() and column.is_filled.all():
+                cells = pd.Series(column.each(str.lower)).replace(kinds)
+                found = found.with_cells(at, cells).with_meaning(at, Heading("kind", 0))
+    return found
 
 
 def _with_sides(table: Table, notes: list[str]) -> Table:
@@ -84,28 +76,22 @@ def _with_sides(table: Table, notes: list[str]) -> Table:
     ]
     if not any(meaning.field in _SIDED for *_, meaning in pairs):
         return table
-    first_side = _first_side(table, pairs)
-    if first_side is None:
+    if (first_side := _first_side(table, pairs)) is None:
         return table
     notes.append(Routine(f"of two equal headings, the first is the {first_side}s'"))
-    meanings = list(table.meanings)
     for first, second, meaning in pairs:
-        meanings[first] = meaning._replace(side=first_side)
-        meanings[second] = meaning._replace(side=_OTHER[first_side])
-    return replace(table, meanings=meanings)
+        table = table.with_meaning(first, meaning._replace(side=first_side))
+        table = table.with_meaning(second, meaning._replace(side=_OTHER[first_side]))
+    return table
 
 
 def _first_side(table: Table, pairs: list[tuple]) -> str | None:
     """As the strike rises a call gets cheaper, and a put dearer. Failing that, a label tells."""
-    strikes = [at for at, m in enumerate(table.meanings) if m and m.field == "strike"]
-    votes = 0
+    strikes, votes = next(table.columns("strike", rivals=True), None), 0
     for first, second, meaning in pairs:
         if strikes and meaning.field in ("bid", "ask", "price"):
-            columns = (table.column_at(at).cells[:2000] for at in (strikes[0], first, second))
-            rows = [tuple(map(rough_number, cells)) for cells in zip(*columns, strict=True)]
-            for before, after in itertools.pairwise(rows):
-                change = (after[0] - before[0]) * (after[1] - before[1] - after[2] + before[2])
-                votes += (change < 0) - (change > 0)
+            gaps = table.column_at(first).rough - table.column_at(second).rough
+            votes -= np.nansum(np.sign(np.diff(strikes.rough) * np.diff(gaps)))
     if votes:
         return "call" if votes > 0 else "put"
     title = [row for row in table.remarks if row.line < table.header.line][-1:]
@@ -115,28 +101,46 @@ def _first_side(table: Table, pairs: list[tuple]) -> str | None:
 
 def _stacked(table: Table) -> Table:
     """A row for each side of each row. A side's best column for a field stands for it."""
-    best: dict[tuple[str, str | None], tuple[int, int]] = {}
-    for at, meaning in enumerate(table.meanings):
-        if meaning and meaning.side:
-            key = (meaning.field, meaning.side)
-            best[key] = min(best.get(key, (meaning.rank, at)), (meaning.rank, at))
+    best: dict[tuple[str, str | None], int] = {}
+    ranked = sorted((m.rank, at, m) for at, m in enumerate(table.meanings) if m and m.side)
+    for _, at, meaning in ranked:
+        best.setdefault((meaning.field, meaning.side), at)
     sides = [side for side in _OTHER if any((name, side) in best for name in _SIDED)]
-    names = list(dict.fromkeys(name for name, _ in best))
-    # What is quoted comes from the sides alone.
+    # What is quoted comes from the sides alone, and the terms from a shared column if there is one.
     shared = [at for at, m in enumerate(table.meanings) if m and not (m.side or m.field in _SIDED)]
-    places = [[*shared, *(best.get((name, side), (0, -1))[1] for name in names)] for side in sides]
-    rows = [
-        Row(row.line, [*(row.cells[at] if 0 <= at < len(row.cells) else "" for at in own), side])
-        for row in table.rows
-        for side, own in zip(sides, places, strict=True)
-    ]
-    headings, meanings = [], []
-    for sources in zip(*places, strict=True):
-        found = [at for at in sources if at >= 0] or [0]
-        headings.append(" or ".join(dict.fromkeys(table.header.cells[at] for at in found)))
-        meaning = table.meanings[found[0]] if max(sources) >= 0 else None
-        meanings.append(meaning and meaning._replace(side=None))
-    unread = [cell for cell, m in zip(table.header.cells, table.meanings, strict=True) if not m]
-    header = Row(table.header.line, [*headings, "the headings", *unread])
-    meanings += [Heading("kind", -2), *[None] * len(unread)]
-    return replace(table, header=header, meanings=meanings, rows=rows)
+    names = dict.fromkeys(x for x, _ in best if x not in ("strike", "maturity") or not table.has(x))
+    sources = [[at] * len(sides) for at in shared]
+    sources += [own for x in names if max(own := [best.get((x, y), -1) for y in sides]) >= 0]
+    count = len(table.frame)
+    order = np.arange(count * len(sides)).reshape(-1, count).T.ravel()
+    columns, headings, meanings = [], [], []
+    for places in sources:
+        parts = [table.frame.get(at, pd.Series(np.nan, table.frame.index)) for at in places]
+        columns.append(pd.concat(parts, ignore_index=True).take(order))
+        headings.append(" or ".join(dict.fromkeys(table.header.cells[x] for x in places if x >= 0)))
+        meanings.append(filled(table.meanings[max(places)])._replace(side=None))
+    frame = pd.DataFrame(dict(enumerate(x.array for x in columns)), table.lines.repeat(len(sides)))
+    header = Row(table.header.line, headings)
+    stacked = replace(table, header=header, meanings=list(meanings), frame=frame)
+    kinds = pd.Categorical.from_codes(order // count, sides)
+    return stacked.with_column("the headings", Heading("kind", CHOSEN - 1), kinds)
+
+
+def _with_numbered_kinds(table: Table, at: int, notes: list[str]) -> Table:
+    """For kinds written as 0, 1 or 2: as the strike rises a call gets cheaper, and a put dearer."""
+    column, strikes = table.column_at(at), next(table.columns("strike", rivals=True), None)
+    prices = next((c for x in ("ask", "price") for c in table.columns(x, rivals=True)), None)
+    codes = set(column.rough[column.is_filled][:10_000])
+    if not (strikes and prices and 0 < len(codes) <= 2 and codes <= {0, 1, 2}):
+        return table
+    expiries = next((x.cells.array for x in table.columns("maturity", rivals=True)), 0)
+    terms = {"code": column.rough, "expiry": expiries, "strike": strikes.rough}
+    quotes = pd.DataFrame(terms | {"price": prices.rough}).query("price > 0").sort_values("strike")
+    changes = quotes.groupby(["code", "expiry"]).diff().prod(axis=1, skipna=False)
+    trends = np.sign(changes[changes != 0]).groupby(quotes["code"]).mean()
+    kinds = {code: "call" if x < 0 else "put" for code, x in trends.items() if abs(x) > 0.5}
+    if len(set(kinds.values())) < len(codes):
+        return table
+    listed = " and ".join(f"{code:g} is a {kind}" for code, kind in kinds.items())
+    notes.append(f"in column {shown(column.heading)}, {listed}, as the prices show")
+    return table.with_cells(at, pd.Series(column.rough).map(kinds))

@@ -3,19 +3,21 @@
 import re
 from dataclasses import replace
 
+import numpy as np
+import pandas as pd
+
 from hestonjax.calibration.notes import Routine
-from hestonjax.io.cells.grid import Row
-from hestonjax.io.cells.number_cells import rough_number
+from hestonjax.io.cells.column import Row, shown
 from hestonjax.io.chains.column_names import Heading, interpret
 from hestonjax.io.chains.delta_labels import are_delta_labels
 from hestonjax.io.chains.delta_tables import may_be_deltas, with_wings
 from hestonjax.io.chains.quote_table import Table
 from hestonjax.io.chains.table_header import AXES, AXIS_LABEL, axis_places, is_maturity_label
-from hestonjax.io.chains.table_text import check_alignment
 
 CELLS, TOP_ROW = "the matrix", "the top row"
 """The headings of a melted matrix's volatilities, and of what its header held."""
 _WIDEST_SMILE = 8.0
+_KIND_OF_MONEYNESS = re.compile(r"(?i)(?:(?:log|fwd|forward)[-_ ]?)+moneyness")
 _DAYS = re.compile(r"(?i)(\d\d?) ?d")
 
 
@@ -27,11 +29,9 @@ def is_matrix(table: Table) -> bool:
 
 def melted(table: Table, by_delta: bool, notes: list[str]) -> Table:
     """A row for each cell. Other columns, such as a forward for each maturity, stay."""
-    if any(any(row.cells[len(table.meanings) :]) for row in table.rows):
-        check_alignment(table)
     places = axis_places(table.header.cells)
     edge = _left_edge(table, places[0])
-    left, top = table.column_at(edge).cells, [table.header.cells[at] for at in places]
+    left, top = table.column_at(edge).each(str).tolist(), [table.header.cells[at] for at in places]
     if by_delta and not are_delta_labels(top) and any(map(_is_time, left)):
         top = [found[1] if (found := _DAYS.fullmatch(label)) else label for label in top]
     down, across = _axes(table, table.header.cells[edge], left, top, by_delta)
@@ -39,22 +39,23 @@ def melted(table: Table, by_delta: bool, notes: list[str]) -> Table:
     for at in others:
         # A mistyped strike would otherwise pass for an extra column.
         if not table.meanings[at] and at >= places[0] - 1 and _is_like(table, at, places):
-            raise table.error(f"the heading {table.header.cells[at]!r} is no strike or maturity")
+            heading = shown(table.header.cells[at])
+            raise table.error(f"the heading {heading} is no strike or maturity")
     level = int(down.field == "maturity")
     level_field, are_labelled = (down, across)[level].field, are_delta_labels((left, top)[level])
-    rows = []
-    for row, label in zip(table.rows, left, strict=True):
-        cells = row.cells + [""] * (len(table.meanings) - len(row.cells))
-        for at, heading in zip(places, top, strict=True):
-            terms = [_bare(x, level_field == "delta") for x in (label, heading)]
-            rows.append(Row(row.line, [*terms, cells[at], *(cells[other] for other in others)]))
+    left, top = ([_bare(x, level_field == "delta") for x in labels] for labels in (left, top))
+    rest = table.frame[others].take(np.arange(len(left)).repeat(len(top)))
+    cells = np.repeat(left, len(top)), np.tile(top, len(left)), np.ravel(table.frame[places])
+    frame = pd.DataFrame(dict(enumerate([*cells, *(rest[x].array for x in others)])), rest.index)
+    text = " ".join(row.text for row in (*table.remarks, table.header))
     headings = [table.header.cells[edge] or down.field, TOP_ROW, CELLS]
+    if level_field == "moneyness":  # Its heading tells which kind it is.
+        headings[level] = next(iter(_KIND_OF_MONEYNESS.findall(text)), "the moneyness")
     header = Row(table.header.line, [*headings, *(table.header.cells[at] for at in others)])
-    text = " ".join(cell for row in (*table.remarks, table.header) for cell in row.cells)
     in_percent = re.search(r"(?i)(vol\w*|\biv)\W*(in )?(%|percent)", text)
     volatility = Heading("implied_vol", -1, "percent" if in_percent else None)
     meanings = [down, across, volatility, *(table.meanings[at] for at in others)]
-    table = replace(table, header=header, meanings=meanings, rows=rows)
+    table = replace(table, header=header, meanings=meanings, frame=frame)
     table = with_wings(table, level) if are_labelled else table
     _check_volatilities(table, bool(level))
     notes.append(Routine("the matrix holds Black-Scholes volatilities"))
@@ -68,7 +69,7 @@ def _left_edge(table: Table, first_of_the_top: int) -> int:
         meaning = table.meanings[at]
         if meaning and meaning.field in AXES:
             return 0, meaning.rank
-        cells = table.column_at(at).distinct()
+        cells = table.column_at(at).distinct
         return 1, bool(meaning), not (any(map(_is_time, cells)) or are_delta_labels(cells))
 
     return min(range(max(first_of_the_top, 1)), key=doubt)
@@ -98,12 +99,15 @@ def _axes(
 
 def _level_field(table: Table, corner: list[Heading], labels: list[str], by_delta: bool) -> str:
     """A "level" is a bare number, which the spot will show to be a strike or its moneyness."""
-    title = " ".join(cell for row in table.remarks for cell in row.cells).lower()
+    title = " ".join(row.text for row in table.remarks).lower()
     named = {meaning.field: meaning for meaning in corner}
-    says_delta = (
-        re.search(r"\bdeltas?\b", title) and "strike" not in named and may_be_deltas(labels)
-    )
-    if by_delta or says_delta or "delta" in named or are_delta_labels(labels):
+    says_delta = re.search(r"\bdeltas?\b", title) and "strike" not in named
+    if (
+        by_delta
+        or (says_delta and may_be_deltas(labels))
+        or "delta" in named
+        or are_delta_labels(labels)
+    ):
         return "delta"
     if "moneyness" in title or "moneyness" in named:
         return "moneyness"
@@ -116,8 +120,8 @@ def _level_field(table: Table, corner: list[Heading], labels: list[str], by_delt
 
 def _is_like(table: Table, at: int, places: list[int]) -> bool:
     nearest = min(places, key=lambda place: abs(place - at))
-    own, other = (map(rough_number, table.column_at(place).cells) for place in (at, nearest))
-    return all(0.7 * y < x < 1.4 * y for x, y in zip(own, other, strict=True))
+    own, other = (table.column_at(place).rough for place in (at, nearest))
+    return bool(((0.7 * other < own) & (own < 1.4 * other)).all())
 
 
 def _is_time(label: str) -> bool:
@@ -126,19 +130,14 @@ def _is_time(label: str) -> bool:
 
 
 def _bare(label: str, by_delta: bool) -> str:
-    found = AXIS_LABEL.fullmatch(label)
-    return (
-        label if not found else "100%" if found[2].lower() == "atm" and not by_delta else found[2]
-    )
+    bare = found[2] if (found := AXIS_LABEL.fullmatch(label)) else label
+    return "100%" if bare.lower() == "atm" and not by_delta else bare
 
 
 def _check_volatilities(table: Table, times_go_down: bool) -> None:
-    smiles: dict[str, list[float]] = {}
-    for row in table.rows:
-        if (value := rough_number(row.cells[2])) > 0:
-            smiles.setdefault(row.cells[not times_go_down], []).append(value)
-    wide = sum(max(smile) > _WIDEST_SMILE * min(smile) for smile in smiles.values())
-    if 3 * wide > len(smiles):
+    values = pd.Series(table.column_at(2).rough)
+    smiles = values.where(values > 0).groupby(table.frame[int(not times_go_down)].array)
+    if (smiles.max() > _WIDEST_SMILE * smiles.min()).mean() > 1 / 3:
         raise table.error(
             "this matrix varies too much with the strike to hold volatilities; "
             "give prices one in each row, with their kind"

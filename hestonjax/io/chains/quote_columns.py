@@ -1,43 +1,33 @@
 """From a table with one quote in each row to the numbers of a ``Chain``."""
 
+import contextlib
 import re
 from collections.abc import Mapping
-from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from hestonjax.calibration.chain import Chain
 from hestonjax.calibration.notes import Routine
 from hestonjax.calibration.parity import implied_rates, pairs_of
-from hestonjax.io.cells.grid import Column, shown
-from hestonjax.io.cells.number_cells import find_decimal_mark, parse_number, rough_number
+from hestonjax.io.cells.column import Column, shown
 from hestonjax.io.chains import quote_fields as fields
-from hestonjax.io.chains.delta_tables import SPREADS, by_delta, may_be_deltas
 from hestonjax.io.chains.layouts import QUOTES
+from hestonjax.io.chains.levels import read_strikes, strike_column
 from hestonjax.io.chains.matrices import CELLS
 from hestonjax.io.chains.quote_table import Table
-from hestonjax.io.chains.quote_times import time_columns
-from hestonjax.io.chains.titles import spot_in_title
 from hestonjax.support.checks import FINITE, NON_NEGATIVE, POSITIVE
 
 # Vendors write 1e-5 for a volatility that they could not find.
 _DEAD_VOLATILITY = 1e-4
-# A spot may move this much while a chain is saved.
-_SPOT_JITTER = 0.005
-
-
-class Reading(NamedTuple):
-    """``use`` is a key of ``QUOTES``, or "vol bid-ask"."""
-
-    use: str
-    mark: str
 
 
 def chosen_quotes(table: Table, use: str | None, notes: list[str]) -> str:
+    """A key of ``QUOTES``, or "vol bid-ask"."""
+
     def filled(name: str) -> bool:
         column = table.column(name)
-        return column is not None and any(rough_number(cell) > 0 for cell in column.distinct())
+        return column is not None and bool((column.rough > 0).any())
 
     if use is not None:
         if not all(map(table.has, QUOTES[use])):
@@ -56,7 +46,7 @@ def chosen_quotes(table: Table, use: str | None, notes: list[str]) -> str:
     if volatility and _may_be_volume(volatility) and table.has("price"):
         if not table.has("bid"):
             raise table.error(
-                f"column {volatility.heading!r} may be the volatility or the traded volume; "
+                f"column {shown(volatility.heading)} may be the volatility or the traded volume; "
                 "rename it 'implied_vol' or 'volume'"
             )
         return "price"
@@ -69,79 +59,57 @@ def chosen_quotes(table: Table, use: str | None, notes: list[str]) -> str:
     return "price" if table.has("price") else "bid-ask"
 
 
-def decimal_mark_of(table: Table, use: str, given: Mapping[str, float]) -> str:
-    """Only from columns that are used, so that a fault in another does not matter."""
-    names = ("strike", "moneyness", "level", *fields_of(use), "spot", "rate", "dividend", "weight")
-    columns = [table.column(name) for name in (*names, *SPREADS) if name not in given]
-    _, times, dates_first = time_columns(table)
-    used = filter(None, [*columns, None if dates_first else times])
-    return find_decimal_mark(map(fields.without_tenor_units, used), table.separator)
+def fields_of(use: str) -> tuple[str, ...]:
+    return QUOTES.get(use, ("bid_vol", "ask_vol"))
 
 
-def with_quotes(table: Table, reading: Reading) -> Table:
+def with_quotes(table: Table, use: str) -> Table:
     """Without the rows that have no quote, or that do not say what they quote."""
-    least = _DEAD_VOLATILITY if reading.use == "volatility" else 0
-    quoted: Any = table.column(fields_of(reading.use)[-1])
-
-    def is_quote(cell: str) -> bool:
-        number = parse_number(cell, reading.mark)
-        if number is None:
-            return bool(cell)  # Its error comes later, with its place.
-        value = number.value.scaleb(-2) if number.percent else number.value
-        # A price of 0 in a clean surface stays, and is named as being on its bound.
-        return reading.use == "price" or value > least or (value < 0 and bool(least))
-
-    quotes = {cell: is_quote(cell) for cell in quoted.distinct()}
-    table = table.keeping(map(quotes.get, quoted.cells), "no quote")
-    expiries, times, dates_first = time_columns(table)
-    maturities: Any = expiries if dates_first else times
-    terms = zip(strike_column(table)[1].cells, maturities.cells, strict=True)
-    table = table.keeping(map(all, terms), "no strike or maturity")
+    quoted: Any = table.column(fields_of(use)[-1])
+    values = quoted.rough / np.where(quoted.has_percent_sign, 100, 1)
+    # A price of 0 in a clean surface stays, and is named as being on its bound. So does a cell
+    # that is wrong, whose error comes later with its place.
+    is_dead = (values >= 0) & (values <= _DEAD_VOLATILITY) if use == "volatility" else values <= 0
+    table = table.keeping(quoted.is_filled & ~(is_dead & (use != "price")), "no quote")
+    if (maturities := table.column("maturity")) is None:
+        raise table.error(
+            "no column gives the maturity; for a file of one expiry pass maturity, or else pass "
+            "columns={'maturity': 'its heading'}"
+        )
+    has_terms = strike_column(table)[1].is_filled & maturities.is_filled
+    table = table.keeping(has_terms, "no strike or maturity")
     # Exchanges list futures among the options, with a strike of 0.
     if kinds := kind_column(table):
-        table = table.keeping(
-            (cell.upper() not in ("XX", "F", "FUT") for cell in kinds.cells), "not an option"
-        )
+        is_option = kinds.each(lambda cell: cell.upper() not in ("XX", "F", "FUT", "0"))
+        table = table.keeping(is_option, "not an option")
     return table
 
 
 def kind_column(table: Table) -> Column | None:
-    return next(filter(fields.names_kinds, table.columns("kind", rivals=True)), None)
-
-
-def strike_column(table: Table) -> tuple[str, Column]:
-    for name in ("strike", "level", "moneyness", "delta"):
-        if column := table.column(name):
-            return name, column
-    raise table.error("no column gives the strike; pass columns={'strike': 'its heading'}")
+    columns = table.columns("kind", rivals=True)
+    return next((x for x in columns if any(map(fields.is_kind, x.sample))), None)
 
 
 def read_chain(
     table: Table,
-    reading: Reading,
+    use: str,
     years: np.ndarray,
     spot: float | None,
-    volatility_unit: str | None,
+    unit: str | None,
     notes: list[str],
 ) -> Chain:
-    """All but the rates, which the rest may help to read. Deltas get their strikes later."""
-    use, mark = reading
+    """All but the rates, which the rest may help to read. ``unit`` is that of the volatilities."""
 
-    def read(name: str, reader: Any, *arguments: Any) -> np.ndarray | None:
+    def read(name: str, reader: Any, *arguments: Any) -> Any:
         column = table.column(name)
-        return column and fields.each_row(column, reader(column.filled(), mark, *arguments))
+        return column and reader(column, *arguments)
 
     def optional(name: str, reader: Any, *arguments: Any) -> np.ndarray | None:
         """A column that only adds to what is known. 0 is no value."""
-        try:
-            values = read(name, reader, *arguments)
-        except ValueError:
-            return None
-        return (
-            None
-            if values is None or not (values > 0).any()
-            else np.where(values > 0, values, np.nan)
-        )
+        with contextlib.suppress(ValueError):
+            if (values := read(name, reader, *arguments)) is not None and (values > 0).any():
+                return np.where(values > 0, values, np.nan)
+        return None
 
     kinds = kind_column(table)
     found: dict[str, Any] = {"is_call": None}
@@ -154,21 +122,18 @@ def read_chain(
                 + ("" if use == "price" else ", and likewise call_ask, or bid_vol and ask_vol")
             )
         found["is_call"] = fields.calls(kinds)
-    elif kinds and all(map(fields.is_kind, kinds.distinct())):
-        found["is_call"], found["price"] = (
-            fields.calls(kinds),
-            optional("price", fields.amounts, FINITE),
-        )
+    elif kinds and kinds.each(fields.is_kind).all():
+        found = {"is_call": fields.calls(kinds), "price": optional("price", fields.amounts, FINITE)}
 
     is_plain = kinds is None and CELLS not in table.header.cells
     for name in ("implied_vol", "bid_vol", "ask_vol"):
         if name in fields_of(use):
-            found[name] = read(name, fields.volatilities, volatility_unit, not is_plain)
+            found[name] = read(name, fields.volatilities, unit, not is_plain)
         else:
-            found[name] = optional(name, fields.volatilities, volatility_unit, True)
+            found[name] = optional(name, fields.volatilities, unit, True)
     if use == "bid-ask":
         bid, found["ask"] = (read(name, fields.amounts, FINITE) for name in ("bid", "ask"))
-        found["bid"] = np.fmax(bid, 0)  # type: ignore[arg-type]
+        found["bid"] = np.fmax(bid, 0)
         found["price"] = (found["bid"] + found["ask"]) / 2
     elif use == "price":
         found["price"] = read("price", fields.amounts, FINITE)
@@ -176,145 +141,55 @@ def read_chain(
         found["implied_vol"] = (found["bid_vol"] + found["ask_vol"]) / 2
     if use == "price" or found["bid_vol"] is None or found["ask_vol"] is None:
         found["bid_vol"] = found["ask_vol"] = None
-
-    weights = table.column("weight")
-    weight = weights and fields.each_row(weights, fields.fractions(weights, mark, NON_NEGATIVE))
-    chain = Chain(
-        row=np.array([row.line for row in table.rows], np.int64),
-        maturity=years,
-        strike=_strikes(table, mark, spot, notes),
-        weight=np.ones(len(years)) if weight is None else weight,
-        forward=optional("forward", fields.amounts, NON_NEGATIVE),
-        discount=_discounts(table, mark, years),
-        **found,
-    )
     if use in ("volatility", "vol bid-ask"):
         quoted: Any = table.column(fields_of(use)[-1])
-        if np.nanmedian([*map(rough_number, quoted.cells[:100])]) > 10 * np.nanmedian(
-            chain.quoted_vol[:100]
-        ):
+        if np.nanmedian(quoted.rough) > 10 * np.nanmedian(found["implied_vol"]):
             notes.append(Routine("the volatilities are in percent"))
-    if strike_column(table)[0] != "delta":
-        return chain
-    if use in ("bid-ask", "price"):
+    elif strike_column(table)[0] == "delta":
         raise table.error("no column gives the strike, and a delta serves only for volatilities")
-    return by_delta(table, chain, mark, notes)
+
+    weights = table.column("weight")
+    weight: Any = weights and fields.complete(weights, fields.fractions(weights, NON_NEGATIVE))
+    return Chain(
+        row=table.lines,
+        maturity=years,
+        strike=read_strikes(table, spot, notes),
+        weight=np.ones(len(years)) if weight is None else weight,
+        forward=optional("forward", fields.amounts, NON_NEGATIVE),
+        discount=_discounts(table, years),
+        **found,
+    )
 
 
 def with_rates(
-    table: Table,
-    chain: Chain,
-    given: Mapping[str, float],
-    mark: str,
-    unit: str | None,
-    notes: list[str],
+    table: Table, chain: Chain, given: Mapping[str, float], unit: str | None, notes: list[str]
 ) -> Chain:
     columns = {name: table.column(name) for name in ("rate", "dividend") if name not in given}
     if unit is None and (column := columns.get("rate")) and column.unit is None:
-        bare = fields.each_row(column, fields.fractions(column, mark, FINITE))
-        if np.abs(bare).max() > fields.LARGEST_BARE_RATE and "%" not in "".join(column.cells):
+        bare = fields.complete(column, fields.fractions(column, FINITE))
+        if np.abs(bare).max() > fields.LARGEST_BARE_RATE and not column.has_percent_sign.any():
             gaps = np.abs(implied_rates(pairs_of(chain)).value - chain.medians(bare) / 100)
             if not np.isnan(gaps).all() and np.nanmedian(gaps) < 0.02:
-                notes.append(f"put-call parity shows that column {column.heading!r} is in percent")
+                notes.append(f"parity shows that column {shown(column.heading)} is in percent")
                 unit = "percent"
     rates = {name: np.full(len(chain.row), given[name]) for name in given.keys() - {"spot"}}
-    for name, column in columns.items():
-        if column:
-            rates[name] = fields.each_row(column, fields.rates(column, mark, unit))
+    rates |= {name: fields.rates(column, unit) for name, column in columns.items() if column}
     return chain._replace(**rates)
 
 
-def find_spot(
-    table: Table, years: np.ndarray, mark: str, notes: list[str]
-) -> tuple[Table, float | None, str | None]:
-    """Also its heading. Exchanges of options on futures give each expiry's forward as its spot."""
-    for column in table.columns("spot"):
-        if not any(re.match(r"\W*\d", cell) for cell in column.distinct()):
-            continue  # It names the underlying.
-        spots = fields.each_row(column, fields.amounts(column.filled(), mark, NON_NEGATIVE))
-        known = spots > 0
-        spots, times = spots[known], years[known]
-        if not known.any():
-            continue
-        middle = Chain(times, times, times, times).medians(spots)
-        within = np.abs(spots / middle[np.unique(times, return_inverse=True)[1]] - 1).max()
-        across = np.ptp(np.log(middle))
-        is_curve = within < min(across / 3, _SPOT_JITTER) and across < 0.03 + 0.3 * np.ptp(times)
-        if is_curve and (not table.has("forward") and across > 2e-4):
-            at = table.header.cells.index(column.heading)
-            meanings: Any = list(table.meanings)
-            meanings[at] = meanings[at]._replace(field="forward")
-            notes.append(
-                f"column {column.heading!r} varies with the expiry, so it is read as the forward"
-            )
-            return find_spot(replace(table, meanings=meanings), years, mark, notes)
-        if np.ptp(np.log(spots)) > _SPOT_JITTER:
-            filled = column.filled()
-            raise column.error(
-                np.array(column.cells)[known][np.abs(np.log(spots / spots[0])).argmax()].item(),
-                f"differs from {shown(filled.cells[0])} in row {filled.lines[0]}, and all quotes "
-                "share one spot; split the file, or pass spot to override the column",
-            )
-        return table, float(np.median(spots)), column.heading
-    if title := spot_in_title(table):
-        cell = title.cells[0]
-        readings = [parse_number(cell, each) for each in (mark, "." if mark == "," else ",")]
-        spot = next((float(number.value) for number in readings if number), 0.0)
-        name, strikes = strike_column(table)
-        levels = [rough_number(cell) for cell in strikes.distinct()]
-        if spot > 0 and (name != "strike" or min(levels) / 2 < spot < 2 * max(levels)):
-            return table, spot, title.heading
-    return table, None, None
-
-
-def fields_of(use: str) -> tuple[str, ...]:
-    return QUOTES.get(use, ("bid_vol", "ask_vol"))
-
-
 def _may_be_volume(column: Column) -> bool:
-    whole = re.compile(r"\d*([,.' ]\d{3})*")
-    counts = all(whole.fullmatch(cell) and not cell.startswith("0.") for cell in column.cells)
-    return column.heading.lower().strip(".") == "vol" and counts
+    whole = re.compile(r"(?!0\.)\d*([,.' ]\d{3})*")
+    return column.heading.lower().strip(".") == "vol" and all(map(whole.fullmatch, column.distinct))
 
 
-def _discounts(table: Table, mark: str, years: np.ndarray) -> np.ndarray | None:
+def _discounts(table: Table, years: np.ndarray) -> np.ndarray | None:
     column = table.column("discount")
-    if column is None or not any(column.cells):
+    if column is None or not column.sample:
         return None
     if column.heading.lower().startswith("pv"):  # It may be the option's own present value.
-        pairs = {(time, cell) for time, cell in zip(years, column.cells, strict=True) if cell}
-        if len(pairs) > len(set(years)) or len(set(years)) == len(years):
+        pairs, expiries = np.unique((years + 1j * column.rough)[column.is_filled]), np.unique(years)
+        if len(pairs) > len(expiries) or len(expiries) == len(years):
             return None
-    values = fields.fractions(column.filled(), mark, POSITIVE)
-    if not 0.01 < min(values.values()) <= max(values.values()) < 1.5 or max(values.values()) < 0.25:
-        return None  # Some other discount, which the warning about unread columns then names.
-    return fields.each_row(column, values)
-
-
-def _strikes(table: Table, mark: str, spot: float | None, notes: list[str]) -> np.ndarray:
-    """The bare numbers on the edge of a matrix are strikes, unless the spot is nowhere near."""
-    name, column = strike_column(table)
-    if name == "delta":
-        return np.full(len(column.cells), np.nan)
-    if name == "level" and may_be_deltas(column.distinct()):
-        middle = np.median([*map(rough_number, column.distinct())])
-        if spot is None or not 0.7 < spot / middle < 1.4:
-            raise table.error(
-                f"the labels {', '.join(column.distinct())} look like deltas; pass delta='forward' "
-                "or another convention if they are, or else write them as K=50 for strikes"
-            )
-        notes.append("the labels are taken as strikes; pass delta='forward' if they are deltas")
-    if name != "moneyness":
-        strikes = fields.each_row(column, fields.amounts(column, mark, POSITIVE))
-        if name == "strike" or spot is None or strikes.min() / 2 < spot < 2 * strikes.max():
-            return strikes
-    if spot is None:
-        raise table.error("moneyness is the strike over the spot, which is not given; pass spot")
-    ratios = fields.each_row(column, fields.fractions(column, mark, POSITIVE))
-    bare = np.array(["%" not in cell and column.unit is None for cell in column.cells])
-    if bare.any() and np.median(ratios[bare]) > 10:
-        ratios[bare] /= 100
-    if not ratios.min() / 2 < 1 < 2 * ratios.max():
-        raise column.error(column.cells[0], f"is neither a strike near {spot:g} nor its moneyness")
-    notes.append(Routine("the moneyness is the strike over the spot, and not over the forward"))
-    return spot * ratios
+    values = fields.fractions(column, POSITIVE)
+    # Any other discount is named by the warning about unread columns.
+    return values if np.nanmin(values) > 0.01 and 0.25 <= np.nanmax(values) < 1.5 else None

@@ -1,14 +1,12 @@
-"""From a column of cells to the checked values of one field."""
+"""From a column of cells to the checked values of one field. An empty cell gives NaN."""
 
-import math
-from collections.abc import Mapping
+import re
+from dataclasses import replace
 
 import numpy as np
 
-from hestonjax.io.cells.date_cells import looks_like_date
-from hestonjax.io.cells.grid import Column
-from hestonjax.io.cells.number_cells import parse_number, read_number
-from hestonjax.io.chains.table_header import TENOR
+from hestonjax.io.cells.column import Column, shown
+from hestonjax.io.cells.dates import looks_like_date
 from hestonjax.support.checks import FINITE, NON_NEGATIVE, Range
 
 UNITS = ("fraction", "percent")
@@ -24,93 +22,88 @@ IN_YEARS = {
     "months": (1, 12),
     "years": (1, 1),
 }
+# Overnight, tomorrow-next, spot-next and a week from spot.
+_NAMED_TENORS = {"on": "1D", "tn": "2D", "sn": "3D", "sw": "1W"}
+TENOR = re.compile(
+    r"(?i)([\d.,]+) ?(d|days?|w|wks?|weeks?|m|mos?|months?|y|yrs?|years?)|[ots]/?n|sw"
+)
+TRUTHS = dict.fromkeys(("true", "t", "yes", "y", "1", "1.0"), True)
+TRUTHS |= dict.fromkeys(("false", "f", "no", "n", "0", "0.0", "-1"), False)
 _IS_CALL = {
     **dict.fromkeys(("c", "call", "calls", "ce", "call option"), True),
     **dict.fromkeys(("p", "put", "puts", "pe", "put option"), False),
 }
 
 
-def amounts(column: Column, mark: str, allowed: Range) -> dict[str, float]:
-    """The value of each distinct cell in a column of money, which cannot be a percentage."""
+def amounts(column: Column, allowed: Range) -> np.ndarray:
+    """A column of money, which cannot be a percentage."""
     _check_unit(column, (), "an amount of money")
-    values = {}
-    for cell in column.distinct():
-        number = read_number(column, cell, mark)
-        if number.percent:
-            raise column.error(cell, "is a percentage; give an amount of money")
-        values[cell] = _checked(column, cell, float(number.value), allowed)
-    return values
+    values = column.numbers()
+    column.refuse(column.has_percent_sign, "is a percentage; give an amount of money")
+    return _checked(column, values, allowed)
 
 
-def fractions(
-    column: Column, mark: str, allowed: Range, unit: str | None = None
-) -> dict[str, float]:
+def fractions(column: Column, allowed: Range, unit: str | None = None) -> np.ndarray:
     """``unit``, or else the heading's, is that of the cells with no percent sign."""
     _check_unit(column, ("percent", "years"), "fractions or percent")
-    values = {}
-    for cell in column.distinct():
-        number = read_number(column, cell, mark)
-        percent = number.percent or (unit or column.unit) == "percent"
-        value = float(number.value.scaleb(-2) if percent else number.value)
-        values[cell] = _checked(column, cell, value, allowed)
-    return values
+    values = _checked(column, column.numbers(), allowed)
+    in_percent = column.has_percent_sign | ((unit or column.unit) == "percent")
+    # The rounding makes 18.7% exactly the float that 0.187 is.
+    return np.where(in_percent, np.round(np.clip(values, -1e9, 1e9) / 100, 15), values)
 
 
-def volatilities(column: Column, mark: str, unit: str | None, settle: bool) -> dict[str, float]:
+def volatilities(column: Column, unit: str | None, settle: bool) -> np.ndarray:
     """With ``settle``, a column is in the unit that nearly all of its numbers suggest."""
-    values = fractions(column, mark, NON_NEGATIVE, unit)
-    bare = [value for cell, value in values.items() if value > 0 and "%" not in cell]
-    if unit is None and column.unit is None and settle and bare:
+    values = fractions(column, NON_NEGATIVE, unit)
+    bare = np.unique(values[(values > 0) & ~column.has_percent_sign])
+    if unit is None and column.unit is None and settle and len(bare):
         if np.quantile(bare, 0.25) > LARGEST_BARE_VOLATILITY:
-            return fractions(column, mark, NON_NEGATIVE, "percent")
+            return fractions(column, NON_NEGATIVE, "percent")
         if np.quantile(bare, 0.75) < LARGEST_BARE_VOLATILITY:
             return values
-    if unit is None and values:
+    if unit is None:
         _refuse_large(column, values, LARGEST_BARE_VOLATILITY, "volatility_unit")
-        if column.unit == "percent" and max(values.values()) < 0.01:
+        if column.unit == "percent" and np.nanmax(values, initial=0) < 0.01:
             # The heading says percent, and every number looks like a fraction.
-            _refuse_large(column._replace(unit=None), values, 0, "volatility_unit")
+            _refuse_large(replace(column, unit=None), values, 0, "volatility_unit")
     return values
 
 
-def rates(column: Column, mark: str, unit: str | None) -> dict[str, float]:
-    values = fractions(column, mark, FINITE, unit)
+def rates(column: Column, unit: str | None) -> np.ndarray:
+    values = complete(column, fractions(column, FINITE, unit))
     if unit is None:
         _refuse_large(column, values, LARGEST_BARE_RATE, "rate_unit")
     return values
 
 
-def holds_dates(column: Column) -> bool:
-    """The majority decides, so that the odd cell is the one reported."""
-    dates = {cell for cell in column.distinct() if looks_like_date(cell)}
-    return 2 * sum(cell in dates for cell in column.cells) > len(column.filled().cells)
-
-
-def without_tenor_units(column: Column) -> Column:
-    tenors = ((TENOR.fullmatch(cell), cell) for cell in column.cells)
-    return column._replace(cells=[tenor[1] if tenor else cell for tenor, cell in tenors])
-
-
-def maturities(column: Column, mark: str) -> dict[str, float]:
-    """Years, from numbers in the heading's unit or from tenors such as 3M."""
-    _check_unit(column, tuple(IN_YEARS), "years, calendar days or dates")
-    values = {}
-    for cell in column.distinct():
-        if looks_like_date(cell):
-            raise column.error(cell, "is a date among numbers; use one form in the whole column")
-        tenor = TENOR.fullmatch(cell)
-        number = parse_number(tenor[1], mark) if tenor else None
-        unit = column.unit
-        if tenor and number:
-            unit = next(name for name in IN_YEARS if name[0] == tenor[2][0].lower())
-        number = number or parse_number(cell, mark)
-        if number is None or number.percent:
-            raise column.error(
-                cell, f"is not a maturity; write years (0{mark}25), a tenor (3M) or YYYY-MM-DD"
-            )
-        multiplier, divisor = IN_YEARS[unit or "years"]
-        values[cell] = _checked(column, cell, float(number.value) * multiplier / divisor, FINITE)
+def complete(column: Column, values: np.ndarray) -> np.ndarray:
+    """The values, if no cell is empty."""
+    column.refuse(np.isnan(values), "")
     return values
+
+
+def maturities(column: Column) -> tuple[np.ndarray, np.ndarray]:
+    """Years, from tenors such as 3M or from numbers in the heading's unit. Also which are bare."""
+    _check_unit(column, tuple(IN_YEARS), "years, calendar days or dates")
+    counts, ratios = column, np.broadcast_to(IN_YEARS[column.unit or "years"], (1, 2))
+    if not column.is_numeric:
+        is_date = column.each(looks_like_date)
+        column.refuse(is_date, "is a date among numbers; use one form in the whole column")
+        counts = column.with_cells(column.each(lambda x: _tenor(x, column.unit)[0], object))
+        ratios = column.each(lambda x: IN_YEARS[_tenor(x, column.unit)[1]])
+    column.refuse(
+        np.isnan(counts.rough) | counts.has_percent_sign,
+        f"is not a maturity; write years (0{column.mark or '.'}25), a tenor (3M) or YYYY-MM-DD",
+    )
+    years = _checked(column, counts.numbers() * ratios[:, 0] / ratios[:, 1], FINITE)
+    return years, ~np.isnan(column.rough) & (column.unit is None)
+
+
+def _tenor(cell: str, unit: str | None) -> tuple[str, str]:
+    """Its count, and its unit."""
+    if found := TENOR.fullmatch(_NAMED_TENORS.get(cell.lower().replace("/", ""), cell)):
+        return found[1], next(name for name in IN_YEARS if name[0] == found[2][0].lower())
+    return cell, unit or "years"
 
 
 def is_kind(cell: str) -> bool:
@@ -121,43 +114,30 @@ def _kind_word(cell: str) -> str:
     return cell.lower().removeprefix("american ").removeprefix("european ")
 
 
-def names_kinds(column: Column) -> bool:
-    return any(map(is_kind, column.distinct()))
-
-
 def calls(column: Column) -> np.ndarray:
-    if "-1" in column.cells and set(column.cells) <= {"1", "+1", "-1"}:  # The sign of the payoff.
-        return np.array(column.cells) != "-1"
-    for cell in column.distinct():
-        if not is_kind(cell):
-            raise column.error(cell, "is not a kind of option; write call, put, C or P")
-    return np.array([_IS_CALL[_kind_word(cell)] for cell in column.cells])
+    if (np.abs(column.rough) == 1).all() and (column.rough < 0).any():  # The sign of the payoff.
+        return column.rough > 0
+    column.refuse(~column.each(is_kind), "is not a kind of option; write call, put, C or P")
+    return column.each(lambda cell: _IS_CALL.get(_kind_word(cell), False))
 
 
-def each_row(column: Column, values: Mapping[str, float]) -> np.ndarray:
-    """NaN for a cell that has no value."""
-    return np.array([values.get(cell, np.nan) for cell in column.cells], np.float64)
-
-
-def _checked(column: Column, cell: str, value: float, allowed: Range) -> float:
-    if not (math.isfinite(value) and allowed.contains(value)):
-        raise column.error(cell, f"must be {allowed.description}; correct it or delete the row")
-    return value
+def _checked(column: Column, values: np.ndarray, allowed: Range) -> np.ndarray:
+    is_bad = ~np.isnan(values) & ~(np.isfinite(values) & allowed.contains(values))
+    column.refuse(is_bad, f"must be {allowed.description}; correct it or delete the row")
+    return values
 
 
 def _check_unit(column: Column, units: tuple[str, ...], wanted: str) -> None:
     if column.unit is not None and column.unit not in units:
         raise ValueError(
-            f"{column.source}: column {column.heading!r} is in {column.unit}; "
+            f"{column.source}: column {shown(column.heading)} is in {column.unit}; "
             f"convert it to {wanted}"
         )
 
 
-def _refuse_large(column: Column, values: Mapping[str, float], limit: float, option: str) -> None:
-    for cell, value in values.items():
-        if abs(value) > limit and "%" not in cell and column.unit != "percent":
-            raise column.error(
-                cell,
-                f"may be a percentage or a fraction; write percent signs, or pass "
-                f"{option}='percent' or {option}='fraction' for the whole column",
-            )
+def _refuse_large(column: Column, values: np.ndarray, limit: float, option: str) -> None:
+    column.refuse(
+        (np.abs(values) > limit) & ~column.has_percent_sign & (column.unit != "percent"),
+        f"may be a percentage or a fraction; write percent signs, or pass {option}='percent' or "
+        f"{option}='fraction' for the whole column",
+    )

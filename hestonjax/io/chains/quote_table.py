@@ -1,82 +1,102 @@
-"""A table of text cells whose headings have meanings."""
+"""A table of cells whose headings have meanings."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
+from typing import Any
 
-from hestonjax.io.cells.grid import Column, Row
-from hestonjax.io.cells.row_cells import without_blanks
+import numpy as np
+import pandas as pd
+
+from hestonjax.calibration.market_hours import Market
+from hestonjax.io.cells.column import Column, Row, shown
 from hestonjax.io.chains.column_names import Heading
+from hestonjax.io.vendors import Vendor
 
 
 @dataclass(frozen=True)
 class Table:
-    """``remarks`` are the lines above the header, and those below it that hold no quote."""
+    """The frame's columns are numbered as the header's cells, and its index is the file's line.
+
+    ``remarks`` are the lines above the header, and those below it that hold no quote. ``market``
+    is known from the vendor or the symbols.
+    """
 
     source: str
-    separator: str
     header: Row
     meanings: list[Heading | None]
-    rows: list[Row]
+    frame: pd.DataFrame
+    mark: str | None
     remarks: list[Row]
-    left_out: Mapping[str, list[int]] = field(default_factory=dict)
+    vendor: Vendor
+    market: Market | None
+    left_out: Mapping[str, np.ndarray] = field(default_factory=dict)
     _read: dict[int, Column] = field(default_factory=dict, init=False)
 
+    @property
+    def lines(self) -> np.ndarray:
+        return self.frame.index.to_numpy(np.int64)
+
+    @property
+    def hours(self) -> Market:
+        return self.market or Market()
+
+    def rank(self, at: int) -> int | None:
+        return getattr(self.meanings[at], "rank", None)
+
     def has(self, name: str) -> bool:
-        return bool(self._matches(name))
+        return bool(self.places(name))
+
+    def places(self, name: str) -> list[int]:
+        """Those of the columns that give a field, best heading first."""
+        found = enumerate(self.meanings)
+        ranked = sorted((m.rank, at) for at, m in found if m and m.field == name and not m.side)
+        return [at for _, at in ranked]
 
     def columns(self, name: str, rivals: bool = False) -> Iterator[Column]:
         """Those that give a field, best heading first. Only ``rivals`` may tie for first."""
-        matches = self._matches(name)
-        if not rivals and len(matches) > 1 and matches[0][0] == matches[1][0]:
-            first, second = (self.column_at(at) for _, at in matches[:2])
-            if first.cells != second.cells:
+        places = self.places(name)
+        if not rivals and len(places) > 1 and self.rank(places[0]) == self.rank(places[1]):
+            first, second = map(self.column_at, places[:2])
+            if (first.each(str) != second.each(str)).any():
+                one, other = shown(first.heading), shown(second.heading)
                 raise self.error(
-                    f"columns {first.heading!r} and {second.heading!r} both give the {name}; "
-                    f"keep only one, or pass columns={{{name!r}: {first.heading!r}}}"
+                    f"columns {one} and {other} both give the {name}; keep only one, or pass "
+                    f"columns={{{name!r}: {one}}}"
                 )
-        return (self.column_at(at) for _, at in matches)
+        return map(self.column_at, places)
 
     def column(self, name: str) -> Column | None:
         return next(self.columns(name), None)
 
-    def column_at(self, index: int) -> Column:
-        if index not in self._read:
-            cells = without_blanks(self.rows, index)
-            meaning, lines = self.meanings[index], [row.line for row in self.rows]
-            unit = meaning.unit if meaning else None
-            self._read[index] = Column(self.source, self.header.cells[index], unit, lines, cells)
-        return self._read[index]
+    def column_at(self, at: int) -> Column:
+        if at not in self._read:
+            unit, heading = getattr(self.meanings[at], "unit", None), self.header.cells[at]
+            self._read[at] = Column(self.source, heading, self.frame[at], self.mark, unit)
+        return self._read[at]
 
-    def with_columns(
-        self, heading: str, meanings: Sequence[Heading], cells: Iterable[Sequence[str]]
-    ) -> "Table":
-        """``cells`` has the new ones of each row."""
-        width = len(self.meanings)
-        rows = [
-            Row(row.line, [*row.cells[:width], *[""] * (width - len(row.cells)), *new])
-            for row, new in zip(self.rows, cells, strict=True)
-        ]
-        header = Row(self.header.line, [*self.header.cells, *[heading] * len(meanings)])
-        return replace(self, header=header, meanings=[*self.meanings, *meanings], rows=rows)
+    def with_column(self, heading: str, meaning: Heading, cells: Any) -> "Table":
+        header = Row(self.header.line, [*self.header.cells, heading])
+        table = replace(self, header=header, meanings=[*self.meanings, meaning])
+        return table.with_cells(len(self.meanings), cells)
 
-    def with_column(self, heading: str, meaning: Heading, cells: Iterable[str]) -> "Table":
-        return self.with_columns(heading, [meaning], zip(cells))
+    def with_cells(self, at: int, cells: Any) -> "Table":
+        frame = self.frame.copy(deep=False)
+        frame[at] = getattr(cells, "array", cells)
+        return replace(self, frame=frame)
 
-    def keeping(self, keep: Iterable[object], reason: str) -> "Table":
+    def with_meaning(self, at: int, meaning: Heading | None) -> "Table":
+        return replace(self, meanings=[*self.meanings[:at], meaning, *self.meanings[at + 1 :]])
+
+    def keeping(self, keep: np.ndarray, reason: str) -> "Table":
         """The other rows are counted under ``reason``."""
-        pairs = list(zip(self.rows, keep, strict=True))
-        lost = [*self.left_out.get(reason, []), *(row.line for row, kept in pairs if not kept)]
-        if all(kept for _, kept in pairs):
+        if keep.all():
             return self
+        lost = np.append(self.left_out.get(reason, self.lines[:0]), self.lines[~keep])
         left_out = {**self.left_out, reason: lost}
-        if not (rows := [row for row, kept in pairs if kept]):
+        if not keep.any():
             counts = ", ".join(f"{why}: {len(lines)}" for why, lines in left_out.items())
             raise self.error(f"no quotes are left below this header ({counts})")
-        return replace(self, rows=rows, left_out=left_out)
+        return replace(self, frame=self.frame[keep], left_out=left_out)
 
-    def error(self, problem: str, row: Row | None = None) -> ValueError:
-        return ValueError(f"{self.source}, row {(row or self.header).line}: {problem}")
-
-    def _matches(self, name: str) -> list[tuple[int, int]]:
-        places = enumerate(self.meanings)
-        return sorted((m.rank, at) for at, m in places if m and m.field == name and not m.side)
+    def error(self, problem: str, line: Any = None) -> ValueError:
+        return ValueError(f"{self.source}, row {line or self.header.line}: {problem}")

@@ -1,26 +1,44 @@
 """A fit takes the quotes of one underlying, and a file may hold several."""
 
 import itertools
+import re
 
 import numpy as np
+import pandas as pd
 
 from hestonjax.calibration.chain import Chain
-from hestonjax.io.cells.grid import Column, shown
+from hestonjax.io.cells.column import Column, shown
 from hestonjax.io.chains.quote_table import Table
+from hestonjax.io.vendors import INDEX_OF_ROOT
 
 _FEWEST_QUOTES = 3
 # No one chain has such a gap between two neighbouring strikes of all its expiries.
 _GAP = 2.0
 
 
-def check_tickers(table: Table) -> None:
-    """Roots such as SPX and SPXW are one underlying."""
-    for column in table.columns("ticker", rivals=True):
-        first, *others = sorted(column.filled().distinct(), key=len) or [""]
+def of_one_underlying(table: Table) -> Table:
+    """Roots such as SPX and SPXW are one. A root with a digit added, such as AAPL1, is a contract
+    that a merger or a split has changed, and is left out."""
+    for at in (*table.places("root"), *table.places("ticker")):
+        column = table.column_at(at)
         # A column with a new value in each row is an identifier.
-        if 3 * len(others) < len(column.cells):
-            for other in (other for other in others if not other.startswith(first)):
-                raise _another(column, first, other)
+        if at in table.places("ticker") and 3 * column.cells.nunique() > len(column.cells) + 2:
+            continue
+        names = {cell: _underlying(cell) for cell in column.distinct}
+        known = set(names.values())
+        changed = {
+            x for x in names if re.fullmatch(r".*[A-Z]\d", x) and _underlying(x[:-1]) in known
+        }
+        first, *others = [cell for cell in names if cell not in changed] or [""]
+        for other in (other for other in others if names[other] != names[first]):
+            raise _another(column, first, other)
+        table = table.keeping(~column.each(changed.__contains__), "an adjusted contract")
+    return table
+
+
+def _underlying(root: str) -> str:
+    root = root.upper().lstrip("^$._")
+    return INDEX_OF_ROOT.get(root, root)
 
 
 def check_unnamed(table: Table, chain: Chain, notes: list[str]) -> None:
@@ -28,30 +46,28 @@ def check_unnamed(table: Table, chain: Chain, notes: list[str]) -> None:
     strikes = np.unique(chain.strike)
     has_a_gap = bool((strikes[1:] > _GAP * strikes[:-1]).any())
     level = chain.strike if chain.delta is None else chain.delta
-    terms = np.stack([chain.maturity, level, 0 * level if chain.is_call is None else chain.is_call])
-    contracts = np.unique(terms, axis=1, return_inverse=True)[1].ravel()
-    distinct = contracts.max() + 1
-    if not has_a_gap and distinct > 0.75 * len(contracts):
+    quotes = pd.DataFrame({"maturity": chain.maturity, "level": level, "kind": chain.is_call})
+    repeats = quotes.duplicated().mean()
+    if not has_a_gap and repeats < 0.25:
         return
     for column in (table.column_at(at) for at, x in enumerate(table.meanings) if x is None):
-        names, groups, counts = np.unique(column.cells, return_inverse=True, return_counts=True)
-        if len(names) < 2 or counts.min() < _FEWEST_QUOTES or not all(names):
+        groups, names = pd.factorize(column.cells)
+        if len(names) < 2 or groups.min() < 0 or np.bincount(groups).min() < _FEWEST_QUOTES:
             continue
-        spans = sorted(
-            (chain.strike[groups == n].min(), chain.strike[groups == n].max(), str(name))
-            for n, name in enumerate(names[:100])
-        )
-        for (_, top, first), (bottom, _, other) in itertools.pairwise(spans):
-            if bottom > _GAP * top:
+        spans = pd.Series(chain.strike).groupby(groups).agg(["min", "max"]).sort_values("min")
+        labels = [column.label_at((groups == x).argmax()) for x in spans.index[:100]]
+        for at, (first, other) in enumerate(itertools.pairwise(labels)):
+            if spans["min"].iloc[at + 1] > _GAP * spans["max"].iloc[at]:
                 raise _another(column, first, other)
-        if len(np.unique(contracts * len(names) + groups)) == len(contracts) > distinct:
+        if repeats and not quotes.assign(group=groups).duplicated().any():
             notes.append(
-                f"the same options are quoted under {shown(str(names[0]))} and "
-                f"{shown(str(names[1]))} in column {column.heading!r}, and all are fitted "
-                "together; split the file if those are different underlyings"
+                f"the same options are quoted under {shown(labels[0])} and {shown(labels[1])} in "
+                f"column {shown(column.heading)}, and all are fitted together; split the file if "
+                "those are different underlyings"
             )
             return
 
 
 def _another(column: Column, first: str, other: str) -> ValueError:
-    return column.error(other, f"is another underlying than {shown(first)}; split the file")
+    at = column.each(other.__eq__).argmax()
+    return column.error(at, f"is another underlying than {shown(first)}; split the file")

@@ -2,14 +2,12 @@
 
 import json
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
-from hestonjax.io.cells.decoding import FilePath, read_text
-from hestonjax.io.files.safe_writes import replacing
+from hestonjax.io.files.whole_files import FilePath, read_bytes, replacing
 from hestonjax.models.basket import Basket, checked_model_or_basket
 from hestonjax.models.bates import JUMP_PARAMETERS, Bates
 from hestonjax.models.dividends import Dividends
@@ -41,6 +39,12 @@ def save_model(model: Heston | Basket, path: FilePath) -> None:
         >>> model = hj.Heston(spot=100.0, v0=0.04, kappa=2.0, theta=0.04, sigma=0.3, rho=-0.7)
         >>> hj.save_model(model, "model.json")
     """
+    content = model_file(model)
+    with replacing(path) as file:
+        file.write(content)
+
+
+def model_file(model: Heston | Basket) -> bytes:
     checked = _checked_in_float64(model)
     content = {"format": FORMAT, "version": _version_for(checked)}
     if isinstance(model, Basket):
@@ -50,8 +54,7 @@ def save_model(model: Heston | Basket, path: FilePath) -> None:
     else:
         content |= _fields_of(checked)
     lines = (f'  "{name}": {_text(value)}' for name, value in content.items())
-    with replacing(Path(path)) as temporary:
-        temporary.write_text("{\n" + ",\n".join(lines) + "\n}\n", encoding="utf-8")
+    return ("{\n" + ",\n".join(lines) + "\n}\n").encode()
 
 
 def load_model(path: FilePath) -> Any:
@@ -72,9 +75,11 @@ def load_model(path: FilePath) -> Any:
         >>> hj.load_model("model.json") == model
         True
     """
-    text = read_text(path, form="JSON", megabytes=MAX_MEGABYTES)
+    data = read_bytes(path, MAX_MEGABYTES)
+    if not data.strip():
+        raise ValueError(f"{path} is empty")
     try:
-        content = json.loads(text, object_pairs_hook=_without_duplicates, parse_int=float)
+        content = json.loads(data, object_pairs_hook=_without_duplicates, parse_int=float)
         _check_format(content)
         version, heading = content["version"], ("format", "version")
         if version >= _BASKET and "assets" in content:
@@ -83,7 +88,7 @@ def load_model(path: FilePath) -> Any:
             model = _asset_from("the model", content, version, heading)
         _checked_in_float64(model)
     except json.JSONDecodeError as error:
-        near = text.split("\n")[error.lineno - 1][max(error.colno - 30, 0) : error.colno + 30]
+        near = error.doc.split("\n")[error.lineno - 1][max(error.colno - 30, 0) : error.colno + 30]
         raise ValueError(
             f"{path}, line {error.lineno}, column {error.colno}: not valid JSON near "
             f"{near.strip()!r} ({error.msg})"
@@ -230,5 +235,5 @@ def _check_fields(owner: str, content: dict[str, Any], expected: Sequence[str]) 
 
 
 def _shown(value: Any) -> str:
-    text = json.dumps(value, ensure_ascii=False)
+    text = json.dumps(value)
     return text if len(text) <= 60 else text[:60] + "..."

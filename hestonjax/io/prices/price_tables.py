@@ -1,157 +1,147 @@
-"""Finds the dates and the prices in the text of a table."""
+"""Finds the dates and the prices in a table."""
 
 import re
+from dataclasses import replace
 from typing import NamedTuple
 
-from hestonjax.io.cells.date_cells import looks_like_date, serial_dates
-from hestonjax.io.cells.grid import Column, Row, shown
-from hestonjax.io.cells.number_cells import rough_number
-from hestonjax.io.cells.row_cells import SEPARATORS, first_cells, read_rows, tidied, without_blanks
+import numpy as np
 
-# From the best to the worst. Letter case, spaces and punctuation do not matter.
-_PRICE_HEADINGS = (
-    "adjclose adjustedclose closeadj closeadjusted adjclosingprice adjustedclosingprice adjprice",
-    "close closelast closeprice closingprice closing pxlast zamkniecie schluss schlusskurs",
-    "last lastprice settle settlement price zuletzt dernier último kurs level value nav spot",
-)
-_OTHER_HEADINGS = re.compile(
-    r"(?i)open|high|low|vol|change|return|%|dividend|split|^index$|unnamed"
-)
-_DATE_HEADING = re.compile(r"(?i)dat[aeu]|day|time")
-_WITHIN, _NO_SEPARATOR = 100, "\x1f"
+from hestonjax.calibration.notes import Routine
+from hestonjax.io.cells.column import Column, Row, label, shown
+from hestonjax.io.cells.dates import holds_dates, looks_like_date
+from hestonjax.io.cells.numbers import is_number
+from hestonjax.io.sheets.sheet import HEADER_WITHIN, TOO_MANY_CELLS, Sheet
+from hestonjax.io.vendors import Vendor, ranked_headings, squeezed, vendor_of
+
+_OTHERS = re.compile(r"(?i)open|high|low|vol|change|return|%|dividend|split|^index$|unnamed")
+_DATE_HEADING = re.compile(r"(?i)dat[aeu]|day|time|caldt|fecha|дата|日|时间|時間")
+_TIME_OF_DAY = r"\d\d?:\d\d.*"
+_STARTS = rf"\d{{6}}|{_TIME_OF_DAY}"  # Other first cells of a row of prices.
 
 
 class PriceTable(NamedTuple):
-    prices: Column
+    """``prices`` has one column, or a bid and an ask. A sign may be only a flag."""
+
+    prices: list[Column]
     dates: Column | None
-    separator: str
+    times: Column | None
+    split_factor: Column | None = None
+    is_signed: bool = False
 
 
-def find_prices(source: str, text: str, chosen: str | None, notes: list[str]) -> PriceTable:
-    lines = [line + "\n" for line in tidied(text).split("\n")]
-    separator = _separator(lines)
-    rows = [row for row in read_rows(source, lines, separator, 0) if any(row.cells)]
-    first = next((at for at, row in enumerate(rows[:_WITHIN]) if _holds_a_price(row.cells)), None)
-    if first is None:
-        raise ValueError(f"{source} has no row of prices in its first {_WITHIN} lines")
-    above, body = rows[:first], [row for row in rows[first:] if not _is_remark(row, rows[:first])]
-    if skipped := len(rows) - first - len(body):
-        lost = next(row.line for row in rows[first:] if _is_remark(row, above))
-        notes.append(f"skipped {skipped} rows of text, from row {lost}")
-    columns = _columns(source, above, body)
-    dates = next(filter(None, (_as_dates(column, notes) for column in columns)), None)
-    numeric = [
-        x for x in columns if _holds_numbers(x) and not (dates and x.heading == dates.heading)
-    ]
-    return PriceTable(_best(source, numeric, columns, chosen), dates, separator)
+def find_body(source: str, rows: list[Row]) -> int:
+    """A title such as "Updated, 2024-01-02" or "Rows: 250" is no row of prices."""
+    for at, row in enumerate(rows[:HEADER_WITHIN]):
+        filled = list(filter(None, row.cells))
+        is_dated = any(map(looks_like_date, filled)) or re.fullmatch(_STARTS, row.cells[0])
+        if sum(map(is_number, filled)) > (0 if is_dated else len(filled) / 2):
+            # With no date and no header, the separator may be a bare column's decimal mark.
+            widths = [len(x.cells) for x in rows[max(at - 3, 0) : at]]
+            if is_dated or len(row.cells) in widths or len(filled) == 1:
+                return at
+            break
+    raise ValueError(f"{source} has no row of prices in its first {HEADER_WITHIN} lines")
 
 
-def _separator(lines: list[str]) -> str:
-    """The first that parts a date or a heading from the rest. A bare column may have commas."""
-    sample = [line for line in lines[:_WITHIN] if line.strip()]
-    for separator in (*SEPARATORS[::-1], " "):
-        rows = [
-            [x for x in first_cells([line], separator) if x or separator != " "] for line in sample
-        ]
-        full = [row for row in rows if len(row) > 1 and _holds_a_price(row)]
-        is_dated = any(looks_like_date(cell) for row in full for cell in row)
-        widths = {len(row) for row in rows if not _holds_a_price(row)}
-        if full and 2 * len(full) >= len(rows) - 8 and (is_dated or len(full[0]) in widths):
-            return separator
-    return _NO_SEPARATOR
+def price_table(sheet: Sheet, chosen: str | None, notes: list[str]) -> PriceTable:
+    names, vendor = _columns(sheet, notes)
+    first, fields = next(iter(names)), {x: _meaning(x.heading, vendor) for x in names}
+    if re.fullmatch(_TIME_OF_DAY, first.label_at(0)) and holds_dates(first):
+        notes.append(f"left out row {first.cells.index[0]}: a live price, with a time and no date")
+        return price_table(
+            replace(sheet, body=sheet.body.loc[first.cells.index[1] :]), chosen, notes
+        )
+
+    def best(field: str, among: list[Column]) -> list[Column]:
+        lowest = min((fields[x][1] for x in among if fields[x][0] == field), default=None)
+        return [x for x in among if fields[x] == (field, lowest)]
+
+    dates = next((x for x in names if _holds_dates(x, x is first)), None)
+    times = next((x for x in names if dates and x is not dates and _holds_times(x)), None)
+    rest = [x for x in names if x not in (dates, times)]
+    for assets in (x for x in best("asset", rest) if x.cells.nunique() > 1):
+        both = " and ".join(map(shown, assets.distinct[:2]))  # A company may change its ticker.
+        notes.append(f"column {shown(assets.heading)} has {both}; check that they are one asset")
+    if chosen is None:
+        among = list(filter(_holds_numbers, rest))
+    else:
+        among = [x for x in rest if label(chosen).casefold() in map(str.casefold, names[x])]
+    found, sides = best("close", among), best("bid", among) + best("ask", among)
+    if len(found) == 1:
+        factor = next(iter(best("split_factor", rest)), None)
+        return PriceTable(found, dates, times, factor, vendor.signed)
+    if not found and len(sides) == 2:
+        notes.append(Routine("the prices are the middle of the bid and the ask"))
+        return PriceTable(sides, dates, times)
+    found = found or [x for x in among if len(among) == 1 or not _OTHERS.search(x.heading)]
+    if len(found) > 3 and found[0].heading.isdigit():
+        found = _close_of_bars(found[:4], notes)
+    if len(found) != 1:
+        problem = f"{chosen!r} is no one heading" if chosen else "no one column holds the prices"
+        headings = ", ".join(dict.fromkeys(shown(x) for own in [*names.values()][:20] for x in own))
+        raise ValueError(f"{sheet.source}: {problem}; pass column with one of {headings}")
+    return PriceTable(found, dates, times)
 
 
-def _is_number(cell: str) -> bool:
-    return rough_number(cell) == rough_number(cell)
+def _columns(sheet: Sheet, notes: list[str]) -> tuple[dict[Column, list[str]], Vendor]:
+    """Each with its headings. yfinance has the fields in one row, and the tickers in another."""
+    is_filled = sheet.body.iloc[:5].notna().any().to_numpy()
+    width = max([np.flatnonzero(is_filled)[-1] + 1, *(len(x.cells) for x in sheet.above[-1:])])
+    body, remarks = sheet.without_remarks(width)
+    if remarks:
+        notes.append(f"skipped {len(remarks)} rows of text, from row {remarks[0].line}")
+    if sheet.widths is not None and len(long := body.iloc[:, width:].dropna(how="all")):
+        raise ValueError(f"{sheet.source}, row {long.index[0]}: {TOO_MANY_CELLS}")
+    wide = [x.cells for x in sheet.above[-3:] if len(x.cells) >= width]
+    wide = [cells for cells in wide if width == 1 or any(cells[1:])]
+    vendor, names = vendor_of(cell for cells in wide for cell in cells), {}
+    for at in range(min(width, body.shape[1])):
+        own = [cells[at] for cells in wide if cells[at]] or [str(at + 1)]
+        heading = min(own[::-1], key=lambda name: _meaning(name, vendor)[1])
+        names[Column(sheet.source, heading, body[at], sheet.mark or vendor.decimal_mark)] = own
+    return names, vendor
 
 
-def _holds_a_price(cells: list[str]) -> bool:
-    """A title such as "Updated, 2024-01-02" or "Rows: 250" does not."""
-    filled = [cell for cell in cells if cell]
-    numbers, dates = (sum(map(test, filled)) for test in (_is_number, looks_like_date))
-    return numbers > 0 and (dates > 0 or 2 * numbers > len(filled))
+def _meaning(heading: str, vendor: Vendor) -> tuple[str, int]:
+    """Its field and its rank. A ticker or a unit may stand before or after, as in "SPY.Close"."""
+    known, words = ranked_headings("prices", vendor), re.findall(r"[^\W\d_]+", heading.casefold())
+    parts = [words, *([] if _OTHERS.search(heading) else [words[1:], words[:-1]])]
+    meanings = [known[name] for name in map("".join, parts) if name in known]
+    return known.get("".join(words)) or min(meanings, key=lambda x: x[1], default=("", 99))
 
 
-def _is_remark(row: Row, above: list[Row]) -> bool:
-    """A comment, a repeated header, or a line of text such as a footer."""
-    filled = [cell for cell in row.cells if cell]
-    is_text = len(filled) == 1 and " " in filled[0] and filled[0][0].isalpha()
-    is_text = is_text and not looks_like_date(filled[0])
-    return is_text or row.cells[0].startswith("# ") or any(row.cells == x.cells for x in above[-3:])
+def _holds_dates(column: Column, is_first: bool) -> bool:
+    """A volume can look like a Unix time, and a price like a short date."""
+    if _DATE_HEADING.search(column.heading):
+        return holds_dates(column)
+    if is_first and column.heading in ("1", "Unnamed: 0", "index"):
+        return holds_dates(
+            column, is_named=len(set(np.sign(np.diff(column.at(slice(20)).rough)))) < 2
+        )
+    return holds_dates(column, False) and not any(map(is_number, column.sample))
 
 
-def _columns(source: str, above: list[Row], body: list[Row]) -> list[Column]:
-    """yfinance writes three rows of headings, of which the first names the fields."""
-    width = max(len(row.cells) for row in body[:1] + above[-1:])
-    for row in body:
-        if any(row.cells[width:]):
-            raise ValueError(
-                f"{source}, row {row.line}: this row has more cells than the first; put quotation "
-                "marks around any value that contains the separator"
-            )
-    wide = [
-        row.cells
-        for row in above[-3:]
-        if len(row.cells) >= width and (width == 1 or any(row.cells[1:]))
-    ]
-    named = [cells for cells in wide if any(_rank(cell) < len(_PRICE_HEADINGS) for cell in cells)]
-    header, lines = (named or wide or [[""] * width])[-1], [row.line for row in body]
-    return [
-        Column(source, header[at] or str(at + 1), None, lines, without_blanks(body, at))
-        for at in range(width)
-    ]
-
-
-def _rank(heading: str) -> int:
-    """A ticker may stand before or after, as in "SPY.Close"."""
-    words = re.findall(r"[^\W\d_]+", heading.casefold())
-    names = {"".join(part) for part in (words, words[1:], words[:-1])}
-    ranks = (at for at, group in enumerate(_PRICE_HEADINGS) if not names.isdisjoint(group.split()))
-    return (
-        len(_PRICE_HEADINGS)
-        if _OTHER_HEADINGS.search(heading)
-        else next(ranks, len(_PRICE_HEADINGS))
-    )
-
-
-def _as_dates(column: Column, notes: list[str]) -> Column | None:
-    if _DATE_HEADING.search(column.heading) and (serials := serial_dates(column, notes)):
-        return column._replace(cells=[serials.get(cell, cell) for cell in column.cells])
-    sample = column.filled().cells[:50]
-    dated = [cell for cell in sample if looks_like_date(cell)]
-    # A volume can look like a Unix time.
-    is_sure = (
-        _DATE_HEADING.search(column.heading)
-        or column.heading == "1"
-        or not any(map(_is_number, dated))
-    )
-    return column if 2 * len(dated) > len(sample) and is_sure else None
+def _holds_times(column: Column) -> bool:
+    forms = _TIME_OF_DAY + r"|\d{1,6}" * (squeezed(column.heading) == "time")
+    return bool(column.sample) and all(re.fullmatch(forms, cell) for cell in column.sample)
 
 
 def _holds_numbers(column: Column) -> bool:
-    """And is not a count of the rows."""
-    sample = column.filled().cells[:50]
-    is_a_counter = len(sample) > 2 and any(
-        sample == [*map(str, range(x, x + len(sample)))] for x in (0, 1)
+    """True unless it holds mostly text, or counts the rows."""
+    start = column.at(slice(50)).rough
+    is_a_counter = len(start) > 2 and start[0] in (0, 1) and bool(np.all(np.diff(start) == 1))
+    return 2 * sum(map(is_number, column.sample)) > len(column.sample) and not is_a_counter
+
+
+def _close_of_bars(four: list[Column], notes: list[str]) -> list[Column]:
+    """With no header, vendors differ in their order. The open always comes before the close."""
+    bars = np.array([column.at(slice(2000)).rough for column in four])
+    is_high, is_low = ((bars == edge(bars, axis=0)).mean(axis=1) for edge in (np.max, np.min))
+    high, low = is_high.argmax(), is_low.argmax()
+    if min(is_high[high], is_low[low]) < 0.95 or high == low:
+        return four
+    close = four[max({0, 1, 2, 3} - {high, low})]
+    notes.append(
+        Routine(f"the rows are bars with no header, whose close is column {close.heading}")
     )
-    return 2 * sum(map(_is_number, sample)) > len(sample) and not is_a_counter
-
-
-def _best(source: str, numeric: list[Column], every: list[Column], chosen: str | None) -> Column:
-    if chosen is not None:
-        best = [x for x in every if x.heading.casefold() == chosen.strip().casefold()]
-    else:
-        lowest = min((_rank(x.heading) for x in numeric), default=0)
-        best = [x for x in numeric if _rank(x.heading) == lowest]
-        best = (
-            best
-            if len(numeric) == 1
-            else [x for x in best if not _OTHER_HEADINGS.search(x.heading)]
-        )
-    if len(best) != 1:
-        problem = (
-            "no one column holds the prices" if chosen is None else f"{chosen!r} is no one heading"
-        )
-        headings = ", ".join(shown(x.heading) for x in every[:20])
-        raise ValueError(f"{source}: {problem}; pass column with one of {headings}")
-    return best[0]
+    return [close]

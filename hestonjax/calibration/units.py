@@ -3,9 +3,8 @@
 import numpy as np
 
 from hestonjax.calibration.chain import Chain, filled
-from hestonjax.calibration.forwards import spot_from
+from hestonjax.calibration.forwards import spot_from, with_curves
 from hestonjax.calibration.parity import pairs_of, slope_of
-from hestonjax.io.chains.quote_table import Table
 
 PRICE_UNITS = ("money", "underlying")
 
@@ -31,9 +30,9 @@ def with_whole_strikes(chain: Chain, spot: float | None, notes: list[str]) -> Ch
 
 
 def in_money(
-    table: Table, chain: Chain, spot: float | None, unit: str | None, notes: list[str]
+    chain: Chain, spot: float | None, unit: str | None, notes: list[str]
 ) -> tuple[Chain, float | None]:
-    """Crypto exchanges quote prices in the coin, which pays no dividend."""
+    """Crypto exchanges quote prices in the coin. Times the forward, that is money at the expiry."""
     if chain.price is None or unit == "money":
         return chain, spot
     level = spot
@@ -41,19 +40,24 @@ def in_money(
         forwards, times = chain.medians(chain.forward), np.unique(chain.maturity)
         level = spot_from(times[forwards > 0], forwards[forwards > 0], 0.0, None)
     if unit is None:
-        if not _may_be_in_coins(table, chain, level or float(np.median(chain.strike))):
+        if not _may_be_in_coins(chain, level or float(np.median(chain.strike))):
             return chain, spot
-        notes.append(
-            "the prices are in units of the underlying, so they are multiplied by the spot"
-        )
+        notes.append("the prices are in units of the underlying, so they are turned into money")
     if level is None:
-        raise table.error("the prices are in units of the underlying, such as coins; pass spot")
-    if chain.rate is None and chain.dividend is None and chain.discount is None:
-        chain = chain._replace(dividend=np.zeros(len(chain.row)))
-    return chain.scaled(level), level
+        raise ValueError("the prices are in units of the underlying, such as coins; pass spot")
+    chain, zero = chain.scaled(level), np.zeros(len(chain.row))
+    if chain.dividend is None and chain.has_a_rate:
+        # With no yield these prices would be right, so that case shows the forwards.
+        free = chain._replace(rate=None, discount=None, dividend=zero)
+        carry = with_curves(free, level, False, [])[0].rate
+        rate = with_curves(chain, level, False, [])[0].rate
+        chain = chain._replace(dividend=None if carry is None else rate - carry)
+    if chain.dividend is None:
+        return chain._replace(dividend=zero), level
+    return chain.scaled(np.exp(-chain.dividend * chain.maturity)), level
 
 
-def _may_be_in_coins(table: Table, chain: Chain, level: float) -> bool:
+def _may_be_in_coins(chain: Chain, level: float) -> bool:
     live = chain.at(filled(chain.price) > 0)
     prices = filled(live.price)
     if (
@@ -73,14 +77,27 @@ def _may_be_in_coins(table: Table, chain: Chain, level: float) -> bool:
         return bool(((deviations < 1.25) & (volatility > 0.02) & (volatility < 4)).any())
 
     if near_the_money(prices * level) and not near_the_money(prices):
-        raise table.error(
+        raise ValueError(
             "as money these prices are far too small, so they may be in units of the underlying, "
             "as coins are quoted; pass price_unit='underlying' or price_unit='money'"
         )
     return False
 
 
-def check_years(table: Table, chain: Chain, spot: float) -> None:
+def days_before(chain: Chain, spot: float, stated: np.ndarray) -> float | None:
+    """How much earlier the quotes stood, if their prices are to have the ``stated`` volatilities.
+
+    A price fixes the volatility times the root of the maturity, if the forward is known.
+    """
+    ours = chain.volatilities(chain.price, spot)
+    distance = np.abs(np.log(chain.strike / chain.forward)) / (ours * np.sqrt(chain.maturity))
+    near = (distance < 0.5) & (stated > 0) & (chain.maturity < chain.maturity.min() + 0.1)
+    days = (365 * chain.maturity * ((ours / stated) ** 2 - 1))[near]
+    is_clear = len(days) > 3 and np.ptp(np.quantile(days, [0.25, 0.75])) <= 2
+    return float(np.median(days)) if is_clear else None
+
+
+def check_years(chain: Chain, spot: float) -> None:
     """Whole numbers with no unit may count days or months. As years they make an absurd surface."""
     if (chain.maturity % 1).any() or chain.maturity.max() < 5:
         return
@@ -105,7 +122,7 @@ def check_years(table: Table, chain: Chain, spot: float) -> None:
         or (narrow and odd)
         or (chain.price is not None and typical < 0.03)
     ):
-        raise table.error(
+        raise ValueError(
             f"the maturities are whole numbers up to {times[-1]:g}, and the quotes do not look "
             "like years; pass maturity_unit='days', maturity_unit='months' or maturity_unit='years'"
         )
