@@ -21,7 +21,6 @@ PARENTS = {
     "BasketGreeks": hj.Greeks,
     "Bates": hj.Heston,
     "BatesGreeks": hj.Greeks,
-    "LeverageCalibration": hj.Calibration,
 }
 
 

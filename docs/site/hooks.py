@@ -15,6 +15,7 @@ from mkdocs.structure.files import File, Files
 ROOT = Path(__file__).parents[2]
 _MOVED = {
     r"\]\(docs/": "](",
+    r"\]\(\.\./hestonjax/io/": "](",
     r"\]\((\.\./)?CHANGELOG\.md": "](changelog.md",
     r"\]\(\.\./README\.md": "](index.md",
     r"\]\((?:\.\./)?examples/(\w+)\.py": r"](examples.md#\1",
@@ -27,6 +28,7 @@ def on_files(files: Files, config: Any) -> Files:
         "index.md": (ROOT / "README.md").read_text(encoding="utf-8"),
         "changelog.md": (ROOT / "CHANGELOG.md").read_text(encoding="utf-8"),
         "examples.md": _examples(),
+        "vendors.toml": (ROOT / "hestonjax/io/vendors.toml").read_text(encoding="utf-8"),
     }
     for name, content in pages.items():
         files.append(File.generated(config, name, content=content))

@@ -129,7 +129,7 @@ def fit_report(
         >>> hj.fit_report(quotes, hj.calibrate(quotes, fixed=held), fixed=held).used
         3
     """
-    if not isinstance(fit, Calibration):
+    if not set(Calibration._fields) <= set(getattr(fit, "_fields", ())):
         raise ValueError(f"fit must be what calibrate returned, got {fit!r}")
     if own := getattr(fit, "report", None):  # That of a leverage comes with the fit.
         return own

@@ -42,7 +42,7 @@ def price(options: Namespace) -> None:
 
 def greeks(options: Namespace) -> None:
     model, product, result = _estimate(hj.greeks, options)
-    every = result._asdict() | getattr(result, "__dict__", {})
+    every = result._asdict()
     if options.json:
         fields = {name: estimate and estimate._asdict() for name, estimate in every.items()}
         _print_json({**fields, **_settings(options, product)})
@@ -101,10 +101,9 @@ def calibrate(options: Namespace) -> None:
     used = np.isfinite(fit.residuals)
     if options.json:
         residuals = np.where(used, fit.residuals, np.array(None))
-        model, account = _as_dict(fit.model), dataclasses.asdict(report)
+        model, account = dataclasses.asdict(fit.model), dataclasses.asdict(report)
         rows = {"residuals": residuals, "rows": quotes.row}
-        mixing = {} if of_leverage is None else {"mixing": vars(fit)["mixing"]}
-        _print_json({**fit._asdict(), **mixing, "model": model, **rows, "report": account})
+        _print_json({"mixing": None, **fit._asdict(), "model": model, **rows, "report": account})
         return
     worst = np.where(used, np.abs(fit.residuals), 0).argmax()
     total = report.used + sum(report.left_out.values())
@@ -135,7 +134,9 @@ def fit_history(options: Namespace) -> None:
     if options.json:
         errors = {name: x if np.isfinite(x) else None for name, x in fit.stderr.items()}
         reading = {"column": history.column, "assumptions": history.assumptions}
-        _print_json({**vars(fit), "model": _as_dict(fit.model), "stderr": errors, **reading})
+        _print_json(
+            {**vars(fit), "model": dataclasses.asdict(fit.model), "stderr": errors, **reading}
+        )
         return
     span = "" if history.dates is None else f", from {history.dates[0]} to {history.dates[-1]}"
     print(f"column {history.column!r}{span}; a step is {np.median(history.dt):.4g} years")
@@ -189,10 +190,6 @@ def _by_asset(greeks: dict[str, Any]) -> Iterator[tuple[str, Any]]:
                 yield name + label, [np.asarray(x)[at] for x in estimate]
 
 
-def _as_dict(model: hj.Heston) -> dict[str, Any]:
-    return {name: x for name, x in dataclasses.asdict(model).items() if x is not None}
-
-
 def _terms(product: Any) -> dict[str, Any]:
     return {
         name: getattr(product, name) for name in ("strike", "moneyness") if hasattr(product, name)
@@ -200,14 +197,7 @@ def _terms(product: Any) -> dict[str, Any]:
 
 
 def _settings(options: Namespace, product: Any) -> dict[str, Any]:
-    names = (
-        "product",
-        "paths",
-        "seed",
-        "scheme",
-        "sampling",
-        *["tolerance"] * bool(options.tolerance),
-    )
+    names = ("product", "paths", "seed", "scheme", "sampling", "tolerance")
     return {**_terms(product), **{name: getattr(options, name) for name in names}}
 
 

@@ -30,8 +30,6 @@ def log_levels(
 
 
 def with_rebate(terms: CorridorContract, paid: Array, knocks: Array, alive: Array) -> Array:
-    if terms.rebate is None:
-        return paid
     return paid + jnp.expand_dims(terms.rebates(knocks, alive), range(paid.ndim - 1))
 
 

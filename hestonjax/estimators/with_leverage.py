@@ -27,7 +27,7 @@ class KnockInByParts(SurvivingBarrier):
 
     @property
     def parts(self) -> tuple[Estimator, ...]:
-        free = replace(self.contract, lower=None, upper=None, rebate=None, knocks_in=False)
+        free = replace(self.contract, lower=None, upper=None, knocks_in=False)
         return SurvivingBarrier(free, meets_dividends=self.meets_dividends), self
 
     def samples(self, market: Market, state: Any, records: None) -> tuple[Array, ...]:

@@ -1,6 +1,6 @@
 """The Heston model's parameters and their valid domain."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from jax import Array
@@ -10,7 +10,7 @@ from hestonjax.models.leverage import Leverage, Rows
 from hestonjax.models.parameters import Curve, Piecewise, checked_parameters, parameter
 from hestonjax.support.annotations import Scalar
 from hestonjax.support.checks import CORRELATION, FINITE, NON_NEGATIVE, POSITIVE, Checks
-from hestonjax.support.records import LATER, drop_unused, pytree
+from hestonjax.support.records import pytree
 
 
 @pytree
@@ -50,11 +50,8 @@ class Heston:
     rho: Scalar | Piecewise = parameter(CORRELATION)
     rate: Scalar | Piecewise = parameter(FINITE, default=0.0)
     dividend: Scalar | Piecewise = parameter(FINITE, default=0.0)
-    cash_dividends: Dividends | None = field(default=None, metadata=LATER)
-    leverage: Leverage | None = field(default=None, metadata=LATER)
-
-    def __post_init__(self) -> None:
-        drop_unused(self, ["cash_dividends", "leverage"])
+    cash_dividends: Dividends | None = None
+    leverage: Leverage | None = None
 
 
 if TYPE_CHECKING:

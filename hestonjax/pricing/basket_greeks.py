@@ -18,11 +18,10 @@ from hestonjax.pricing.ageing import Ageing, count_horizons
 from hestonjax.pricing.book import Book, open_book
 from hestonjax.pricing.bumps import DEVIATIONS_OF_ROOM, USUAL_BUMP, leading
 from hestonjax.pricing.estimate import Estimate
-from hestonjax.pricing.greek_records import BasketGreeks, Greeks, unless_noiseless
+from hestonjax.pricing.greek_records import BasketGreeks, unless_noiseless
 from hestonjax.pricing.run import Run
 from hestonjax.pricing.stacks import Holding, each, settings_of
 from hestonjax.simulation.request import Request
-from hestonjax.support.records import with_extras
 
 _OF_EACH_ASSET = ("spot", "v0", "kappa", "theta", "sigma", "rho", "dividend")
 _SECONDS = ("d2_spot", "d_spot_d_v0")
@@ -48,9 +47,7 @@ def named_for_basket(basket: Any, quantities: list[Estimate]) -> BasketGreeks:
     found["d_correlation"] = jax.tree.map(
         lambda x: jnp.pad(x, [(1, 0)] + [(0, 0)] * rank)[places + places.T], found["d_correlation"]
     )
-    return with_extras(
-        BasketGreeks, [found.get(x) for x in (*Greeks._fields, *BasketGreeks.__annotations__)]
-    )
+    return BasketGreeks(**found)
 
 
 def _groups(basket: Any) -> dict[str, tuple[int, ...]]:

@@ -1,6 +1,6 @@
 """What ``greeks`` returns."""
 
-from typing import Any, NamedTuple
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -8,11 +8,13 @@ import jax.numpy as jnp
 from hestonjax.models.parameters import assets_of, has_leverage
 from hestonjax.pricing.estimate import Estimate
 from hestonjax.simulation.guards import lacks_noise
-from hestonjax.support.records import tuple_with_extras
+from hestonjax.support.records import pytree_by_name
 
 
-class Greeks(NamedTuple):
-    """What ``greeks`` gives. Each field is an ``Estimate``.
+@pytree_by_name
+class Greeks(tuple):
+    """What ``greeks`` gives: a named tuple of ``Estimate``. After the fields below, it has one
+    called ``d_<name>`` for each further parameter of the model.
 
     A derivative is for a change of 1 in its parameter, so divide ``d_rate`` by 100 for a change of
     one point. All the pieces of a ``Piecewise`` move together.
@@ -45,13 +47,53 @@ class Greeks(NamedTuple):
     d_rate: Estimate
     d_dividend: Estimate
     time_decay: Estimate
-    d2_spot: Estimate | None = None
-    d_spot_d_v0: Estimate | None = None
+    d2_spot: Estimate | None
+    d_spot_d_v0: Estimate | None
+
+    _fields = (
+        *("price", "d_spot", "d_v0", "d_kappa", "d_theta", "d_sigma", "d_rho", "d_rate"),
+        *("d_dividend", "time_decay", "d2_spot", "d_spot_d_v0"),
+    )
+
+    def __new__(
+        cls,
+        price: Any,
+        d_spot: Any,
+        d_v0: Any,
+        d_kappa: Any,
+        d_theta: Any,
+        d_sigma: Any,
+        d_rho: Any,
+        d_rate: Any,
+        d_dividend: Any,
+        time_decay: Any,
+        d2_spot: Any = None,
+        d_spot_d_v0: Any = None,
+        **others: Any,
+    ) -> Self:
+        given = locals()
+        fields = {name: given[name] for name in Greeks._fields} | others
+        record = super().__new__(cls, fields.values())
+        vars(record).update(fields, _fields=tuple(fields))
+        return record
+
+    def __getnewargs_ex__(self) -> tuple[tuple, dict[str, Any]]:
+        return (), self._asdict()
+
+    def __repr__(self) -> str:
+        fields = ", ".join(f"{name}={x!r}" for name, x in self._asdict().items())
+        return f"{type(self).__name__}({fields})"
+
+    def _asdict(self) -> dict[str, Any]:
+        return dict(zip(self._fields, self, strict=True))
+
+    def _replace(self, **changes: Any) -> Self:
+        return type(self)(**self._asdict() | changes)
 
 
-@tuple_with_extras
+@pytree_by_name
 class BatesGreeks(Greeks):
-    """The ``Greeks`` under a ``Bates``: the same tuple, with three more attributes.
+    """The ``Greeks`` under a ``Bates``, which has three more parameters.
 
     Attributes:
         d_intensity: In the mean number of jumps a year.
@@ -70,9 +112,9 @@ class BatesGreeks(Greeks):
     d_jump_std: Estimate
 
 
-@tuple_with_extras
+@pytree_by_name
 class BasketGreeks(Greeks):
-    """The ``Greeks`` of a product on a ``Basket``, with more attributes.
+    """The ``Greeks`` of a product on a ``Basket``.
 
     All but ``price``, ``d_rate`` and ``time_decay`` have a first axis of assets. ``d2_spot`` and
     ``d_spot_d_v0`` are each asset's own gamma and vanna.
@@ -95,9 +137,9 @@ class BasketGreeks(Greeks):
 
     d_weights: Estimate
     d_correlation: Estimate
-    d_intensity: Estimate | None
-    d_jump_mean: Estimate | None
-    d_jump_std: Estimate | None
+    d_intensity: Estimate | None = None
+    d_jump_mean: Estimate | None = None
+    d_jump_std: Estimate | None = None
 
 
 def unless_noiseless(model: Any, d_sigma: Estimate) -> Estimate:

@@ -38,7 +38,6 @@ from hestonjax.simulation.blocks import Devices
 from hestonjax.simulation.request import DEFAULT_SCHEME, Request
 from hestonjax.support.annotations import Sampling
 from hestonjax.support.placement import follows_arguments
-from hestonjax.support.records import with_extras
 
 # The time decay follows Heston's parameters.
 _TIME = len(parameter_names(Heston))
@@ -141,11 +140,10 @@ def greeks(
     estimates = answer_within(tolerance, run, admitted)
 
     def named(fields: Any) -> Greeks:
-        at = Greeks._fields.index("d_sigma")
-        fields[at] = unless_noiseless(admitted.request.model, fields[at])
-        if not isinstance(model, Bates):
-            return Greeks(*fields[:_LENGTH])
-        return with_extras(BatesGreeks, fields)
+        names = (*Greeks._fields, *(f"d_{name}" for name in parameter_names(model)[_TIME:]))
+        found = dict(zip(names, fields, strict=True))
+        found["d_sigma"] = unless_noiseless(admitted.request.model, found["d_sigma"])
+        return (BatesGreeks if isinstance(model, Bates) else Greeks)(**found)
 
     results = list(map(named, estimates))
     return results[0] if isinstance(product, Product) else results

@@ -20,24 +20,26 @@ class _Corridor(Product):
     lower: Scalar | None = None
     upper: Scalar | None = None
     monitoring: Literal["discrete", "continuous"] = field(default="discrete", metadata=STATIC)
-    # None and not 0, which would be one more leaf for a caller's vmap to batch.
-    rebate: Scalar | None = None
+    rebate: Scalar = 0.0
     _steps: int = field(default=0, init=False, repr=False, compare=False, metadata=STATIC)
 
     def __post_init__(self) -> None:
         if self.monitoring == "continuous":
             vars(self)["_steps"] = watched_steps(self.dates)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle of 0.3.0 has None for no rebate."""
+        vars(self).update(state, rebate=0.0 if state.get("rebate") is None else state["rebate"])
+
     def _terms(self, checks: Checks) -> dict[str, Any]:
         one_of("monitoring", self.monitoring, ("discrete", "continuous"))
         if self.lower is None and self.upper is None:
             raise ValueError("lower and upper must not both be None: give at least one barrier")
-        lower, upper, rebate = (
+        lower, upper = (
             None if level is None else checks.number(name, level, allowed, ndim=0)
             for name, level, allowed in (
                 ("lower", self.lower, NON_NEGATIVE),
                 ("upper", self.upper, POSITIVE),
-                ("rebate", self.rebate, FINITE),
             )
         )
         if lower is not None and upper is not None:
@@ -46,6 +48,7 @@ class _Corridor(Product):
                 low < high, lambda: f"lower must be below upper, got {low:g} and {high:g}"
             )
         dates = checks.increasing("dates", self.dates)
+        rebate = checks.number("rebate", self.rebate, FINITE, ndim=0)
         terms = {"lower": lower, "upper": upper, "rebate": rebate, "steps": self._steps}
         return {"dates": dates[-1:] if self._steps else dates, **terms}
 
@@ -116,7 +119,7 @@ class CorridorContract(Contract):
 
     lower: Array | None
     upper: Array | None
-    rebate: Array | None
+    rebate: Array
     steps: int = field(metadata=STATIC)
     """Unless this is 0, it is watched all the time up to its one date."""
     knocks_in: bool = field(default=False, metadata=STATIC)
@@ -145,8 +148,6 @@ class CorridorContract(Contract):
         self, knocked: Array | float = 0.0, never_knocked: Array | float = 0.0
     ) -> Array | float:
         """What is paid for these chances."""
-        if self.rebate is None:
-            return 0.0
         return self.rebate * (never_knocked if self.knocks_in else knocked)
 
 

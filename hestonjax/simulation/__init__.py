@@ -1,5 +1,1 @@
 """The gate for requests, the walk along a timeline, and whole paths."""
-
-from hestonjax.simulation.whole_paths import simulate
-
-__all__ = ["simulate"]

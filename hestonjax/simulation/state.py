@@ -15,7 +15,7 @@ from hestonjax.support.checks import (
     namespace,
 )
 from hestonjax.support.meshes import laid_out_alike
-from hestonjax.support.records import LATER, YEARS, drop_unused, pytree
+from hestonjax.support.records import YEARS, pytree
 
 _LANES = ("spot", "variance", "integrated_variance", "leverage")
 
@@ -47,10 +47,9 @@ class State:
     spot: Numbers
     variance: Numbers
     integrated_variance: Numbers = 0.0
-    leverage: Numbers | None = field(default=None, metadata=LATER)
+    leverage: Numbers | None = None
 
     def __post_init__(self) -> None:
-        drop_unused(self, ["leverage"])
         # A state of axes or of partition specs holds no arrays, and stays as it is.
         if any(isinstance(getattr(self, name), Array | np.ndarray | list) for name in _LANES):
             vars(self).update(lanes_of(self))

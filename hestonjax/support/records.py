@@ -4,7 +4,6 @@ import dataclasses
 import functools
 import json
 import sys
-from collections.abc import Iterable
 from typing import Any, TypeVar
 
 import jax
@@ -20,9 +19,6 @@ WHOLE = {"whole": True}
 """Marks a field that is a pytree in its own right, so that a list in it stays a list."""
 MATRIX = {"matrix": True}
 """Marks a field in which a list of lists of numbers is one leaf."""
-LATER = {"later": True}
-"""Marks a field that a released record gained, and that is None by default. While it is None it is
-not among the record's ``vars``, so old programs that read those meet nothing new."""
 ASIDE = {"aside": True}
 """Marks a field for people to read. It is no part of the pytree, so JAX gives it its default."""
 YEARS = {"years": True}
@@ -39,8 +35,7 @@ def pytree(cls: _Class) -> _Class:
     """
     fields = dataclasses.fields(cls)
     static = [field.name for field in fields if field.metadata == STATIC]
-    later = [field.name for field in fields if field.metadata == LATER]
-    data = [field.name for field in fields if field.metadata not in (STATIC, LATER, ASIDE)] + later
+    data = [field.name for field in fields if field.metadata not in (STATIC, ASIDE)]
     whole = {field.name for field in fields if field.metadata == WHOLE}
 
     matrices = {field.name for field in fields if field.metadata == MATRIX}
@@ -60,9 +55,7 @@ def pytree(cls: _Class) -> _Class:
 
     def unflatten(settings: tuple, children: Any) -> Any:
         record = object.__new__(settings[0])
-        # An exported function of an earlier release has no children for the later fields.
-        vars(record).update(zip(static + data, (*settings[1:], *children), strict=not later))
-        drop_unused(record, later)
+        vars(record).update(zip(static + data, (*settings[1:], *children), strict=True))
         return record
 
     jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
@@ -85,38 +78,18 @@ def _take_durations(cls: Any, names: list[str]) -> None:
     cls.__init__ = with_years
 
 
-def drop_unused(record: Any, later: Iterable[str]) -> None:
-    for name in later:
-        if getattr(record, name) is None:
-            vars(record).pop(name, None)
-
-
-def tuple_with_extras(cls: _Class) -> _Class:
-    """For a subclass of a released tuple, whose length is fixed. Its annotations are attributes."""
-
-    def every(record: Any) -> dict[str, Any]:
-        return record._asdict() | {name: getattr(record, name) for name in cls.__annotations__}
-
-    def shown(record: Any) -> str:
-        return f"{cls.__name__}({', '.join(f'{name}={x!r}' for name, x in every(record).items())})"
-
-    def replaced(record: Any, **changes: Any) -> Any:
-        return with_extras(cls, [*(every(record) | changes).values()])
-
-    jax.tree_util.register_pytree_node(
-        cls, lambda record: ([*every(record).values()], (cls,)), lambda _, x: with_extras(cls, x)
+def pytree_by_name(cls: _Class) -> _Class:
+    """Register a tuple that is built from keywords, and whose instances have their own fields."""
+    jax.tree_util.register_pytree_with_keys(
+        cls,
+        lambda record: (
+            [(jax.tree_util.GetAttrKey(name), x) for name, x in record._asdict().items()],
+            (cls, *record._fields),
+        ),
+        lambda settings, values: cls(**dict(zip(settings[1:], values, strict=True))),
     )
-    for name, method in (("__repr__", shown), ("_replace", replaced)):
-        setattr(cls, name, method)
     _PYTREES.add(cls)
     return cls
-
-
-def with_extras(cls: Any, values: Any) -> Any:
-    """From the tuple's fields, and then its attributes."""
-    record = cls(*values[: len(cls._fields)])
-    vars(record).update(zip(cls.__annotations__, values[len(cls._fields) :], strict=True))
-    return record
 
 
 @pytree
@@ -139,15 +112,8 @@ def publish(cls: type) -> None:
         cls,
         serialized_name=name,
         serialize_auxdata=lambda settings: json.dumps(settings[1:], default=_name_of).encode(),
-        deserialize_auxdata=lambda text: _settings(cls, json.loads(text, object_hook=_named)),
+        deserialize_auxdata=lambda text: (cls, *json.loads(text, object_hook=_named)),
     )
-
-
-def _settings(cls: type, stored: list) -> tuple:
-    """A static field that was added since they were stored has its default."""
-    fields = dataclasses.fields(cls) if dataclasses.is_dataclass(cls) else ()
-    defaults = [field.default for field in fields if field.metadata == STATIC]
-    return cls, *stored, *defaults[len(stored) :]
 
 
 def _name_of(function: Any) -> dict[str, str]:

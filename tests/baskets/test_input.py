@@ -92,7 +92,7 @@ def test_a_file_and_a_pickle_keep_every_digit(tmp_path):
         assets=assets, correlation=[[1, 1 / 7], [1 / 7, 1]], weights=[0.1, 0.2], combine="best"
     )
     hj.save_model(basket, path := tmp_path / "basket.json")
-    assert json.loads(path.read_text())["version"] == 4
+    assert json.loads(path.read_text())["version"] == 5
     assert hj.load_model(path) == basket == pickle.loads(pickle.dumps(basket))
 
 

@@ -26,7 +26,9 @@ SKEW = hj.Leverage(
 MODEL = replace(EQUITY, rate=0.03, leverage=SKEW)
 READINGS = np.append([0, 0.2], np.arange(3, 10) / 10)
 CASH = hj.Dividends(times=[0.3, 0.45], amounts=[3.0, 2.0])
-RICH = hj.Bates(**vars(MODEL), cash_dividends=CASH, intensity=1.0, jump_mean=-0.05, jump_std=0.1)
+RICH = hj.Bates(
+    **vars(MODEL) | {"cash_dividends": CASH}, intensity=1.0, jump_mean=-0.05, jump_std=0.1
+)
 slow, exhaustive = pytest.mark.slow, pytest.mark.exhaustive
 
 

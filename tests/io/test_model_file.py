@@ -47,10 +47,12 @@ def test_version_1_opens(path, encoding):
 @pytest.mark.parametrize("jumps", [{}, {"intensity": 0.5, "jump_mean": -0.1, "jump_std": 0.2}])
 def test_cash_dividends_need_version_3(path, jumps):
     dividends = hj.Dividends(times=[0.25, 0.75], amounts=[1.5, 0.1 + 0.2])
-    model = (hj.Bates if jumps else hj.Heston)(**vars(MODEL), **jumps, cash_dividends=dividends)
+    model = (hj.Bates if jumps else hj.Heston)(
+        **vars(MODEL) | {"cash_dividends": dividends}, **jumps
+    )
     hj.save_model(model, path)
-    text = path.read_text()
-    assert '"version": 3' in text and '"cash_dividends": {"times": [0.25, 0.75], "am' in text
+    path.write_text(text := path.read_text().replace('"version": 5', '"version": 3'))
+    assert '"cash_dividends": {"times": [0.25, 0.75], "am' in text
     assert hj.load_model(path) == model
     path.write_text(text.replace("[1.5,", "[-1.5,"))
     with pytest.raises(ValueError, match=r"cash_dividends\.amounts must be finite and >= 0"):
@@ -59,7 +61,7 @@ def test_cash_dividends_need_version_3(path, jumps):
 
 def test_the_written_format(path):
     hj.save_model(MODEL, str(path))
-    assert path.read_text() == VERSION_1
+    assert path.read_text() == VERSION_1.replace('"version": 1', '"version": 5')
 
 
 def test_round_trip_is_exact(path, precision):
@@ -113,10 +115,12 @@ def test_files_that_hold_no_model(path):
             hj.load_model(path)
 
 
-def test_only_a_model_with_jumps_is_version_2(path):
+def test_jumps_need_version_2(path):
     plain = {"spot": 100.0, "v0": 0.04, "kappa": 1.0, "theta": 0.05, "sigma": 0.3, "rho": -0.5}
     intensity = hj.Piecewise(ends=[1.0, 2.0], values=[0.1, 0.3])
     bates = hj.Bates(intensity=intensity, jump_mean=-0.1, jump_std=0.2, **plain)
     for version, model in enumerate((hj.Heston(**plain), bates), 1):
         hj.save_model(model, path)
-        assert f'"version": {version},' in path.read_text() and hj.load_model(path) == model
+        assert hj.load_model(path) == model
+        path.write_text(path.read_text().replace('"version": 5', f'"version": {version}'))
+        assert hj.load_model(path) == model

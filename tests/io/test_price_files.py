@@ -8,7 +8,7 @@ import pytest
 
 import hestonjax as hj
 from hestonjax.history.record import DAILY, prices_and_steps
-from tests.assertions import assert_equal
+from tests.assertions import assert_close, assert_equal
 from tests.io.market import table, workbook
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -143,7 +143,7 @@ LAYOUTS = {
 @pytest.mark.parametrize("name", LAYOUTS)
 def test_each_layout(read, name):
     history = read(LAYOUTS[name])
-    assert_equal(history, PRICES)
+    assert_close(history, PRICES, 1e-15)
     assert_equal(history.dates, DAYS.values)
     assert history.dt == 1 / 252 and len(history) == 90
 

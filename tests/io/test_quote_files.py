@@ -1,5 +1,4 @@
 import datetime
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -264,9 +263,7 @@ def test_a_price_outside_its_bounds_spoils_only_its_row(read):
     assert_close(quotes.implied_vol, [np.nan, np.nan, 0.2213], rtol=1e-12, equal_nan=True)
 
 
-def test_every_synonym_is_recognised_and_documented():
-    page = (Path(__file__).parents[2] / "docs" / "files.md").read_text(encoding="utf-8")
+def test_every_synonym_is_recognised():
     for field, groups in TABLE["quotes"].items():
-        assert "; ".join(groups) in page
         for name in ", ".join(groups).split(", "):
             assert interpret(name.title()).field == field

@@ -250,7 +250,7 @@ def contents(value):
     if dataclasses.is_dataclass(value):
         fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
     elif hasattr(value, "_asdict"):
-        fields = value._asdict() | getattr(value, "__dict__", {})
+        fields = getattr(value, "__dict__", {}) | value._asdict()
     elif isinstance(value, tuple) and all(map(dataclasses.is_dataclass, value)) and value:
         return {str(place): contents(x) for place, x in enumerate(value)}
     elif isinstance(value, dict):

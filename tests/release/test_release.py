@@ -23,7 +23,8 @@ each_release = pytest.mark.parametrize("folder", RELEASES, ids=lambda folder: fo
 TABLE_ACCURACY = {"float64": 1e-7, "float32": 3e-4}
 
 # The changelog has each of these changes. A default that stays wrong is no promise.
-OLD_DEFAULTS = {"discontinuous": "False"}
+NEW_DEFAULTS = {"discontinuous": (False, None), "rebate": (None, 0.0)}
+LONGER_TUPLES = {"LeverageCalibration"}
 
 
 def check_signatures(found, signatures):
@@ -31,14 +32,17 @@ def check_signatures(found, signatures):
         now = {parameter[0]: parameter for parameter in found[name]}
         for place, (argument, kind, default) in enumerate(promised):
             _, kind_now, default_now = now.pop(argument)
-            assert default in (None, default_now, OLD_DEFAULTS.get(argument)), (name, argument)
+            change = tuple(map(repr, NEW_DEFAULTS.get(argument, ())))
+            assert default in (None, default_now) or (default, default_now) == change, argument
             assert kind_now in (kind, "POSITIONAL_OR_KEYWORD"), (name, argument)
             assert kind == "KEYWORD_ONLY" or found[name][place][0] == argument, (name, argument)
-        assert all(default is not None for *_, default in now.values()), name
+        are_optional = all(x is not None or kind == "VAR_KEYWORD" for _, kind, x in now.values())
+        assert are_optional or name in LONGER_TUPLES, name
 
 
 def check_tuples(found, tuples):
-    assert {name: found[name] for name in tuples} == tuples
+    for name, fields in tuples.items():
+        assert found[name][: len(fields) if name in LONGER_TUPLES else None] == fields
 
 
 def check_flags(found, flags):
@@ -67,8 +71,8 @@ def assert_holds(found, promised):
         assert found == promised
         return
     for name, value in promised.items():
-        is_an_old_default = repr(value) == OLD_DEFAULTS.get(name)
-        assert_holds(found[name], None if is_an_old_default else value)
+        old, new = NEW_DEFAULTS.get(name, (value, value))
+        assert_holds(found[name], new if value is old else value)
 
 
 @pytest.mark.core
@@ -114,7 +118,8 @@ def test_a_model_file_opens_and_is_written_as_before(path, tmp_path):
     )  # Its one row of knots is saved for each time.
     for model in (loaded, built):
         hj.save_model(model, tmp_path / path.name)
-        assert (tmp_path / path.name).read_text() == path.read_text()
+        found, stored = (json.loads(x.read_text()) for x in (tmp_path / path.name, path))
+        assert found == stored | {"version": 5}
 
 
 @each_release

@@ -9,26 +9,27 @@ import numpy as np
 from jax import Array
 
 from hestonjax.calibration.chain import Chain
-from hestonjax.calibration.fit import Calibration
 from hestonjax.calibration.leverage.row import LARGEST_FACTOR, Fitted
 from hestonjax.calibration.leverage.smiles import Smile
 from hestonjax.calibration.quotes import QuoteArrays, Quotes
 from hestonjax.calibration.report import FitReport, report_of
 from hestonjax.models.heston import Heston
-from hestonjax.support.records import tuple_with_extras, with_extras
 
 # A quote is missed from so many times its slack and the noise together.
 _MISSED = 4
 _MOST_LISTED = 6
 
 
-@tuple_with_extras
-class LeverageCalibration(Calibration):
-    """A ``Calibration`` with three more attributes. All its errors are measured on new paths.
+class LeverageCalibration(NamedTuple):
+    """What ``calibrate_leverage`` gives. All its errors are measured on new paths.
 
     A residual is infinite where too few paths reach the strike to give a volatility.
 
     Attributes:
+        model: The model with its leverage.
+        residuals: The model's implied volatility less the quoted one, for each quote.
+        sum_of_squares: Of the residuals, by their weights.
+        converged: True if the search settled at every expiry.
         stderr: The noise in each residual that comes from the new paths.
         report: A ``FitReport``. Its warnings say which quotes were missed.
         mixing: The one that the model has. It is below the one asked for if that would not fit.
@@ -39,6 +40,10 @@ class LeverageCalibration(Calibration):
         3
     """
 
+    model: Heston
+    residuals: Array
+    sum_of_squares: Array
+    converged: Array
     stderr: Array
     report: FitReport
     mixing: float
@@ -83,11 +88,14 @@ def result_of(
     is_missed = is_priced & (abs(errors) > _MISSED * np.hypot(joined("slack"), noise))
     doubts = _warnings(smiles, rows, maturities[is_missed], errors[is_missed], (~is_priced).sum())
     report = report_of(quotes, checked, as_quoted(errors), "too few paths")
-    numbers = as_quoted(errors), weights[is_priced] @ errors[is_priced] ** 2
-    converged, stderr = jnp.asarray(all(x.converged for x in rows)), jnp.asarray(as_quoted(noise))
-    fields = model, *map(jnp.asarray, numbers), converged, stderr
-    return with_extras(
-        LeverageCalibration, [*fields, replace(report, warnings=tuple(doubts)), mixing]
+    return LeverageCalibration(
+        model,
+        jnp.asarray(as_quoted(errors)),
+        jnp.asarray(weights[is_priced] @ errors[is_priced] ** 2),
+        jnp.asarray(all(x.converged for x in rows)),
+        jnp.asarray(as_quoted(noise)),
+        replace(report, warnings=tuple(doubts)),
+        mixing,
     )
 
 

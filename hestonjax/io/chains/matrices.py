@@ -102,16 +102,11 @@ def _level_field(table: Table, corner: list[Heading], labels: list[str], by_delt
     title = " ".join(row.text for row in table.remarks).lower()
     named = {meaning.field: meaning for meaning in corner}
     says_delta = re.search(r"\bdeltas?\b", title) and "strike" not in named
-    if (
-        by_delta
-        or (says_delta and may_be_deltas(labels))
-        or "delta" in named
-        or are_delta_labels(labels)
-    ):
+    is_delta = by_delta or "delta" in named or are_delta_labels(labels)
+    if is_delta or (says_delta and may_be_deltas(labels)):
         return "delta"
-    if "moneyness" in title or "moneyness" in named:
-        return "moneyness"
-    if any(label.endswith("%") or label.lower() == "atm" for label in labels):
+    is_relative = any(label.endswith("%") or label.lower() == "atm" for label in labels)
+    if is_relative or "moneyness" in title or "moneyness" in named:
         return "moneyness"
     if "strike" in named:
         return "moneyness" if named["strike"].unit == "percent" else "strike"

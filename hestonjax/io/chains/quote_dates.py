@@ -30,10 +30,8 @@ def with_dates(table: Table, order: str | None, is_given: bool, notes: list[str]
     stamps = [at for at in table.places("valuation_date") if holds_dates(table.column_at(at))]
     for at in table.places("last_trade")[:1] * bool(expiries and not stamps and not is_given):
         if holds_dates(trades := table.column_at(at)):
-            table, stamps = (
-                table.with_cells(at, trades.cells.where(trades.each(looks_like_date))),
-                [at],
-            )
+            table = table.with_cells(at, trades.cells.where(trades.each(looks_like_date)))
+            stamps = [at]
     known = [table.frame[x].to_numpy("M8[D]") for x in times if table.rank(x) == FROM_A_SYMBOL]
 
     def as_in_the_symbols(orders: dict[str, Moments]) -> list[str]:
@@ -52,11 +50,7 @@ def with_dates(table: Table, order: str | None, is_given: bool, notes: list[str]
     found = found or read(needed)
     if table.market is None and any(found[at].has_a_zone for at in expiries if at in found):
         table = replace(table, market=Market("UTC", None, time(0, 0)))
-    for at in {
-        *expiries,
-        *table.places("maturity"),
-        *table.places("valuation_date"),
-    } - found.keys():
+    for at in {*table.places("maturity"), *table.places("valuation_date")} - found.keys():
         table = table if at in times and at not in expiries else table.with_meaning(at, None)
     for at, moments in found.items():
         table = table.with_cells(at, moments.on_the_clock_of(table.hours.zone))

@@ -58,9 +58,8 @@ def read(path: Any, arguments: dict[str, Any]) -> Quotes:
     if options["maturity"] is not None:
         table = quote_times.with_maturity(table, options["maturity"])
     table = with_dates(table, options["date_order"], options["valuation_date"] is not None, notes)
-    start = (
-        options["valuation_date"] and options["valuation_date"].on_the_clock_of(table.hours.zone)[0]
-    )
+    given = options["valuation_date"]
+    start = given and given.on_the_clock_of(table.hours.zone)[0]
     table = at_one_time(table, start)
     table = levels.with_own_row_as_spot(underlyings.of_one_underlying(table))
     options["use"] = quote_columns.chosen_quotes(table, options["use"], notes)
@@ -176,9 +175,8 @@ def _priced(
         hours = round(24 * days) if table.hours.opens is None else 24 * round(days)
         start = timing.trial - np.timedelta64(hours, "h")
         notes[said:] = [quote_times.taken_as(start, "when its prices have its volatilities")]
-        return _priced(
-            whole, start + np.timedelta64(int(not has_a_time(start)), "s"), options, notes
-        )
+        start += np.timedelta64(int(not has_a_time(start)), "s")  # Midnight would mean no time.
+        return _priced(whole, start, options, notes)
     if timing.is_bare:
         units.check_years(chain, spot)
         notes.append(Routine("the maturities are in years"))

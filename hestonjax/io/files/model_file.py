@@ -13,12 +13,11 @@ from hestonjax.models.bates import JUMP_PARAMETERS, Bates
 from hestonjax.models.dividends import Dividends
 from hestonjax.models.heston import Heston
 from hestonjax.models.leverage import Leverage
-from hestonjax.models.parameters import Piecewise, assets_of, has_leverage, parameter_names
+from hestonjax.models.parameters import Piecewise, parameter_names
 from hestonjax.support.checks import Checks
 
 FORMAT = "hestonjax-model"
-# A file has the lowest version that can hold its model, so that older releases can read it.
-_PLAIN, _WITH_JUMPS, _WITH_DIVIDENDS, _BASKET, _WITH_LEVERAGE = range(1, 6)
+_WITH_JUMPS, _WITH_DIVIDENDS, _BASKET, _WITH_LEVERAGE = range(2, 6)
 VERSION = _WITH_LEVERAGE
 MAX_MEGABYTES = 10
 _OF_A_BASKET = ("combine", "steps_per_year", "weights", "correlation", "assets")
@@ -46,7 +45,7 @@ def save_model(model: Heston | Basket, path: FilePath) -> None:
 
 def model_file(model: Heston | Basket) -> bytes:
     checked = _checked_in_float64(model)
-    content = {"format": FORMAT, "version": _version_for(checked)}
+    content = {"format": FORMAT, "version": VERSION}
     if isinstance(model, Basket):
         content |= {"combine": checked.combine, "steps_per_year": checked.steps_per_year}
         content |= {name: _numbers(getattr(model, name)) for name in ("weights", "correlation")}
@@ -98,17 +97,6 @@ def load_model(path: FilePath) -> Any:
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
     return model
-
-
-def _version_for(model: Any) -> int:
-    assets = assets_of(model)
-    needs = {
-        _WITH_JUMPS: any(isinstance(x, Bates) for x in assets),
-        _WITH_DIVIDENDS: any(x.cash_dividends is not None for x in assets),
-        _BASKET: isinstance(model, Basket),
-        _WITH_LEVERAGE: has_leverage(model),
-    }
-    return max((version for version, is_needed in needs.items() if is_needed), default=_PLAIN)
 
 
 def _fields_of(asset: Heston) -> dict[str, Any]:

@@ -48,9 +48,8 @@ def price_table(sheet: Sheet, chosen: str | None, notes: list[str]) -> PriceTabl
     first, fields = next(iter(names)), {x: _meaning(x.heading, vendor) for x in names}
     if re.fullmatch(_TIME_OF_DAY, first.label_at(0)) and holds_dates(first):
         notes.append(f"left out row {first.cells.index[0]}: a live price, with a time and no date")
-        return price_table(
-            replace(sheet, body=sheet.body.loc[first.cells.index[1] :]), chosen, notes
-        )
+        rest_of_it = replace(sheet, body=sheet.body.loc[first.cells.index[1] :])
+        return price_table(rest_of_it, chosen, notes)
 
     def best(field: str, among: list[Column]) -> list[Column]:
         lowest = min((fields[x][1] for x in among if fields[x][0] == field), default=None)
@@ -115,9 +114,8 @@ def _holds_dates(column: Column, is_first: bool) -> bool:
     if _DATE_HEADING.search(column.heading):
         return holds_dates(column)
     if is_first and column.heading in ("1", "Unnamed: 0", "index"):
-        return holds_dates(
-            column, is_named=len(set(np.sign(np.diff(column.at(slice(20)).rough)))) < 2
-        )
+        trends = set(np.sign(np.diff(column.at(slice(20)).rough)))
+        return holds_dates(column, is_named=len(trends) < 2)
     return holds_dates(column, False) and not any(map(is_number, column.sample))
 
 

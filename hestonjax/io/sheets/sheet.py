@@ -37,11 +37,9 @@ class Reader(NamedTuple):
 
     def check_shape(self, source: object, rows: int, columns: int) -> None:
         limits = {"lines": self.rows, "columns": MAX_COLUMNS, "cells": self.megabytes * 10**6 // 4}
-        for count, (unit, limit) in zip(
-            (rows, columns, rows * columns), limits.items(), strict=True
-        ):
-            if count > limit:
-                raise ValueError(f"{source} is over the limit of {limit:,} {unit}")
+        for unit, count in zip(limits, (rows, columns, rows * columns), strict=True):
+            if count > limits[unit]:
+                raise ValueError(f"{source} is over the limit of {limits[unit]:,} {unit}")
 
 
 @dataclass(frozen=True)
