@@ -52,3 +52,15 @@ def unoptimised():
     jax.config.update("jax_disable_most_optimizations", True)
     yield
     jax.config.update("jax_disable_most_optimizations", False)
+
+
+def pytest_addoption(parser):
+    parser.addoption("--share", metavar="N/K", help="run only the N-th of K shares of the tests")
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_collection_modifyitems(config, items):
+    """Shares are dealt out in turn, after the marks have chosen, so each has some of every file."""
+    if share := config.getoption("share"):
+        number, count = map(int, share.split("/"))
+        items[:] = items[number % count :: count]

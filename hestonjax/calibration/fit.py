@@ -22,7 +22,7 @@ from hestonjax.calibration.sensitivity import optimum_tangent, residual_tangent
 from hestonjax.calibration.starts import count_guesses, guesses_differ, starting_point
 from hestonjax.calibration.stops import CAUSES, Stop
 from hestonjax.calibration.surface import (
-    Surface,
+    FittedQuotes,
     checked_quotes,
     forward_curve,
     in_order,
@@ -199,7 +199,7 @@ def _chunk() -> int:
     return 128 if jax.default_backend() == "cpu" else 8192
 
 
-def _fit_sorted(argument: tuple[Surface, Array, Box, Array]) -> Fit:
+def _fit_sorted(argument: tuple[FittedQuotes, Array, Box, Array]) -> Fit:
     surface, count, box, n_starts = argument
     layout = box.layout
     lower, upper = layout.to_coordinates(box.lower), layout.to_coordinates(box.upper)
@@ -207,7 +207,7 @@ def _fit_sorted(argument: tuple[Surface, Array, Box, Array]) -> Fit:
 
     def add_chunk(number: Array, local: Local) -> Local:
         first = number * chunk
-        part = Surface(*(lax.dynamic_slice_in_dim(field, first, chunk) for field in surface))
+        part = FittedQuotes(*(lax.dynamic_slice_in_dim(field, first, chunk) for field in surface))
 
         def residuals(point: Array) -> tuple[Array, Array]:
             model, left = layout.model(layout.to_values(point)), jnp.minimum(count - first, chunk)

@@ -47,7 +47,7 @@ FITTED = tuple(name for name in UNKNOWNS if name not in JUMP_PARAMETERS)
 
 @pytree
 @dataclass(frozen=True)
-class Layout:
+class Unknowns:
     """The parameter of each unknown, and the ``ends`` of those that have several pieces."""
 
     names: tuple[str, ...] = field(metadata=STATIC)
@@ -83,10 +83,10 @@ class Box(NamedTuple):
     lower: Array
     upper: Array
     start: Array
-    layout: Layout
+    layout: Unknowns
 
 
-def checked_layout(jumps: Any, pieces: Any, checks: Checks) -> Layout:
+def checked_layout(jumps: Any, pieces: Any, checks: Checks) -> Unknowns:
     if not isinstance(jumps, bool | np.bool_):
         raise ValueError(f"jumps must be True or False, got {jumps!r}")
     names = tuple(UNKNOWNS) if jumps else FITTED
@@ -99,19 +99,19 @@ def checked_layout(jumps: Any, pieces: Any, checks: Checks) -> Layout:
     each = tuple(name for name in names for _ in range(len(ends.get(name, [0]))))
     if len(each) > _MOST_UNKNOWNS:
         raise ValueError(f"pieces may give at most {_MOST_UNKNOWNS} unknowns, got {len(each)}")
-    return Layout(each, ends)
+    return Unknowns(each, ends)
 
 
-def layout_of(model: Heston) -> tuple[Layout, np.ndarray]:
+def layout_of(model: Heston) -> tuple[Unknowns, np.ndarray]:
     """That of a fitted model, and its values."""
     fields = {name: getattr(model, name) for name in UNKNOWNS if hasattr(model, name)}
     values = {name: np.atleast_1d(values_of(value)) for name, value in fields.items()}
     ends = {name: np.asarray(x.ends) for name, x in fields.items() if isinstance(x, Piecewise)}
     names = tuple(name for name, own in values.items() for _ in own)
-    return Layout(names, ends), np.concatenate(list(values.values()))
+    return Unknowns(names, ends), np.concatenate(list(values.values()))
 
 
-def checked_box(layout: Layout, start: Any, fixed: Any, bounds: Any, checks: Checks) -> Box:
+def checked_box(layout: Unknowns, start: Any, fixed: Any, bounds: Any, checks: Checks) -> Box:
     names = tuple(dict.fromkeys(layout.names))
     if isinstance(start, Heston):
         if start.cash_dividends is not None:
@@ -145,7 +145,7 @@ def _mapping(argument: str, value: Any, names: tuple[str, ...]) -> Mapping[str, 
 
 
 def _checked_rows(
-    layout: Layout, name: str, start: Mapping, fixed: Mapping, bounds: Mapping, checks: Checks
+    layout: Unknowns, name: str, start: Mapping, fixed: Mapping, bounds: Mapping, checks: Checks
 ) -> tuple[list, list, list]:
     """For each of the parameter's pieces: the lower bound, the upper one, and the start."""
     allowed, count = range_of(Bates, name), layout.names.count(name)

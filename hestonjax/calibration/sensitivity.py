@@ -7,14 +7,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from hestonjax.calibration.least_squares import solve_positive
-from hestonjax.calibration.search_box import Layout
-from hestonjax.calibration.surface import Surface, model_volatility
+from hestonjax.calibration.search_box import Unknowns
+from hestonjax.calibration.surface import FittedQuotes, model_volatility
 from hestonjax.fourier.inversion import elementwise
 from hestonjax.support.checks import nan_unless
 
 
-def residual_tangent(_: Array, inputs: tuple, layout: Layout, tangents: tuple) -> Array:
-    def residuals(parameters: Array, surface: Surface) -> Array:
+def residual_tangent(_: Array, inputs: tuple, layout: Unknowns, tangents: tuple) -> Array:
+    def residuals(parameters: Array, surface: FittedQuotes) -> Array:
         at_quote = functools.partial(model_volatility, layout.model(parameters))
         return elementwise(at_quote, surface.maturity, surface.log_strike) - surface.volatility
 
@@ -30,7 +30,7 @@ def optimum_tangent(parameters: Array, problem: tuple, converged: Array, tangent
     count = len(parameters)
 
     def cost(parameters: Array, terms: Array) -> Array:
-        quote = Surface(*terms)
+        quote = FittedQuotes(*terms)
         fitted = model_volatility(box.layout.model(parameters), quote.maturity, quote.log_strike)
         return quote.weight * (fitted - quote.volatility) ** 2
 
@@ -51,7 +51,7 @@ def optimum_tangent(parameters: Array, problem: tuple, converged: Array, tangent
 
 
 def _inverse_if_determined(
-    curvature: Array, free: Array, parameters: Array, layout: Layout
+    curvature: Array, free: Array, parameters: Array, layout: Unknowns
 ) -> Array:
     """Over the free parameters. It is NaN if rounding decides it, as on a flat surface."""
     identity = jnp.eye(len(free), dtype=curvature.dtype)

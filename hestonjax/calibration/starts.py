@@ -4,8 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hestonjax.calibration.search_box import UNKNOWNS, Box, Layout
-from hestonjax.calibration.surface import Surface
+from hestonjax.calibration.search_box import UNKNOWNS, Box, Unknowns
+from hestonjax.calibration.surface import FittedQuotes
 from hestonjax.models.bates import JUMP_PARAMETERS
 
 # Each kind of jump has a minimum of its own. The first guess alone finds the best for most quotes.
@@ -19,7 +19,7 @@ _JUMP_GUESSES = (
 _LARGEST_JUMP = 1.2
 
 
-def count_guesses(layout: Layout) -> int:
+def count_guesses(layout: Unknowns) -> int:
     return len(_JUMP_GUESSES) if "intensity" in layout.names else 3 if layout.ends else 1
 
 
@@ -29,7 +29,7 @@ def guesses_differ(box: Box) -> Array:
     return (jnp.isnan(box.start) & varied).any()
 
 
-def starting_point(box: Box, surface: Surface, number: Array) -> Array:
+def starting_point(box: Box, surface: FittedQuotes, number: Array) -> Array:
     """First the user's start, completed by each guess in turn. Later ones surround the guesses."""
     layout, dtype = box.layout, box.start.dtype
     guess = _guess(layout, surface, number % count_guesses(layout))
@@ -44,7 +44,7 @@ def starting_point(box: Box, surface: Surface, number: Array) -> Array:
     return layout.to_coordinates(jnp.clip(jnp.nan_to_num(chosen), box.lower, box.upper))
 
 
-def _guess(layout: Layout, surface: Surface, number: Array) -> Array:
+def _guess(layout: Unknowns, surface: FittedQuotes, number: Array) -> Array:
     short, long = (_variance_near_the_money(surface, power) for power in (-1, 1))
     guess = {"v0": short, "kappa": 2, "theta": long, "sigma": 3 * jnp.sqrt(long), "rho": -0.3}
     if "intensity" in layout.names:
@@ -61,7 +61,7 @@ def _guess(layout: Layout, surface: Surface, number: Array) -> Array:
     return jnp.where(pieced & (number > 0), jnp.where(high, 2 * level, level / 2), level)
 
 
-def _variance_near_the_money(surface: Surface, power: int) -> Array:
+def _variance_near_the_money(surface: FittedQuotes, power: int) -> Array:
     """A mean that favours long maturities for a ``power`` of 1, and short ones for -1."""
     counts = surface.weight > 0
     variance = jnp.maximum(jnp.where(counts, surface.volatility, 0) ** 2, 1e-6)

@@ -35,7 +35,7 @@ _RATE_TOLERANCE = 1e-7
 _MOST_NAMED = 10
 
 
-class Surface(NamedTuple):
+class FittedQuotes(NamedTuple):
     """One entry for each quote. A quote with no volatility has ``weight`` and ``volatility`` 0."""
 
     maturity: Array
@@ -70,7 +70,7 @@ def checked_quotes(quotes: Quotes, weights: Any, checks: Checks) -> QuoteArrays:
     return QuoteArrays(spot=spot, **fields)
 
 
-def surface_of(quotes: QuoteArrays) -> Surface:
+def surface_of(quotes: QuoteArrays) -> FittedQuotes:
     xp = namespace(*jax.tree.leaves(quotes))
     quoted = ~xp.isnan(quotes.implied_vol)
     growth = (quotes.rate - quotes.dividend) * quotes.maturity
@@ -80,14 +80,14 @@ def surface_of(quotes: QuoteArrays) -> Surface:
         xp.where(quoted, quotes.implied_vol, 0),
         xp.where(quoted, quotes.weight, 0),
     )
-    return Surface(*(field.ravel() for field in fields))
+    return FittedQuotes(*(field.ravel() for field in fields))
 
 
-def in_order(surface: Surface, size: int) -> tuple[Surface, Array]:
+def in_order(surface: FittedQuotes, size: int) -> tuple[FittedQuotes, Array]:
     """Sorted by maturity and strike, and padded with no weight. Then each quote's place there."""
     xp, padding = namespace(*surface), (0, size - len(surface.weight))
     order = xp.lexsort((surface.log_strike, surface.maturity))
-    padded = Surface(*(xp.pad(field[order], padding, "edge") for field in surface))
+    padded = FittedQuotes(*(xp.pad(field[order], padding, "edge") for field in surface))
     return padded._replace(weight=xp.pad(surface.weight[order], padding)), xp.argsort(order)
 
 
@@ -97,7 +97,7 @@ def model_volatility(model: Heston, maturity: Array, log_strike: Array) -> Array
     return _volatility(integral, maturity, log_strike)
 
 
-def model_volatilities(model: Heston, quotes: Surface, count: Array) -> Array:
+def model_volatilities(model: Heston, quotes: FittedQuotes, count: Array) -> Array:
     """At the first ``count`` of these sorted quotes, much sooner and in forward mode only."""
     law_at = functools.partial(log_return_to, model)
     integral = integrate_sorted(law_at, quotes.maturity, quotes.log_strike, count)

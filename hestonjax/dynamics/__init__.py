@@ -1,1 +1,1 @@
-"""How each kind of model moves the spot, given the variance's move."""
+"""The state of a path, and the components of a model that move it."""

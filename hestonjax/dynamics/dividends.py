@@ -1,18 +1,27 @@
-"""How a cash dividend moves the spot. Between two of them, any dynamics goes on as it would."""
+"""The component for cash dividends, at each of which the spot *drops* by its amount."""
 
-import functools
+from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.lax import stop_gradient
 
+from hestonjax.dynamics.component import Component, Property
 from hestonjax.dynamics.leg import NEGLIGIBLE_VARIANCE, Leg, Payout
-from hestonjax.models.dividends import Falls
+from hestonjax.models.dividends import Drops
 
 ABSORBED = -1000.0
-"""The change in the log of a spot that falls to 0. Its exponential is 0 in either precision."""
+"""The change in the log of a spot that drops to 0. Its exponential is 0 in either precision."""
 # Of the stretch of log spots in which derivatives hold a path still.
 _HALF_WIDTH_IN_DEVIATIONS, _LARGEST_HALF_WIDTH = 2.0, 1.0
+
+
+class CashDividends(Component):
+    """It has no part within a step. A drop comes between two, through ``PathState``, since an
+    estimator with a date there may look first."""
+
+    field = "cash_dividends"
+    takes_away = Property.NO_CASH
 
 
 def log_drop(spot: Array, amount: Array) -> Array:
@@ -22,27 +31,42 @@ def log_drop(spot: Array, amount: Array) -> Array:
     return jnp.where(survives, jnp.log(left), jnp.where(spot > 0, ABSORBED, 0))
 
 
-def with_fall(leg: Leg, payout: Payout, start: Array, fall: Falls, level: Array) -> tuple:
-    """Both after a fall at the leg's end. Its noise then counts as drift.
+def after_any_drop(
+    start: Any, log_return: Array, deflated: Any, drop: Drops | None
+) -> tuple[Array, Any]:
+    """The log return from ``start``, and the deflated dividends so far, once any that is due is
+    paid."""
+    if drop is None:
+        return log_return, deflated
 
-    The leg leaves the falls out, and its paths began at ``start``. If that has a first axis, they
-    share the leg. A payoff may jump where the spot of the first falls to ``level``.
+    def paid() -> tuple[Array, Array]:
+        spots = start * jnp.exp(log_return)
+        amount = jnp.minimum(spots, drop.amount)
+        return log_return + log_drop(spots, drop.amount), deflated + amount / drop.growth
+
+    return lax.cond(drop.is_due.any(), paid, lambda: (log_return, deflated))
+
+
+def with_drop(leg: Leg, spots: Array, drop: Drops, level: Any) -> tuple[Leg, Array]:
+    """The leg with a dividend at its end, where the ``spots`` stand, and that dividend deflated.
+
+    A payoff may jump where the spot drops to ``level``, and derivatives then allow for that. With a
+    level of None they do not. The leg's noise becomes drift.
     """
-    for_each = functools.partial(jnp.broadcast_to, shape=start.shape)
-    before = start * jnp.exp(payout.log_drop + for_each(leg.log_return))
-    first = before.reshape(-1, before.shape[-1])[0]
-    change, log_weight = _holding_still(leg, first, fall.amount + level)
-    before = before * for_each(jnp.exp(change))
-    paid = jnp.minimum(before, fall.amount)
-    so_far = for_each(leg.quadratic_variation)
-    assert leg.log_weight is not None
-    leg = leg._replace(noise=leg.noise + change, log_weight=leg.log_weight + log_weight)
-    return leg.settled(jnp.bool_(True)), Payout(
-        payout.log_drop + log_drop(before, fall.amount),
-        payout.paid + paid,
-        payout.deflated + paid / fall.growth,
-        jnp.where(before > 0, so_far, payout.variation),
+    if level is not None:
+        change, log_weight = _holding_still(leg, spots, drop.amount + level)
+        leg = leg._replace(noise=leg.noise + change).weighted(log_weight)
+        spots = spots * jnp.exp(change)
+    assert leg.payout is not None
+    paid, change = jnp.minimum(spots, drop.amount), log_drop(spots, drop.amount)
+    payout = Payout(
+        leg.payout.log_drop + change,
+        leg.payout.paid + paid,
+        leg.payout.deflated + paid / drop.growth,
+        jnp.where(spots > 0, leg.quadratic_variation, leg.payout.variation),
     )
+    leg = leg.settled(True)
+    return leg._replace(drift=leg.drift + change, payout=payout), paid / drop.growth
 
 
 def _holding_still(leg: Leg, spot: Array, edge: Array) -> tuple[Array, Array]:
@@ -65,9 +89,9 @@ def _holding_still(leg: Leg, spot: Array, edge: Array) -> tuple[Array, Array]:
     distance = jnp.log(jnp.where(is_near, spot, 1) / jnp.where(is_near, edge, 1))
     place, move = stop_gradient(distance) / half_width, distance - stop_gradient(distance)
     move += restretched
-    held = jnp.where(is_near, (1 - place**2) ** 2, 0)
+    share = jnp.where(is_near, (1 - place**2) ** 2, 0)
     slope = -4 * place * (1 - place**2) / half_width
 
-    lag = held * move / deviation
-    jacobian = 1 + (held * (1 - stretch) - slope * move) / stretch
-    return restretched - held * move, lag * (noise / fixed - lag / 2) + jnp.log(jacobian)
+    lag = share * move / deviation
+    jacobian = 1 + (share * (1 - stretch) - slope * move) / stretch
+    return restretched - share * move, lag * (noise / fixed - lag / 2) + jnp.log(jacobian)

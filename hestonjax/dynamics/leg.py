@@ -1,54 +1,15 @@
-"""What a dynamics is given, what it returns, and what it may declare."""
+"""A leg: what happens to each path between two times."""
 
-from collections.abc import Callable
-from enum import Flag, auto
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
-
-from hestonjax.models.bates import Jumps
-from hestonjax.models.dividends import Falls
-from hestonjax.models.leverage import Readings
-from hestonjax.models.timeline import Step
-from hestonjax.sampling.uniforms import Stream
-from hestonjax.schemes.step import Transition
-from hestonjax.support.elementary import safe_sqrt
-from hestonjax.support.fusion import materialize
+from jax import Array
 
 # Below this variance the return counts as known, which keeps second derivatives in range.
 NEGLIGIBLE_VARIANCE = 1e-16
-
-
-class Move(NamedTuple):
-    """All of one step that does not depend on the spot, and then any ``leverage`` held over it.
-
-    ``growth`` is (rate - dividend) dt. ``normal`` is the spot's own, drawn from ``uniform``.
-    """
-
-    step: Step
-    growth: Array
-    jumps: Jumps | None
-    transition: Transition
-    stream: Stream
-    uniform: Array
-    normal: Array
-    fall: Falls | None
-    reading: Readings | None = None
-    leverage: Array | None = None
-
-    @property
-    def may_read_spot(self) -> Array:
-        return self.step.dt > 0 if self.reading is None else self.reading.is_due
-
-    def holding(self, held: Array | None, spot: Callable[[], Array]) -> "Move":
-        """With the leverage that was ``held`` until now, unless it is time to read it again."""
-        if (reading := self.reading) is None:
-            return self
-        return self._replace(
-            leverage=lax.cond(reading.is_due, lambda: reading.at(spot()), lambda: held)
-        )
+# These describe a leg's end or its last step. All its other fields add up.
+_OF_THE_END = ("variance", "uniform", "loading")
 
 
 class Payout(NamedTuple):
@@ -56,7 +17,7 @@ class Payout(NamedTuple):
 
     ``log_drop`` is their part of its drift. They ``paid`` so much, and ``deflated`` divides each by
     the forward's growth until then. ``variation`` is the leg's quadratic variation up to the last
-    that met a spot above 0.
+    dividend that met a spot above 0.
     """
 
     log_drop: Array
@@ -78,45 +39,35 @@ class JumpNoise(NamedTuple):
 
 
 class Leg(NamedTuple):
-    """A stretch of each path. Its log return is ``drift + noise``.
+    """Each asset's log return is its ``drift`` plus the ``noise``, which all the assets share.
 
-    The noise has variance ``noise_variance``, and ``uniform`` is the one behind the last step's.
-    ``integral`` is that of the variance v, and ``diffusion`` that of the spot's own variance, which
-    is v under Heston. ``variance`` is v at the end. With jumps, ``jump_squares`` sums their squared
-    logs, and ``log_weight`` is 0 but has the derivatives of the log of the chance of their number.
+    The noise is Gaussian, with variance ``noise_variance``, and nothing has read it yet. So an
+    estimator may integrate over it, or draw it again.
     """
 
     drift: Array
     noise_variance: Array
     noise: Array
     integral: Array
+    """The integral of the variance v."""
     diffusion: Array
+    """The integral of the spot's own variance, which is v under Heston."""
     variance: Array
-    uniform: Array
+    """The variance v at the end."""
+    uniform: Any = None
+    """For one asset: the uniform behind the last step's noise."""
+    loading: Any = None
+    """For a basket: the ``loading`` of the last step's ``Increment``."""
     jump_squares: Array | None = None
+    """For one asset: the sum of the squared logs of its jumps."""
     log_weight: Array | None = None
+    """The log of a likelihood ratio. It is 0, but its derivatives are not."""
     payout: Payout | None = None
     jump_noise: JumpNoise | None = None
 
-    @classmethod
-    def of(cls, move: Move, drift: Array, noise_variance: Array, diffusion: Array) -> "Leg":
-        """One step, with Gaussian noise."""
-        variance, integral, _ = move.transition
-        noise = materialize(safe_sqrt(noise_variance) * move.normal)
-        end = jnp.where(variance < 0, 0, variance)
-        return cls(
-            materialize(drift), noise_variance, noise, integral, diffusion, end, move.uniform
-        )
-
-    @classmethod
-    def empty(cls, zeros: Array, has_jumps: bool) -> "Leg":
-        jumps = zeros if has_jumps else None
-        noise = JumpNoise(zeros, zeros, zeros) if has_jumps else None
-        return cls(zeros, zeros, zeros, zeros, zeros, zeros, zeros + 0.5, jumps, jumps, None, noise)
-
     @property
     def log_return(self) -> Array:
-        return self.drift + self.noise
+        return self.drift + jnp.broadcast_to(self.noise, self.drift.shape)
 
     @property
     def quadratic_variation(self) -> Array:
@@ -126,13 +77,17 @@ class Leg(NamedTuple):
     def deflated_dividends(self) -> Any:
         return 0.0 if self.payout is None else self.payout.deflated
 
-    def then(self, later: "Leg", moved: Array) -> "Leg":
-        """``moved`` says whether the later step has any length."""
-        uniform = jnp.where(moved, later.uniform, self.uniform)
-        return jax.tree.map(jnp.add, self, later)._replace(variance=later.variance, uniform=uniform)
+    def then(self, later: "Leg", moved: Any) -> "Leg":
+        """The two legs as one. ``moved`` says whether the later one has any length."""
+        sums: Any = (
+            first if second is None else jax.tree.map(jnp.add, first, second)
+            for first, second in zip(self, later, strict=True)
+        )
+        uniform = jax.tree.map(lambda *both: jnp.where(moved, *both), later.uniform, self.uniform)
+        return Leg(*sums)._replace(variance=later.variance, uniform=uniform, loading=later.loading)
 
-    def settled(self, where: Array) -> "Leg":
-        """Once a later step has read the spot, this noise counts as drift."""
+    def settled(self, where: Any) -> "Leg":
+        """Once something has read the spot, the noise counts as drift."""
         return self._replace(
             drift=jnp.where(where, self.log_return, self.drift),
             noise=jnp.where(where, 0, self.noise),
@@ -140,8 +95,12 @@ class Leg(NamedTuple):
             jump_noise=jax.tree.map(lambda x: jnp.where(where, 0, x), self.jump_noise),
         )
 
+    def weighted(self, log_weight: Array) -> "Leg":
+        assert self.log_weight is not None
+        return self._replace(log_weight=self.log_weight + log_weight)
+
     def given_its_jumps(self) -> "Leg":
-        """With their noise as drift, so that the rest is independent of ``jump_squares``."""
+        """With the jumps' noise as drift, so that the rest is independent of ``jump_squares``."""
         if self.jump_noise is None:
             return self
         noise, variance, to_squares = self.jump_noise
@@ -155,39 +114,12 @@ class Leg(NamedTuple):
             jump_noise=jax.tree.map(jnp.zeros_like, self.jump_noise),
         )
 
+    def emptied(self) -> "Leg":
+        """A leg of length 0, with the same fields."""
+        empty = jax.tree.map(jnp.zeros_like, self)
+        return empty._replace(uniform=jax.tree.map(lambda x: x + 0.5, empty.uniform))
+
     def between(self) -> "Leg":
         """From legs that all start at time 0, along a first axis, to each since the one before."""
         changes = jax.tree.map(lambda total: jnp.diff(total, axis=0, prepend=0.0), self)
-        return changes._replace(variance=self.variance, uniform=self.uniform)
-
-
-class Property(Flag):
-    """What an estimator may assume of a dynamics, between any cash dividends."""
-
-    NONE = 0
-    GAUSSIAN_STEP = auto()
-    """A step's noise is Gaussian, given the spot at its start and the variance path."""
-    IGNORES_SPOT = auto()
-    """No leg depends on the spot. So Gaussian steps add up, and products can share their legs."""
-    KNOWN_FORWARD = auto()
-    """The spot is a martingale once its growth at the rate less the dividend is taken out."""
-    FOURIER = auto()
-    """Its law is that of Heston or Bates, which ``hestonjax.fourier`` transforms."""
-
-    GAUSSIAN_PATH = GAUSSIAN_STEP | IGNORES_SPOT
-    ALL = GAUSSIAN_PATH | KNOWN_FORWARD | FOURIER
-
-
-class Dynamics(NamedTuple):
-    """``leg(model, move, spot)`` gives the next leg. If it ``IGNORES_SPOT``, the spot is NaN."""
-
-    leg: Callable[[Any, Move, Array], Leg]
-    properties: Property
-
-    @property
-    def reads_spot(self) -> bool:
-        return Property.IGNORES_SPOT not in self.properties
-
-    def next_leg(self, model: Any, move: Move, spot: Callable[[], Array]) -> Leg:
-        """The spot costs an exponential, so it is asked for only if it is read."""
-        return self.leg(model, move, spot() if self.reads_spot else jnp.nan * move.normal)
+        return changes._replace(**{name: getattr(self, name) for name in _OF_THE_END})

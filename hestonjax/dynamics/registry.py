@@ -1,19 +1,38 @@
-"""Which dynamics each class of model has."""
+"""Finds the components of a model."""
 
-from hestonjax.dynamics.bates import BATES
-from hestonjax.dynamics.heston import HESTON
-from hestonjax.dynamics.leg import Dynamics, Property
-from hestonjax.models.bates import Bates
-from hestonjax.models.heston import Heston
-from hestonjax.models.leverage import leverage_of
+from typing import Any, NamedTuple
 
-DYNAMICS: dict[type, Dynamics] = {Heston: HESTON, Bates: BATES}
-_KEPT_UNDER_LEVERAGE = Property.GAUSSIAN_STEP | Property.KNOWN_FORWARD
+from hestonjax.dynamics.component import Component, Property
+from hestonjax.dynamics.dividends import CashDividends
+from hestonjax.dynamics.jumps import PoissonJumps
+from hestonjax.dynamics.leverage import LocalLeverage
+from hestonjax.models.basket import Basket
+from hestonjax.models.parameters import assets_of
+
+_COMPONENTS: list[Component] = [CashDividends(), LocalLeverage(), PoissonJumps()]
 
 
-def dynamics_of(model: Heston) -> Dynamics:
-    """A class that is not listed has that of its nearest parent."""
-    found = next(DYNAMICS[cls] for cls in type(model).__mro__ if cls in DYNAMICS)
-    if leverage_of(model) is None:
-        return found
-    return found._replace(properties=found.properties & _KEPT_UNDER_LEVERAGE)
+class Dynamics(NamedTuple):
+    """A model's components in the order in which they act, and the properties that they leave."""
+
+    components: tuple[Component, ...]
+    properties: Property
+
+
+def register(component: Component) -> None:
+    """It acts before the jumps, whose sizes share the rest of the step's Gaussian noise."""
+    _COMPONENTS.insert(-1, component)
+
+
+def dynamics_of(model: Any) -> Dynamics:
+    components = tuple(
+        component
+        for component in _COMPONENTS
+        if any(getattr(asset, component.field, None) is not None for asset in assets_of(model))
+    )
+    properties = Property.ALL
+    if isinstance(model, Basket):
+        properties &= ~(Property.ONE_ASSET | Property.FOURIER)
+    for component in components:
+        properties &= ~component.takes_away
+    return Dynamics(components, properties)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hestonjax.dynamics.leg import Leg
+from hestonjax.dynamics.path_state import PathState
 from hestonjax.estimators.controls import Control, Known, forward_control, parity
 from hestonjax.estimators.estimator import Estimator
 from hestonjax.estimators.gaussian import Lognormal, black, log_level, standardize
@@ -35,12 +35,12 @@ class _Running(NamedTuple):
 class GeometricAsian(Estimator[AsianContract]):
     """The log of the average is Gaussian given the variance path."""
 
-    def start(self, market: Market, zeros: Array) -> Lognormal:
-        return Lognormal(zeros, zeros)
+    def start(self, market: Market, path: PathState) -> Lognormal:
+        return Lognormal(path.zeros, path.zeros)
 
-    def observe(self, market: Market, state: Lognormal, leg: Leg, index: Array) -> Lognormal:
-        to_come = self.contract.n_dates - index.astype(leg.drift.dtype)
-        return state.plus(leg, to_come / self.contract.count)
+    def observe(self, market: Market, state: Lognormal, path: PathState, index: Array) -> Lognormal:
+        to_come = self.contract.n_dates - index.astype(self.dates.dtype)
+        return state.plus(path.leg, to_come / self.contract.count)
 
     def samples(self, market: Market, state: Lognormal, records: None) -> tuple[Array, ...]:
         terms = self.contract
@@ -72,11 +72,11 @@ class ArithmeticAsian(Estimator[AsianContract]):
         fresh = ArithmeticAsian(replace(terms, strike=strike, past_fixings=None))
         return fresh, terms.n_dates / terms.count
 
-    def start(self, market: Market, zeros: Array) -> _Running:
-        return _Running(zeros, zeros, zeros, zeros)
+    def start(self, market: Market, path: PathState) -> _Running:
+        return _Running(*[path.zeros] * 4)
 
-    def observe(self, market: Market, state: _Running, leg: Leg, index: Array) -> _Running:
-        first = index == (self.dates[0] == 0).astype(index.dtype)
+    def observe(self, market: Market, state: _Running, path: PathState, index: Array) -> _Running:
+        leg, first = path.leg, index == (self.dates[0] == 0).astype(index.dtype)
         log_return = state.log_return + leg.drift + jnp.where(first, 0, leg.noise)
         return _Running(
             log_return,
@@ -161,7 +161,7 @@ def _exposure(market: Market, variance: Array) -> Array:
 
 
 def _log_variance(market: Market) -> Array:
-    """Of the geometric average, which takes each leg's noise by the share of fixings to come."""
+    """The variance of the geometric average's log. A leg counts by the share of fixings to come."""
     count = (market.last + 1).astype(market.spot.dtype)
     shares = 1 - np.arange(len(market.positions), dtype=count.dtype) / count
     return (shares**2 * jnp.diff(market.mean_integrals, prepend=0.0)).sum()

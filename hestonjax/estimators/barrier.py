@@ -5,17 +5,20 @@ probability (Glasserman and Staum 2001). The last leg has a closed form. So the 
 and its derivatives are right, where a plain indicator would differentiate to zero.
 """
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from hestonjax.dynamics.leg import Leg
-from hestonjax.estimators.controls import Known
+from hestonjax.dynamics.component import Property
+from hestonjax.dynamics.path_state import PathState
+from hestonjax.estimators.controls import Control, Known
 from hestonjax.estimators.corridor import (
     Corridor,
     barrier_controls,
+    is_unbounded,
     log_levels,
     with_rebate,
 )
@@ -25,77 +28,94 @@ from hestonjax.estimators.gaussian import (
     Lognormal,
     across_paths,
     black,
-    log_level,
     standardize,
 )
+from hestonjax.estimators.hedge import Hedge, excess_returns
 from hestonjax.estimators.market import Market
+from hestonjax.estimators.outlook import Outlook, option_between
 from hestonjax.estimators.smoothness import Smoothness
 from hestonjax.estimators.survival import (
     Masses,
     by_share,
-    draw_inside,
     masses,
+    noise_inside,
     scale_near,
     smoothness_of_survivors,
 )
 from hestonjax.products.barrier import BarrierContract, CorridorContract
-from hestonjax.products.product import sign_of
 from hestonjax.sampling.normal import normal_cdf
-from hestonjax.support.fusion import materialize
 from hestonjax.support.loops import scan_first
 from hestonjax.support.records import pytree
 
 
 class _Approach(NamedTuple):
-    """A path on its way to a date: its weight so far, and the law of its log return there."""
+    """A path on its way to a date: its weight so far, its outlook there, and its chances.
+    ``unconditioned`` is the law of the log return from time 0 with no steering, or None."""
 
     weight: Array
-    law: Lognormal
+    outlook: Any
     chances: Masses
-    uniform: Array
-    unconditioned: Lognormal
+    unconditioned: Any
 
 
 class _Survivor(NamedTuple):
-    """``stopped`` sums spot / forward over the ways to have been knocked out, by their chances.
-    It also has any cash dividends that the path paid, over the forward.
-    ``knocks`` likewise sums the worth at the last date of 1 paid at the knock."""
+    """``noise`` keeps the path inside, and ``weight`` is the chance of that so far. ``knocks`` sums
+    the worth at the last date of 1 paid at the knock, by its chance. ``hedge`` is a subclass's."""
 
-    log_return: Array
+    noise: Array
     weight: Array
-    stopped: Array
     knocks: Array
     last: _Approach
+    hedge: Any = None
 
 
 class _Surviving(Estimator[Corridor]):
-    sees_the_fall_coming = True
+    """A knock-in that keeps no records has two parts: the option, and minus its knock-out."""
+
+    looks_before_dividends = smooths_a_jump = True
 
     @property
     def smoothness(self) -> Smoothness:
-        return smoothness_of_survivors(self.meets_dividends)
+        return smoothness_of_survivors(self.has)
 
     def spot_scale(self, market: Market) -> Array:
         return scale_near(jnp.array(log_levels(self.contract, market)), market)
 
-    def start(self, market: Market, zeros: Array) -> _Survivor:
-        still, ones = Lognormal(zeros, zeros), zeros + 1
-        last = _Approach(ones, still, Masses(zeros, ones, zeros), zeros, still)
-        return _Survivor(zeros, ones, zeros, zeros, last)
+    @property
+    def n_parts(self) -> int:
+        return 1 + (self.contract.knocks_in and not self.keeps_records)
 
-    def observe(self, market: Market, state: _Survivor, leg: Leg, index: Array) -> _Survivor:
-        law = Lognormal(materialize(state.log_return + leg.drift), leg.noise_variance)
-        chances = masses(*log_levels(self.contract, market, index), law)
+    def part(self, number: int) -> Estimator:
+        if not number:
+            return self
+        free: Any = replace(self.contract, lower=None, upper=None, knocks_in=False)
+        return replace(self, contract=free)
+
+    def start(self, market: Market, path: PathState) -> _Survivor:
+        zeros, ones = path.zeros, path.zeros + 1
+        free = Lognormal(zeros, zeros) if self.keeps_records else None
+        last = _Approach(ones, market.outlook(path, 0), Masses(zeros, ones, zeros), free)
+        return _Survivor(zeros, ones, zeros, last)
+
+    def observe(self, market: Market, state: _Survivor, path: PathState, index: Array) -> _Survivor:
+        outlook, free = market.outlook(path, index), state.last.unconditioned
+        chances = masses(*self._edges(outlook), outlook.law)
         return _Survivor(
-            draw_inside(law, chances, leg.uniform),
+            noise_inside(outlook.law, chances, outlook.uniform),
             state.weight * chances.inside,
-            state.stopped,
             state.knocks + state.weight * (chances.below + chances.above) * market.carries[index],
-            _Approach(state.weight, law, chances, leg.uniform, state.last.unconditioned.plus(leg)),
+            _Approach(state.weight, outlook, chances, free and free.plus(path.leg)),
+            state.hedge,
         )
 
-    def spot(self, market: Market, state: _Survivor) -> Array:
-        return market.spot * jnp.exp(state.log_return)
+    def steering(self, state: _Survivor) -> Array:
+        return state.noise
+
+    def _edges(self, outlook: Outlook) -> tuple[Any, Any]:
+        """The thresholds of the two barriers."""
+        levels = (self.contract.lower, -2 * FAR), (self.contract.upper, 2 * FAR)
+        low, high = (far if level is None else outlook.threshold(level) for level, far in levels)
+        return low, high
 
 
 @pytree
@@ -103,70 +123,114 @@ class SurvivingNoTouch(_Surviving[CorridorContract]):
     def samples(self, market: Market, state: _Survivor, records: None) -> tuple[Array, ...]:
         return (with_rebate(self.contract, state.weight, state.knocks, state.weight),)
 
+    def known(self, market: Market) -> Known:
+        return Known(rare=market.rare_unit())
+
+
+def _paid_between(terms: BarrierContract, last: _Approach, low: Any, high: Any) -> Array:
+    """The option's mean payoff on paths that get to the last date, and end between these edges."""
+    worth = option_between(last.outlook, terms.is_call, terms.strike, low, high)
+    return across_paths(terms.strike, last.weight)[1] * worth
+
+
+@pytree
+class HedgedBarrier(_Surviving[BarrierContract]):
+    """For a level with no known forward. The control is to hold each asset until the knock.
+
+    Its ``hedge`` has the gains of that, and the excess returns at the last date observed.
+    """
+
+    def start(self, market: Market, path: PathState) -> _Survivor:
+        return super().start(market, path)._replace(hedge=(jnp.zeros_like(path.before),) * 2)
+
+    def observe(self, market: Market, state: _Survivor, path: PathState, index: Array) -> _Survivor:
+        later, (gains, before) = super().observe(market, state, path, index), state.hedge
+        gains += state.weight[None] * (excess_returns(market, path, index, expected=True) - before)
+        excess = excess_returns(market, path.with_noise(later.noise), index)
+        return later._replace(hedge=(gains, excess))
+
+    def samples(self, market: Market, state: _Survivor, records: None) -> tuple[Array, ...]:
+        terms, hedge = self.contract, Hedge(self.contract, market)
+        paid = _paid_between(terms, state.last, *self._edges(state.last.outlook))
+        gains = hedge.gains(0.0, state.hedge[0], market.last)
+        if terms.knocks_in:  # The other part holds the assets to the end, which hedges it better.
+            paid, gains = -paid, 0 * gains
+        return hedge.samples(with_rebate(terms, paid, state.knocks, state.weight), gains)
+
+    def known(self, market: Market) -> Known:
+        return Hedge(self.contract, market).known()
+
 
 @pytree
 class SurvivingBarrier(_Surviving[BarrierContract]):
-    def observe(self, market: Market, state: _Survivor, leg: Leg, index: Array) -> _Survivor:
-        state = super().observe(market, state, leg, index)
+    """For one asset. With no upper barrier, its ``hedge`` sums the spot over the forward across
+    the ways to have been knocked out, by their chances, with any cash dividends until then."""
+
+    def start(self, market: Market, path: PathState) -> _Survivor:
+        return super().start(market, path)._replace(hedge=path.zeros)
+
+    def observe(self, market: Market, state: _Survivor, path: PathState, index: Array) -> _Survivor:
+        state = super().observe(market, state, path, index)
         if self.contract.upper is not None:
             return state
-        law, low = state.last.law, log_levels(self.contract, market, index)[0]
+        law, low = state.last.outlook.law, self._edges(state.last.outlook)[0]
         below = normal_cdf(standardize(low - by_share(law).mean, law.variance))
         growth = jnp.exp(law.log_growth) * (market.spot / market.forwards[index])
-        stopped = growth * below + leg.deflated_dividends / market.spot
-        return state._replace(stopped=state.stopped + state.last.weight * stopped)
+        stopped = growth * below + path.leg.deflated_dividends / market.spot
+        return state._replace(hedge=state.hedge + state.last.weight * stopped)
 
     @property
     def keeps_records(self) -> bool:
-        return self.contract.knocks_in
+        return self.contract.knocks_in and Property.IGNORES_SPOT | Property.NO_CASH in self.has
 
     def record(self, state: _Survivor) -> _Approach:
         return state.last
 
     def samples(self, market: Market, state: _Survivor, records: Any) -> tuple[Array, ...]:
         terms, last = self.contract, state.last
-        out, martingale = self._knocked_out(market, state)
+        out, total = self._knocked_out(market, state)
+        martingale = jnp.where(terms.is_call, total, 0)
         if not terms.knocks_in:
             out = with_rebate(terms, out, state.knocks, state.weight)
-            return (out,) if martingale is None else (out, martingale)
+            if terms.upper is not None:
+                return (out,)
+            return (out, martingale, total) if terms.lower is None else (out, martingale)
+        if not self.keeps_records:
+            return with_rebate(terms, -out, state.knocks, state.weight), -martingale, 0 * out
         bounded = black(False, terms.strike, market.spot, last.unconditioned) - out
         forward = market.spot * jnp.exp(last.unconditioned.against(terms.strike).log_growth)
         own = self._knocked_in(market, records, last)
         return with_rebate(terms, bounded, state.knocks, state.weight), own - bounded, forward
 
     def known(self, market: Market) -> Known:
-        return barrier_controls(self.contract, market)
+        if self.n_parts == 1:
+            return barrier_controls(self.contract, market)
+        terms, forward, tails = self.contract, market.forwards[-1], market.tails
+        offset = forward * terms.is_call - forward * is_unbounded(terms)
+        trust = tails.trust(tails.spread(whole=True))
+        controls = (
+            Control(offset, trust * terms.is_call, 0.0, trust * terms.is_call, 1.0 * terms.is_call),
+            Control(forward, 0.0, -trust, trust, 0.0),
+        )
+        magnitude = jnp.minimum(forward, terms.strike)
+        return Known(offset, controls, magnitude, market.rare_payoff(magnitude))
 
-    def _knocked_out(self, market: Market, state: _Survivor) -> tuple[Array, Array | None]:
-        """The knock-out less any martingale that keeps it bounded, and that martingale."""
+    def _knocked_out(self, market: Market, state: _Survivor) -> tuple[Array, Array]:
+        """The knock-out, less for a call the stopped spot that keeps it bounded. Then that spot,
+        which is 0 if an upper barrier bounds it.
+
+        The part of a knock-in that has no barriers gives that spot as a second control.
+        """
         terms, last = self.contract, state.last
-        low, high = log_levels(terms, market, market.last)
-        out = self._paid_between(market, last, low, high, terms.strike + market.fall(market.last))
-        if self.meets_dividends and terms.lower is None:
-            # A put gains nothing from the part of a dividend that the spot cannot pay.
-            shortfall = self._paid_between(market, last, low, high, market.fall(market.last))
-            out -= across_paths(terms.strike, jnp.where(terms.is_call, 0, shortfall))[1]
+        edges, law = self._edges(last.outlook), last.outlook.law
+        out = _paid_between(terms, last, *edges)
         if terms.upper is not None:
-            return out, None
+            return out, 0 * out
         # Stopped at the knock, the spot over its forward still has mean 1.
-        alive = jnp.exp(last.law.log_growth) * masses(low, high, by_share(last.law)).inside
-        martingale = market.spot * last.weight * alive + market.forwards[-1] * state.stopped
-        martingale = across_paths(terms.strike, jnp.where(terms.is_call, martingale, 0))[1]
-        return out - martingale, martingale
-
-    def _paid_between(
-        self, market: Market, last: _Approach, low: Any, high: Any, strike: Array
-    ) -> Array:
-        """The option's mean payoff over the last log returns from ``low`` to ``high``."""
-        terms = self.contract
-        law = last.law.against(strike)
-        log_strike = log_level(strike, market.spot)[..., None]
-        low = jnp.where(terms.is_call, jnp.maximum(low, log_strike), low)
-        high = jnp.where(terms.is_call, high, jnp.minimum(high, log_strike))
-        share = market.spot * jnp.exp(law.log_growth) * masses(low, high, by_share(law)).inside
-        strike, weight = across_paths(strike, last.weight)
-        spread = share - strike * masses(low, high, law).inside
-        return weight * sign_of(terms.is_call) * spread
+        alive = jnp.exp(law.log_growth) * masses(*edges, by_share(law)).inside
+        total = market.spot * last.weight * alive + market.forwards[-1] * state.hedge
+        total = across_paths(terms.strike, total)[1]
+        return out - jnp.where(terms.is_call, total, 0), total
 
     def _knocked_in(self, market: Market, approaches: _Approach, last: _Approach) -> Array:
         """The sum over the dates of the chance of a first knock there, times the option after it.
@@ -176,9 +240,9 @@ class SurvivingBarrier(_Surviving[BarrierContract]):
         """
         terms = self.contract
         earlier = jax.tree.map(lambda field: field[:-1], approaches)
-        low, high = log_levels(terms, market)
+        low, high = self._edges(last.outlook)
         has_lower, has_upper = terms.lower is not None, terms.upper is not None
-        sides = [(-FAR, low)] * has_lower + [(high, FAR)] * has_upper
+        sides = [(-2 * FAR, low)] * has_lower + [(high, 2 * FAR)] * has_upper
 
         # Apart from the options, since every strike has the same knocks.
         @jax.checkpoint
@@ -187,7 +251,8 @@ class SurvivingBarrier(_Surviving[BarrierContract]):
             below, inside, above = approach.chances
             knocks = [Masses(0 * below, below, inside + above)] * has_lower
             knocks += [Masses(below + inside, above, 0 * above)] * has_upper
-            means = (draw_inside(approach.law, x, approach.uniform) + rest.mean for x in knocks)
+            law, uniform = approach.outlook[:2]
+            means = (law.mean + noise_inside(law, x, uniform) + rest.mean for x in knocks)
             pairs = zip(knocks, means, strict=True)
             return None, [(approach.weight * x.inside, rest._replace(mean=m)) for x, m in pairs]
 
@@ -199,7 +264,6 @@ class SurvivingBarrier(_Surviving[BarrierContract]):
             return total, None
 
         count = None if self.n_real is None else market.last
-        at_last: Any = sum(self._paid_between(market, last, x, y, terms.strike) for x, y in sides)
-        return scan_first(count, add_date, at_last, scan_first(count, knocks_at, None, earlier)[1])[
-            0
-        ]
+        at_last: Any = sum(_paid_between(terms, last, *side) for side in sides)
+        knocks = scan_first(count, knocks_at, None, earlier)[1]
+        return scan_first(count, add_date, at_last, knocks)[0]

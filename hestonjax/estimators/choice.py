@@ -1,11 +1,9 @@
-"""Chooses for a contract the best estimator that a dynamics allows."""
+"""Chooses for a contract the best estimator that a model's properties allow."""
 
-from dataclasses import replace
-
-from hestonjax.dynamics.leg import Property
+from hestonjax.dynamics.component import Property
 from hestonjax.estimators.asian import ArithmeticAsian, GeometricAsian
 from hestonjax.estimators.autocallable import SurvivingAutocallable
-from hestonjax.estimators.barrier import SurvivingBarrier, SurvivingNoTouch
+from hestonjax.estimators.barrier import HedgedBarrier, SurvivingBarrier, SurvivingNoTouch
 from hestonjax.estimators.continuous_barrier import BridgedBarrier, PlainBridged
 from hestonjax.estimators.early_exercise import RuledAmerican, RuledBermudan
 from hestonjax.estimators.estimator import Estimator
@@ -13,17 +11,13 @@ from hestonjax.estimators.european import (
     ConditionalDigital,
     ConditionalEuropean,
     ConditionalForwardStart,
+    HedgedEuropean,
 )
+from hestonjax.estimators.likelihood_ratio import LikelihoodRatio
 from hestonjax.estimators.own.estimator import OwnPayoff
 from hestonjax.estimators.plain import Plain
+from hestonjax.estimators.twins import AsianWithTwin, ForwardStartWithTwin
 from hestonjax.estimators.variance import RealizedVariance
-from hestonjax.estimators.with_dividends import (
-    AsianWithDividends,
-    EuropeanWithDividends,
-    ForwardStartWithDividends,
-    KnockInWithDividends,
-)
-from hestonjax.estimators.with_leverage import AsianByParity, KnockInByParts
 from hestonjax.products.asian import AsianContract
 from hestonjax.products.autocallable import AutocallableContract
 from hestonjax.products.barrier import BarrierContract, CorridorContract
@@ -33,66 +27,58 @@ from hestonjax.products.product import Contract
 from hestonjax.products.traced import TracedContract
 from hestonjax.products.variance import VarianceContract
 
-_STEP, _PATH = Property.GAUSSIAN_STEP, Property.GAUSSIAN_PATH
-_FORWARD, _ALL = Property.KNOWN_FORWARD, Property.ALL
+_STEP, _PATH, _FORWARD = Property.GAUSSIAN_STEP, Property.GAUSSIAN_PATH, Property.KNOWN_FORWARD
+_ONE, _NO_CASH, _FOURIER = Property.ONE_ASSET, Property.NO_CASH, Property.FOURIER
+_CONTINUOUS = (
+    "monitoring='continuous' needs the variance of the level between dates, which a Basket does "
+    "not give: use monitoring='discrete', with dates as close as the contract watches them"
+)
+_EXERCISE = (
+    "a Bermudan or American needs one asset whose law is Heston's or Bates's, with no leverage and "
+    "no Basket, because its rule of exercise is fitted on a grid for that law: write your own rule "
+    "as Cashflows"
+)
 
 
-def estimator_for(contract: Contract, has: Property, pays_cash: bool) -> Estimator:
-    if not pays_cash:
-        return _best(contract, has)
-    return replace(_best_with_dividends(contract, has), meets_dividends=True)
+def estimator_for(contract: Contract, has: Property) -> Estimator:
+    return _best(contract, has)(contract, has=has)
 
 
-def _best_with_dividends(contract: Contract, has: Property) -> Estimator:
-    match contract:
-        case EuropeanContract() if _STEP | _FORWARD in has:
-            return EuropeanWithDividends(contract)
-        case BarrierContract(knocks_in=True, steps=0) if _PATH | _FORWARD in has:
-            return KnockInWithDividends(contract)
-        case AsianContract() if _ALL in has:
-            return AsianWithDividends(contract)
-        case ForwardStartContract() if _ALL in has:
-            return ForwardStartWithDividends(contract)
-        case VarianceContract():
-            return Plain(contract)
-    return _best(contract, has)
-
-
-def _best(contract: Contract, has: Property) -> Estimator:
+def _best(contract: Contract, has: Property) -> type[Estimator]:
     """The first case that fits is the best."""
     match contract:
-        case ExerciseContract() if _ALL in has:
-            return RuledAmerican(contract) if contract.steps else RuledBermudan(contract)
+        case ExerciseContract() if _FOURIER in has:
+            return RuledAmerican if contract.steps else RuledBermudan
         case ExerciseContract():
-            raise ValueError(
-                "a Bermudan or American needs a model whose law is Heston's or Bates's, with no "
-                "leverage, because its rule of exercise is fitted on a grid for that law: write "
-                "your own rule as Cashflows"
-            )
+            raise ValueError(_EXERCISE)
+        case CorridorContract() if contract.steps and _ONE not in has:
+            raise ValueError(_CONTINUOUS)
+        case VarianceContract(is_discrete=False) if _ONE not in has:
+            raise ValueError(_CONTINUOUS)
         case BarrierContract() if contract.steps and _FORWARD in has:
-            return BridgedBarrier(contract)
+            return BridgedBarrier
         case CorridorContract() if contract.steps:
-            return PlainBridged(contract)
-        case BarrierContract() if (_PATH if contract.knocks_in else _STEP) | _FORWARD in has:
-            return SurvivingBarrier(contract)
+            return PlainBridged
         case BarrierContract() if _STEP | _FORWARD in has:
-            return KnockInByParts(contract)
+            return SurvivingBarrier if _ONE in has else HedgedBarrier
         case CorridorContract() if type(contract) is CorridorContract and _STEP in has:
-            return SurvivingNoTouch(contract)
+            return SurvivingNoTouch
         case AutocallableContract() if _STEP in has:
-            return SurvivingAutocallable(contract)
+            return SurvivingAutocallable
         case EuropeanContract() if _STEP | _FORWARD in has:
-            return ConditionalEuropean(contract)
+            return ConditionalEuropean if _ONE in has else HedgedEuropean
         case DigitalContract() if _STEP in has:
-            return ConditionalDigital(contract)
-        case ForwardStartContract() if _ALL in has:
-            return ConditionalForwardStart(contract)
-        case AsianContract() if _ALL in has:
-            return GeometricAsian(contract) if contract.is_geometric else ArithmeticAsian(contract)
-        case AsianContract(is_geometric=False) if _FORWARD in has:
-            return AsianByParity(contract)
-        case VarianceContract() if _PATH in has:
-            return RealizedVariance(contract)
+            return ConditionalDigital
+        case ForwardStartContract() if _FOURIER in has:
+            return ConditionalForwardStart if _NO_CASH in has else ForwardStartWithTwin
+        case AsianContract() if _FOURIER | _NO_CASH in has:
+            return GeometricAsian if contract.is_geometric else ArithmeticAsian
+        case AsianContract() if _FOURIER in has:
+            return AsianWithTwin
+        case VarianceContract() if _PATH | _ONE | _NO_CASH in has:
+            return RealizedVariance
+        case VarianceContract() | AsianContract(is_geometric=True) if not (_ONE | _NO_CASH) & has:
+            return LikelihoodRatio
         case TracedContract():
-            return OwnPayoff(contract)
-    return Plain(contract)
+            return OwnPayoff
+    return Plain

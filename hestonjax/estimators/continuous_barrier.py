@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from hestonjax.dynamics.leg import Leg
+from hestonjax.dynamics.path_state import PathState
 from hestonjax.estimators.controls import Known
 from hestonjax.estimators.corridor import (
     Corridor,
@@ -64,11 +64,11 @@ class _Bridged(Levelled[Corridor]):
 
     @property
     def smoothness(self) -> Smoothness:
-        may_fall_through = self.meets_dividends and self.contract.lower is not None
-        return Smoothness.DIFFERENCED_JUMP if may_fall_through else Smoothness.DIFFERENCED
+        may_drop_through = self.meets_dividends and self.contract.lower is not None
+        return Smoothness.DIFFERENCED_JUMP if may_drop_through else Smoothness.DIFFERENCED
 
     @property
-    def cliff(self) -> Any:
+    def jump_level(self) -> Any:
         return 0.0 if self.contract.lower is None else self.contract.lower
 
     def spot_scale(self, market: Market) -> Array:
@@ -78,17 +78,17 @@ class _Bridged(Levelled[Corridor]):
     def kink_distance(self, market: Market) -> Array:
         return jnp.abs(jnp.array(log_levels(self.contract, market))).min()
 
-    def start(self, market: Market, zeros: Array) -> tuple[Array, list[_Grid], Array | None]:
-        low, high = log_levels(self.contract, market)
+    def start(self, market: Market, path: PathState) -> tuple[Array, list[_Grid], Array | None]:
+        (low, high), zeros = log_levels(self.contract, market), path.zeros
         alive = zeros + ((low < 0) & (high > 0))
         fate = _Fate(alive, 1 - alive, (1 - alive) / market.discount, zeros)
         jumps = None if market.timeline.jumps is None else zeros
         grids = [_Grid(zeros, market.spot, zeros, jumps, fate)] * len(STRIDES)
         return zeros, grids, zeros if self.meets_dividends else None
 
-    def observe(self, market: Market, state: tuple, leg: Leg, index: Array) -> tuple:
-        end, forward = materialize(state[0] + leg.drift + leg.noise), market.forwards[index]
-        # The bridge ends just before any fall, and a dividend's time is on every grid.
+    def observe(self, market: Market, state: tuple, path: PathState, index: Array) -> tuple:
+        leg, end, forward = path.leg, materialize(path.log_return), market.forwards[index]
+        # The bridge ends just before any dividend, and a dividend's time is on every grid.
         before = end if leg.payout is None else end - leg.payout.log_drop
         growth = jnp.exp(before) * (market.spot / forward)
 
@@ -117,14 +117,12 @@ class _Bridged(Levelled[Corridor]):
         return end, [at_a_date(fine), *coarse], dividends
 
     def _overshoot(self, market: Market, grid: _Grid, lost: Array, step_end: tuple) -> Array:
-        """Its sum after a step that ends at this log return, forward, and spot over forward."""
+        """The sum of the overshoots after a step. ``step_end`` has its last log return, forward,
+        and spot over forward."""
         return grid.fate.overshoot
 
-    def spot(self, market: Market, state: tuple) -> Array:
-        return market.spot * jnp.exp(state[0])
-
     def _stays(self, market: Market, start: Array, end: Array, integral: Array) -> Array:
-        """By the method of images (Anderson 1960)."""
+        """The chance of staying inside, by the method of images (Anderson 1960)."""
         terms = self.contract
         low, high = log_levels(terms, market)
         inside = (jnp.minimum(start, end) > low) & (jnp.maximum(start, end) < high)
@@ -145,7 +143,7 @@ class _Bridged(Levelled[Corridor]):
         return jnp.where(inside & (width**2 > _NARROWEST * integral), stays, 0)
 
     def samples(self, market: Market, state: tuple, records: None) -> tuple[Array, ...]:
-        spot, fates = self.spot(market, state), [grid.fate for grid in state[1]]
+        spot, fates = market.spot * jnp.exp(state[0]), [grid.fate for grid in state[1]]
         dividends = market.forwards[-1] * state[2] if self.meets_dividends else 0 * spot
         constants = self._paid(market, spot, dividends, jax.tree.map(jnp.zeros_like, fates[0]))
 
@@ -215,7 +213,8 @@ class BridgedBarrier(_Bridged[BarrierContract]):
         return grid.fate.overshoot + lost * overshoot
 
     def _slope_at_the_barrier(self, market: Market) -> Array:
-        """By reflection. With this multiple, the overshoot's own bias offsets the bridge's."""
+        """The option's delta there, by reflection. With this multiple, the overshoot's own bias
+        offsets the bridge's."""
         gap = -log_level(self.contract.strike, market.spot) + log_levels(self.contract, market)[0]
         return 2 * normal_cdf(standardize(jnp.minimum(gap, 0), market.mean_integrals[-1]))
 

@@ -14,19 +14,14 @@ from hestonjax.products.barrier import BarrierContract, CorridorContract
 Corridor = TypeVar("Corridor", bound=CorridorContract, covariant=True)
 
 
-def log_levels(
-    terms: CorridorContract, market: Market, before_fall: Array | None = None
-) -> tuple[Array, Array]:
-    """As log returns. Given a time's index, they are those just before any fall then."""
-
-    def log(level: Array | None, otherwise: float) -> Array:
-        if level is None:
-            return jnp.full_like(market.spot, otherwise)
-        if before_fall is not None:
-            return market.log_level_before_fall(level, before_fall)
-        return jnp.maximum(log_level(level, market.spot), ABSORBED / 2)
-
-    return log(terms.lower, -FAR), log(terms.upper, FAR)
+def log_levels(terms: CorridorContract, market: Market) -> tuple[Array, ...]:
+    """The two barriers as log returns."""
+    return tuple(
+        jnp.full_like(market.spot, far)
+        if level is None
+        else jnp.maximum(log_level(level, market.spot), ABSORBED / 2)
+        for level, far in ((terms.lower, -FAR), (terms.upper, FAR))
+    )
 
 
 def with_rebate(terms: CorridorContract, paid: Array, knocks: Array, alive: Array) -> Array:
@@ -34,7 +29,7 @@ def with_rebate(terms: CorridorContract, paid: Array, knocks: Array, alive: Arra
 
 
 def is_unbounded(terms: BarrierContract) -> Array:
-    """Whether the knock-out's payoff is. With no upper barrier, it has a control either way."""
+    """True if the knock-out's payoff has no bound."""
     return terms.is_call & (terms.upper is None)
 
 

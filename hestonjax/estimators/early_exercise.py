@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from hestonjax.dynamics.dividends import log_drop
-from hestonjax.dynamics.leg import Leg
+from hestonjax.dynamics.path_state import PathState
 from hestonjax.estimators.controls import Control, Known
 from hestonjax.estimators.estimator import Estimator
 from hestonjax.estimators.exercise_rule import Rule, fit_rule, fit_rules
@@ -53,7 +53,7 @@ class _Ruled(Estimator[ExerciseContract]):
     rule: Rule | None = None
 
     smoothness = Smoothness.FITTED_RULE
-    sees_the_fall_coming = True
+    looks_before_dividends = True
     strike_name = None
     _strides: ClassVar[tuple[int, ...]] = (1,)
 
@@ -73,10 +73,10 @@ class _Ruled(Estimator[ExerciseContract]):
         if not self.meets_dividends:
             return replace(self, rule=fit_rule(*terms))
         strikes = lax.stop_gradient(self.contract.strike)
-        return replace(self, rule=fit_rules(*terms, strikes, self._exercises_before_a_fall))
+        return replace(self, rule=fit_rules(*terms, strikes, self._exercises_before_dividends))
 
     @property
-    def _exercises_before_a_fall(self) -> Array:
+    def _exercises_before_dividends(self) -> Array:
         return jnp.bool_(False)
 
     def _intervals(self, time: Array | int, variance: Array) -> list[tuple[Array, ...]]:
@@ -96,24 +96,20 @@ class _Ruled(Estimator[ExerciseContract]):
         )
         return jnp.array(list(distances)).min(axis=0)
 
-    def start(self, market: Market, zeros: Array) -> tuple[Array, Array, list[_Holder]]:
-        """The log return, the put's delta, and the holders."""
-        terms = self.contract
+    def start(self, market: Market, path: PathState) -> tuple[Array, list[_Holder]]:
+        """The put's delta, and the holders."""
+        terms, zeros = self.contract, path.zeros
         each = jnp.zeros((*terms.strike.shape, len(zeros)), zeros.dtype)
         worth = terms.sign * (market.spot - terms.strike[..., None]) / market.discount
         holders = [
             _Holder(each + 1 - stops, each + stops * worth, (each, each))
             for stops in self._exercises(market, 0, zeros[:1], market.v0[None])
         ]
-        return zeros, self._delta(market, zeros, market.mean_integrals[-1]), holders
+        return self._delta(market, zeros, market.mean_integrals[-1]), holders
 
-    def spot(self, market: Market, state: tuple) -> Array:
-        return market.spot * jnp.exp(state[0])
-
-    def observe(self, market: Market, state: tuple, leg: Leg, index: Array) -> tuple:
-        terms = self.contract
-        before, delta, holders = state
-        log_return = before + leg.drift + leg.noise
+    def observe(self, market: Market, state: tuple, path: PathState, index: Array) -> tuple:
+        terms, (delta, holders) = self.contract, state
+        leg, before, log_return = path.leg, path.before, path.log_return
         strike, spot = across_paths(terms.strike, market.spot * jnp.exp(log_return))
         forwards = jnp.concatenate([market.spot[None], market.forwards])
         expected = market.spot * jnp.exp(before) * (forwards[index + 1] / forwards[index])
@@ -124,8 +120,8 @@ class _Ruled(Estimator[ExerciseContract]):
             expected -= leg.deflated_dividends * (market.forwards[index] / market.spot)
         gain = best[index] * (spot - across_paths(terms.strike, expected)[1])
         if self.meets_dividends:
-            fall = jnp.where(self._exercises_before_a_fall, 0, market.fall(index))
-            seen, spot = seen + log_drop(spot.ravel(), fall), jnp.maximum(spot - fall, 0)
+            drop = jnp.where(self._exercises_before_dividends, 0, market.drop(index))
+            seen, spot = seen + log_drop(spot.ravel(), drop), jnp.maximum(spot - drop, 0)
         worth = market.carries[index] * terms.sign * (spot - strike)
 
         def after(holder: _Holder, early: Array) -> _Holder:
@@ -136,9 +132,9 @@ class _Ruled(Estimator[ExerciseContract]):
             )
             return _Holder(holder.alive - stops, holder.cash + stops * worth, gains)
 
-        early = self._exercises(market, market.positions[index] + 1, seen, leg.variance)
+        early = self._exercises(market, market.positions[index] + 1, seen, path.variance)
         left = market.mean_integrals[-1] - market.mean_integrals[index]
-        return log_return, self._delta(market, log_return, left), list(map(after, holders, early))
+        return self._delta(market, log_return, left), list(map(after, holders, early))
 
     def _exercises(
         self, market: Market, time: Array | int, log_return: Array, variance: Array
@@ -164,7 +160,7 @@ class _Ruled(Estimator[ExerciseContract]):
 
     def _each_sample(self, state: tuple) -> list[tuple[Array, ...]]:
         """A call less the first gain is bounded, as a put is."""
-        return [(one.cash - self.contract.is_call * one.gains[0], *one.gains) for one in state[2]]
+        return [(one.cash - self.contract.is_call * one.gains[0], *one.gains) for one in state[1]]
 
     def known(self, market: Market) -> Known:
         terms = self.contract
@@ -206,8 +202,8 @@ class RuledAmerican(_Ruled, OnTimeGrid[ExerciseContract]):
         return True
 
     @property
-    def _exercises_before_a_fall(self) -> Array:
-        """A call is worth more just before one, and a put just after."""
+    def _exercises_before_dividends(self) -> Array:
+        """A call is worth more just before a dividend, and a put just after."""
         return self.contract.is_call
 
     def samples(self, market: Market, state: tuple, records: None) -> tuple[Array, ...]:

@@ -9,7 +9,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from hestonjax.dynamics.leg import Leg
+from hestonjax.dynamics.component import Property
+from hestonjax.dynamics.move import Move
+from hestonjax.dynamics.path_state import PathState
 from hestonjax.estimators.controls import Known
 from hestonjax.estimators.market import Market
 from hestonjax.estimators.smoothness import Smoothness
@@ -21,37 +23,59 @@ Terms = TypeVar("Terms", bound=Contract, covariant=True)
 
 @dataclass(frozen=True)
 class Estimator(ABC, Generic[Terms]):
-    """Folds the legs between its dates into samples whose mean is the contract's price.
+    """Folds the states of paths at its dates into samples whose mean is the contract's price.
 
-    Its arrays have the paths on their last axis, and its samples are paid at the last date.
+    Its arrays have the paths on their last axis, and its samples are paid at the last date. If it
+    needs no ``Property.ONE_ASSET``, its ``market`` may be a ``BasketMarket``.
     """
 
     contract: Terms
-    meets_dividends: bool = field(default=False, kw_only=True, metadata=STATIC)
-    """Whether the model pays any in cash."""
+    has: Property = field(default=Property.ALL, kw_only=True, metadata=STATIC)
+    """The properties of the model."""
 
     sees_breakpoints: ClassVar[bool] = False
-    """Whether its legs end at the model's breakpoints, as well as at its dates."""
-    sees_the_fall_coming: ClassVar[bool] = False
-    """Whether its leg ends just before a dividend at its date, and so is still Gaussian. It must
-    then take ``market.fall`` off the fixing itself. The fall begins its next leg."""
+    """True if it observes the paths at the model's breakpoints, as well as at its dates."""
+    looks_before_dividends: ClassVar[bool] = False
+    """True if it observes a date before any dividend there is paid, while the leg is Gaussian. It
+    must then take the dividend off the spot itself. The dividend begins its next leg."""
+    smooths_a_jump: ClassVar[bool] = False
+    """True if its payoff jumps at some level, and it integrates over the noise that leads there."""
+    fixes_normals: ClassVar[bool] = False
+    """True if it needs a basket's steps in the form of ``joint_step`` that has this name."""
+    inverts_a_transform: ClassVar[bool] = False
+    """True if the part of the price that needs no paths takes a Fourier inversion."""
 
     @abstractmethod
-    def start(self, market: Market, zeros: Array) -> Any:
-        """The state today."""
+    def start(self, market: Market, path: PathState) -> Any:
+        """The estimator's state today."""
 
     @abstractmethod
-    def observe(self, market: Market, state: Any, leg: Leg, index: Array) -> Any:
-        """The state at date ``index``, given the leg since the date before."""
+    def observe(self, market: Market, state: Any, path: PathState, index: Array) -> Any:
+        """Its state at the date ``index``. The path's leg is that since the date before."""
 
     @abstractmethod
     def samples(self, market: Market, state: Any, records: Any) -> tuple[Array, ...]:
         """The payoff less the known offset, then each control, then any bias estimate."""
 
+    def steering(self, state: Any) -> Array | None:
+        """The noise that the paths take in place of their own, at the date just observed."""
+        return None
+
+    def after_step(self, path: PathState, move: Move, index: Array) -> PathState:
+        """A basket's paths after a step towards the date ``index``. Only derivatives may change."""
+        return path
+
     @property
-    def parts(self) -> tuple["Estimator", ...]:
-        """If there are several, each folds paths of its own, and its samples are their sum."""
-        return (self,)
+    def meets_dividends(self) -> bool:
+        return Property.NO_CASH not in self.has
+
+    @property
+    def n_parts(self) -> int:
+        """If there are several, each part has paths of its own, and the samples are their sum."""
+        return 1
+
+    def part(self, number: int) -> "Estimator":
+        return self
 
     def known(self, market: Market) -> Known:
         return Known()
@@ -64,21 +88,13 @@ class Estimator(ABC, Generic[Terms]):
     def keeps_records(self) -> bool:
         return False
 
-    def log_weight(self, state: Any) -> Array | None:
-        """Of any likelihood ratio for the samples. It is 0, but its derivatives are not."""
-        return None
-
-    def spot(self, market: Market, state: Any) -> Array:
-        """Where its paths stand. Only a dividend or a dynamics that reads the spot asks."""
-        raise NotImplementedError
-
     @property
-    def cliff(self) -> Any:
-        """The spot just after a dividend at which its samples may jump."""
+    def jump_level(self) -> Any:
+        """The level of the spot, just after a dividend, at which the samples may jump."""
         return 0.0
 
     def prepared(self, market: Market) -> Self:
-        """With whatever is worked out once for a run, and has no derivative."""
+        """The estimator with whatever is worked out once for a run, and has no derivative."""
         return self
 
     def objections(self) -> dict[str, Any]:
@@ -86,16 +102,16 @@ class Estimator(ABC, Generic[Terms]):
         return {}
 
     def opened(self, market: Market) -> Self:
-        """With whatever else needs no paths, and has derivatives."""
+        """The estimator with whatever else needs no paths, and has derivatives."""
         return self
 
     def for_derivatives(self) -> Self:
-        """With the same mean, and ready to be differentiated."""
+        """An estimator with the same mean, which is ready to be differentiated."""
         return self
 
     @property
     def is_differenced(self) -> bool:
-        """Whether its first derivatives are differences. It then needs ``for_derivatives``, and
+        """True if its first derivatives are differences. It then needs ``for_derivatives``, and
         has no reverse mode."""
         return False
 
@@ -107,13 +123,21 @@ class Estimator(ABC, Generic[Terms]):
         """About how far the log spot must move to change its gamma. Bumps are a share of this."""
         return market.deviations()[-1]
 
+    def asset_scales(self, market: Any) -> Array:
+        """The ``spot_scale`` of each asset of a basket."""
+        last = jax.vmap(Market.deviations)(market.assets)[:, -1]
+        if not self.smooths_a_jump:
+            return last
+        # Near a level that is watched, a price bends on the scale of the first leg.
+        return jnp.minimum(last, 2 * jax.vmap(Market.first_deviation)(market.assets))
+
     @property
     def widest_room(self) -> float:
         """The most that a bump of the spot is a share of, in spots."""
         return 1.0
 
     def kink_distance(self, market: Market) -> Array:
-        """From today's log spot to a jump in delta or gamma. It may have the price's shape."""
+        """The distance from today's log spot to a jump in delta or gamma."""
         return jnp.full_like(market.spot, jnp.inf)
 
     @property
@@ -128,7 +152,7 @@ class Estimator(ABC, Generic[Terms]):
         return replace(self, contract=replace(self.contract, dates=dates))
 
     def aged(self, dates: Array) -> Self:
-        """After some time has passed, which has brought its dates to these."""
+        """The estimator after some time has passed, which has brought its dates to these."""
         return self.with_dates(dates)
 
     @property
@@ -146,16 +170,13 @@ class Estimator(ABC, Generic[Terms]):
         return capacity
 
     def padded(self, capacity: int | None = None) -> Self:
-        """To so many dates, or else to its size class, if it has one."""
+        """The estimator with room for so many dates, or else for any size class that it has."""
         capacity = capacity or self.date_capacity
         return self if capacity is None else replace(self, contract=self.contract.padded(capacity))
 
-    inverts_a_transform: ClassVar[bool] = False
-    """Whether ``known`` does."""
-
     @property
     def strike_name(self) -> str | None:
-        """Of a term of the contract, if its paths serve any values of that, one after another."""
+        """The name of a term of the contract for whose values the same paths serve in turn."""
         return next((x for x in ("strike", "moneyness") if hasattr(self.contract, x)), None)
 
     def with_strike(self, strike: Any) -> Self:
@@ -163,7 +184,7 @@ class Estimator(ABC, Generic[Terms]):
         return replace(self, contract=replace(self.contract, **changes))
 
     def for_run(self, n_paths: int, sampling: str, is_exact: bool, has_jumps: bool) -> Self:
-        """Suited to a run whose steps may have the exact law, however long they are."""
+        """The estimator for a run. If that ``is_exact``, steps of any length have the true law."""
         return self
 
     @property
@@ -176,5 +197,5 @@ class Estimator(ABC, Generic[Terms]):
 
 
 def over_paths(function: Callable[..., Any]) -> Callable[..., Any]:
-    """A contract speaks of one path."""
+    """Maps a function of one path, as a contract's methods are, over the paths."""
     return jax.vmap(function, in_axes=-1, out_axes=-1)

@@ -1,15 +1,21 @@
 """Payoffs at one date, in closed form given the variance path (Willard 1997)."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from hestonjax.dynamics.leg import Leg
+from hestonjax.dynamics.component import Property
+from hestonjax.dynamics.path_state import PathState
 from hestonjax.estimators.controls import Control, Known, forward_control, parity
 from hestonjax.estimators.estimator import Estimator
-from hestonjax.estimators.gaussian import Lognormal, black, log_level, standardize
+from hestonjax.estimators.gaussian import FAR, Lognormal, across_paths, black, standardize
+from hestonjax.estimators.hedge import Hedge, excess_returns
 from hestonjax.estimators.market import Market
+from hestonjax.estimators.outlook import Outlook, option_between
 from hestonjax.estimators.smoothness import Smoothness
+from hestonjax.estimators.survival import smoothness_of_survivors
 from hestonjax.estimators.tails import heaviness
 from hestonjax.fourier.forward_start import forward_start
 from hestonjax.products.european import ForwardStartContract, OneDateContract
@@ -23,53 +29,84 @@ TRANSFORM_ROUNDINGS = (20.0, 2e7)
 
 
 class _OneDate(Estimator[OneDateContract]):
-    sees_the_fall_coming = True
+    looks_before_dividends = True
     date_capacity = None
 
-    def start(self, market: Market, zeros: Array) -> Lognormal:
-        return Lognormal(zeros, zeros)
-
-    def observe(self, market: Market, state: Lognormal, leg: Leg, index: Array) -> Lognormal:
-        return state.plus(leg)
-
-    def spot(self, market: Market, state: Lognormal) -> Array:
-        return market.spot * jnp.exp(state.mean)
+    def start(self, market: Market, path: PathState) -> Any:
+        return self.observe(market, None, path, jnp.int32(0))
 
 
 @pytree
 class ConditionalEuropean(_OneDate):
-    def samples(self, market: Market, state: Lognormal, records: None) -> tuple[Array, ...]:
-        forward = market.spot * jnp.exp(state.against(self.contract.strike).log_growth)
-        return black(False, self.contract.strike, market.spot, state), forward
+    """The put, which is bounded, with the forward as a control. A call follows by parity.
+
+    Under cash dividends parity holds for the *total*: the spot plus the dividends that it has paid,
+    grown at the carry.
+    """
+
+    def observe(self, market: Market, state: Any, path: PathState, index: Array) -> tuple:
+        return market.outlook(path, index).law, path.deflated
+
+    def samples(self, market: Market, state: tuple, records: None) -> tuple[Array, ...]:
+        (law, deflated), strike = state, self.contract.strike
+        total = market.spot * jnp.exp(law.against(strike).log_growth)
+        if deflated is None:
+            return black(False, strike, market.spot, law), total
+        last, earlier = market.drop(market.last), market.forwards[-1] / market.spot * deflated
+        unpaid, earlier = (
+            across_paths(strike, x)[1] for x in (black(False, last, market.spot, law), earlier)
+        )
+        put = black(False, strike + last, market.spot, law)
+        return put - jnp.where(self.contract.is_call, earlier + last, unpaid), total + earlier
 
     def known(self, market: Market) -> Known:
-        terms = self.contract
+        """Under cash dividends it is much like an option without them, at a higher strike."""
+        terms, tails = self.contract, market.tails
         forward, variance = market.forwards[-1], market.mean_integrals[-1]
-        tails = market.tails
-        control = forward_control(
-            terms.is_call, forward, terms.strike, variance, tails.spread(), tails
-        )
+        strike = terms.strike + market.dividends_due()[-1]
+        control = forward_control(terms.is_call, forward, strike, variance, tails.spread(), tails)
         caution = 0.3 * heaviness(jnp.maximum(tails.spread(whole=True, power=4) / 10 - 1, 0))
         offset = parity(terms.is_call, forward, terms.strike)
-        rare = market.rare_option(forward, terms.strike, variance)
+        rare = market.rare_option(forward, strike, variance)
         return Known(offset, (control._replace(caution=caution),), rare=rare)
 
 
 @pytree
-class ConditionalDigital(_OneDate):
-    smoothness = Smoothness.SMOOTHED_JUMP
+class HedgedEuropean(_OneDate):
+    """For a level with no known forward. Its assets are the controls."""
 
-    def samples(self, market: Market, state: Lognormal, records: None) -> tuple[Array, ...]:
-        terms = self.contract
-        law = state.against(terms.strike)
-        level = market.log_level_before_fall(terms.strike, market.last)
-        z = standardize(level[..., None] - law.mean, law.variance)
+    smoothness = Smoothness.DIFFERENCED
+
+    def observe(self, market: Market, state: Any, path: PathState, index: Array) -> tuple:
+        return market.outlook(path, index), excess_returns(market, path, index, expected=True)
+
+    def samples(self, market: Market, state: tuple, records: None) -> tuple[Array, ...]:
+        terms, hedge = self.contract, Hedge(self.contract, market)
+        payoff = option_between(state[0], terms.is_call, terms.strike, -2 * FAR, 2 * FAR)
+        return hedge.samples(payoff, hedge.gains(0.0, state[1], market.last))
+
+    def known(self, market: Market) -> Known:
+        return Hedge(self.contract, market).known()
+
+
+@pytree
+class ConditionalDigital(_OneDate):
+    smooths_a_jump = True
+
+    @property
+    def smoothness(self) -> Smoothness:
+        return smoothness_of_survivors(self.has | Property.NO_CASH)
+
+    def observe(self, market: Market, state: Any, path: PathState, index: Array) -> Outlook:
+        return market.outlook(path, index)
+
+    def samples(self, market: Market, state: Outlook, records: None) -> tuple[Array, ...]:
+        terms, law = self.contract, state.law.against(self.contract.strike)
+        z = standardize(state.threshold(terms.strike) - law.mean, law.variance)
         return (normal_cdf(-sign_of(terms.is_call) * z),)
 
     def known(self, market: Market) -> Known:
-        strike = self.contract.strike + market.dividends_due()[-1]
-        distance = log_level(strike, market.forwards[-1])
-        return Known(rare=market.rare_digital(distance, market.mean_integrals[-1]))
+        return Known(rare=market.rare_digital(self.contract.strike))
 
 
 @pytree
@@ -77,11 +114,11 @@ class ConditionalForwardStart(Estimator[ForwardStartContract]):
     date_capacity = None
     inverts_a_transform = True
 
-    def start(self, market: Market, zeros: Array) -> tuple[Lognormal, Lognormal]:
-        return Lognormal(zeros, zeros), Lognormal(zeros, zeros)
+    def start(self, market: Market, path: PathState) -> tuple[Lognormal, Lognormal]:
+        return (Lognormal(path.zeros, path.zeros),) * 2
 
-    def observe(self, market: Market, state: tuple, leg: Leg, index: Array) -> tuple:
-        return state[1], Lognormal(leg.drift, leg.noise_variance)
+    def observe(self, market: Market, state: tuple, path: PathState, index: Array) -> tuple:
+        return state[1], Lognormal(path.leg.drift, path.leg.noise_variance)
 
     def samples(self, market: Market, state: tuple, records: None) -> tuple[Array, ...]:
         """The two legs are independent given the variance path."""
@@ -119,5 +156,5 @@ class ConditionalForwardStart(Estimator[ForwardStartContract]):
 
 
 def _sees_the_reset(market: Market) -> Array:
-    """Even the put grows like the spot at the reset. Paths that miss its tail cannot price it."""
+    """True if the paths see the tail of the spot at the reset, which even the put grows like."""
     return market.tails.trust(market.tails.spread(0)) == 1

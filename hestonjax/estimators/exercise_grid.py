@@ -58,7 +58,7 @@ class Grid(NamedTuple):
         diffusive = timeline._replace(jumps=None).mean_integral(v0)[-1]
         scale = _EVEN * jnp.sqrt(jnp.clip(diffusive, 1e-8, 1))
         reach = 2 + jnp.abs(timeline.log_growth).max() + 6 * timeline.mean_integral(v0)[-1] ** 0.5
-        if timeline.falls is not None:
+        if timeline.drops is not None:
             reach = jnp.maximum(reach, _REACH_WITH_DIVIDENDS)
         spacing = jnp.arcsinh(jnp.minimum(reach, 16) / scale) / ((SPOTS - 1) / 2)
         return cls(scale, spacing, _variance_knots(timeline, v0), timeline.steps.dt.sum())
@@ -83,8 +83,8 @@ class Grid(NamedTuple):
         turns = jnp.where(step.dt > 0, count, 0).astype(jnp.int32)
         return lax.fori_loop(0 * turns, turns, lambda _, x: shifted(diffused(x)), values)
 
-    def before_fall(self, values: Array, amount: Array) -> Array:
-        """From those just after the spot has fallen by this amount."""
+    def before_drop(self, values: Array, amount: Array) -> Array:
+        """The values just before a dividend of this amount, from those just after it."""
         moves = log_drop(jnp.exp(self.log_spots), amount)
         return self._shift(moves[None], jnp.ones(1, moves.dtype))(values)
 

@@ -49,9 +49,9 @@ class Rule(NamedTuple):
 def fit_rules(
     timeline: Timeline, v0: Array, sign: Array, allowed: Array, strikes: Array, is_early: Array
 ) -> Rule:
-    """With cash dividends. If ``is_early``, one exercises just before a fall and not just after."""
-    assert timeline.falls is not None
-    amounts = timeline.falls.amount
+    """The rules under cash dividends. If ``is_early``, one exercises just before each."""
+    assert timeline.drops is not None
+    amounts = timeline.drops.amount
 
     def ends(strike: Array) -> Array:
         shares = amounts / jnp.maximum(strike, 1e-4 * amounts.sum() + 1e-30)
@@ -64,36 +64,36 @@ def fit_rules(
 
 
 def fit_rule(
-    timeline: Timeline, v0: Array, sign: Array, allowed: Array, falls: tuple | None = None
+    timeline: Timeline, v0: Array, sign: Array, allowed: Array, drops: tuple | None = None
 ) -> Rule:
     """``allowed`` says by (time, schedule) where one may exercise. ``sign`` is 1 for a call.
 
-    Any ``falls`` are those at each step's start and at its end, in units of the strike.
+    Any ``drops`` are the cash dividends at each step's start and end, in units of the strike.
     """
     grid, dt = Grid.covering(timeline, v0), timeline.steps.dt
     log_spots = grid.log_spots[:, None, None]
 
-    def before_a_fall(surplus: Array, dividend: Array, amount: Array) -> Array:
+    def before_a_drop(surplus: Array, dividend: Array, amount: Array) -> Array:
         def shifted() -> Array:
             lost = jnp.exp(-dividend) * jnp.minimum(jnp.exp(log_spots), amount)
-            return grid.before_fall(surplus, amount) - sign * lost
+            return grid.before_drop(surplus, amount) - sign * lost
 
         return lax.cond(amount > 0, shifted, lambda: surplus)
 
     def retreat(state: tuple, inputs: tuple) -> tuple[tuple, Array]:
         """The surplus is that at the next chance to exercise, and the rates are summed to there."""
         surplus, interest, dividend = state
-        step, jumps, rates, may, fall = inputs
-        surplus = surplus if fall is None else before_a_fall(surplus, dividend, fall[1])
+        step, jumps, rates, may, drop = inputs
+        surplus = surplus if drop is None else before_a_drop(surplus, dividend, drop[1])
         mean = grid.mean_before(surplus, step, rates[0] - rates[1], jumps)
-        surplus = jnp.exp(-rates[0]) * (jnp.maximum(mean, 0) if fall is None else mean)
+        surplus = jnp.exp(-rates[0]) * (jnp.maximum(mean, 0) if drop is None else mean)
         interest, dividend, may = interest + rates[0], dividend + rates[1], may[None, :, None]
-        surplus = surplus if fall is None else before_a_fall(surplus, dividend, fall[0])
+        surplus = surplus if drop is None else before_a_drop(surplus, dividend, drop[0])
         waiting = sign * (jnp.exp(log_spots) * jnp.expm1(-dividend) - jnp.expm1(-interest))
         held = surplus + waiting
         surplus = jnp.where(may, jnp.maximum(held, 0), surplus)
         state = surplus, jnp.where(may, 0, interest), jnp.where(may, 0, dividend)
-        if fall is not None:
+        if drop is not None:
             held = _one_stretch(held, sign * log_spots > 0)
         return state, jnp.where(may, _negative_part(held, grid.log_spots), 0)
 
@@ -102,7 +102,7 @@ def fit_rule(
     zeros = jnp.zeros((1, count, 1), dt.dtype)
     start = jnp.broadcast_to(last, (SPOTS, count, VARIANCES)), zeros, zeros
     rates = timeline.rate * dt, timeline.dividend * dt
-    inputs = (timeline.steps, timeline.jumps, rates, allowed[:-1], falls)
+    inputs = (timeline.steps, timeline.jumps, rates, allowed[:-1], drops)
     ends = scan_first(timeline.n_real, retreat, start, inputs, reverse=True)[1]
     return Rule(jnp.pad(ends, [(0, 1), (0, 0), (0, 0), (0, 0)]), grid.variances)
 

@@ -6,13 +6,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from hestonjax.dynamics.dividends import ABSORBED
-from hestonjax.estimators.gaussian import log_level
+from hestonjax.dynamics.path_state import PathState
+from hestonjax.estimators.gaussian import Lognormal, log_level
+from hestonjax.estimators.outlook import OneLine
 from hestonjax.estimators.tails import Tails
+from hestonjax.models.dividends import Drops
 from hestonjax.models.heston import Model
 from hestonjax.models.timeline import Timeline, build_timeline
+from hestonjax.products.fixings import Period
 from hestonjax.sampling.normal import normal_cdf
 from hestonjax.support.elementary import safe_ratio, safe_sqrt
+from hestonjax.support.fusion import materialize
+from hestonjax.support.loops import entry
 
 
 class Market(NamedTuple):
@@ -35,6 +40,50 @@ class Market(NamedTuple):
     """If it sees breakpoints too: which of its dates each time is, from 1, or 0 for none."""
     last: Array
     """The index of the last time that is not padding."""
+
+    # One asset is a basket of one. ``BasketMarket`` explains the members up to ``rare_unit``.
+    @property
+    def combine(self) -> str:
+        return "sum"
+
+    @property
+    def assets(self) -> "Market":
+        return jax.tree.map(lambda x: jnp.asarray(x)[None], self)
+
+    @property
+    def by_asset(self) -> "Market":
+        return self
+
+    @property
+    def start(self) -> Array:
+        return self.spot
+
+    def level(self, spots: Array) -> Array:
+        return spots
+
+    def weighted(self, spots: Array) -> Array:
+        return spots
+
+    def drop_at(self, step: Array) -> Drops:
+        return entry(self.timeline.drops, step)
+
+    def outlook(self, path: PathState, index: Any) -> OneLine:
+        law = Lognormal(materialize(path.before + path.leg.drift), path.leg.noise_variance)
+        dividend = None if self.timeline.drops is None else self.drop(index)
+        return OneLine(law, path.leg.uniform, self.spot, dividend)
+
+    def fixing(self, path: PathState, before: Array, _: bool) -> tuple[type, tuple[Array, ...]]:
+        spot, leg = path.spots, path.leg
+        log_return, variation = leg.log_return, leg.quadratic_variation
+        if leg.payout is not None:
+            has_paid = leg.payout.paid > 0
+            growth = jnp.where(has_paid, spot + leg.payout.paid, 1) / jnp.where(has_paid, before, 1)
+            log_return = jnp.where(has_paid, jnp.log(growth), jnp.where(before > 0, log_return, 0))
+            variation = jnp.where(spot > 0, variation, leg.payout.variation)
+        return Period, (spot, path.variance, path.integral, log_return, variation)
+
+    def rare_unit(self) -> float:
+        return 0.0
 
     @classmethod
     def of(
@@ -68,7 +117,10 @@ class Market(NamedTuple):
         )
 
     def up_to(self, count: int, reverses: bool) -> "Market":
-        """That of its first so many dates, which the others repeat. It must not see breakpoints."""
+        """The market of its first so many dates, which the others repeat.
+
+        It must not see breakpoints.
+        """
         timeline: Any = self.timeline
         at, steps = self.positions[:count], count + len(timeline.changes)
         by_step = jax.tree.map(lambda x: x[:steps], timeline._replace(positions=(), changes=None))
@@ -78,25 +130,19 @@ class Market(NamedTuple):
             last=jnp.int32(count - 1),
         )
 
-    def fall(self, index: Array) -> Any:
+    def drop(self, index: Array) -> Any:
         """The cash dividend at that time, or 0."""
-        falls = self.timeline.falls
-        return 0.0 if falls is None else falls.amount[self.positions[index]]
-
-    def log_level_before_fall(self, level: Array, index: Array) -> Array:
-        """The log return at or below which the fixing at that time is at most ``level``."""
-        if self.timeline.falls is None:
-            return log_level(level, self.spot)
-        return jnp.maximum(log_level(level + self.fall(index), self.spot), ABSORBED / 2)
+        drops = self.timeline.drops
+        return 0.0 if drops is None else drops.amount[self.positions[index]]
 
     def dividends_due(self) -> Array:
-        """To each time, grown at the carry."""
-        if (falls := self.timeline.falls) is None:
+        """The cash dividends up to each time, grown at the carry."""
+        if (drops := self.timeline.drops) is None:
             return jnp.zeros_like(self.forwards)
-        return (jnp.cumsum(falls.amount / falls.growth) * falls.growth)[self.positions]
+        return (jnp.cumsum(drops.amount / drops.growth) * drops.growth)[self.positions]
 
     def is_on_grid(self, index: Array, stride: int) -> Array:
-        """Whether this time is a breakpoint, or among every ``stride``-th date."""
+        """True if this time is a breakpoint, or among every ``stride``-th date."""
         return (index + 1 if self.numbers is None else self.numbers[index]) % stride == 0
 
     def rare_payoff(self, strike: Array) -> Array:
@@ -110,26 +156,25 @@ class Market(NamedTuple):
         return safe_ratio(self._rare_move(is_sampled=True), self.smoothing_deviation())
 
     def smoothing_deviation(self) -> Array:
-        """About that of the noise which a closed form at the last date integrates over."""
+        """About the deviation of the noise which a closed form at the last date integrates over."""
         return lax.stop_gradient(safe_sqrt(self.mean_integrals[-1] * self._smoothed_share()))
 
-    def rare_digital(self, distance: Array, variance: Array) -> Array:
-        """About how far a closed form's chance of passing a level moves on a run's rarest path.
-
-        The level is so far from the mean of a log return with this variance.
-        """
-        chance, width = self._reaches(distance, variance)
+    def rare_digital(self, strike: Array) -> Array:
+        """About how far the closed form of a digital moves on a run's rarest path."""
+        distance = log_level(strike + self.dividends_due()[-1], self.forwards[-1])
+        chance, width = self._reaches(distance, self.mean_integrals[-1])
         return chance * jnp.exp(-self._rare_move(self._reads_spot) / width)
 
     def rare_option(self, forward: Array, strike: Array, variance: Array) -> Array:
-        """Likewise for a call or put. A path in the tail overshoots by a third of a deviation."""
+        """About how far that of a call or put moves. Such a path overshoots by a third of a
+        deviation."""
         chance, _ = self._reaches(jnp.log(strike / forward), variance)
         depth = lax.stop_gradient(jnp.clip(safe_sqrt(variance) / 3, 1e-6, 1))
         move = self._rare_move(self._reads_spot)
         return chance * jnp.minimum(strike, forward) * depth * jnp.exp(-move / depth)
 
     def _reaches(self, distance: Array, variance: Array) -> tuple[Array, Array]:
-        """From 0 to 1, and then the deviation over which a closed form smooths the payoff.
+        """The chance that a run reaches this far, and the deviation that a closed form smooths.
 
         Only the part that the variance path and any jumps explain is sampled. Its tail is taken
         as 1.5 Gaussian ones.
@@ -142,8 +187,8 @@ class Market(NamedTuple):
 
     @property
     def _reads_spot(self) -> bool:
-        """Whether a leverage or a dividend does. All the noise before that is sampled."""
-        return self.timeline.readings is not None or self.timeline.falls is not None
+        """True if a leverage or a dividend reads the spot. All noise before that is sampled."""
+        return self.timeline.readings is not None or self.timeline.drops is not None
 
     def _smoothed_share(self) -> Array:
         """About how much of the last log return's variance a closed form integrates over."""
@@ -173,11 +218,11 @@ class Market(NamedTuple):
         return 2 * self.spot * jax.jacfwd(lambda x: self._replace(v0=x).deviations()[-1])(self.v0)
 
     def deviations(self) -> Array:
-        """Of the log return to each time if no jump comes, which is the narrowest it can be."""
+        """The standard deviation of the log return to each time, if no jump comes."""
         diffusion = self.timeline._replace(jumps=None)
         return safe_sqrt(diffusion.mean_integral(self.v0)[self.positions])
 
     def first_deviation(self) -> Array:
-        """That to the first time with any noise."""
+        """The standard deviation of the log return to the first time where it is above 0."""
         deviations = self.deviations()
         return jnp.where(deviations > 0, deviations, deviations[-1]).min()

@@ -1,33 +1,35 @@
-"""The plain estimator: what the contract pays on each path. It assumes nothing of the dynamics."""
+"""The plain estimator: what the contract pays on each path. It serves any model."""
 
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from hestonjax.dynamics.leg import Leg
-from hestonjax.dynamics.position import Position
+from hestonjax.dynamics.component import Property
+from hestonjax.dynamics.path_state import PathState
+from hestonjax.estimators.controls import Known
 from hestonjax.estimators.estimator import Estimator, over_paths
+from hestonjax.estimators.hedge import Hedge, excess_returns, is_an_option
 from hestonjax.estimators.market import Market
 from hestonjax.estimators.smoothness import Smoothness
-from hestonjax.products.fixings import Period
 from hestonjax.products.product import Continuity, Contract
+from hestonjax.products.traced import TracedContract
 from hestonjax.products.variance import VarianceContract
 from hestonjax.support.records import pytree
 
-SMOOTHNESS_OF_PLAIN_FORMS = {
+_SMOOTHNESS_OF_PLAIN_FORMS = {
     Continuity.CONTINUOUS: Smoothness.DIFFERENCED,
     Continuity.DISCONTINUOUS: Smoothness.JUMP,
 }
 
 
 class Account(NamedTuple):
-    """``paid`` is the worth at the last date of the payments so far."""
+    """``paid`` is the worth at the last date of the payments so far. ``gains`` is for a hedge."""
 
-    position: Position
-    spot: Array
+    level: Array
     of_contract: Any
     paid: Array
+    gains: Any
 
 
 @pytree
@@ -36,43 +38,43 @@ class Plain(Estimator[Contract]):
     def smoothness(self) -> Smoothness:
         if self.meets_dividends and isinstance(self.contract, VarianceContract):
             return Smoothness.DIFFERENCED_JUMP  # It stops counting when the spot reaches 0.
-        return SMOOTHNESS_OF_PLAIN_FORMS[self.contract.continuity]
+        return _SMOOTHNESS_OF_PLAIN_FORMS[self.contract.continuity]
 
-    def start(self, market: Market, zeros: Array) -> Account:
+    @property
+    def _is_hedged(self) -> bool:
+        return is_an_option(self.contract) and Property.KNOWN_FORWARD in self.has
+
+    def start(self, market: Market, path: PathState) -> Account:
+        zeros = path.zeros
         first = over_paths(lambda _: self.contract.start())(zeros)
         paid = jnp.zeros((*self.contract.payment_shape, len(zeros)), zeros.dtype)
-        return Account(Position.at_start(zeros), zeros + market.spot, first, paid)
+        gains = jnp.zeros_like(jnp.atleast_2d(path.before)) if self._is_hedged else None
+        return Account(zeros + market.level(market.by_asset.spot), first, paid, gains)
 
-    def observe(self, market: Market, state: Account, leg: Leg, index: Array) -> Account:
-        position = state.position.after(leg)
-        spot = market.spot * jnp.exp(position.log_return)
+    def observe(self, market: Market, state: Account, path: PathState, index: Array) -> Account:
+        record, fields = market.fixing(path, state.level, isinstance(self.contract, TracedContract))
 
         def one_path(before: Any, paid: Array, *fields: Array) -> tuple[Any, Array]:
             after, payment = self.contract.observe(
-                before, Period(index, self.dates[index], *fields)
+                before, record(index, self.dates[index], *fields)
             )
             return after, paid + market.carries[index] * payment
 
-        fields = spot, position.variance, position.integral, *_changes(state.spot, spot, leg)
-        return Account(position, spot, *over_paths(one_path)(*state[2:], *fields))
-
-    def spot(self, market: Market, state: Account) -> Array:
-        return state.spot
+        gains = state.gains
+        if self._is_hedged:
+            excess = excess_returns(market, path, index)
+            gains = Hedge(self.contract, market).gains(gains, excess, index)
+        of_contract, paid = over_paths(one_path)(state.of_contract, state.paid, *fields)
+        return Account(market.level(path.spots), of_contract, paid, gains)
 
     def samples(self, market: Market, state: Account, records: None) -> tuple[Array, ...]:
-        def one_path(state: Account) -> Array:
-            return state.paid + self.contract.settle(state.of_contract, state.spot)
+        def one_path(of_contract: Any, paid: Array, level: Array) -> Array:
+            return paid + self.contract.settle(of_contract, level)
 
-        return (over_paths(one_path)(state),)
+        payoff = over_paths(one_path)(state.of_contract, state.paid, state.level)
+        if not self._is_hedged:
+            return (payoff,)
+        return Hedge(self.contract, market).samples(payoff, state.gains)
 
-
-def _changes(start: Array, end: Array, leg: Leg) -> tuple[Array, Array]:
-    """Those of a ``Period``, from the spots at its ends."""
-    if leg.payout is None:
-        return leg.log_return, leg.quadratic_variation
-    has_paid = leg.payout.paid > 0
-    with_dividends = jnp.where(has_paid, end + leg.payout.paid, 1) / jnp.where(has_paid, start, 1)
-    return (
-        jnp.where(has_paid, jnp.log(with_dividends), jnp.where(start > 0, leg.log_return, 0)),
-        jnp.where(end > 0, leg.quadratic_variation, leg.payout.variation),
-    )
+    def known(self, market: Market) -> Known:
+        return Hedge(self.contract, market).known() if self._is_hedged else Known()

@@ -2,7 +2,7 @@
 
 from jax import Array
 
-from hestonjax.dynamics.leg import Leg
+from hestonjax.dynamics.path_state import PathState
 from hestonjax.estimators.controls import Known
 from hestonjax.estimators.estimator import Estimator, over_paths
 from hestonjax.estimators.market import Market
@@ -17,12 +17,12 @@ class RealizedVariance(Estimator[VarianceContract]):
     def smoothness(self) -> Smoothness:
         return Smoothness.SMOOTHED_KINK if self.contract.is_call is None else Smoothness.KINK
 
-    def start(self, market: Market, zeros: Array) -> Array:
-        return zeros
+    def start(self, market: Market, path: PathState) -> Array:
+        return path.zeros
 
-    def observe(self, market: Market, state: Array, leg: Leg, index: Array) -> Array:
+    def observe(self, market: Market, state: Array, path: PathState, index: Array) -> Array:
         # A swap is linear, so the mean given the variance path serves.
-        is_swap = self.contract.is_call is None
+        leg, is_swap = path.leg, self.contract.is_call is None
         square = leg.drift**2 + leg.noise_variance if is_swap else leg.log_return**2
         return state + self.contract.accrual(square, leg.quadratic_variation)
 

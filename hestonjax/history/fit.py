@@ -26,7 +26,7 @@ from hestonjax.history.series import (
     log_returns,
     settled,
 )
-from hestonjax.history.unknowns import Box, checked_box, guesses
+from hestonjax.history.unknowns import Bounds, checked_box, guesses
 from hestonjax.models.bates import JUMP_PARAMETERS, Bates
 from hestonjax.models.heston import Heston
 from hestonjax.support.annotations import Numbers, Times
@@ -171,7 +171,7 @@ def _check_returns(returns: np.ndarray) -> None:
         )
 
 
-def _search(series: Series, box: Box, returns: np.ndarray, dts: np.ndarray) -> Peak:
+def _search(series: Series, box: Bounds, returns: np.ndarray, dts: np.ndarray) -> Peak:
     def objective(point: np.ndarray) -> tuple[float, np.ndarray]:
         value, slopes, _ = _evaluate(series, box.values(point), True)
         return value, np.array([getattr(slopes, name) for name in box.limits]) * box.slopes(point)
@@ -219,12 +219,12 @@ def _mean_variance(run: Filter, chances: jax.Array) -> jax.Array:
 _KERNEL = Kernel(_all_at_once)
 
 
-def _on_bounds(peak: Peak, box: Box) -> np.ndarray:
+def _on_bounds(peak: Peak, box: Bounds) -> np.ndarray:
     lower, upper = box.corners()
     return (peak.point <= lower + 1e-6) | (peak.point >= upper - 1e-6)
 
 
-def _standard_errors(peak: Peak, box: Box) -> dict[str, float]:
+def _standard_errors(peak: Peak, box: Bounds) -> dict[str, float]:
     """From the curvature, with any parameter on its bound held there. Infinite if it is flat."""
     inner, errors = ~_on_bounds(peak, box), np.full(len(peak.point), np.nan)
     curvature = peak.curvature[np.ix_(inner, inner)]
@@ -235,7 +235,7 @@ def _standard_errors(peak: Peak, box: Box) -> dict[str, float]:
     return dict(zip(box.limits, map(float, errors * box.slopes(peak.point)), strict=True))
 
 
-def _doubts(peak: Peak, box: Box, errors: dict[str, float], unchanged: float) -> Iterator[str]:
+def _doubts(peak: Peak, box: Bounds, errors: dict[str, float], unchanged: float) -> Iterator[str]:
     values = box.values(peak.point)
     if unchanged > 0.1:
         yield (

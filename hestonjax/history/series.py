@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from hestonjax.autodiff.refusal import refuse_derivative
 from hestonjax.autodiff.tangents import with_tangent
-from hestonjax.dynamics.leg import Property
+from hestonjax.dynamics.component import Property
 from hestonjax.dynamics.registry import dynamics_of
 from hestonjax.history.lattice import LONG, plan
 from hestonjax.history.parameters import Parameters
@@ -110,7 +110,7 @@ def checked_steps(dt: Any, count: int, checks: Checks) -> Array:
 
 def _parameters(given: Heston, drift: Any, start: str, checks: Checks) -> Parameters:
     model: Any = checked_model(given, checks)
-    if Property.FOURIER not in dynamics_of(model).properties or model.cash_dividends is not None:
+    if Property.FOURIER | Property.NO_CASH not in dynamics_of(model).properties:
         raise ValueError(
             "the likelihood is for a plain Heston or Bates: leave out cash_dividends and any "
             "leverage, and pass prices that are adjusted for dividends"

@@ -17,7 +17,7 @@ _SMALLEST = 1e-6  # Stands in for a bound of 0.
 _JUMP_SCALE = 0.1
 
 
-class Box(NamedTuple):
+class Bounds(NamedTuple):
     """``limits`` has the lowest and highest value of each parameter that is not ``held``."""
 
     held: dict[str, float]
@@ -58,7 +58,7 @@ def _value(name: str, x: float) -> float:
     return np.tanh(x) if name == "rho" else x * (_JUMP_SCALE if name == "jump_mean" else 1)
 
 
-def checked_box(jumps: bool, fixed: Any, bounds: Any, variance: float, dt: float) -> Box:
+def checked_box(jumps: bool, fixed: Any, bounds: Any, variance: float, dt: float) -> Bounds:
     """The usual bounds follow the returns' variance a year, and their usual step."""
     volatility = variance**0.5
     usual = {
@@ -83,7 +83,7 @@ def checked_box(jumps: bool, fixed: Any, bounds: Any, variance: float, dt: float
     held = {name: _held(name, value) for name, value in fixed.items()}
     limits = {n: _limits(n, bounds[n]) if n in bounds else usual[n] for n in names if n not in held}
     held |= {name: low for name, (low, high) in limits.items() if low == high}
-    return Box(held, {name: pair for name, pair in limits.items() if name not in held})
+    return Bounds(held, {name: pair for name, pair in limits.items() if name not in held})
 
 
 def _held(name: str, value: Any) -> float:

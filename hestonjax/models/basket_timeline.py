@@ -10,19 +10,32 @@ from jax import Array
 
 from hestonjax.models.basket import CheckedBasket
 from hestonjax.models.bates import JUMP_PARAMETERS, Bates, Jumps
-from hestonjax.models.dividends import Falls, are_paid_by, dividends_of
+from hestonjax.models.dividends import Drops, are_paid_by, dividends_of
 from hestonjax.models.leverage import Readings, leverage_of, readings_on
 from hestonjax.models.parameters import breakpoints, changing, values_of
-from hestonjax.models.timeline import Cuts, Step, Timeline
+from hestonjax.models.timeline import Cuts, Step, Timeline, build_timeline, other_parameters
 
-BY_ASSET: Any = Timeline(1, 1, 1, None, None, 1, None, 1, 1, None)  # type: ignore[arg-type]
+BY_ASSET: Any = Timeline(1, 1, 1, None, None, 1, None, 1, 1, None, 1, None)  # type: ignore[arg-type]
 """The axes that ``vmap`` takes, to give each asset its own timeline."""
 
 
+def timeline_of(model: Any, schedules: Sequence[Array], n_real: Array | None = None) -> Timeline:
+    """The timeline of one asset or of a basket."""
+    if isinstance(model, CheckedBasket):
+        return basket_timeline(model, schedules, n_real)
+    return build_timeline(model, schedules, n_real=n_real)
+
+
 def basket_timeline(
-    basket: CheckedBasket, schedules: Sequence[Array], n_real: Array | None = None
+    basket: CheckedBasket,
+    schedules: Sequence[Array],
+    n_real: Array | None = None,
+    dates_first: bool = False,
 ) -> Timeline:
-    """Its arrays by step have a second axis of assets. So do its ``falls``, for any schedules."""
+    """Its arrays by step have a second axis of assets. So do its ``drops``, for any schedules.
+
+    With ``dates_first`` there is one schedule, and a dividend that meets a date is due there.
+    """
     cuts = Cuts.of(schedules, breakpoints(basket), n_real=n_real)
     dt = jnp.broadcast_to(cuts.dt[:, None], (len(cuts.dt), len(basket.assets)))
     places, changes = iter(cuts.at_changes), []
@@ -46,9 +59,12 @@ def basket_timeline(
     # The rates are equal. By their mean, each asset has an equal share of the derivative.
     rate = jnp.broadcast_to(on_steps("rate").mean(axis=1, keepdims=True), dt.shape)
     dividend = on_steps("dividend")
-    falls = _falls(basket, cuts.ends, jnp.exp(jnp.cumsum((rate - dividend) * dt, axis=0)))
-    terms = cuts.at_dates, cuts.changes, jumps, cuts.n_real, falls, _readings(basket, cuts.ends)
-    return Timeline(steps, rate, dividend, *terms)
+    growth = jnp.exp(jnp.cumsum((rate - dividend) * dt, axis=0))
+    drops = _drops(basket, cuts.ends, growth, cuts.at_dates[0] if dates_first else None)
+    terms = cuts.at_dates, cuts.changes, jumps, cuts.n_real, drops, _readings(basket, cuts.ends)
+    others = {name: on_steps(name) for name in other_parameters(basket)}
+    substeps = jnp.full_like(cuts.dt, basket.steps_per_year)
+    return Timeline(steps, rate, dividend, *terms, others=others or None, substeps=substeps)
 
 
 def _readings(basket: CheckedBasket, ends: Array) -> Readings | None:
@@ -80,7 +96,9 @@ def _by_step(values: list[Array], changes: list[Array | None], n_steps: int) -> 
     return every[firsts[None] + jnp.cumsum(is_end, axis=0, dtype=jnp.int32) - is_end]
 
 
-def _falls(basket: CheckedBasket, ends: Array, growth: Array) -> Falls | None:
+def _drops(
+    basket: CheckedBasket, ends: Array, growth: Array, at_dates: Array | None
+) -> Drops | None:
     """A dividend is due at the first step's end that meets it, so every date there sees it."""
     paying = {at: x for at, asset in enumerate(basket.assets) if (x := dividends_of(asset))}
     if not paying:
@@ -88,6 +106,10 @@ def _falls(basket: CheckedBasket, ends: Array, growth: Array) -> Falls | None:
     owners = np.concatenate([np.full(len(x.times), at, np.int32) for at, x in paying.items()])
     every = jax.tree.map(lambda *parts: jnp.concatenate(parts), *paying.values())
     steps = (~are_paid_by(every.times[:, None], ends[None])).sum(axis=1)
+    if at_dates is not None:
+        times, dates = every.times[:, None], ends[at_dates][None]
+        meets = are_paid_by(times, dates) & are_paid_by(dates, times)
+        steps = jnp.where(meets.any(axis=1), jnp.asarray(at_dates)[meets.argmax(axis=1)], steps)
     nothing = jnp.zeros_like(growth)
     is_due, amount = (nothing.at[steps, owners].add(x, mode="drop") for x in (1, every.amounts))
-    return Falls(is_due > 0, amount, growth)
+    return Drops(is_due > 0, amount, growth)

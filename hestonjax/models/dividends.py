@@ -1,4 +1,4 @@
-"""Dividends that are paid in cash, and the steps at whose ends they fall."""
+"""Dividends that are paid in cash, and the steps at whose ends the spot drops by them."""
 
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -51,7 +51,7 @@ else:
     Payments = Dividends
 
 
-class Falls(NamedTuple):
+class Drops(NamedTuple):
     """For each step: whether a dividend is due at its end, its amount, and the forward's growth
     from time 0 if there were none."""
 
@@ -89,14 +89,14 @@ def are_paid_by(times: Array | np.ndarray, date: Array | np.ndarray) -> Any:
     return times <= date * (1 + _ROUNDINGS * float(np.finfo(times.dtype).eps))
 
 
-def falls_on(
+def drops_on(
     dividends: Payments, own_steps: Array, dates: Array, steps_of_dates: Array, growth: Array
-) -> Falls:
-    """A dividend falls at the first date that it meets, or else at the end of its own step."""
+) -> Drops:
+    """A dividend is due at the first date that it meets, or else at the end of its own step."""
     xp, times = namespace(dividends.times, dividends.amounts, dates, growth), dividends.times
     meets = are_paid_by(times[:, None], dates[None]) & are_paid_by(dates[None], times[:, None])
     steps = xp.where(meets.any(axis=1), xp.asarray(steps_of_dates)[meets.argmax(axis=1)], own_steps)
     is_here = steps[None] == np.arange(len(growth), dtype=np.int32)[:, None]
     is_here = is_here & are_paid_by(times, dates[-1])[None]
     amounts = xp.where(is_here, dividends.amounts[None], 0)
-    return Falls(is_here.any(axis=1), amounts.sum(axis=1), growth)
+    return Drops(is_here.any(axis=1), amounts.sum(axis=1), growth)

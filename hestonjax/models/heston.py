@@ -79,7 +79,7 @@ def checked_model(model: Heston, checks: Checks, of_variance: Checks | None = No
     if hasattr(model, "assets"):
         raise ValueError(
             "this needs a model of one asset, and not a Basket: give it one of the basket's "
-            "assets. A Basket goes with simulate, step, price and greeks"
+            "assets. A Basket goes with simulate, step, price, greeks and hessian"
         )
     if not isinstance(model, Heston):
         raise ValueError(f"model must be a Heston, got {model!r}")

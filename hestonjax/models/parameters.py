@@ -1,6 +1,7 @@
 """What every model shares. A model is a dataclass with a field for each parameter."""
 
 import dataclasses
+import itertools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -122,6 +123,20 @@ def shifted(parameter: Any, shift: Any) -> Any:
     if isinstance(parameter, Piecewise):
         return Piecewise(ends=parameter.ends, values=jnp.asarray(parameter.values) + shift)
     return parameter + shift
+
+
+def with_shifts(model: _Model, shifts: Mapping[tuple[str, int | None], Any]) -> _Model:
+    """Each key is a parameter's name, and the number of its asset or None for all that have it."""
+    numbers = itertools.count()
+
+    def moved(asset: Any) -> Any:
+        number = next(numbers)
+        own = {
+            x: by for (x, at), by in shifts.items() if at in (None, number) and hasattr(asset, x)
+        }
+        return with_fields(asset, {x: shifted(getattr(asset, x), by) for x, by in own.items()})
+
+    return with_each_asset(model, moved)
 
 
 def range_of(model: Any, name: str) -> Range:

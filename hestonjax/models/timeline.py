@@ -10,10 +10,17 @@ from jax import Array
 
 from hestonjax.autodiff.tangents import slope_once
 from hestonjax.models.bates import Bates, Jumps
-from hestonjax.models.dividends import Falls, are_paid_by, dividends_of, falls_on
+from hestonjax.models.dividends import Drops, are_paid_by, dividends_of, drops_on
 from hestonjax.models.heston import Heston
 from hestonjax.models.leverage import Readings, leverage_of, readings_on
-from hestonjax.models.parameters import Curve, breakpoints, changing, values_of
+from hestonjax.models.parameters import (
+    Curve,
+    assets_of,
+    breakpoints,
+    changing,
+    parameter_names,
+    values_of,
+)
 from hestonjax.support.checks import namespace
 from hestonjax.support.elementary import mean_decay, mean_filling, safe_ratio
 from hestonjax.support.loops import scan_first
@@ -48,12 +55,16 @@ class Timeline(NamedTuple):
     jumps: Jumps | None = None
     n_real: Array | None = None
     """If it is given, the steps after so many are padding. They have length 0, and are skipped."""
-    falls: Falls | None = None
-    """Those of any cash dividends, if there is one schedule."""
+    drops: Drops | None = None
+    """Any cash dividends by step. For one asset they are given only if there is one schedule."""
     readings: Readings | None = None
-    """Those of any leverage."""
+    """The rows of any leverage function by step."""
     numbers: Array | None = None
-    """Of the steps in their stream, if some have been left out."""
+    """Each step's number in its stream, if some steps have been left out."""
+    others: dict[str, Array] | None = None
+    """By name, the values by step of any parameters that Bates's model lacks."""
+    substeps: Array | None = None
+    """For a basket: how many substeps a year each step takes."""
 
     def is_real(self, positions: Array) -> Array:
         return positions < (len(self.steps.dt) if self.n_real is None else self.n_real)
@@ -86,8 +97,8 @@ class Timeline(NamedTuple):
         times = jnp.zeros_like(ends)
         if self.readings is not None:
             times = jnp.where(self.readings.is_due, ends - dt, times)
-        if self.falls is not None:
-            times = jnp.where(self.falls.is_due & ~are_paid_by(ends[-1], ends), ends, times)
+        if self.drops is not None:
+            times = jnp.where(self.drops.is_due & ~are_paid_by(ends[-1], ends), ends, times)
         return 1 - safe_ratio(times.max(), ends[-1])
 
     def seen_from(self, spot: Array) -> "Timeline":
@@ -181,18 +192,25 @@ def build_timeline(
     if isinstance(model, Bates):
         jumps = Jumps(on_steps("intensity") * dt, on_steps("jump_mean"), on_steps("jump_std"))
     rate, dividend = on_steps("rate"), on_steps("dividend")
-    falls, dividends = None, dividends_of(model)
+    drops, dividends = None, dividends_of(model)
     if dividends is not None and len(schedules) == schedules[0].ndim == 1:
         growth = xp.exp(xp.cumsum((rate - dividend) * dt))
-        falls = falls_on(dividends, cuts.at_changes[-1], schedules[0], cuts.at_dates[0], growth)
+        drops = drops_on(dividends, cuts.at_changes[-1], schedules[0], cuts.at_dates[0], growth)
     readings = None
     if (leverage := leverage_of(model)) is not None:
         readings = readings_on(leverage, cuts.ends)
         is_its_own = (steps[:, None] == cuts.at_changes[len(curves)][None]).any(axis=1)
         is_empty = (dt <= _ROUNDING * cuts.ends) & ~readings.is_due
         readings = readings._replace(is_idle=is_its_own & is_empty)
-    terms = cuts.at_dates, cuts.changes, jumps, cuts.n_real, falls, readings
-    return Timeline(parameters, rate, dividend, *terms)
+    terms = cuts.at_dates, cuts.changes, jumps, cuts.n_real, drops, readings
+    others = {name: on_steps(name) for name in other_parameters(model)}
+    return Timeline(parameters, rate, dividend, *terms, others=others or None)
+
+
+def other_parameters(model: Any) -> list[str]:
+    """The names of the parameters that any asset has beyond those of Bates's model."""
+    names = {name for asset in assets_of(model) for name in parameter_names(asset)}
+    return sorted(names - {*parameter_names(Bates), "inflow"})
 
 
 def timeline_to(model: Heston, dates: Array) -> Timeline:

@@ -8,22 +8,23 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from hestonjax.estimators.hedge import is_an_option
 from hestonjax.estimators.market import Market
 from hestonjax.models.basket import CheckedBasket
-from hestonjax.models.bates import JUMP_PARAMETERS, Bates
-from hestonjax.models.parameters import shifted, with_fields
+from hestonjax.models.parameters import parameter_names, with_shifts
 from hestonjax.pricing.ageing import Ageing, count_horizons
 from hestonjax.pricing.book import Book, open_book
-from hestonjax.pricing.bumps import DEVIATIONS_OF_ROOM, USUAL_BUMP, leading
+from hestonjax.pricing.bumps import USUAL_BUMP, asset_rooms, leading
 from hestonjax.pricing.estimate import Estimate
 from hestonjax.pricing.greek_records import BasketGreeks, unless_noiseless
 from hestonjax.pricing.run import Run
-from hestonjax.pricing.stacks import Holding, each, settings_of
+from hestonjax.pricing.stacks import Holding, each
 from hestonjax.simulation.request import Request
+from hestonjax.support.elementary import safe_ratio
 
-_OF_EACH_ASSET = ("spot", "v0", "kappa", "theta", "sigma", "rho", "dividend")
+_SHARED = ("rate", "weights", "correlation")
 _SECONDS = ("d2_spot", "d_spot_d_v0")
 
 
@@ -36,7 +37,7 @@ def run_for_basket(request: Request) -> Run:
 
 
 def named_for_basket(basket: Any, quantities: list[Estimate]) -> BasketGreeks:
-    """From the results of that run, in which the assets are the last axis."""
+    """The record of Greeks from the results of its run, in which the assets are the last axis."""
     names = ("price", *(f"d_{name}" for name in _groups(basket)), "time_decay", *_SECONDS)
     found: dict[str, Any] = dict(zip(names, quantities, strict=True))
     found["d_sigma"] = unless_noiseless(basket, found["d_sigma"])
@@ -52,28 +53,28 @@ def named_for_basket(basket: Any, quantities: list[Estimate]) -> BasketGreeks:
 
 def _groups(basket: Any) -> dict[str, tuple[int, ...]]:
     """The shape of what moves, by name. The correlations are those above the diagonal."""
-    count, has_jumps = len(basket.assets), any(isinstance(x, Bates) for x in basket.assets)
-    names = (*_OF_EACH_ASSET, *JUMP_PARAMETERS * has_jumps, "weights")
+    count, every = (
+        len(basket.assets),
+        (x for asset in basket.assets for x in parameter_names(asset)),
+    )
+    names = (*(name for name in dict.fromkeys(every) if name != "rate"), "weights")
     return {**dict.fromkeys(names, (count,)), "rate": (), "correlation": (math.comb(count, 2),)}
 
 
 def _moved(basket: CheckedBasket, shifts: dict[str, Array]) -> CheckedBasket:
-    def moved(number: int, asset: Any) -> Any:
-        own = {
-            name: x[number] if x.ndim else x for name, x in shifts.items() if hasattr(asset, name)
-        }
-        return with_fields(
-            asset, {name: shifted(getattr(asset, name), x) for name, x in own.items()}
-        )
-
+    own: dict = {("rate", None): shifts["rate"]} | {
+        (name, at): x[at]
+        for name, x in shifts.items()
+        if name not in _SHARED
+        for at in range(len(x))
+    }
     above = (
         jnp.zeros_like(basket.correlation)
         .at[np.triu_indices(len(basket.assets), 1)]
         .set(shifts["correlation"])
     )
     return replace(
-        basket,
-        assets=tuple(moved(*pair) for pair in enumerate(basket.assets)),
+        with_shifts(basket, own),
         weights=basket.weights + shifts["weights"],
         correlation=basket.correlation + above + above.T,
     )
@@ -90,7 +91,7 @@ class _Sensitivities:
 
     def __call__(self, function: Callable[[Book], Any], book: Book, request: Request) -> Any:
         basket: Any = request.model
-        groups, bumps, count = _groups(basket), _spot_bumps(book), len(basket.assets)
+        groups, bumps, count = _groups(basket), USUAL_BUMP * asset_rooms(book), len(basket.assets)
         ageing, ends = (
             Ageing.of(basket, request.items, self.n_horizons),
             np.cumsum(list(map(math.prod, groups.values()))),
@@ -131,26 +132,18 @@ class _Sensitivities:
         return [jax.tree.map(lambda *x, h=h: stack(h, *x), *own) for h, *own in holdings], extras
 
 
-def _spot_bumps(book: Book) -> Array:
-    """For each asset. The more alike the assets move, the sharper the level's kinks are."""
-    basket: Any = book.model
-    pairs = zip(book.holdings, book.markets, strict=True)
-    scales = jnp.vstack([each(h, lambda x, market: x.bump_scales(market), m) for h, m in pairs])
-    scale = jnp.where(scales > 0, scales, 1).min(axis=0) * jnp.sqrt(
-        jnp.maximum(basket.spectrum.values[0], 1e-3)
-    )
-    widest = min(settings_of(h).widest_room for h in book.holdings)
-    rooms = basket.stacked("spot") * jnp.clip(DEVIATIONS_OF_ROOM * scale, 1e-3, widest)
-    return lax.stop_gradient(USUAL_BUMP * rooms)
-
-
 def _allow_for_kinks(estimates: list[Estimate], book: Book) -> list[Estimate]:
     """A gamma comes from the few paths that end near a strike. A run may have none, so its error
     allows for one."""
-    bumps, count = _spot_bumps(book), len(book.model.assets)
+    bumps, count = USUAL_BUMP * asset_rooms(book), len(book.model.assets)
 
     def of_one_path(estimator: Any, market: Any) -> tuple[Array, ...]:
-        delta, width = estimator.rare_delta(market, bumps)
+        """For each asset: about how much one path's delta can change, and over what move of the
+        spot. An option's changes at once, which a difference spreads over its bump."""
+        delta, width = market.basket.weights * is_an_option(estimator.contract), bumps
+        if estimator.smooths_a_jump and not is_an_option(estimator.contract):
+            width = market.assets.spot * jax.vmap(Market.smoothing_deviation)(market.assets)
+            delta, width = safe_ratio(jnp.ones_like(width), width), jnp.maximum(width, bumps)
         return delta / market.tails.n_paths, width, jax.vmap(Market.move_with_v0)(market.assets)
 
     def widened(found: Estimate, holding: Holding, market: Any) -> Estimate:

@@ -1,4 +1,4 @@
-"""Drives a run from the host, through three programs that serve many requests.
+"""Drives a run from the host, through programs that serve many requests.
 
 A lone product's dates and strikes are padded to size classes, and the programs loop over the real
 ones. The paths go in short tasks, which threads share and between which Ctrl-C is seen. The tasks
@@ -24,18 +24,24 @@ from hestonjax.models.basket import Basket, CheckedBasket
 from hestonjax.models.basket_steps import steps_per_year_for
 from hestonjax.models.bates import Bates
 from hestonjax.models.timeline import build_timeline
+from hestonjax.pricing import recordings
 from hestonjax.pricing.estimate import Estimate
+from hestonjax.pricing.recordings import Recorder
 from hestonjax.pricing.run import Run, book_of, prepared
 from hestonjax.pricing.stacks import Holding, is_lone
 from hestonjax.pricing.sums import Sums, merged, stream_of, sum_blocks
 from hestonjax.sampling.surface import Tables
 from hestonjax.schemes.joint_step import MOST_SUBSTEPS
 from hestonjax.schemes.step import surfaces_of
+from hestonjax.schemes.tilted_inversion import TiltedInversion
 from hestonjax.simulation import held_tables
 from hestonjax.simulation.blocks import NARROW_BLOCK, ceil_divide, driven_lanes
 from hestonjax.simulation.request import Request
 from hestonjax.support.loops import entry, padded, scan_first
 
+# Handing a recording over costs a price about 7% and Greeks 15%. So a run of more steps than these,
+# which takes a core about a second, draws the variance in its own program.
+MOST_RECORDED_STEPS = {"price": 2**24, "greeks": 2**22}
 _COST_OF_AN_ASSET = 3  # In a substep of a basket, beside a plain step.
 _STRIKE_CAPACITIES = (16, 256)
 # In steps of a narrow block, of about 0.1 ms each. A task also has a fixed cost of a few.
@@ -44,7 +50,7 @@ _MOST_LANES_COUNTED = 2**14  # An accelerator does more in the same time.
 
 
 class Driven(NamedTuple):
-    """For each holding, with the quantities on a first axis. Few callers need the sums."""
+    """The results of each holding, with the quantities on a first axis."""
 
     estimates: list[Estimate]
     sums: Callable[[], list[Sums]]
@@ -78,15 +84,24 @@ class _Job(NamedTuple):
 
 def drive(run: Run, request: Request) -> Driven:
     """The request's values must be known. The results are NumPy arrays."""
-    job, shape, cost = _planned(run, request)
-    (prepare, add_up, finish), leaves = programs_for(_build, run, job)
+    job, shape, cost, recorder = _planned(run, request)
+    (prepare, add_up, finish), leaves = programs_for(_build, (run, recorder and recorder.form), job)
+    if recorder is not None:
+        (record,), order = programs_for(recordings.build, *recorder)
     ready, lanes = prepare(leaves), job.request.layout.size
     blocks, n_strikes = int(request.last_path) // lanes + 1, math.prod(shape or ())
     size = ceil_divide(blocks, _count_tasks(blocks * cost))
+    size = size if recorder is None else min(size, recorder.blocks_at_a_time)
 
     def task(first: int) -> tuple[list[Sums], Any]:
-        found = add_up(leaves, ready, np.array([first, min(size, blocks - first)], np.uint32))
-        return found if size == blocks else jax.tree.map(np.asarray, found)
+        span = np.array([first, min(size, blocks - first), 0], np.uint32)
+        if recorder is None:
+            found = add_up(leaves, ready, span, None)
+            return found if size == blocks else jax.tree.map(np.asarray, found)
+        span[2] = recorder.rows_a_block
+        with recorder.recording(record, order, span) as rows:
+            found = add_up(leaves, ready, span, rows)
+            return found if size == blocks else jax.tree.map(np.asarray, found)
 
     totals, counts = functools.reduce(merged, workers.in_order(task, range(0, blocks, size)))
 
@@ -106,11 +121,12 @@ def _count_tasks(work: int) -> int:
     return wanted if wanted > 16 else 2 ** (wanted - 1).bit_length()
 
 
-def _planned(run: Run, request: Request) -> tuple[_Job, tuple[int, ...] | None, int]:
-    """Also the shape of any strikes that were padded, and about the cost of a block."""
+def _planned(run: Run, request: Request) -> tuple[_Job, Any, int, Recorder | None]:
+    """The job, the shape of any strikes that were padded, about the cost of a block, and the
+    recorder of the variance, unless the run draws that in its own program."""
     layout, scheme, n_paths = request.layout, request.scheme, int(request.last_path) + 1
     dates, betas, dtype = request.dates(), None, request.model.spot.dtype
-    n_steps = len(np.unique(np.concatenate(dates, axis=None)))
+    timeline, n_steps = None, len(np.unique(np.concatenate(dates, axis=None)))
     if isinstance(request.model, Basket):
         horizon: Any = np.array([max(float(x.max()) for x in dates)])
         substeps = horizon * steps_per_year_for(
@@ -121,10 +137,9 @@ def _planned(run: Run, request: Request) -> tuple[_Job, tuple[int, ...] | None, 
         if layout.on_cpu and layout.size >= NARROW_BLOCK:
             layout = layout._replace(size=driven_lanes(n_paths, 0.0))
     elif layout.on_cpu and surfaces_of(scheme, dtype == np.float64) and layout.size >= NARROW_BLOCK:
-        betas, share = held_tables.NO_BETAS, 1.0
+        timeline, betas, share = build_timeline(request.model, dates), held_tables.NO_BETAS, 1.0
         if n_paths * n_steps >= held_tables.FEWEST_READS:
-            steps = build_timeline(request.model, dates).steps
-            betas, share = held_tables.common_betas(steps, float(n_paths))
+            betas, share = held_tables.common_betas(timeline.steps, float(n_paths))
         layout = layout._replace(size=driven_lanes(n_paths, share))
     cost = (n_steps + 1) * len(run.orders) + run.values_per_path(request) // 4
     job, shape = _Job(request, held_tables.for_the_host(scheme, dtype, betas)), None
@@ -139,7 +154,13 @@ def _planned(run: Run, request: Request) -> tuple[_Job, tuple[int, ...] | None, 
     items = tuple(map(_without_reverse_mode, request.items)) if has_jumps else request.items
     request = replace(request, items=items, layout=layout._replace(n_paths=None))
     cost = ceil_divide(cost * min(layout.size, _MOST_LANES_COUNTED), NARROW_BLOCK)
-    return job._replace(request=request), shape, cost
+    recorder, has_greeks = None, len(run.orders) > 1
+    is_short = n_paths * n_steps <= MOST_RECORDED_STEPS["greeks" if has_greeks else "price"]
+    if timeline and is_short and type(scheme) is TiltedInversion and not run.maps_its_function:
+        recorder = Recorder.of(request, timeline, job.tables, has_greeks)
+    # Beside a recording only jumps read the tables, and each array costs a call some time.
+    tables = job.tables if recorder is None or has_jumps else {}
+    return job._replace(request=request, tables=tables), shape, cost, recorder
 
 
 def _without_reverse_mode(holding: Holding) -> Holding:
@@ -163,8 +184,8 @@ def _with_strikes_padded(job: _Job, lanes: int) -> tuple[_Job, tuple[int, ...] |
     return _Job(request, job.tables, room, np.int32(strikes.size)), strikes.shape
 
 
-def _build(run: Run, types: _Job) -> Iterator[jax.stages.Lowered | Brief]:
-    structures: list[Any] = []
+def _build(setting: tuple[Run, Any], types: _Job) -> Iterator[jax.stages.Lowered | Brief]:
+    (run, form), structures = setting, list[Any]()
 
     def prepare(job: _Job) -> list[Array]:
         request = prepared(job.request)
@@ -190,9 +211,12 @@ def _build(run: Run, types: _Job) -> Iterator[jax.stages.Lowered | Brief]:
         request = job.at(replace(job.request, items=items), number)
         return book_of(request), request, job.part(known, number)
 
-    def add_up(job: _Job, ready: list[Array], span: Array) -> tuple[list[Sums], Array]:
+    def add_up(job: _Job, ready: list[Array], span: Array, rows: Any) -> tuple[list[Sums], Array]:
+        """``span`` has the first block, the number of blocks, and the rows that each takes."""
+
         def samples(block: Array, number: Array) -> list[tuple[Array, ...]]:
-            stream = replace(stream_of(job.request, block), tables=job.tables)
+            recording = rows and (((block - span[0]) * span[2]).astype(jnp.int32), rows)
+            stream = replace(stream_of(job.request, block), tables=job.tables, recording=recording)
             book, request, known = opened(job, ready, number)
             return run.samples(book, request, known, stream)
 
@@ -208,5 +232,6 @@ def _build(run: Run, types: _Job) -> Iterator[jax.stages.Lowered | Brief]:
         return job.over_strikes(estimates)
 
     yield Brief(first := lowered(prepare, types))
-    yield (second := lowered(add_up, types, first.out_info, np.zeros(2, np.uint32)))
+    rows = form and form.types(types.request.model.v0.dtype)
+    yield (second := lowered(add_up, types, first.out_info, np.zeros(3, np.uint32), rows))
     yield Brief(lowered(finish, types, first.out_info, *second.out_info))

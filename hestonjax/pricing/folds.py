@@ -1,139 +1,106 @@
-"""Feeds an estimator its legs, with what any jumps and cash dividends add to them."""
+"""Takes one estimator along its paths: to each of its dates, and past any cash dividends."""
 
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from hestonjax.dynamics.dividends import with_fall
-from hestonjax.dynamics.leg import Leg, Payout
+from hestonjax.dynamics.component import Property
+from hestonjax.dynamics.path_state import PathState
 from hestonjax.estimators.estimator import Estimator
-from hestonjax.estimators.market import Market
 from hestonjax.pricing.probes import with_forced_jumps
-from hestonjax.support.loops import entry
+
+
+class Carry(NamedTuple):
+    """An estimator's paths, its state, and the log of any likelihood ratio up to its last date."""
+
+    path: Any
+    state: Any
+    log_weight: Array | None
 
 
 class Fold(NamedTuple):
-    """An estimator, with the log of any likelihood ratio carried beside its state."""
+    """An estimator on its market. It *stops* at each of its dates. It also stops at the model's
+    breakpoints if it sees those, or if they include cash dividends."""
 
     estimator: Estimator
-    market: Market
+    market: Any
 
     @property
-    def sees_breakpoints(self) -> bool:
-        return self.estimator.sees_breakpoints
+    def pays_cash(self) -> bool:
+        return Property.NO_CASH not in self.estimator.has
 
     @property
-    def n_legs(self) -> int:
-        return len(self.market.positions)
+    def stops_at_breakpoints(self) -> bool:
+        return self.estimator.sees_breakpoints or self.pays_cash
 
-    def start(self, zeros: Array) -> tuple[Any, Array | None]:
-        timeline = self.market.timeline
-        is_weighted = timeline.jumps is not None or timeline.falls is not None
-        return self.estimator.start(self.market, zeros), zeros if is_weighted else None
+    def stops(self, at_dates: Array, at_breakpoints: Array) -> Array:
+        """The steps of a book that end at its stops, from those that end at these times."""
+        if not self.stops_at_breakpoints:
+            return at_dates
+        return jnp.sort(jnp.concatenate([at_dates, jnp.minimum(at_breakpoints, at_dates[-1])]))
 
-    def spot(self, carry: tuple) -> Array:
-        return self.estimator.spot(self.market, carry[0])
+    def start(self, today: PathState) -> Carry:
+        path = self.from_its_spot(today).with_empty_leg()
+        return Carry(path, self.estimator.start(self.market, path), path.leg.log_weight)
 
-    def observe(self, carry: tuple, leg: Leg, index: Array) -> tuple[tuple, Any]:
+    def from_its_spot(self, path: PathState) -> PathState:
+        """A bump may have moved the market's spot away from the model's."""
+        return replace(path, start=self.market.start)
+
+    def at_a_stop(self, carry: Carry, number: Array, is_here: Any = True) -> Carry:
+        """The carry after its stop of this ``number``, if the paths are there."""
+        if not self.pays_cash:
+            return when(is_here, lambda x: self._observed(x, number), carry)
+        index, is_a_date = next_of(self.market.positions, number)
+        drop = self.market.drop_at(number)
+        level = self.estimator.jump_level if Property.ONE_ASSET in self.estimator.has else None
+
+        def paid(path: PathState) -> PathState:
+            if self.estimator.contract.reads_jump_sizes:
+                path = replace(path, leg=path.leg.given_its_jumps())
+            return path.after_dividend(drop, level)
+
+        def after_any_dividend(carry: Carry) -> Carry:
+            return carry._replace(path=when(drop.is_due.any() & is_here, paid, carry.path))
+
+        if not self.estimator.looks_before_dividends:
+            carry = after_any_dividend(carry)
+        is_seen = is_here if self.estimator.sees_breakpoints else is_a_date & is_here
+        carry = when(is_seen, lambda x: self._observed(x, index), carry)
+        return after_any_dividend(carry) if self.estimator.looks_before_dividends else carry
+
+    def _observed(self, carry: Carry, index: Array) -> Carry:
+        path = carry.path
         if self.market.tails.jumps is not None:
-            leg = with_forced_jumps(leg, index, self.market)
-        state = self.estimator.observe(self.market, carry[0], leg, index)
-        log_weight = jax.tree.map(jnp.add, carry[1], leg.log_weight)
-        record = self.estimator.record(state) if self.estimator.keeps_records else None
-        return (state, log_weight), record
+            path = replace(path, leg=with_forced_jumps(path.leg, index, self.market.by_asset))
+        state = self.estimator.observe(self.market, carry.state, path, index)
+        if (noise := self.estimator.steering(state)) is not None:
+            path = path.with_noise(noise)
+        log_weight = jax.tree.map(jnp.add, carry.log_weight, path.leg.log_weight)
+        return Carry(path.past_a_date(True), state, log_weight)
 
-    def samples(self, carry: tuple, records: Any) -> tuple[Array, ...]:
-        return weighted_samples(self.estimator, self.market, carry[0], records, carry[1])
+    def record(self, carry: Carry) -> Any:
+        return self.estimator.record(carry.state) if self.estimator.keeps_records else None
 
-
-def weighted_samples(
-    estimator: Estimator, market: Market, state: Any, records: Any, log_weight: Array | None
-) -> tuple[Array, ...]:
-    """Discounted. Any likelihood ratio multiplies them, and that ratio less 1 comes last."""
-    samples = [market.discount * x for x in estimator.samples(market, state, records)]
-    if not (logs := jax.tree.leaves((log_weight, estimator.log_weight(state)))):
-        return tuple(samples)
-    weight = jnp.expand_dims(jnp.exp(sum(logs[1:], logs[0])), range(samples[0].ndim - 1))
-    return *(weight * x for x in samples), weight - 1
-
-
-class _Since(NamedTuple):
-    """What has happened since the estimator's last date, and its fold's carry there."""
-
-    leg: Leg
-    payout: Payout
-    carry: tuple
+    def samples(self, carry: Carry, records: Any) -> tuple[Array, ...]:
+        """The discounted samples, times any likelihood ratio. That ratio less 1 comes last."""
+        samples = self.estimator.samples(self.market, carry.state, records)
+        discounted = [self.market.discount * x for x in samples]
+        if carry.log_weight is None:
+            return tuple(discounted)
+        weight = jnp.expand_dims(jnp.exp(carry.log_weight), range(samples[0].ndim - 1))
+        return *(weight * x for x in discounted), weight - 1
 
 
-class FoldWithDividends(NamedTuple):
-    """Takes a leg for each step of the market's own timeline, and lets the spot fall between."""
-
-    inner: Fold
-    reads_spot: bool
-
-    @property
-    def sees_breakpoints(self) -> bool:
-        return True
-
-    @property
-    def n_legs(self) -> int:
-        return len(self.inner.market.timeline.steps.dt)
-
-    def start(self, zeros: Array) -> _Since:
-        carry = self.inner.start(zeros)
-        empty = Leg.empty(zeros, self.inner.market.timeline.jumps is not None)
-        nothing = jnp.zeros_like(self.inner.spot(carry))
-        return _Since(empty._replace(log_weight=zeros), Payout(*[nothing] * 4), carry)
-
-    def spot(self, since: _Since) -> Array:
-        return self.inner.spot(since.carry) * jnp.exp(since.payout.log_drop + since.leg.log_return)
-
-    def observe(self, since: _Since, leg: Leg, step: Array) -> tuple[_Since, Any]:
-        estimator, market = self.inner
-        positions, moved = market.positions, market.timeline.steps.dt[step] > 0
-        if leg.log_weight is None:
-            leg = leg._replace(log_weight=jnp.zeros_like(leg.drift))
-        readings = market.timeline.readings
-        was_read = moved if readings is None else readings.is_due[step]
-        earlier = since.leg.settled(was_read) if self.reads_spot else since.leg
-        since = since._replace(leg=earlier.then(leg, moved))
-        if not estimator.sees_the_fall_coming:
-            since = self._after_any_fall(since, step)
-
-        index = jnp.minimum((positions < step).sum(dtype=jnp.int32), len(positions) - 1)
-        drift = jnp.broadcast_to(since.leg.drift, since.payout.log_drop.shape)
-        whole = since.leg._replace(drift=drift + since.payout.log_drop, payout=since.payout)
-        carry, record = self.inner.observe(since.carry, whole, index)
-        afresh = jax.tree.map(jnp.zeros_like, since[:2])
-        later = _Since(afresh[0]._replace(uniform=whole.uniform), afresh[1], carry)
-        if not estimator.sees_breakpoints:
-            is_a_date = positions[index] == step
-            later = jax.tree.map(lambda new, old: lax.select(is_a_date, new, old), later, since)
-        if estimator.sees_the_fall_coming:
-            later = self._after_any_fall(later, step)
-        return later, record
-
-    def _after_any_fall(self, since: _Since, step: Array) -> _Since:
-        estimator, market = self.inner
-        fall = entry(market.timeline.falls, step)
-
-        def fallen(leg: Leg, payout: Payout) -> tuple[Leg, Payout]:
-            leg = leg.given_its_jumps() if estimator.contract.reads_jump_sizes else leg
-            return with_fall(leg, payout, self.inner.spot(since.carry), fall, estimator.cliff)
-
-        leg, payout = lax.cond(fall.is_due, fallen, lambda *x: x, since.leg, since.payout)
-        return _Since(leg, payout, since.carry)
-
-    def samples(self, since: _Since, records: Any) -> tuple[Array, ...]:
-        at_dates = jax.tree.map(lambda field: field[self.inner.market.positions], records)
-        return self.inner.samples(since.carry, at_dates)
+def next_of(steps: Array, step: Array) -> tuple[Array, Array]:
+    """The place of the first of these sorted ``steps`` from ``step`` on, and whether it is that."""
+    place = jnp.minimum((steps < step).sum(dtype=jnp.int32), len(steps) - 1)
+    return place, steps[place] == step
 
 
-AnyFold = Fold | FoldWithDividends
-
-
-def fold_of(estimator: Estimator, market: Market, reads_spot: bool) -> AnyFold:
-    fold = Fold(estimator, market)
-    return fold if market.timeline.falls is None else FoldWithDividends(fold, reads_spot)
+def when(holds: Any, change: Callable[[Any], Any], value: Any) -> Any:
+    return change(value) if holds is True else lax.cond(holds, change, lambda x: x, value)

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from hestonjax.autodiff.programs import Kernel
 from hestonjax.autodiff.sealing import call_kernel
-from hestonjax.dynamics.leg import Property
+from hestonjax.dynamics.component import Property
 from hestonjax.dynamics.registry import dynamics_of
 from hestonjax.fourier.forward_start import forward_start
 from hestonjax.fourier.geometric import geometric_average

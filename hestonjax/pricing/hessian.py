@@ -1,8 +1,9 @@
 """``hessian``: second derivatives in the model, by differences of first ones on common paths."""
 
 import functools
+import itertools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple, overload
 
 import jax
@@ -10,16 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from hestonjax.estimators.estimator import Estimator
 from hestonjax.estimators.market import Market
 from hestonjax.estimators.smoothness import Smoothness
 from hestonjax.models.basket import Basket
 from hestonjax.models.heston import Heston
-from hestonjax.models.parameters import parameter_names, room_of, shifted, values_of
+from hestonjax.models.parameters import assets_of, parameter_names, room_of, values_of, with_shifts
 from hestonjax.pricing.book import Book, open_book
 from hestonjax.pricing.bumps import (
     DEVIATIONS_OF_ROOM,
     USUAL_BUMP,
+    asset_rooms,
     leading,
     spot_rooms,
     straddles_a_kink,
@@ -66,20 +67,20 @@ class Hessian(NamedTuple):
 
 @overload
 def hessian(
-    key: Array, model: Heston, product: Product, *options: Any, **named: Any
+    key: Array, model: Heston | Basket, product: Product, *options: Any, **named: Any
 ) -> Hessian: ...
 
 
 @overload
 def hessian(
-    key: Array, model: Heston, product: Sequence[Product], *options: Any, **named: Any
+    key: Array, model: Heston | Basket, product: Sequence[Product], *options: Any, **named: Any
 ) -> list[Hessian]: ...
 
 
 @follows_arguments
 def hessian(
     key: Array,
-    model: Heston,
+    model: Heston | Basket,
     product: Product | Sequence[Product],
     n_paths: float,
     scheme: Scheme = _SMOOTH,
@@ -96,7 +97,8 @@ def hessian(
 
     Args:
         key: A JAX key, such as ``jax.random.key(0)``. The same key gives the same result.
-        model: A ``Heston`` or ``Bates``. All the pieces of a ``Piecewise`` move together.
+        model: A ``Heston``, ``Bates`` or ``Basket``. All the pieces of a ``Piecewise`` move
+            together.
         product: One product, or a list of them.
         n_paths: Up to 2^32.
         scheme: By default ``SmoothInversion()``, whose paths do not jump as a parameter moves.
@@ -105,7 +107,8 @@ def hessian(
         devices: A list of JAX devices, or a count of them, to share the paths among. It changes
             nothing beyond rounding. On one CPU you need none.
         parameters: Names of the model's fields. By default they are v0, kappa, theta, sigma and
-            rho. With early exercise they can only be spot and v0.
+            rho. With early exercise they can only be spot and v0. For a ``Basket`` each name but
+            rate stands for every asset in turn, so ``"spot"`` gives the cross gammas.
         bump: Each parameter moves by this share of its distance from the edge of its domain. For
             the spot and the rates, it is a share of what moves the forward by 2.5 standard
             deviations. The noise grows like 1 / sqrt(bump), and one above 0.45 counts as 0.45.
@@ -123,19 +126,15 @@ def hessian(
         >>> bool(found.matrix.value[0, 0] < 0)
         True
     """
-    if isinstance(model, Basket):
-        raise ValueError(
-            "hessian takes the parameters of one asset, and not a Basket: greeks gives each "
-            "asset's gamma and vanna, and a difference of jax.grad at a fixed key gives the rest"
-        )
     admitted = admit_products(
         key, model, product, n_paths, scheme, devices, sampling, differentiates=True
     )
     names = (parameters,) if isinstance(parameters, str) else tuple(parameters)
-    if not names or len(set(names)) < len(names) or not set(names) <= set(parameter_names(model)):
+    assets = assets_of(admitted.request.model)
+    known = [x for x in parameter_names(assets[0]) if all(hasattr(each, x) for each in assets)]
+    if not names or len(set(names)) < len(names) or not set(names) <= set(known):
         raise ValueError(
-            f"parameters must be distinct names among {', '.join(parameter_names(model))}, "
-            f"got {parameters!r}"
+            f"parameters must be distinct names among {', '.join(known)}, got {parameters!r}"
         )
     if not (isinstance(bump, int | float) and 0 < bump < 1):
         raise ValueError(f"bump must be a Python number between 0 and 1, got {bump!r}")
@@ -145,10 +144,11 @@ def hessian(
             "hessian would hold the rule of a Bermudan or American fixed, which is right only in "
             "spot and v0: for the others difference jax.grad of price, which fits the rule again"
         )
-    for name in set(names) & {"v0", "sigma", "jump_std"}:
-        if is_known(at := peek(values_of(getattr(model, name)))) and (at == 0).any():
+    for name, asset in itertools.product(set(names) & {"v0", "sigma", "jump_std"}, assets):
+        if is_known(at := peek(values_of(getattr(asset, name)))) and (at == 0).any():
             raise ValueError(f"at {name} = 0 hessian has no room to bump it: leave it out")
-    count, differences = len(names), _Differences(names, min(bump, _LARGEST_BUMP))
+    axes = tuple((x, at) for x in names for at in ([None] if x == "rate" else range(len(assets))))
+    count, differences = len(axes), _Differences(axes, min(bump, _LARGEST_BUMP))
     orders = (0, *[1] * count, *[2] * count**2)
     run = Run(differences, orders, _Bias(differences), maps_its_function=True)
 
@@ -166,25 +166,29 @@ def hessian(
 
 @dataclass(frozen=True)
 class _Differences:
-    """The price, the gradient, the matrix, and then the matrix's bias."""
+    """The price, the gradient, the matrix, and then the matrix's bias.
 
-    names: tuple[str, ...]
+    Each of the ``axes`` is a parameter's name and the number of its asset, or None for them all.
+    """
+
+    axes: tuple[tuple[str, int | None], ...]
     bump: float
 
     def __call__(self, function: Callable[[Book], Any], book: Book, request: Request) -> Any:
-        model, count = request.model, len(self.names)
-        steps = self.bump * lax.stop_gradient(
-            jnp.stack([_room(model, book, n) for n in self.names])
-        )
-        spot_steps = self.spot_steps(book)
-        is_spot = np.array([name == "spot" for name in self.names])
+        model, count, is_spot = request.model, len(self.axes), self.is_own_spot(book)
+        steps = self.bump * lax.stop_gradient(jnp.stack([_room(book, *x) for x in self.axes]))
+        spot_steps, substeps = self.spot_steps(book), book.timeline.substeps
 
         def at(shifts: Array, signs: Array) -> tuple[Any, Any]:
-            moves = zip(self.names, shifts + jnp.where(is_spot, 0, signs * steps), strict=True)
-            moved = replace(model, **{n: shifted(getattr(model, n), by) for n, by in moves})
+            moves = shifts + jnp.where(is_spot, 0, signs * steps)
+            moved = with_shifts(model, dict(zip(self.axes, moves, strict=True)))
             book = open_book(moved, request.items, request.n_paths)
-            spot_sign = jnp.where(is_spot, signs, 0).sum()
-            values, extras = function(with_spots_moved(book, [spot_sign * x for x in spot_steps]))
+            # A bump must not change a basket's number of substeps, and with it all the paths.
+            book = book._replace(timeline=book.timeline._replace(substeps=substeps))
+            if is_spot.any():
+                spot_sign = jnp.where(is_spot, signs, 0).sum()
+                book = with_spots_moved(book, [spot_sign * x for x in spot_steps])
+            values, extras = function(book)
             return values, (values, extras)
 
         signs = np.vstack([np.zeros(count), *(x * np.eye(count) for x in (1, -1, 2, -2))])
@@ -206,7 +210,13 @@ class _Differences:
         holdings = zip(spot_steps, values, slopes, strict=True)
         return [jax.tree.map(functools.partial(stack, x), *own) for x, *own in holdings], extras
 
+    def is_own_spot(self, book: Book) -> np.ndarray:
+        """For each axis, whether it is the spot of one asset, for which each product has a bump."""
+        return np.array([x == "spot" and not isinstance(book.model, Basket) for x, _ in self.axes])
+
     def spot_steps(self, book: Book) -> list[Array]:
+        if isinstance(book.model, Basket):
+            return [jnp.zeros(())] * len(book.holdings)
         most = _LARGEST_BUMP * lax.stop_gradient(book.model.spot)
         return [jnp.minimum(self.bump * room, most) for room in spot_rooms(book)]
 
@@ -218,26 +228,32 @@ class _Bias:
     differences: _Differences
 
     def __call__(self, estimates: list[Estimate], book: Book) -> list[Estimate]:
-        is_spot = np.array([name == "spot" for name in self.differences.names])
+        is_spot = self.differences.is_own_spot(book)
         in_spot, size = np.logical_or.outer(is_spot, is_spot).ravel(), len(is_spot) ** 2
 
         def merged(number: int, step: Array) -> Estimate:
             value, stderr = (x[:-size] for x in estimates[number])
-            # A difference across a kink mixes both sides, and may be wrong by its own size.
-            kinked = straddles_a_kink(book, number, step, value[0])[None] & leading(in_spot, value)
-            bias = jnp.where(kinked, value[-size:], estimates[number].value[-size:])
+            bias = estimates[number].value[-size:]
+            if is_spot.any():
+                # A difference across a kink mixes both sides, and may be wrong by its own size.
+                kinked = straddles_a_kink(book, number, step, value[0])[None]
+                bias = jnp.where(kinked & leading(in_spot, value), value[-size:], bias)
             return Estimate(value, stderr.at[-size:].set(jnp.hypot(stderr[-size:], bias)))
 
         return [merged(*pair) for pair in enumerate(self.differences.spot_steps(book))]
 
 
-def _room(model: Heston, book: Book, name: str) -> Array:
+def _room(book: Book, name: str, number: int | None) -> Array:
+    """The distance of which a parameter's bump is a share."""
+    if name == "spot" and isinstance(book.model, Basket):
+        return jnp.minimum(asset_rooms(book)[number], assets_of(book.model)[number or 0].spot)
     if name not in ("rate", "dividend"):
-        return room_of(model, name)
+        return room_of(assets_of(book.model)[number or 0], name)
 
-    def room(_: Estimator, market: Market) -> Array:
+    def room(market: Market) -> Array:
         move = jnp.clip(DEVIATIONS_OF_ROOM * market.deviations()[-1], 1e-3, 1)
         return move / jnp.maximum(market.timeline.steps.dt.sum(), 1e-6)
 
     pairs = zip(book.holdings, book.markets, strict=True)
-    return jnp.array([each(holding, room, market).min() for holding, market in pairs]).min()
+    rooms = (each(h, lambda _, market: jax.vmap(room)(market.assets), x) for h, x in pairs)
+    return jnp.array([x.min() for x in rooms]).min()

@@ -8,7 +8,6 @@ The difference serves any payoff and any derivative. These lanes have no part in
 from dataclasses import replace
 from statistics import NormalDist
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -33,42 +32,44 @@ def with_probes(stream: Stream) -> Stream:
 
 
 def with_forced_jumps(leg: Leg, index: Array, market: Market) -> Leg:
-    jumps = market.tails.jumps
-    assert jumps is not None and leg.jump_squares is not None and leg.log_weight is not None
-    totals, dtype = jnp.pad(jumps.number, (1, 0)), leg.drift.dtype
-    before, after = totals[index], totals[index + 1]
-    when, scores = (np.pad(x, (len(leg.noise) - PROBES, 0)).astype(dtype) for x in (_WHEN, _SCORES))
-    hit = ((before < when * totals[-1]) & (when * totals[-1] <= after)).astype(dtype)
-    mean, std, number = jumps.mean[index], jumps.std[index], after - before
+    """The leg to the date ``index``, with the jumps of the probes that have theirs then.
+
+    ``market`` has any axis of assets first. A probe has one jump in all.
+    """
+    jumps, dtype = market.tails.jumps, leg.drift.dtype
+    assert jumps is not None
+    when, scores = (
+        np.pad(x, (len(leg.noise) - PROBES, 0))
+        .astype(dtype)
+        .reshape(*[1] * (leg.drift.ndim - 1), -1)
+        for x in (_WHEN, _SCORES)
+    )
+    number, mean, std = (field[..., index, None] for field in jumps)
+    before, totals = (
+        jnp.where(index > 0, jumps.number[..., index - 1, None], 0),
+        jumps.number[..., -1:],
+    )
+    place = when * totals.sum() - (jnp.cumsum(totals, axis=0) - totals)
+    hit = ((before < place) & (place <= number)).astype(dtype)
+    rank = safe_ratio(place, totals.sum()) * PROBES
+    weights = hit * _log_weight(number - before, _first_number(market), rank)
+    leg = leg.weighted(jnp.atleast_2d(weights).sum(axis=0))
+    if leg.jump_squares is None:  # The jumps are no part of the noise.
+        return leg._replace(drift=leg.drift + hit * (mean + std * scores))
     return leg._replace(
-        drift=leg.drift + jnp.broadcast_to(hit * mean, leg.drift.shape),
+        drift=leg.drift + hit * mean,
         noise_variance=leg.noise_variance + hit * std**2,
         noise=leg.noise + hit * std * scores,
         jump_squares=leg.jump_squares + hit * (mean + std * scores) ** 2,
-        log_weight=leg.log_weight + hit * _log_weight(number, _first_number(market), when * PROBES),
     )
 
 
-def forced_jumps_of_assets(markets: Market, index: Array, lanes: int) -> tuple[Array, Array]:
-    """For a basket, whose ``markets`` have a first axis of assets: each one's log jump up to the
-    date at ``index``, and the log weight. A probe has one jump in all."""
-    jumps = markets.tails.jumps
-    assert jumps is not None
-    totals, dtype = jumps.number[:, -1], jumps.number.dtype
-    when, scores = (np.pad(x, (lanes - PROBES, 0)).astype(dtype)[None] for x in (_WHEN, _SCORES))
-    number, mean, std = (field[:, index, None] for field in jumps)
-    place = when * totals.sum() - (jnp.cumsum(totals) - totals)[:, None]
-    hit = ((when > 0) & (place > 0) & (place <= number)).astype(dtype)
-    first = jax.vmap(_first_number)(markets)[:, None]
-    rank = safe_ratio(place, totals.sum()) * PROBES
-    return hit * (mean + std * scores), (hit * _log_weight(number, first, rank)).sum(axis=0)
-
-
 def _first_number(market: Market) -> Array:
-    """Of the jumps that the first step expects."""
+    """The number of jumps that the first step expects."""
     timeline = market.timeline
     assert timeline.jumps is not None
-    return timeline.jumps.number[jnp.argmax(timeline.steps.dt > 0)]
+    first = jnp.argmax(timeline.steps.dt > 0, axis=-1, keepdims=True)
+    return jnp.take_along_axis(timeline.jumps.number, first, axis=-1)
 
 
 def _log_weight(number: Array, first: Array, rank: Array) -> Array:

@@ -12,8 +12,8 @@ from jax import Array
 from hestonjax.autodiff.programs import MOST_FORWARD_DIRECTIONS, Kernel
 from hestonjax.autodiff.refusal import refuse_use_of_derivative
 from hestonjax.autodiff.sealing import call_kernel
+from hestonjax.dynamics.component import Property
 from hestonjax.dynamics.registry import dynamics_of
-from hestonjax.estimators.basket.choice import estimator_for_basket
 from hestonjax.estimators.choice import estimator_for
 from hestonjax.estimators.estimator import Estimator
 from hestonjax.estimators.smoothness import check_first_derivatives, guard_result
@@ -58,12 +58,12 @@ def admit_products(
     products = listed(product)
 
     def estimators(checks: Checks, checked: Any) -> list[Estimator]:
-        pays_cash = any(x.cash_dividends is not None for x in assets_of(checked))
+        has = dynamics_of(checked).properties
         if isinstance(checked, Basket):
-            terms = (item._contract_on_basket(checks, len(checked.assets)) for item in products)
-            return [estimator_for_basket(x, pays_cash) for x in terms]
-        contracts = (item._contract(checks) for item in products)
-        return [estimator_for(x, dynamics_of(checked).properties, pays_cash) for x in contracts]
+            terms = [item._contract_on_basket(checks, len(checked.assets)) for item in products]
+        else:
+            terms = [item._contract(checks) for item in products]
+        return [estimator_for(contract, has) for contract in terms]
 
     request, guards = admit(
         key, model, estimators, n_paths, scheme, devices, sampling, differentiates=differentiates
@@ -119,8 +119,9 @@ def as_holdings(request: Request) -> tuple[Request, list]:
     """With its estimators suited to the run, and stacked. Also where each product's results are."""
     n_paths, is_exact = int(request.last_path) + 1, isinstance(request.scheme, TiltedInversion)
     # A leverage reads the spot only at its own times, so other dates leave the law as it is.
-    is_exact &= not any(
-        dynamics_of(replace(x, leverage=None)).reads_spot for x in assets_of(request.model)
+    is_exact &= all(
+        Property.IGNORES_SPOT in dynamics_of(replace(x, leverage=None)).properties
+        for x in assets_of(request.model)
     )
     has_jumps = isinstance(request.model, Bates)
     items = [item.for_run(n_paths, request.sampling, is_exact, has_jumps) for item in request.items]

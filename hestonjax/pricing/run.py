@@ -13,7 +13,7 @@ from jax import Array, lax
 from hestonjax.estimators.controls import Known
 from hestonjax.models.basket import Basket
 from hestonjax.models.parameters import assets_of, breakpoints
-from hestonjax.pricing.book import Book, discounted_known, discounted_samples, open_book
+from hestonjax.pricing.book import Book, discounted_known, open_book
 from hestonjax.pricing.estimate import (
     Columns,
     Estimate,
@@ -22,6 +22,7 @@ from hestonjax.pricing.estimate import (
     from_columns,
     with_guesses,
 )
+from hestonjax.pricing.samples import discounted_samples
 from hestonjax.pricing.stacks import Stack, changed, is_lone, settings_of
 from hestonjax.pricing.sums import Sums, accumulate
 from hestonjax.sampling.uniforms import Stream
@@ -65,10 +66,13 @@ class Run:
         ]
 
     def has_stages(self, request: Request) -> bool:
-        """With continuous paths, derivatives are those of the whole estimate, multiples and all,
-        so that a bump reproduces them. A basket has too many for that, and no bump reproduces a
-        derivative across a jump."""
-        is_whole = is_continuous(request.scheme) and len(self.orders) > 1 and not self.shapes
+        """True if the run can be cut into its three stages.
+
+        Under ``SmoothInversion``, derivatives are those of the whole estimate, with the controls'
+        multiples, so that a bump reproduces them. But no bump reproduces one across a jump.
+        """
+        follows = getattr(request.scheme, "follows_the_controls", is_continuous(request.scheme))
+        is_whole = follows and len(self.orders) > 1
         return not is_whole or has_differences(request)
 
     def values_per_path(self, request: Request) -> int:

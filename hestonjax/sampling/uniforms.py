@@ -86,6 +86,8 @@ class Stream:
     tables: Tables | None = field(default=None, metadata=WHOLE)
     drawn: Array | None = None
     """The uniforms of this step's first slots, if they are known already."""
+    recording: Any = field(default=None, metadata=WHOLE)
+    """If another program has drawn the variance: this block's first row, and all the rows."""
 
     def at_step(self, step: Any) -> Self:
         return replace(self, step=step, drawn=None)

@@ -13,6 +13,7 @@ is unbiased for any payoff that is continuous in the path, and no loop is differ
 
 import functools
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -38,6 +39,7 @@ from hestonjax.schemes.step import Transition
 from hestonjax.support.elementary import mean_decay, safe_ratio
 from hestonjax.support.fusion import computed_apart, materialize
 
+N_INPUTS = 4
 _SECOND_ORDER = (
     "second derivatives in v0, kappa, theta, sigma or the dates are not available by nesting "
     "autodiff through simulation: use hessian, or differentiate fourier_price"
@@ -53,6 +55,30 @@ def exact_transition(
     return with_slopes(_tangent, step, variance, end, (drawn, end))
 
 
+class Recorded(NamedTuple):
+    """A step's outcome. Its Jacobian, if there is one, has a first axis of the rule's inputs."""
+
+    end: Outcome
+    jacobian: Outcome | None
+
+
+def recorded_step(
+    scheme: BridgeScheme, stream: Stream, step: Step, variance: Array, with_jacobian: bool
+) -> Recorded:
+    """The step of ``exact_transition``, in a form that another program can differentiate."""
+    scales = Scales.of(step)
+    drawn = draw(scheme, stream, scales, variance)
+    end = materialize(outcome(scales, variance, drawn))
+    if not with_jacobian:
+        return Recorded(end, None)
+    return Recorded(end, _jacobian(_tangent, scales, variance, (drawn, end), N_INPUTS))
+
+
+def replayed_transition(step: Step, variance: Array, recorded: Recorded) -> Transition:
+    """``step`` and ``variance`` must have the values that the recording had."""
+    return _attached(_replayed_rule, step, variance, recorded.end, recorded.jacobian)
+
+
 def with_slopes(
     tangent: Callable[..., Outcome],
     step: Step,
@@ -65,24 +91,36 @@ def with_slopes(
 
     It also takes the tangents of any ``others`` that move.
     """
+    fixed = lax.stop_gradient(Scales.of(step).tau), extras
+    return _attached(functools.partial(_rule, tangent), step, variance, end, fixed, *others)
+
+
+def _attached(
+    rule: Callable, step: Step, variance: Array, end: Outcome, fixed: Any, *others: Array
+) -> Transition:
     scales = Scales.of(step)
     # The tangent of log tau stays in range where that of tau would not. The law is continuous at
     # the floor on tau, so its derivative there is the one just above.
     log_tau = 2 * jnp.log(jnp.where(step.sigma > 0, step.sigma, 1)) + jnp.log(step.dt)
-    inputs, fixed = (
-        (variance, scales.flow, scales.b, log_tau, *others),
-        lax.stop_gradient(scales.tau),
-    )
-    end = with_tangent(functools.partial(_rule, tangent), end, inputs, (fixed, extras))
+    end = with_tangent(rule, end, (variance, scales.flow, scales.b, log_tau, *others), fixed)
     return Transition(end.variance, step.dt * end.average, step.rho * jnp.sqrt(step.dt) * end.noise)
 
 
 def _rule(tangent: Callable, end: Outcome, inputs: tuple, fixed: tuple, tangents: tuple) -> Outcome:
     variance, flow, b, *_ = refuse_derivative(inputs, _SECOND_ORDER)
-    tau, extras = fixed
     # With the Jacobian formed once, reverse mode stores 12 numbers a step and no more.
-    tangent_of = functools.partial(tangent, Scales(flow, b, tau), variance, *extras)
-    jacobian = computed_apart(lambda: jax.vmap(tangent_of)(*jnp.eye(len(inputs), dtype=tau.dtype)))
+    jacobian = _jacobian(tangent, Scales(flow, b, fixed[0]), variance, fixed[1], len(inputs))
+    return _replayed_rule(end, inputs, jacobian, tangents)
+
+
+def _jacobian(
+    tangent: Callable, scales: Scales, variance: Array, extras: tuple, n_inputs: int
+) -> Outcome:
+    tangent_of = functools.partial(tangent, scales, variance, *extras)
+    return computed_apart(lambda: jax.vmap(tangent_of)(*jnp.eye(n_inputs, dtype=variance.dtype)))
+
+
+def _replayed_rule(end: Outcome, inputs: tuple, jacobian: Outcome, tangents: tuple) -> Outcome:
     return Outcome._make(
         sum(row * d for row, d in zip(rows, tangents, strict=True)) for rows in jacobian
     )

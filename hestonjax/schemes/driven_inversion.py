@@ -1,6 +1,6 @@
 """The smooth step, with the variance's noise as near as may be to a given normal, the *driver*."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import jax
@@ -21,7 +21,7 @@ from hestonjax.schemes.smooth_inversion import Draws, SmoothInversion, over, smo
 from hestonjax.schemes.step import Transition
 from hestonjax.support.elementary import mean_decay, safe_sqrt
 from hestonjax.support.fusion import materialize
-from hestonjax.support.records import Static, pytree
+from hestonjax.support.records import STATIC, Static, pytree
 
 # At large means, the variance of Z and of G that is not linear in their normals tends to these.
 _BENDS = (0.5, 0.22)
@@ -40,6 +40,9 @@ class DrivenInversion(SmoothInversion):
     The integral reads the tables of float32, which are a third of the cost. Their u-error of 2e-6,
     in the integral given both ends of a short step, is far below the bias of the dependence.
     """
+
+    follows_the_controls: bool = field(default=False, metadata=STATIC)
+    """True if the caller asked for ``SmoothInversion``, whose Greeks a bump reproduces."""
 
     def _surfaces(self, double: bool) -> list[Surface]:
         return [POISSON_GAMMA[double], GAMMA[double], TILTED_V[False], *at_one_tilt(False)]

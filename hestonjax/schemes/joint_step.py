@@ -88,9 +88,14 @@ def streams_of_assets(stream: Stream, count: int) -> tuple[Array, Array]:
 
 
 def joint_step(
-    stream: Stream, step: Step, variance: Array, roots: Roots, steps_per_year: Array, held: bool
+    stream: Stream,
+    step: Step,
+    variance: Array,
+    roots: Roots,
+    steps_per_year: Array,
+    fixes_normals: bool,
 ) -> JointStep:
-    """If W and N are ``held``, their derivatives are 0, and the log weight makes up for that."""
+    """If it ``fixes_normals``, W and N have no derivatives, and the log weight makes up for it."""
     # The slack keeps a date that is a rounding past the grid from costing a substep.
     wanted = lax.stop_gradient(jnp.ceil(step.dt[0] * steps_per_year - 1e-3))
     runs = (step.dt[0] > 0) & (wanted <= MOST_SUBSTEPS) & ~jnp.isnan(variance[0, 0])
@@ -98,13 +103,15 @@ def joint_step(
     dt = jnp.where(runs, step.dt / count, 1)
     inputs = _Inputs(variance, step.kappa, step.inflow, step.sigma, step.rho, dt, roots.root)
     fixed = (stream, (count * runs).astype(jnp.int32), lax.stop_gradient(roots.inverse))
-    sums, normals = _substeps(held, lax.stop_gradient(inputs), *fixed)
-    sums = with_tangent(functools.partial(_tangent, held), sums, inputs, fixed, sparse=True)
+    sums, normals = _substeps(fixes_normals, lax.stop_gradient(inputs), *fixed)
+    sums = with_tangent(
+        functools.partial(_tangent, fixes_normals), sums, inputs, fixed, sparse=True
+    )
     z, u = (x / jnp.sqrt(count) for x in normals)
     rho, s = _rotation(step.rho)
     normal = s * product(roots.root, z) - rho * u
     score, log_weight = s * product(roots.inverse, z) - rho * u, None
-    if held:
+    if fixes_normals:
         normal, score = lax.stop_gradient((normal, score))
         log_determinant = (lax.stop_gradient(roots.inverse) * roots.root).sum()
         log_weight = sums.log_weight.sum(axis=0) - count * runs * log_determinant
@@ -144,12 +151,12 @@ def _shared_deviation(integral: Array, inputs: _Inputs) -> tuple[Array, Array]:
 
 
 def _substeps(
-    held: bool, inputs: _Inputs, stream: Stream, count: Array, inverse_root: Array
+    fixes_normals: bool, inputs: _Inputs, stream: Stream, count: Array, inverse_root: Array
 ) -> tuple[_Sums, tuple[Array, Array]]:
     """Also the sums of Z and of U."""
     keys, angle = streams_of_assets(stream, len(inputs.rho)), inputs.rho[:, None]
     root, still_rho = (
-        lax.stop_gradient((inputs.root, inputs.rho)) if held else (inputs.root, inputs.rho)
+        lax.stop_gradient((inputs.root, inputs.rho)) if fixes_normals else (inputs.root, inputs.rho)
     )
     rho, s = _rotation(still_rho)
     steps = Step(inputs.kappa, inputs.inflow, inputs.sigma, jnp.ones_like(inputs.rho), inputs.dt)
@@ -165,7 +172,7 @@ def _substeps(
         end, integral, noise = lax.map(advance, (keys, steps, sums.variance, rho * b + s * u))
         deviation, unshared = _shared_deviation(integral, inputs)
         log_weight = None
-        if held:
+        if fixes_normals:
             pull = product(inverse_root, z)
             turn = angle / jnp.where(s > 0, s, 1) * u * (b - pull)
             log_weight = pull * product(inputs.root, z) + turn
@@ -178,11 +185,15 @@ def _substeps(
         )
 
     zeros = jnp.zeros_like(inputs.variance)
-    start = _Sums(inputs.variance, zeros, zeros, zeros, zeros, zeros, zeros if held else None)
+    start = _Sums(
+        inputs.variance, zeros, zeros, zeros, zeros, zeros, zeros if fixes_normals else None
+    )
     return lax.fori_loop(0 * count, count, add, (start, (zeros, zeros)))
 
 
-def _tangent(held: bool, sums: _Sums, inputs: _Inputs, fixed: tuple, changes: _Inputs) -> _Sums:
+def _tangent(
+    fixes_normals: bool, sums: _Sums, inputs: _Inputs, fixed: tuple, changes: _Inputs
+) -> _Sums:
     """The loop has no fixed length, and so no reverse mode. But one direction serves all the assets
     at once, so its whole Jacobian is cheap, and reverse mode need store only that."""
     moving = {name: x for name, x in changes._asdict().items() if x is not None}
@@ -193,7 +204,7 @@ def _tangent(held: bool, sums: _Sums, inputs: _Inputs, fixed: tuple, changes: _I
         new = {name: getattr(inputs, name) + shift[at] for at, name in enumerate(rows)}
         if "root" in moving:
             new["root"] = inputs.root + shift[None, len(rows) :]
-        return _substeps(held, inputs._replace(**new), *fixed)[0]
+        return _substeps(fixes_normals, inputs._replace(**new), *fixed)[0]
 
     directions = jnp.eye(len(rows) + count * ("root" in moving), dtype=dtype)
     jacobian = jax.vmap(lambda x: jax.jvp(moved, (jnp.zeros(len(x), dtype),), (x,))[1])(directions)

@@ -27,7 +27,7 @@ from hestonjax.sampling import sobol
 from hestonjax.sampling.uniforms import JUMP_SLOTS, PATH_NUMBERS
 from hestonjax.schemes.driven_inversion import DrivenInversion
 from hestonjax.schemes.joint_step import MOST_SUBSTEPS
-from hestonjax.schemes.step import Scheme, check_limits, has_limits
+from hestonjax.schemes.step import Scheme, check_limits, has_limits, is_continuous
 from hestonjax.schemes.tilted_inversion import TiltedInversion
 from hestonjax.simulation.blocks import Devices, Layout, plan
 from hestonjax.simulation.guards import Guards, guard_raw_paths, horizon_of
@@ -195,7 +195,7 @@ def checked_scheme(scheme: Any, model: Any) -> Scheme:
             "a Basket correlates its assets through the uniforms of the smooth step, so scheme "
             f"must be the default or SmoothInversion(), got {scheme!r}: set its steps_per_year"
         )
-    return DrivenInversion()
+    return DrivenInversion(follows_the_controls=is_continuous(scheme))
 
 
 def within_limits(scheme: Scheme, model: Model, schedules: list[Array]) -> Any:

@@ -10,33 +10,36 @@ import numpy as np
 from jax import Array
 
 from hestonjax.autodiff.programs import VALUES_IN_A_STEP, Kernel
+from hestonjax.dynamics.component import Property
+from hestonjax.dynamics.path_state import PathState
 from hestonjax.dynamics.registry import dynamics_of
 from hestonjax.models.basket import Basket
+from hestonjax.models.basket_timeline import timeline_of
 from hestonjax.models.dividends import are_paid_by, dividends_of
 from hestonjax.models.heston import Model
 from hestonjax.models.leverage import window
 from hestonjax.models.parameters import (
     Curve,
+    assets_of,
     curves,
     has_leverage,
     values_of,
     with_dividends,
     with_fields,
 )
-from hestonjax.models.timeline import build_timeline, integral_to
+from hestonjax.models.timeline import Timeline, integral_to
+from hestonjax.sampling.uniforms import Stream
 from hestonjax.schemes.step import check_limits, is_continuous
-from hestonjax.simulation.basket_walk import stored_basket_paths
 from hestonjax.simulation.blocks import plan
 from hestonjax.simulation.request import Request
-from hestonjax.simulation.whole_paths import Schedule, stored_paths
+from hestonjax.simulation.walk import moves_of, walk
+from hestonjax.simulation.whole_paths import Schedule, over_blocks
 from hestonjax.support.checks import (
     Checks,
     namespace,
     nan_unless,
 )
 from hestonjax.support.records import Static
-
-_MOVING = ("spot", "variance", "integrated_variance")
 
 
 class Shared(NamedTuple):
@@ -50,11 +53,11 @@ class Shared(NamedTuple):
     can_run: Array
     scheme: Static
     rooms: Static
-    """For the readings of each asset's leverage, or None."""
+    """The room for the readings of each asset's leverage, or None."""
 
 
 def for_the_step(model: Model, time: Array, dt: Array, keeps_rates: bool = False) -> Model:
-    """With its clock set back to the step's start."""
+    """The model with its clock set back to the step's start."""
     xp = namespace(*jax.tree.leaves((model, time, dt)))
     if not (keeps_rates or _needs_rates(model)):
         model = replace(model, rate=0 * model.spot, dividend=0 * model.spot)
@@ -73,115 +76,85 @@ def for_the_step(model: Model, time: Array, dt: Array, keeps_rates: bool = False
     return with_fields(model, moved)
 
 
-def _needs_rates(model: Model) -> bool:
-    """Their changes need not cut the step, unless something reads the spot that they move."""
-    return dynamics_of(model).reads_spot or dividends_of(model) is not None
+def _needs_rates(model: Any) -> bool:
+    """True if something reads the spot within the step, so that changes of rates must cut it."""
+    free = Property.IGNORES_SPOT | Property.NO_CASH | Property.ONE_ASSET
+    return free not in dynamics_of(model).properties
 
 
 def _step(argument: tuple[Shared, dict, Array | None, bool]) -> dict[str, Array]:
+    """Arrays here have the paths first, and then the assets. A path with one bad asset is NaN."""
     (words, model, time, dt, valid, can_run, setting, rooms), lanes, numbers, on_cpu = argument
-    if isinstance(model, Basket):
-        return _step_of_basket(*argument)
-    spot, variance, integral = (lanes[name].ravel() for name in _MOVING)
-    scheme, ahead = setting.value, for_the_step(model, time, dt)
-    held = lanes["leverage"].ravel() if "leverage" in lanes else None
-    ahead, held, is_ready = _with_its_readings(ahead, time, dt, rooms.value[0], spot, held)
-    steps = build_timeline(ahead, [dt[None]]).steps
+    assets, scheme, keeps_rates = assets_of(model), setting.value, _needs_rates(model)
+    fields = {name: x.reshape(-1, len(assets)) for name, x in lanes.items()}
+    spot, variance = fields["spot"], fields["variance"]
+    given: Any = fields["leverage"].T if "leverage" in fields else [None] * len(assets)
+    later, leverage, are_ready = zip(
+        *(
+            _with_its_readings(for_the_step(asset, time, dt, keeps_rates), time, dt, *own)
+            for asset, *own in zip(assets, rooms.value, spot.T, given, strict=True)
+        ),
+        strict=True,
+    )
+    ahead = replace(model, assets=later) if isinstance(model, Basket) else later[0]
+    steps = timeline_of(ahead, [dt[None]]).steps
 
     def is_served(variance: Array) -> Array:
         checks = Checks()
         check_limits(scheme, checks, steps, variance)
         return checks.valid & (variance >= 0) & (variance < math.inf)
 
-    is_high_enough = spot > 0 if dividends_of(model) is None else spot >= 0
-    good = is_high_enough & (spot < math.inf) & jax.vmap(is_served)(variance) & is_ready
-    count, first = len(spot), jnp.uint32(0)
+    pays_cash = np.array([[dividends_of(x) is not None for x in assets]])
+    good = ((spot > 0) | ((spot == 0) & pays_cash)) & (spot < math.inf)
+    good &= jax.vmap(jax.vmap(is_served))(variance) & jnp.stack(are_ready, axis=1)
+    good, count, first = good.all(axis=1, keepdims=True), len(spot), jnp.uint32(0)
     if numbers is not None:
-        first = numbers.ravel() - jnp.arange(count, dtype=jnp.uint32)
-    request = Request(
-        words,
-        replace(ahead, spot=jnp.where(good, spot, 1), v0=jnp.where(good, variance, 0)),
-        (Schedule(dt[None]),),
-        first,
-        jnp.uint32(count - 1),
-        None,
-        valid,
-        scheme,
-        "pseudo",
-        plan(count, None, True).on(on_cpu, VALUES_IN_A_STEP),
-    )
-    request = request.void_unless(can_run & is_served(jnp.max(values_of(model.theta))))
-    held = jnp.where(good, held, 1) if has_leverage(model) else None
-    spot, end, gain, *leverage = (x[:, 0] for x in stored_paths(request, held))
+        first = numbers.ravel()[:: len(assets)] // len(assets) - jnp.arange(count, dtype=jnp.uint32)
+    can_run &= is_served(jnp.array([jnp.max(values_of(x.theta)) for x in assets]).max())
+    layout, last = plan(count, None, True).on(on_cpu, VALUES_IN_A_STEP), jnp.uint32(count - 1)
+    terms = (Schedule(dt[None]),), first, last, None, valid & can_run, scheme, "pseudo", layout
+    # Where a scheme's loops might not end, a variance of NaN ends them at once.
+    starts = {
+        "spot": jnp.where(good, spot, 1),
+        "variance": nan_unless(can_run, jnp.where(good, variance, 0)),
+        "leverage": jnp.where(good, jnp.stack(leverage, axis=1), 1),
+    }
+    ends = over_blocks(_to_the_end, Request(words, ahead, *terms), starts)
+    ends["integrated_variance"] += fields["integrated_variance"]
     if is_continuous(scheme):  # Its derivative is refused at 0, which an underflow must not reach.
-        end = jnp.maximum(end, jnp.finfo(end.dtype).tiny * (steps.inflow.max() > 0))
-    if not _needs_rates(model):
+        tiny = jnp.finfo(dt.dtype).tiny * ((steps.inflow * steps.dt).max(axis=0) > 0)
+        ends["variance"] = jnp.maximum(ends["variance"], tiny.reshape(1, -1))
+    if not keeps_rates:
         growth = _carry(model.rate, time, dt) - _carry(model.dividend, time, dt)
-        spot = spot * jnp.exp(nan_unless(valid, growth))
-    return _moved(lanes, good, spot, end, integral + gain, *leverage)
+        ends["spot"] *= jnp.exp(nan_unless(valid, growth))
+    shape = lanes["spot"].shape
+    return lanes | {name: jnp.where(good, x, jnp.nan).reshape(shape) for name, x in ends.items()}
+
+
+def _to_the_end(request: Request, timeline: Timeline, stream: Stream, starts: dict) -> dict:
+    """A block's fields of a ``State`` after the step."""
+    model, n_paths = request.model, len(stream.paths)
+    own = {name: x.T if isinstance(model, Basket) else x[:, 0] for name, x in starts.items()}
+    path = PathState.at_start(model, own["spot"], own["variance"])
+    if has_leverage(model):
+        path = replace(path, factors=path.factors | {"leverage": own["leverage"]})
+    given = moves_of(model, request.scheme), stream, timeline, path.variance
+    path, _ = walk(*given, lambda path, move, _: (path.stepped(move), None), path)
+    ends = {"spot": path.spots, "variance": path.variance, "integrated_variance": path.integral}
+    ends |= {"leverage": path.factors["leverage"]} if has_leverage(model) else {}
+    return {name: x.reshape(-1, n_paths).T for name, x in ends.items()}
 
 
 def _with_its_readings(
-    asset: Model, time: Array, dt: Array, room: Any, spot: Array, held: Array | None
+    asset: Model, time: Array, dt: Array, room: Any, spot: Array, current: Array | None
 ) -> tuple[Model, Array, Array]:
-    """Those of the step alone. Then the leverage that each lane holds, and whether it can go on."""
+    """The asset with the leverage's readings in this step alone. Then each lane's ``current``
+    leverage, which is read from its spot if it is None, and whether the lane can go on."""
     if asset.leverage is None:
         return asset, jnp.ones_like(spot), jnp.ones(spot.shape, bool)
     leverage, in_force, fits = window(asset.leverage, time, dt, room)
-    held = in_force.at(jnp.where(spot > 0, spot, 0)) if held is None else held
-    return replace(asset, leverage=leverage), held, fits & (held > 0) & (held < math.inf)
-
-
-def _moved(lanes: dict[str, Array], good: Array, *fields: Array) -> dict[str, Array]:
-    found = zip((*_MOVING, "leverage"), fields, strict=False)
-    return lanes | {
-        name: jnp.where(good, x, jnp.nan).reshape(lanes["spot"].shape) for name, x in found
-    }
-
-
-def _step_of_basket(
-    shared: Shared, lanes: dict[str, Array], numbers: Array | None, on_cpu: bool
-) -> dict[str, Array]:
-    """A path with one bad asset becomes NaN as a whole."""
-    words, basket, time, dt, valid, can_run, setting, rooms = shared
-    spot, variance, integral = (lanes[name].reshape(-1, len(basket.assets)) for name in _MOVING)
-    held: Any = (
-        lanes["leverage"].reshape(spot.shape).T
-        if "leverage" in lanes
-        else [None] * len(basket.assets)
-    )
-    assets, held, are_ready = zip(
-        *(
-            _with_its_readings(for_the_step(asset, time, dt, keeps_rates=True), time, dt, *own)
-            for asset, *own in zip(basket.assets, rooms.value, spot.T, held, strict=True)
-        ),
-        strict=True,
-    )
-    pays_cash = np.array([[dividends_of(x) is not None for x in basket.assets]])
-    good = ((spot > 0) | ((spot == 0) & pays_cash)) & (variance >= 0) & (spot + variance < math.inf)
-    good &= jnp.stack(are_ready, axis=1)
-    good, (count, n_assets) = good.all(axis=1, keepdims=True), spot.shape
-    first = jnp.uint32(0)
-    if numbers is not None:
-        first = numbers.ravel()[::n_assets] // n_assets - jnp.arange(count, dtype=jnp.uint32)
-    request = Request(
-        words,
-        replace(basket, assets=assets),
-        (Schedule(dt[None]),),
-        first,
-        jnp.uint32(count - 1),
-        None,
-        valid & can_run,
-        setting.value,
-        "pseudo",
-        plan(count, None, True).on(on_cpu, VALUES_IN_A_STEP),
-    )
-    held = jnp.where(good, jnp.stack(held, axis=1), 1) if has_leverage(basket) else None
-    starts = jnp.where(good, spot, 1), jnp.where(good, variance, 0), held
-    _, spot, end, gain, *leverage = jax.tree.leaves(stored_basket_paths(request, starts))
-    # A derivative is refused at a variance of 0, which an underflow must not reach.
-    end = jnp.where(end == 0, jnp.finfo(end.dtype).tiny * (dt > 0), end)
-    return _moved(lanes, good, spot, end, integral + gain, *leverage)
+    current = in_force.at(jnp.where(spot > 0, spot, 0)) if current is None else current
+    return replace(asset, leverage=leverage), current, fits & (current > 0) & (current < math.inf)
 
 
 def _carry(parameter: Array | Curve, time: Array, dt: Array) -> Array:

@@ -1,61 +1,72 @@
-"""Advances the variance of a block of paths along a timeline."""
+"""The one loop that takes a block of paths along a timeline, for any model and any caller."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from hestonjax.dynamics.leg import Move
-from hestonjax.models.timeline import Step, Timeline
-from hestonjax.sampling.normal import normal_quantile
-from hestonjax.sampling.uniforms import Slot, Stream
-from hestonjax.schemes.step import Scheme, Transition
+from hestonjax.dynamics.joint_variance import basket_moves
+from hestonjax.dynamics.move import Move, StepTerms
+from hestonjax.dynamics.path_state import PathState
+from hestonjax.dynamics.variance import asset_move
+from hestonjax.models.basket import CheckedBasket
+from hestonjax.models.timeline import Timeline
+from hestonjax.sampling.uniforms import Stream
+from hestonjax.schemes.step import Scheme
 from hestonjax.support.checks import namespace
 from hestonjax.support.loops import scan_first, scan_live, skipping
 
 # Beyond this many steps, reverse mode redoes each step rather than store all its terms.
 MOST_STORED_STEPS = 64
 
+Draw = Callable[[Stream, StepTerms, Array, Array], Move]
+"""From a step's stream and terms, the variance at its start and its position, to its move."""
+
+
+def moves_of(model: Any, scheme: Scheme, fixes_normals: bool = False) -> Draw:
+    if isinstance(model, CheckedBasket):
+        return basket_moves(model, fixes_normals)
+    return functools.partial(asset_move, scheme)
+
+
+def paths_today(model: Any, lanes: int) -> PathState:
+    spots, v0 = (
+        model.stacked(name)[:, None] if isinstance(model, CheckedBasket) else getattr(model, name)
+        for name in ("spot", "v0")
+    )
+    variance = namespace(v0).broadcast_to(v0, (*v0.shape[:-1], lanes))
+    return PathState.at_start(model, spots, variance)
+
 
 def walk(
-    scheme: Scheme,
+    draw: Draw,
     stream: Stream,
     timeline: Timeline,
-    v0: Array,
+    variance: Array,
     observe: Callable[[Any, Move, Array], tuple[Any, Any]],
     state: Any,
-    transitions: Transition | None = None,
 ) -> tuple[Any, Any]:
-    """Scan ``observe(state, move, position of the step)``, which returns (state, record).
-
-    Given the ``transitions`` of an earlier walk, it does not draw the variance again.
-    """
-    dt = timeline.steps.dt
-    growths = (timeline.rate - timeline.dividend) * dt
+    """Scan ``observe(state, move, position of the step)``, which returns (state, record)."""
 
     def advance(carry: tuple[Array, Any], inputs: tuple) -> tuple[tuple[Array, Any], Any]:
-        variance, state = carry
-        step, growth, jumps, fall, reading, moved, number, position = inputs
-        here = stream.at_step(stream.step + number).drawing(
-            getattr(scheme, "_slots", 0) * (moved is None)
-        )
-        moved = _transition(scheme, here, step, variance) if moved is None else moved
-        uniform = here.uniform(Slot.SPOT)
-        normal = normal_quantile(uniform)
-        move = Move(step, growth, jumps, moved, here, uniform, normal, fall, reading)
-        state, record = observe(state, move, position)
-        return (moved.variance, state), record
+        terms, number, position = inputs
+        move = draw(stream.at_step(stream.step + number), terms, carry[0], position)
+        state, record = observe(carry[1], move, position)
+        return (move.variance, state), record
 
-    positions = jnp.arange(len(dt), dtype=jnp.int32)
-    terms = timeline.steps, growths, timeline.jumps, timeline.falls, timeline.readings
+    steps, readings = timeline.steps, timeline.readings
+    dt = steps.dt if steps.dt.ndim == 1 else steps.dt[:, 0]
+    growths = (timeline.rate - timeline.dividend) * steps.dt
+    parts = timeline.jumps, timeline.drops, readings, timeline.others, timeline.substeps
     numbers = step_numbers(dt) if timeline.numbers is None else timeline.numbers
-    inputs = (*terms, transitions, numbers, positions)
-    start = (jnp.full(stream.paths.shape, v0), state)
-    has_idle_steps = timeline.readings is not None and timeline.readings.is_idle is not None
-    body = skipping(lambda x: x[4].is_idle, advance) if has_idle_steps else advance
-    (_, state), records = scan_steps(body, start, inputs, timeline)
+    terms = StepTerms(steps, growths, *parts, jnp.cumsum(dt))
+    inputs = terms, numbers, jnp.arange(len(dt), dtype=jnp.int32)
+    has_idle_steps = readings is not None and readings.is_idle is not None
+    body = skipping(lambda x: x[0].reading.is_idle, advance) if has_idle_steps else advance
+    (_, state), records = scan_steps(body, (jnp.asarray(variance), state), inputs, timeline)
     return state, records
 
 
@@ -79,14 +90,3 @@ def scan_steps(
     if n_real is None and len(jax.tree.leaves(inputs)[0]) > MOST_STORED_STEPS:
         advance = jax.checkpoint(advance, prevent_cse=False)
     return scan_first(n_real, advance, start, inputs)
-
-
-def _transition(scheme: Scheme, stream: Stream, step: Step, variance: Array) -> Transition:
-    moving = step.dt > 0
-    # Under vmap both branches run, so the dropped one gets a harmless step.
-    safe = step._replace(dt=jnp.where(moving, step.dt, 1), sigma=jnp.where(moving, step.sigma, 0))
-    return lax.cond(
-        moving,
-        lambda: scheme._advance(stream, safe, variance),
-        lambda: Transition(variance, jnp.zeros_like(variance), jnp.zeros_like(variance)),
-    )

@@ -10,23 +10,23 @@ from jax import Array, lax
 
 from hestonjax.autodiff.programs import Kernel
 from hestonjax.autodiff.sealing import call_kernel
-from hestonjax.dynamics.leg import Move
-from hestonjax.dynamics.position import Position
+from hestonjax.dynamics.move import Move
+from hestonjax.dynamics.path_state import PathState
 from hestonjax.execution.compiling import is_immediate
-from hestonjax.models.basket import Basket
+from hestonjax.models.basket import Basket, CheckedBasket
+from hestonjax.models.basket_timeline import timeline_of
 from hestonjax.models.heston import Heston
 from hestonjax.models.parameters import assets_of
-from hestonjax.models.timeline import Timeline, build_timeline
+from hestonjax.models.timeline import Timeline
 from hestonjax.products.fixings import BasketPaths, Paths
 from hestonjax.sampling.uniforms import Stream, fold_key
 from hestonjax.schemes.step import Scheme
 from hestonjax.simulation import held_tables
-from hestonjax.simulation.basket_walk import stored_basket_paths
 from hestonjax.simulation.blocks import Devices
 from hestonjax.simulation.guards import without_second_derivatives
 from hestonjax.simulation.not_finite import check_finite
 from hestonjax.simulation.request import DEFAULT_SCHEME, Request, admit
-from hestonjax.simulation.walk import walk
+from hestonjax.simulation.walk import moves_of, paths_today, walk
 from hestonjax.simulation.windows import stored_by_the_host
 from hestonjax.support.annotations import Scalar, Times
 from hestonjax.support.checks import Checks, as_years, nan_unless
@@ -106,15 +106,13 @@ def simulate(
     (dates,) = request.dates()
     layout, n_assets = request.layout, len(assets_of(request.model))
     check_output_size(int(request.last_path) + 1, len(dates), dates.dtype.itemsize * n_assets)
-    paths: Paths | BasketPaths
-    if isinstance(model, Basket):
-        fields = call_kernel(_OF_A_BASKET, request, layout.size)
-        paths = BasketPaths(jnp.asarray(times), *without_second_derivatives(model, fields))
-    elif layout.on_cpu and layout.mesh is None and is_immediate(jax.tree.leaves(request)):
-        paths = Paths(jax.device_put(times), *stored_by_the_host(request))
+    record: Any = BasketPaths if isinstance(model, Basket) else Paths
+    is_plain = layout.on_cpu and layout.mesh is None and is_immediate(jax.tree.leaves(request))
+    if is_plain and record is Paths:
+        paths = record(jax.device_put(times), *stored_by_the_host(request))
     else:
         fields = call_kernel(_KERNEL, request, layout.size)
-        paths = Paths(jnp.asarray(times), *without_second_derivatives(model, fields))
+        paths = record(jnp.asarray(times), *without_second_derivatives(model, fields))
     # A NaN stays on its path, so the last date shows it.
     check_finite("a spot", paths.spot, request.model, dates, scheme, jnp.s_[:, -1])
     return paths
@@ -140,55 +138,62 @@ class Schedule:
         return Schedule(dates)
 
 
-def stored_paths(request: Request[Schedule], held: Array | None = None) -> tuple[Array, ...]:
-    """Spot, variance and integral. The spot, v0 and ``first_path`` may vary by path.
+def stored_paths(request: Request[Schedule]) -> tuple[Array, ...]:
+    """The fields of ``Paths`` or ``BasketPaths`` after the times."""
 
-    For a step, the paths may have ``held`` a leverage. The one that they hold after it comes last.
-    """
-    layout, (times,) = request.layout, request.dates()
-    blocks = layout.blocks_per_device(request.last_path)
+    def at_the_dates(request: Request, timeline: Timeline, stream: Stream, _: Any) -> tuple:
+        def record(path: PathState, move: Move, _: Array) -> tuple[PathState, tuple]:
+            path = path.stepped(move)
+            return path, (path.log_return, path.variance, path.integral)
 
-    def run(device: Array, request: Request[Schedule], timeline: Timeline) -> tuple[Array, ...]:
         model, (positions,) = request.model, timeline.positions
-        by_block = [_by_block(x, layout.size) for x in (model.spot, model.v0, request.first_path)]
+        today = paths_today(model, request.layout.size)
+        draw = moves_of(model, request.scheme)
+        _, visited = walk(draw, stream, timeline, today.variance, record, today)
+        if len(positions) < len(timeline.steps.dt):
+            visited = jax.tree.map(lambda field: field[positions], visited)
+        log_return, *others = (jnp.moveaxis(field, -1, 0) for field in visited)
+        spots = jnp.broadcast_to(today.start.squeeze(), log_return.shape) * jnp.exp(log_return)
+        if not isinstance(model, CheckedBasket):
+            return spots, *others
+        return model.level(jnp.moveaxis(spots, -1, 0)), spots, *others
 
+    return over_blocks(at_the_dates, request, None)
+
+
+def over_blocks(
+    function: Callable[[Request, Timeline, Stream, Any], Any], request: Request, by_path: Any
+) -> Any:
+    """Joins ``function(request, timeline, a block's stream, its part of by_path)`` over the blocks.
+
+    ``by_path`` and the results have the paths on their first axis. So may ``request.first_path``.
+    """
+    layout, blocks = request.layout, request.layout.blocks_per_device(request.last_path)
+
+    def run(device: Array, request: Request, timeline: Timeline, by_path: Any) -> Any:
+        parts = jax.tree.map(lambda x: _by_block(x, layout.size), (request.first_path, by_path))
         tables = held_tables.for_a_traced_run(
             request.scheme, timeline.steps, layout, request.n_paths
         )
 
-        def one_block(block: Array) -> tuple[Array, ...]:
-            spot, v0, first = (part(block) for part in by_block)
-
-            def record(position: Position, move: Move, _: Array) -> tuple[Position, Position]:
-                position = position.stepped(model, move, spot)
-                return position, position._replace(leverage=None)
-
+        def one_block(block: Array) -> Any:
+            first, own = jax.tree.map(lambda part: part(block), parts)
             stream = Stream(fold_key(request.words), first + layout.paths_of(block), tables=tables)
-            start = Position.at_start(jnp.zeros(layout.size, times.dtype))
-            if timeline.readings is not None:
-                ones = jnp.ones_like(start.variance)
-                start = start._replace(
-                    leverage=ones if held is None else _by_block(held, layout.size)(block)
-                )
-            end, visited = walk(request.scheme, stream, timeline, v0, record, start)
-            if held is not None:
-                visited = jax.tree.map(lambda field: field[None], end)
-            elif len(positions) < len(timeline.steps.dt):
-                visited = jax.tree.map(lambda field: field[positions], visited)
-            log_return, *others = (field.T for field in jax.tree.leaves(visited))
-            return nan_unless(request.valid, (spot.reshape(-1, 1) * jnp.exp(log_return), *others))
+            return nan_unless(request.valid, function(request, timeline, stream, own))
 
         return lax.map(one_block, device * blocks + jnp.arange(blocks, dtype=jnp.uint32))
 
-    arrays = layout.map_devices(run, request, build_timeline(request.model, [times]))
-    return tuple(x.reshape(-1, len(times))[: layout.n_paths] for x in arrays)
+    timeline = timeline_of(request.model, request.dates())
+    arrays = layout.map_devices(run, request, timeline, by_path)
+    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[3:])[: layout.n_paths], arrays)
 
 
 def _by_block(values: Array, size: int) -> Callable[[Array], Array]:
     """Gives a block its part of the values, unless there is one for all the paths."""
     if not values.ndim:
         return lambda _: values
-    rows = jnp.pad(values, (0, -len(values) % size), mode="edge").reshape(-1, size)
+    room = [(0, -len(values) % size)] + [(0, 0)] * (values.ndim - 1)
+    rows = jnp.pad(values, room, mode="edge").reshape(-1, size, *values.shape[1:])
     return lambda block: rows[block]
 
 
@@ -197,4 +202,3 @@ def _planned(request: Request, width: int, on_cpu: bool) -> Request:
 
 
 _KERNEL = Kernel(stored_paths, drivers=Request.drivers, plan=_planned)
-_OF_A_BASKET = replace(_KERNEL, function=stored_basket_paths)

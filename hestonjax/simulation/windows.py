@@ -7,6 +7,7 @@ import functools
 import itertools
 import threading
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -14,11 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from hestonjax.dynamics.leg import Move
-from hestonjax.dynamics.position import Position
+from hestonjax.dynamics.move import Move
+from hestonjax.dynamics.path_state import PathState
 from hestonjax.execution import workers
 from hestonjax.execution.compiling import lowered, programs_for
-from hestonjax.models.heston import Model
 from hestonjax.models.timeline import Timeline, build_timeline
 from hestonjax.sampling.surface import Tables
 from hestonjax.sampling.uniforms import Stream, fold_key
@@ -26,7 +26,7 @@ from hestonjax.schemes.step import Scheme, surfaces_of
 from hestonjax.simulation import held_tables
 from hestonjax.simulation.blocks import ceil_divide, stored_lanes
 from hestonjax.simulation.request import Request
-from hestonjax.simulation.walk import step_numbers, walk
+from hestonjax.simulation.walk import moves_of, paths_today, step_numbers, walk
 from hestonjax.support.elementary import is_double
 from hestonjax.support.loops import padded
 from hestonjax.support.placement import default_device
@@ -44,13 +44,12 @@ _FIELDS = 3
 class _Window(NamedTuple):
     """``counts`` has the first path and the number of blocks."""
 
-    model: Model
     words: Array
     tables: Tables
     timeline: Any
     counts: Any
-    state: Any
-    """The fields of the ``Position`` of a block that an earlier window began."""
+    start: PathState
+    """Where each block starts. An earlier window may have begun the only one."""
 
 
 def stored_by_the_host(request: Request) -> tuple[Array, ...]:
@@ -61,10 +60,9 @@ def stored_by_the_host(request: Request) -> tuple[Array, ...]:
     lanes = stored_lanes(n_paths, len(times), share if surfaces_of(scheme, is_double(times)) else 0)
     rows = min(_VALUES_IN_A_WINDOW // lanes, _MOST_ROWS)
     parts = list(_cut(timeline, rows))
-    start = np.zeros((_FIELDS + (timeline.readings is not None), lanes), times.dtype)
-    start[1] = model.v0
+    start = paths_today(model, lanes)
     tables = held_tables.for_the_host(scheme, times.dtype, np.asarray(betas))
-    first = _Window(model, request.words, tables, parts[0].timeline, np.zeros(2, np.uint32), start)
+    first = _Window(request.words, tables, parts[0].timeline, np.zeros(2, np.uint32), start)
     (program,), _ = programs_for(_build, scheme, first)
     outputs = [_aligned_empty((n_paths, len(times)), times.dtype) for _ in range(_FIELDS)]
     blocks_a_task = max(min(rows, _VALUES_IN_A_TASK // lanes) // parts[0].size, 1)
@@ -85,7 +83,7 @@ def stored_by_the_host(request: Request) -> tuple[Array, ...]:
             values = np.zeros(_shape(rows, lanes), times.dtype)
         for part in itertools.takewhile(lambda _: not ended.is_set(), parts):
             counts = [int(request.first_path) + begin, ceil_divide(end - begin, lanes)]
-            window = _Window(*first[:3], part.timeline, np.array(counts, np.uint32), state)
+            window = _Window(*first[:2], part.timeline, np.array(counts, np.uint32), state)
             values, state = program(jax.tree.leaves(window), values)
             write(np.asarray(values), part, begin, end)
         spares.append(values)
@@ -131,36 +129,31 @@ def _cut(timeline: Timeline, most: int) -> Iterator[_Part]:
 
 
 def _build(scheme: Scheme, types: _Window) -> Iterator[jax.stages.Lowered]:
-    state = types.state
-    like = jax.ShapeDtypeStruct(_shape(len(types.timeline.steps.dt), state.shape[1]), state.dtype)
+    each = types.start.variance
+    like = jax.ShapeDtypeStruct(_shape(len(types.timeline.steps.dt), each.size), each.dtype)
     yield lowered(functools.partial(_fill, scheme), types, like, donate_argnums=1)
 
 
-def _fill(scheme: Scheme, window: _Window, old: Array) -> tuple[Array, Array]:
+def _fill(scheme: Scheme, window: _Window, old: Array) -> tuple[Array, PathState]:
     """The rows, which overwrite the ``old`` ones, and the state of the last block."""
-    model, words, tables, timeline, (first_path, blocks), state = window
-    lanes = state.shape[1]
+    words, tables, timeline, (first_path, blocks), start = window
+    lanes, draw = len(start.variance), moves_of(None, scheme)
 
     def add_block(block: Array, both: tuple[Array, Any]) -> tuple[Array, Any]:
         def record(both: tuple, move: Move, index: Array) -> tuple[tuple, None]:
-            values, position = both
-            position = position.stepped(model, move, model.spot)
+            values, path = both[0], both[1].stepped(move)
             row = timeline.n_real * block.astype(index.dtype) + index
-            for at, x in enumerate(
-                (model.spot * jnp.exp(position.log_return), *position[1:_FIELDS])
-            ):
+            for at, x in enumerate((path.spots, path.variance, path.integral)):
                 corner = (jnp.int32(at), row, jnp.int32(0))
                 values = lax.dynamic_update_slice(values, x[None, None], corner)
-            # Euler's scheme goes on from a negative variance, which is shown as 0.
-            return (values, position._replace(variance=move.transition.variance)), None
+            # The next window goes on from Euler's own variance, which may be negative.
+            return (values, replace(path, variance=move.variance)), None
 
         paths = first_path + block * lanes + jnp.arange(lanes, dtype=jnp.uint32)
         stream = Stream(fold_key(words), paths, tables=tables)
-        return walk(scheme, stream, timeline, start.variance, record, (both[0], start))[0]
+        return walk(draw, stream, timeline, start.variance, record, (both[0], start))[0]
 
-    start = Position(*state)
-    values, position = lax.fori_loop(0 * blocks, blocks, add_block, (old, start))
-    return values, jnp.stack(jax.tree.leaves(position))
+    return lax.fori_loop(0 * blocks, blocks, add_block, (old, start))
 
 
 def _shape(rows: int, lanes: int) -> tuple[int, int, int]:
@@ -169,7 +162,7 @@ def _shape(rows: int, lanes: int) -> tuple[int, int, int]:
 
 @functools.lru_cache(2)
 def _spare_windows(*_: Any) -> list[Array]:
-    """Those of one kind that no thread is using. A new one would have to be cleared first."""
+    """The windows of one kind that no thread is using. A new one would have to be cleared first."""
     return []
 
 

@@ -6,11 +6,13 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 from jax import Array
+from typing_extensions import TypeAliasType
 
 Kind: TypeAlias = Literal["call", "put"]
 Sampling: TypeAlias = Literal["pseudo", "antithetic", "sobol"]
-Scalar: TypeAlias = float | np.floating | np.integer | np.ndarray | Array
-Numbers: TypeAlias = Scalar | Sequence[Scalar] | Sequence[Sequence[Scalar]]
-Time: TypeAlias = Scalar | timedelta | np.timedelta64
+# These keep their names in ``help``, where plain aliases would spell out pages of unions.
+Scalar = TypeAliasType("Scalar", float | np.floating | np.integer | np.ndarray | Array)
+Numbers = TypeAliasType("Numbers", Scalar | Sequence[Scalar] | Sequence[Sequence[Scalar]])
+Time = TypeAliasType("Time", Scalar | timedelta | np.timedelta64)
 """In years. A duration counts as ACT/365 years."""
-Times: TypeAlias = Time | Sequence[Time] | Sequence[Sequence[Time]]
+Times = TypeAliasType("Times", Time | Sequence[Time] | Sequence[Sequence[Time]])

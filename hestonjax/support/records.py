@@ -86,10 +86,14 @@ def pytree_by_name(cls: _Class) -> _Class:
             [(jax.tree_util.GetAttrKey(name), x) for name, x in record._asdict().items()],
             (cls, *record._fields),
         ),
-        lambda settings, values: cls(**dict(zip(settings[1:], values, strict=True))),
+        _by_name,
     )
     _PYTREES.add(cls)
     return cls
+
+
+def _by_name(settings: tuple, values: Any) -> Any:
+    return settings[0](**dict(zip(settings[1:], values, strict=True)))
 
 
 @pytree

@@ -69,7 +69,7 @@ def slope(basket_of, product=PUT):
         (lambda: hj.price(KEY, TRIO, PUT, 8, hj.QuadraticExponential()), "smooth step"),
         (lambda: hj.simulate(KEY, TRIO, [1e7], 8), "lower its steps_per_year"),
         (lambda: hj.fourier_price(TRIO, PUT), "one of the basket's assets"),
-        (lambda: hj.hessian(KEY, TRIO, PUT, 8), "Basket"),
+        (lambda: hj.hessian(KEY, TRIO, PUT, 8, parameters="weights"), "distinct names"),
         (lambda: hj.log_likelihood(TRIO, [1, 2, 3]), "Basket"),
         (lambda: hj.sample_integrated_variance(KEY, TRIO, 0.1, 0.1, 1), "Basket"),
         (lambda: hj.greeks(KEY, replace(TRIO, correlation=1.0), PUT, 8), "singular"),

@@ -284,10 +284,10 @@ def test_what_cannot_be_right_is_refused_by_cause():
             hj.price(KEY, dataclasses.replace(EQUITY, cash_dividends=dividends), call, 64)
 
 
-def test_a_model_without_them_looks_as_it_did():
+def test_a_model_without_them_has_no_leaves_for_them():
     for model in (EQUITY, jax.tree.map(float, EQUITY), pickle.loads(pickle.dumps(EQUITY))):
         assert model.cash_dividends is None
-        assert len(vars(model)) == len(jax.tree.leaves(model)) == 8
+        assert len(jax.tree.leaves(model)) == 8
     none = dataclasses.replace(EQUITY, cash_dividends=hj.Dividends(times=[], amounts=[]))
     assert_equal(*(hj.simulate(KEY, x, [1], 4).spot for x in (none, EQUITY)))
 

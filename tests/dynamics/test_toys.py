@@ -1,4 +1,4 @@
-"""A dynamics that reads the spot serves every contract but early exercise."""
+"""A new component serves every contract but early exercise."""
 
 import dataclasses
 
@@ -11,7 +11,7 @@ import hestonjax as hj
 from tests import contracts
 from tests.assertions import assert_close
 from tests.contracts import QUARTERS
-from tests.dynamics.toys import Floored, Levered
+from tests.dynamics.toys import Floored, Levered, Shifted
 from tests.references import EQUITY, assert_estimate, mean_of
 
 KEY = jax.random.key(22)
@@ -104,6 +104,32 @@ def test_survival_draws_and_differences_across_jumps_agree_on_greeks():
     for field in ("price", "d_spot", "d_v0", "d_rate", "time_decay"):
         value, stderr = getattr(surviving, field)
         assert_estimate(getattr(weighted, field), value, 0.05 * abs(value), stderr)
+
+
+def constant(variance, cls=hj.Bates, **others):
+    """With next to no noise, so that a shift of the variance is the same as a higher one."""
+    fields = {"v0": variance, "theta": variance, "sigma": 0.002, "rho": 0.0}
+    return cls(**vars(EQUITY) | fields, intensity=0.5, jump_mean=-0.1, jump_std=0.1, **others)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(x, marks=[pytest.mark.exhaustive] * (x != "knock-out"))
+        for x in (*contracts.on_dates()[0], *contracts.on_dates()[1], "continuous")
+    ],
+)
+def test_a_new_component_has_the_price_and_greeks_of_every_product(name):
+    shifting, others = contracts.on_dates()
+    product = (shifting | others | {"continuous": contracts.watched()["knock-out"]})[name]
+    found = hj.greeks(KEY, constant(0.03, Shifted, shift=0.02), product, 2**15)
+    truth = hj.greeks(jax.random.key(1), constant(0.05), product, 2**15)
+    for field in ("price", "d_spot", "d_rate", "d_jump_mean"):
+        value, stderr = getattr(truth, field)
+        assert_estimate(getattr(found, field), value, 5 * stderr + 0.03 * abs(value), stderr)
+    value, stderr = map(np.add, truth.d_v0, truth.d_theta)
+    assert_estimate(found.d_shift, value, 5 * stderr + 0.03 * abs(value), stderr)
 
 
 def test_what_a_dynamics_cannot_serve_is_refused_by_cause():

@@ -1,16 +1,31 @@
-"""Two dynamics that read the spot. This file is all that it takes to add them."""
+"""Three new components. This file is all that it takes to add them."""
 
 import dataclasses
 
 import jax.numpy as jnp
 
 import hestonjax as hj
-from hestonjax.dynamics.heston import HESTON
-from hestonjax.dynamics.leg import Dynamics, Leg, Property
-from hestonjax.dynamics.registry import DYNAMICS
+from hestonjax.dynamics.component import Component, Property
+from hestonjax.dynamics.registry import register
 from hestonjax.models.parameters import parameter
 from hestonjax.support.checks import FINITE, NON_NEGATIVE
 from hestonjax.support.records import pytree
+
+
+@pytree
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Shifted(hj.Bates):
+    """The spot's variance is v + ``shift``."""
+
+    shift: float = parameter(NON_NEGATIVE)
+
+
+class VarianceShift(Component):
+    field = "shift"
+    takes_away = Property.FOURIER
+
+    def applied(self, increment, move, path):
+        return increment.with_variance(move.by_asset(move.terms.others["shift"]) * move.dt)
 
 
 @pytree
@@ -21,10 +36,17 @@ class Floored(hj.Heston):
     floor: float = parameter(NON_NEGATIVE, may_change=False)
 
 
-def floored_leg(model, move, spot):
-    above, share = HESTON.leg(model, move, spot), 1 - model.floor / spot
-    log_return = jnp.log1p(share * jnp.expm1(above.log_return))
-    return Leg.of(move, log_return, 0 * log_return, share**2 * above.diffusion)
+class Floor(Component):
+    field = "floor"
+    takes_away = Property.GAUSSIAN_PATH | Property.KNOWN_FORWARD | Property.FOURIER
+
+    def applied(self, increment, move, path):
+        share = 1 - move.terms.others["floor"] / path.spots
+        log_return = jnp.log1p(share * jnp.expm1(move.leg(increment).log_return))
+        diffusion = share**2 * increment.diffusion
+        return increment._replace(
+            drift=log_return, shock=diffusion / 2, noise_variance=0 * share, diffusion=diffusion
+        )
 
 
 @pytree
@@ -35,15 +57,14 @@ class Levered(hj.Heston):
     skew: float = parameter(FINITE, may_change=False)
 
 
-def levered_leg(model, move, spot):
-    scale, (_, integral, correlated) = (
-        1 + model.skew * jnp.tanh(jnp.log(spot / 100)),
-        move.transition,
-    )
-    diffusion = scale**2 * integral
-    drift = move.growth + scale * correlated - diffusion / 2
-    return Leg.of(move, drift, (1 - move.step.rho**2) * diffusion, diffusion)
+class Skew(Component):
+    field = "skew"
+    takes_away = Property.IGNORES_SPOT | Property.FOURIER
+
+    def applied(self, increment, move, path):
+        skew = move.by_asset(move.terms.others["skew"])
+        return increment.scaled(1 + skew * jnp.tanh(jnp.log(path.spots / 100)))
 
 
-DYNAMICS[Floored] = Dynamics(floored_leg, Property.NONE)
-DYNAMICS[Levered] = Dynamics(levered_leg, Property.GAUSSIAN_STEP | Property.KNOWN_FORWARD)
+for component in (VarianceShift(), Floor(), Skew()):
+    register(component)

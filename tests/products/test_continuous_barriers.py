@@ -8,7 +8,7 @@ import QuantLib as ql
 
 import hestonjax as hj
 from benchmarks import quantlib
-from hestonjax.dynamics.leg import Property
+from hestonjax.dynamics.component import Property
 from hestonjax.estimators.choice import estimator_for
 from hestonjax.support.checks import Checks
 from tests.assertions import assert_equal
@@ -99,7 +99,7 @@ def test_the_levels_add_up_to_the_finest_grid_for_less_work(monkeypatch):
 )
 def test_each_levels_coarse_grid_is_the_fine_one_before(years, n_paths, levels):
     product = hj.DoubleNoTouch(lower=80, dates=[years], monitoring="continuous")
-    estimator = estimator_for(product._contract(Checks()), Property.ALL, pays_cash=False)
+    estimator = estimator_for(product._contract(Checks()), Property.ALL)
     estimator = estimator.for_run(n_paths, "pseudo", True, False)
     assert estimator.n_levels == levels
     for coarse, fine in itertools.pairwise(map(estimator.level, range(levels))):

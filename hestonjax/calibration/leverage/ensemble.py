@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from hestonjax.dynamics.bates import log_jumps
-from hestonjax.dynamics.dividends import log_drop
-from hestonjax.dynamics.leg import Move
+from hestonjax.dynamics.dividends import ABSORBED, after_any_drop
+from hestonjax.dynamics.jumps import log_jumps
+from hestonjax.dynamics.move import Increment
 from hestonjax.execution import workers
 from hestonjax.execution.compiling import lowered, programs_for
 from hestonjax.models.leverage import interpolated
@@ -23,7 +23,7 @@ from hestonjax.models.timeline import Timeline
 from hestonjax.sampling.uniforms import Stream, fold_key
 from hestonjax.simulation import held_tables
 from hestonjax.simulation.request import DEFAULT_SCHEME
-from hestonjax.simulation.walk import walk
+from hestonjax.simulation.walk import moves_of, walk
 from hestonjax.support.elementary import safe_sqrt
 from hestonjax.support.fusion import materialize
 from hestonjax.support.loops import padded, scan_first
@@ -129,10 +129,10 @@ def stretches_of(timeline: Timeline, spot: Array) -> list[Stretch]:
         np.cumsum((timeline.rate - timeline.dividend) * timeline.steps.dt),
     )
     matters = moves
-    if (falls := timeline.falls) is not None:
-        by_step = by_step._replace(falls=falls._replace(amount=falls.amount / spot))
-        logs = logs + np.log1p(-np.cumsum(falls.amount / falls.growth) / spot)
-        matters = moves | falls.is_due
+    if (drops := timeline.drops) is not None:
+        by_step = by_step._replace(drops=drops._replace(amount=drops.amount / spot))
+        logs = logs + np.log1p(-np.cumsum(drops.amount / drops.growth) / spot)
+        matters = moves | drops.is_due
     steps, starts = np.flatnonzero(matters), np.append(logs.dtype.type(0), logs[:-1])
     parts = np.split(steps, np.searchsorted(steps, timeline.positions[0], "right"))[:-1]
     size = 2 ** max(5, (max(map(len, parts)) - 1).bit_length())
@@ -155,19 +155,19 @@ def _build(_: None, types: _Setting) -> Iterator[jax.stages.Lowered]:
 
 
 def _draw(setting: _Setting, first_path: Array, start: tuple) -> tuple[tuple, tuple]:
-    """The variance and the twin's log return at the end. Then each step's drift, noise and I."""
+    """The variance and the twin's log return at the end. Then each step's increment at L = 1."""
 
-    def record(state: tuple, move: Move, _: Array) -> tuple[tuple, tuple]:
-        (variance, integral, correlated), rho = move.transition, move.step.rho
-        noise = correlated + safe_sqrt((1 - rho) * (1 + rho) * integral) * move.normal
-        drift = move.growth
-        if move.jumps is not None:
-            drift = drift + log_jumps(move.jumps, move.stream)[0]
-        return (variance, state[1] + (drift + noise - integral / 2)), (drift, noise, integral)
+    def record(state: tuple, move: Any, _: Array) -> tuple[tuple, Increment]:
+        drift, shock, noise_variance, integral = move.increment()[:4]
+        if move.terms.jumps is not None:
+            drift = drift + log_jumps(move.stream, move.terms.jumps)[0]
+        drawn = Increment(drift, shock + safe_sqrt(noise_variance) * move.normal, None, integral)
+        return (move.variance, state[1] + drawn.mean), drawn
 
     paths = first_path + jnp.arange(len(setting.like), dtype=jnp.uint32)
     stream = Stream(fold_key(setting.words), paths, tables=setting.tables).fork(setting.label)
-    return walk(DEFAULT_SCHEME, stream, setting.stretch.timeline, start[0], record, start)
+    draw = moves_of(None, DEFAULT_SCHEME)
+    return walk(draw, stream, setting.stretch.timeline, start[0], record, start)
 
 
 def _walk_spots(
@@ -177,28 +177,26 @@ def _walk_spots(
     (timeline, log_forwards), (knots, logs) = given
 
     def advance(both: tuple, inputs: tuple) -> tuple[tuple, None]:
-        (spots, slopes), (is_due, log_forward, fall, (drift, noise, integral)) = both, inputs
+        (spots, slopes), (is_due, log_forward, drop, increment) = both, inputs
         place = spots.log_return - log_forward
         leverage = lax.cond(
             is_due, lambda: jnp.exp(interpolated(place, knots, logs)), lambda: spots.leverage
         )
-        log_return = spots.log_return + (drift + leverage * (noise - leverage * integral / 2))
+        increment = increment.scaled(leverage)
+        log_return = spots.log_return + increment.mean
+        log_spot, deflated = after_any_drop(1.0, log_return, spots.deflated, drop)
         if with_slopes:
-            push = leverage * (noise - leverage * integral)
+            push = increment.shock - increment.diffusion
             slopes = _slopes_after(
                 slopes, *(x.astype(jnp.float32) for x in (place, push, knots, logs))
             )
-        if fall is None:
-            return (_Spots(log_return, leverage, spots.deflated), slopes), None
-        before, amount = jnp.exp(log_return), fall.amount
-        deflated = spots.deflated + jnp.minimum(before, amount) / fall.growth
-        drop = log_drop(before, amount)
-        if with_slopes:
-            slopes *= jnp.where(before > amount, jnp.exp(-drop), 0).astype(jnp.float32)[None]
-        return (_Spots(log_return + drop, leverage, deflated), slopes), None
+        if with_slopes and drop is not None:
+            gearing = jnp.where(log_spot > ABSORBED / 2, jnp.exp(log_return - log_spot), 0)
+            slopes *= gearing.astype(jnp.float32)[None]
+        return (_Spots(log_spot, leverage, deflated), slopes), None
 
     assert timeline.readings is not None
-    inputs = timeline.readings.is_due, log_forwards, timeline.falls, noises
+    inputs = timeline.readings.is_due, log_forwards, timeline.drops, noises
     zeros = jnp.zeros((len(knots), len(start.log_return)), jnp.float32) if with_slopes else None
     return scan_first(timeline.n_real, advance, (start, zeros), inputs)[0]
 

@@ -121,7 +121,7 @@ def calibrate_leverage(
         warnings.warn(note, stacklevel=3)
         result = result._replace(
             report=replace(result.report, warnings=(note, *result.report.warnings))
-        )  # type: ignore[call-arg]
+        )
     if not result.converged:
         warnings.warn("the fit of the leverage did not settle: see its report", stacklevel=3)
     return result

@@ -1,22 +1,24 @@
 """The plain payoff, with what makes it right where it jumps, or grows into a heavy tail."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from hestonjax.autodiff.differences import Crossing, Shift, across_jumps
-from hestonjax.dynamics.leg import Leg
+from hestonjax.dynamics.component import Property
+from hestonjax.dynamics.path_state import PathState
 from hestonjax.estimators.controls import Known
 from hestonjax.estimators.estimator import Estimator
 from hestonjax.estimators.market import Market
 from hestonjax.estimators.own.growth import HEAVY_TAIL, Growth, growth_of, holdings
 from hestonjax.estimators.own.scales import Scales, places_of, scales_of, step_along
-from hestonjax.estimators.own.trial_paths import Fields, Payoff, mean_path, of_assets
+from hestonjax.estimators.own.trial_paths import Fields, Payoff, mean_path
 from hestonjax.estimators.plain import Plain
 from hestonjax.estimators.smoothness import Smoothness
+from hestonjax.models.dividends import are_paid_by
 from hestonjax.products.product import Continuity, Contract
 from hestonjax.products.traced import TracedContract
 from hestonjax.support.checks import nan_unless
@@ -39,25 +41,24 @@ class Seen(NamedTuple):
 
 
 class State(NamedTuple):
-    """The plain estimator's account, and the gain so far on the holdings. ``running`` is for
-    whatever else a subclass adds up."""
+    """The plain estimator's account, and the gain so far on the holdings. ``squares`` sums
+    the squares of any jumps, where differences need to know of them."""
 
     account: Any
     seen: Seen | None
     gain: Array | None
-    running: Any
+    squares: Array | None
 
 
+@pytree
 @dataclass(frozen=True)
-class OwnPayoffOnAnyModel(Estimator[TracedContract]):
-    """``held`` has the holdings of the spots that are taken off the payoff: see ``growth``."""
+class OwnPayoff(Estimator[TracedContract]):
+    """The gains on ``shares`` of each spot are taken off the payoff: see ``growth``."""
 
     differentiates: bool = field(default=False, metadata=STATIC)
     growth: Growth | None = None
     scales: Scales | None = None
-    held: Array | None = None
-
-    plain: ClassVar[Any]
+    shares: Array | None = None
 
     def for_derivatives(self) -> Self:
         return replace(self, differentiates=True)
@@ -82,11 +83,12 @@ class OwnPayoffOnAnyModel(Estimator[TracedContract]):
     def smoothness(self) -> Smoothness:
         if self.is_differenced:
             return Smoothness.ACROSS_JUMPS
-        is_smooth = self.contract.continuity is Continuity.SMOOTH and not self.meets_dividends
+        is_smooth = self.contract.continuity is Continuity.SMOOTH
+        is_smooth &= Property.ONE_ASSET | Property.NO_CASH in self.has
         return Smoothness.SMOOTH if is_smooth else Smoothness.DIFFERENCED
 
     def prepared(self, market: Any) -> Self:
-        payoff, assets = Payoff.of(lax.stop_gradient(self.contract), market), of_assets(market)
+        payoff, assets = Payoff.of(lax.stop_gradient(self.contract), market), market.assets
         scales = None
         if self.differentiates and self.smoothness is not Smoothness.SMOOTH:
             scales = scales_of(payoff, assets, self._crossing(payoff).later_places)
@@ -96,14 +98,14 @@ class OwnPayoffOnAnyModel(Estimator[TracedContract]):
         return {HEAVY_TAIL: self._growth.is_refused}
 
     def opened(self, market: Any) -> Self:
-        def held() -> Array:
-            mean = mean_path(of_assets(market), self.dates)
+        def shares() -> Array:
+            mean = mean_path(market.assets, self.dates)
             found = self._growth.hedged * holdings(Payoff.of(self.contract, market), mean)
             return found.astype(self.dates.dtype)
 
-        shape = (*of_assets(market).forwards.T.shape, *self.contract.operations.shape)
+        shape = (*market.assets.forwards.T.shape, *self.contract.operations.shape)
         none = jnp.zeros(shape, self.dates.dtype)
-        return replace(self, held=lax.cond(self._growth.hedged > 0, held, lambda: none))
+        return replace(self, shares=lax.cond(self._growth.hedged > 0, shares, lambda: none))
 
     def known(self, market: Any) -> Known:
         return Known(bias_factor=_BIAS_FACTOR if self._crosses else None)
@@ -121,7 +123,7 @@ class OwnPayoffOnAnyModel(Estimator[TracedContract]):
 
             def of_all_dates() -> Array:
                 seen = jax.tree.map(lambda x: x.mT, records) if self._crosses else records
-                return self._gain(self.held, of_assets(market).forwards.T, seen)
+                return self._gain(self.shares, market.assets.forwards.T, seen)
 
             gain = lax.cond(self._growth.hedged > 0, of_all_dates, lambda: jnp.zeros_like(found[0]))
         return nan_unless(~self._growth.is_refused, (found[0] - gain, *found[1:]))
@@ -130,7 +132,10 @@ class OwnPayoffOnAnyModel(Estimator[TracedContract]):
     def widest_room(self) -> float:
         return _WIDEST_ROOM if self.is_differenced else 1.0
 
-    def _bump_scales(self) -> Array:
+    def spot_scale(self, market: Market) -> Array:
+        return super().spot_scale(market) if self.scales is None else self.asset_scales(market)[0]
+
+    def asset_scales(self, market: Any) -> Array:
         assert self.scales is not None
         return self.scales.bump * (_WIDER_BUMPS * self.scales.share if self._crosses else 1)
 
@@ -141,32 +146,60 @@ class OwnPayoffOnAnyModel(Estimator[TracedContract]):
 
     @property
     def _walker(self) -> Any:
-        """Where the paths are recorded, it has nothing to pay."""
-        return self.plain(Contract(dates=self.dates) if self.keeps_records else self.contract)
+        """The plain estimator. Where the paths are recorded, it has nothing to pay."""
+        return Plain(Contract(dates=self.dates) if self.keeps_records else self.contract)
 
-    def _first(self, account: Any, seen: Seen, running: Any) -> State:
+    def start(self, market: Market, path: PathState) -> State:
+        account, squares = self._walker.start(market, path), None
+        if self._crosses and path.leg.jump_squares is not None:
+            squares = path.zeros
         if self.keeps_records:
-            return State(account, seen, None, running)
-        return State(account, None, jnp.zeros_like(account.paid), running)
+            return State(account, _seen(market, path, 0, squares), None, squares)
+        return State(account, None, jnp.zeros_like(account.paid), squares)
 
-    def _next(self, market: Any, state: State, seen: Seen, index: Array) -> State:
+    def after_step(self, path: PathState, move: Any, index: Array) -> PathState:
+        """A payoff may jump where a dividend takes a spot to 0, and no difference reaches that far.
+
+        So the paths on either side of that edge are weighted by their flow across it, with a kernel
+        whose bias is of second order in its width. One asset's own noise gives it exact weights.
+        """
+        if (Property.ONE_ASSET | Property.NO_CASH) & self.has or not self._crosses:
+            return path
+        drop, spots = move.by_asset(move.terms.drop), path.spots
+        assert self.scales is not None
+        is_due = drop.is_due & (drop.amount > 0) & are_paid_by(move.terms.time, self.dates[-1])
+        meets = is_due & (spots > 0) & (path.integral > 0)
+        distance = jnp.log(jnp.where(meets, spots, 1) / jnp.where(is_due, drop.amount, 1))
+        still, integral = lax.stop_gradient((distance, jnp.where(meets, path.integral, 1)))
+        width = 2 * self.scales.share * jnp.sqrt(jnp.minimum(integral, 1))
+        place = jnp.abs(still) / width
+        kernel = jnp.where(meets & (place < 1), jnp.sign(still) * (4 - 6 * place) / width, 0)
+        return replace(path, leg=path.leg.weighted((kernel * (distance - still)).sum(axis=0)))
+
+    def observe(self, market: Market, state: State, path: PathState, index: Array) -> State:
+        squares = None if state.squares is None else state.squares + path.leg.jump_squares
+        account = self._walker.observe(market, state.account, path, index)
+        state, seen = (
+            state._replace(account=account, squares=squares),
+            _seen(market, path, index, squares),
+        )
         if self.keeps_records:
             return state._replace(seen=seen)
 
         def with_this_date(gain: Array) -> Array:
-            now = entry((self.held, of_assets(market).forwards.T), index)
+            now = entry((self.shares, market.assets.forwards.T), index)
             return gain + self._gain(*jax.tree.map(lambda x: x[None], (*now, seen)))
 
         is_hedged = self._growth.hedged > 0
         return state._replace(gain=lax.cond(is_hedged, with_this_date, lambda x: x, state.gain))
 
-    def _gain(self, held: Any, forwards: Array, seen: Seen) -> Array:
+    def _gain(self, shares: Any, forwards: Array, seen: Seen) -> Array:
         """With the dividends that it has paid, a spot's mean is its forward."""
         excess = seen.fields.spot - forwards[..., None]
         excess = excess if seen.dividends is None else excess + seen.dividends
         if forwards.size == 1:
-            return held[0, 0][..., None] * excess.reshape(*[1] * (held.ndim - 2), -1)
-        return jnp.tensordot(held, excess, ((0, 1), (0, 1)), precision="highest")
+            return shares[0, 0][..., None] * excess.reshape(*[1] * (shares.ndim - 2), -1)
+        return jnp.tensordot(shares, excess, ((0, 1), (0, 1)), precision="highest")
 
     def _crossing(self, payoff: Payoff) -> Crossing:
         jumps, kinks = (places_of(payoff, x) for x in self.contract.roughness)
@@ -192,34 +225,9 @@ class OwnPayoffOnAnyModel(Estimator[TracedContract]):
         return [*jax.vmap(one_path, 1, -1)(records.fields, records.has_jumped)]
 
 
-@pytree
-class OwnPayoff(OwnPayoffOnAnyModel):
-    """On one asset. It adds up the deflated dividends, and the squares of any jumps."""
-
-    plain = Plain
-
-    def start(self, market: Market, zeros: Array) -> State:
-        account = self._walker.start(market, zeros)
-        running = zeros, zeros if market.timeline.jumps is not None else None
-        return self._first(account, self._seen(account, running, 1.0), running)
-
-    def observe(self, market: Market, state: State, leg: Leg, index: Array) -> State:
-        account = self._walker.observe(market, state.account, leg, index)
-        running = jax.tree.map(jnp.add, state.running, (leg.deflated_dividends, leg.jump_squares))
-        seen = self._seen(account, running, market.forwards[index] / market.spot)
-        return self._next(market, state._replace(account=account, running=running), seen, index)
-
-    def spot(self, market: Market, state: State) -> Array:
-        return state.account.spot
-
-    def spot_scale(self, market: Market) -> Array:
-        return super().spot_scale(market) if self.scales is None else self._bump_scales()[0]
-
-    def _seen(self, account: Any, running: tuple, growth: Any) -> Seen:
-        deflated, squares = running
-        seen = Seen(
-            Fields(account.spot, account.position.variance, account.position.integral),
-            growth * deflated if self.meets_dividends else None,
-            (squares > 0).astype(squares.dtype) if self._crosses and squares is not None else None,
-        )
-        return jax.tree.map(lambda x: x[None], seen)
+def _seen(market: Market, path: PathState, index: Any, squares: Array | None) -> Seen:
+    fields = Fields(*map(jnp.atleast_2d, (path.spots, path.variance, path.integral)))
+    growth = (market.assets.forwards[:, index] / market.assets.spot)[:, None]
+    dividends = None if path.deflated is None else growth * jnp.atleast_2d(path.deflated)
+    has_jumped = None if squares is None else (squares > 0).astype(squares.dtype)[None]
+    return Seen(fields, dividends, has_jumped)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from hestonjax.autodiff.differences import Shift
-from hestonjax.estimators.basket.market import BasketMarket
+from hestonjax.estimators.basket_market import BasketMarket
 from hestonjax.estimators.market import Market
 from hestonjax.models.basket import combined
 from hestonjax.products.cashflows import CashflowContract
@@ -47,7 +47,7 @@ class Payoff(NamedTuple):
         return record(self.contract.dates, **self._named(fields))
 
     def worth(self, fields: Fields, shift: Shift | None = None) -> Array:
-        """Of one path, at the last date.
+        """What one path pays, as its worth at the last date.
 
         The fields are shifted in a loop over the dates. Under ``vmap`` that keeps the paths on the
         last axis, where whole arrays would be transposed at several times the payoff's cost.
@@ -67,19 +67,12 @@ class Payoff(NamedTuple):
         return self.contract.operations(self.contract.captured, *path)[0]
 
     def _named(self, fields: Fields) -> dict[str, Array]:
-        """As a fixing or a path names them."""
+        """The fields under the names that a fixing or a path gives them."""
         named = dict(zip(("spot", "variance", "integrated_variance"), fields, strict=True))
         if self.weights is None or self.combine is None:
             return {name: x[..., 0] for name, x in named.items()}
         parts = jnp.broadcast_to(self.weights, fields.spot.shape) * fields.spot
         return named | {"level": combined(self.combine.value, parts.T)}
-
-
-def of_assets(market: Any) -> Market:
-    """The market of each asset, along a first axis."""
-    if isinstance(market, BasketMarket):
-        return market.assets
-    return jax.tree.map(lambda x: jnp.asarray(x)[None], market)
 
 
 def mean_path(assets: Market, dates: Array) -> Fields:

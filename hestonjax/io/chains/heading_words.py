@@ -7,7 +7,7 @@ from hestonjax.io.vendors import TABLE
 _SIDES = dict.fromkeys(("call", "calls", "c", "ce"), "call")
 _SIDES |= dict.fromkeys(("put", "puts", "p", "pe"), "put")
 _SHORT = {side + word[0]: [side, word] for side in "cp" for word in ("bid", "ask")}
-_RULES = [
+_RULES: list[tuple] = [
     (field, *({*words.split()} for words in rule.partition("+")[::2]))
     for field, rules in TABLE["rules"].items()
     for rule in rules

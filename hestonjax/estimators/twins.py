@@ -1,25 +1,21 @@
-"""The estimators whose means need the forward, on a stock that pays cash.
+"""Estimators for a stock that pays cash, whose control is its *twin*.
 
-Its forward is not known, since the spot may not cover a dividend. But the spot plus the dividends
-that it has paid, grown at the carry, is the *total*, whose mean is the forward of a stock with
-none. That stock on the same paths is the *twin*, which also has Fourier values.
+The twin is the same stock on the same paths with no cash dividends, so it has Fourier values.
 """
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from hestonjax.dynamics.dividends import ABSORBED
 from hestonjax.dynamics.leg import Leg
+from hestonjax.dynamics.path_state import PathState
 from hestonjax.estimators.asian import average_without_dividends
-from hestonjax.estimators.barrier import SurvivingBarrier
 from hestonjax.estimators.controls import Control, Known, parity
-from hestonjax.estimators.corridor import with_rebate
 from hestonjax.estimators.estimator import Estimator
-from hestonjax.estimators.european import TRANSFORM_ROUNDINGS, ConditionalEuropean
-from hestonjax.estimators.gaussian import Lognormal, across_paths, black
+from hestonjax.estimators.european import TRANSFORM_ROUNDINGS
+from hestonjax.estimators.gaussian import across_paths
 from hestonjax.estimators.market import Market
 from hestonjax.estimators.smoothness import Smoothness
 from hestonjax.fourier.forward_start import forward_start
@@ -29,88 +25,6 @@ from hestonjax.products.european import ForwardStartContract
 from hestonjax.products.product import option_payoff
 from hestonjax.support.elementary import is_double
 from hestonjax.support.records import pytree
-
-
-def _bounded_option(
-    market: Market, strike: Array, is_call: Array, law: Lognormal, deflated: Array
-) -> tuple[Array, Array]:
-    """The put, or else the call less the total and plus the strike. Then the total.
-
-    ``law`` is that before any fall at the last date, and ``deflated`` has the earlier dividends.
-    """
-    fall, earlier = market.fall(market.last), market.forwards[-1] / market.spot * deflated
-    put = black(False, strike + fall, market.spot, law)
-    shortfall, total, earlier = (
-        across_paths(strike, x)[1]
-        for x in (
-            black(False, fall, market.spot, law),
-            market.spot * jnp.exp(law.log_growth) + earlier,
-            earlier,
-        )
-    )
-    return put - jnp.where(is_call, earlier + fall, shortfall), total
-
-
-@pytree
-class EuropeanWithDividends(ConditionalEuropean):
-    def start(self, market: Market, zeros: Array) -> tuple[Lognormal, Array]:  # type: ignore[override]
-        return Lognormal(zeros, zeros), zeros
-
-    def observe(self, market: Market, state: tuple, leg: Leg, index: Array) -> tuple:  # type: ignore[override]
-        return state[0].plus(leg), leg.deflated_dividends
-
-    def spot(self, market: Market, state: tuple) -> Array:
-        return super().spot(market, state[0])
-
-    def samples(self, market: Market, state: tuple, records: None) -> tuple[Array, ...]:
-        return _bounded_option(market, self.contract.strike, self.contract.is_call, *state)
-
-    def known(self, market: Market) -> Known:
-        """The twin's option at a higher strike is much like it."""
-        terms = self.contract
-        alike = self.with_strike(terms.strike + market.dividends_due()[-1])
-        offset = parity(terms.is_call, market.forwards[-1], terms.strike)
-        return ConditionalEuropean.known(alike, market)._replace(offset=offset)
-
-
-class _Free(NamedTuple):
-    """A path that is not steered: its log return, the law of that, and its deflated dividends."""
-
-    log_return: Array
-    law: Lognormal
-    deflated: Array
-
-
-@pytree
-class KnockInWithDividends(SurvivingBarrier):
-    """The option less its knock-out. A dividend takes another share of the spot on each."""
-
-    keeps_records = False
-
-    def start(self, market: Market, zeros: Array) -> tuple:  # type: ignore[override]
-        return super().start(market, zeros), _Free(zeros, Lognormal(zeros, zeros), zeros)
-
-    def spot(self, market: Market, state: tuple) -> Array:
-        return market.spot * jnp.exp(jnp.stack([path.log_return for path in state]))
-
-    def observe(self, market: Market, state: tuple, leg: Leg, index: Array) -> tuple:  # type: ignore[override]
-        steered, own = (
-            leg._replace(
-                drift=leg.drift[at], payout=jax.tree.map(lambda x, at=at: x[at], leg.payout)
-            )
-            for at in range(2)
-        )
-        law = Lognormal(state[1].log_return + own.drift, own.noise_variance)
-        free = _Free(law.mean + own.noise, law, state[1].deflated + own.deflated_dividends)
-        return super().observe(market, state[0], steered, index), free
-
-    def samples(self, market: Market, state: tuple, records: None) -> tuple[Array, ...]:
-        terms, (survivor, free) = self.contract, state
-        out, martingale = self._knocked_out(market, survivor)
-        option, total = _bounded_option(market, terms.strike, terms.is_call, *free[1:])
-        rest = jnp.where(terms.is_call, total - terms.strike[..., None], 0)
-        paid = with_rebate(terms, option - out, survivor.knocks, survivor.weight)
-        return paid, rest if martingale is None else rest - martingale, total
 
 
 class _Twins(NamedTuple):
@@ -133,21 +47,18 @@ class _Twins(NamedTuple):
 
 
 @pytree
-class AsianWithDividends(Estimator[AsianContract]):
+class AsianWithTwin(Estimator[AsianContract]):
     """Its state has sums over the fixings: of the log returns of the stock and of the twin, of the
     spot, and of the dividends so far. The controls are those of an Asian without dividends."""
 
     smoothness = Smoothness.DIFFERENCED
     inverts_a_transform = True
 
-    def start(self, market: Market, zeros: Array) -> tuple[_Twins, list[Array]]:
-        return _Twins(zeros, zeros, zeros), [zeros] * 4
+    def start(self, market: Market, path: PathState) -> tuple[_Twins, list[Array]]:
+        return _Twins(*[path.zeros] * 3), [path.zeros] * 4
 
-    def spot(self, market: Market, state: tuple) -> Array:
-        return market.spot * jnp.exp(state[0].own)
-
-    def observe(self, market: Market, state: tuple, leg: Leg, index: Array) -> tuple:
-        now = state[0].after(leg)
+    def observe(self, market: Market, state: tuple, path: PathState, index: Array) -> tuple:
+        now = state[0].after(path.leg)
         terms = now.own, now.twin, market.spot * jnp.exp(now.own), now.dividends(market, index)
         return now, list(map(jnp.add, state[1], terms))
 
@@ -195,21 +106,18 @@ class AsianWithDividends(Estimator[AsianContract]):
 
 
 @pytree
-class ForwardStartWithDividends(Estimator[ForwardStartContract]):
+class ForwardStartWithTwin(Estimator[ForwardStartContract]):
     """The twin's option is the control. Its state has the paths at the last two dates."""
 
     smoothness = Smoothness.DIFFERENCED
     date_capacity = None
     inverts_a_transform = True
 
-    def start(self, market: Market, zeros: Array) -> tuple[_Twins, _Twins]:
-        return (_Twins(zeros, zeros, zeros),) * 2
+    def start(self, market: Market, path: PathState) -> tuple[_Twins, _Twins]:
+        return (_Twins(*[path.zeros] * 3),) * 2
 
-    def spot(self, market: Market, state: tuple) -> Array:
-        return market.spot * jnp.exp(state[1].own)
-
-    def observe(self, market: Market, state: tuple, leg: Leg, index: Array) -> tuple:
-        return state[1], state[1].after(leg)
+    def observe(self, market: Market, state: tuple, path: PathState, index: Array) -> tuple:
+        return state[1], state[1].after(path.leg)
 
     def samples(self, market: Market, state: tuple, records: None) -> tuple[Array, ...]:
         terms = self.contract

@@ -1,0 +1,102 @@
+"""The variances of a basket, and the Gaussian shift that is common to all its spots.
+
+Given the variance paths, a step's log returns have a Gaussian part with a covariance S. A shift of
+variance 1 / (1' S^-1 1) can be split from them all, and is independent of the rest. The level rises
+with it, so estimators can integrate over it as they do over one asset's own noise.
+
+Arrays have the assets first, and then the paths.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from hestonjax.dynamics.leg import NEGLIGIBLE_VARIANCE, Leg
+from hestonjax.dynamics.move import Increment, StepTerms
+from hestonjax.models.basket import CheckedBasket
+from hestonjax.models.correlation import product
+from hestonjax.sampling.normal import normal_quantile
+from hestonjax.sampling.uniforms import JUMP_SLOTS, Stream
+from hestonjax.schemes.joint_step import JointStep, Roots, joint_step, streams_of_assets
+from hestonjax.support.elementary import safe_sqrt
+
+
+class BasketMove(NamedTuple):
+    """The ``Move`` of a basket."""
+
+    terms: StepTerms
+    stream: Stream
+    joint: JointStep
+    inverse_root: Array
+    is_singular: Array
+
+    @property
+    def dt(self) -> Array:
+        return self.terms.step.dt[0]
+
+    @property
+    def variance(self) -> Array:
+        return self.joint.variance
+
+    def by_asset(self, values: Any) -> Any:
+        return jax.tree.map(lambda x: x[:, None], values)
+
+    def for_each_asset(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        def of_one(own: tuple) -> Any:
+            return function(replace(self.stream, key=own[0]).at_step(0), *own[1:])
+
+        return lax.map(of_one, (streams_of_assets(self.stream, len(self.variance)), *arguments))
+
+    def increment(self) -> Increment:
+        joint = self.joint
+        growth = self.by_asset(self.terms.growth)
+        return Increment(growth, joint.diffusion, None, joint.integral, joint.scale)
+
+    def leg(self, increment: Increment) -> Leg:
+        log_return, joint = increment.mean, self.joint
+        if increment.noise_variance is not None:
+            normals = self.for_each_asset(lambda own: normal_quantile(own.for_jumps(JUMP_SLOTS)))
+            log_return += safe_sqrt(increment.noise_variance) * normals
+        shift, shift_variance = _common_shift(increment.loading, self)
+        weights: Any = jax.tree.leaves((increment.log_weight, joint.log_weight))
+        return Leg(
+            drift=log_return - shift[None],
+            noise_variance=shift_variance,
+            noise=shift,
+            integral=joint.integral,
+            diffusion=increment.diffusion,
+            variance=joint.variance,
+            loading=increment.loading,
+            log_weight=sum(weights[1:], weights[0]) if weights else None,
+        )
+
+
+def basket_moves(basket: CheckedBasket, fixes_normals: bool) -> Callable[..., BasketMove]:
+    """The function that draws each step. ``fixes_normals`` is as in ``joint_step``."""
+    root = basket.spectrum.root(basket.correlation)
+    roots = Roots(root, basket.spectrum.inverse_root(root))
+
+    def move(stream: Stream, terms: Any, variance: Array, _: Array) -> BasketMove:
+        joint = joint_step(stream, terms.step, variance, roots, terms.substeps, fixes_normals)
+        is_singular = jnp.asarray(basket.spectrum.is_singular)
+        return BasketMove(terms, stream, joint, roots.inverse, is_singular)
+
+    return move
+
+
+def _common_shift(scale: Any, move: BasketMove) -> tuple[Array, Array]:
+    """The shift and its variance. The normals' precision is s C^-1 s + rho^2, where
+    s = sqrt(1 - rho^2)."""
+    least = lax.stop_gradient(scale.min(axis=0))
+    exists = (least**2 > NEGLIGIBLE_VARIANCE) & ~move.is_singular
+    ratios, rho = (
+        jnp.where(exists, least, 1)[None] / jnp.where(exists[None], scale, 1),
+        move.terms.step.rho[:, None],
+    )
+    whitened = product(move.inverse_root, safe_sqrt((1 - rho) * (1 + rho)) * ratios)
+    share = jnp.where(exists, least, 0) / (whitened**2 + (rho * ratios) ** 2).sum(axis=0)
+    return share * (ratios * move.joint.score).sum(axis=0), share * least

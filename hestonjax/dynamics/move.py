@@ -1,0 +1,89 @@
+"""A step before any spot is read, and the increment of the log spot that components build on it."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import jax
+from jax import Array
+
+from hestonjax.dynamics.leg import JumpNoise, Leg
+from hestonjax.models.bates import Jumps
+from hestonjax.models.dividends import Drops
+from hestonjax.models.leverage import Readings
+from hestonjax.models.timeline import Step
+
+
+class StepTerms(NamedTuple):
+    """One step's entries of a ``Timeline``. ``growth`` is (rate - dividend) dt, and ``time`` is
+    the step's end."""
+
+    step: Step
+    growth: Array
+    jumps: Jumps | None
+    drop: Drops | None
+    reading: Readings | None
+    others: dict[str, Array] | None
+    substeps: Array | None
+    time: Array
+
+
+class Increment(NamedTuple):
+    """A step's log return is ``mean`` plus Gaussian noise of variance ``noise_variance``.
+
+    ``shock`` is the diffusion that is drawn already, and ``diffusion`` is the quadratic variation
+    of all of it. In a basket, ``loading`` is each asset's on the normals that the assets share, and
+    ``noise_variance`` is None until a component adds some. The last three are as in ``Leg``.
+    """
+
+    drift: Array
+    shock: Array
+    noise_variance: Any
+    diffusion: Array
+    loading: Array | None = None
+    jump_squares: Array | None = None
+    log_weight: Array | None = None
+    jump_noise: JumpNoise | None = None
+
+    @property
+    def mean(self) -> Array:
+        return self.drift + self.shock - self.diffusion / 2
+
+    def scaled(self, factor: Array) -> "Increment":
+        """With the volatility multiplied by ``factor``."""
+        shock, loading = jax.tree.map(lambda x: factor * x, (self.shock, self.loading))
+        noise, whole = jax.tree.map(lambda x: factor**2 * x, (self.noise_variance, self.diffusion))
+        return self._replace(shock=shock, noise_variance=noise, diffusion=whole, loading=loading)
+
+    def with_variance(self, extra: Array) -> "Increment":
+        """With an independent diffusion of this variance. The forward stays as it is."""
+        noise = extra + (0 * self.diffusion if self.noise_variance is None else self.noise_variance)
+        return self._replace(noise_variance=noise, diffusion=self.diffusion + extra)
+
+
+class Move(Protocol):
+    """The variance's move over a step, for one asset or for a basket.
+
+    A path's arrays have the paths on their last axis. Those of a basket have the assets before it.
+    """
+
+    @property
+    def terms(self) -> StepTerms: ...
+
+    @property
+    def dt(self) -> Array: ...
+
+    @property
+    def variance(self) -> Array:
+        """The variance from which the next step goes on."""
+
+    def by_asset(self, values: Any) -> Any:
+        """Entries of ``terms``, at a rank that broadcasts with a path's arrays."""
+
+    def for_each_asset(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        """``function(an asset's stream, its part of each argument)``, along any axis of assets."""
+
+    def increment(self) -> Increment:
+        """The increment under Heston's model, before any component acts."""
+
+    def leg(self, increment: Increment) -> Leg:
+        """The step's leg, with the noise of the finished ``increment`` drawn."""

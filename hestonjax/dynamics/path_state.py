@@ -1,0 +1,114 @@
+"""The state of a block of paths."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from hestonjax.dynamics.component import Property
+from hestonjax.dynamics.dividends import after_any_drop, with_drop
+from hestonjax.dynamics.jumps import PoissonJumps
+from hestonjax.dynamics.leg import JumpNoise, Leg, Payout
+from hestonjax.dynamics.move import Move
+from hestonjax.dynamics.registry import Dynamics, dynamics_of
+from hestonjax.models.dividends import Drops
+from hestonjax.support.checks import namespace
+from hestonjax.support.records import STATIC, WHOLE, pytree
+
+
+@pytree
+@dataclass(frozen=True)
+class PathState:
+    """Arrays have the paths on their last axis. Those of a basket have the assets before it."""
+
+    dynamics: Dynamics = field(metadata=STATIC)
+    start: Array
+    """The spots at which the log return is 0."""
+    before: Array
+    """The log return at the last date that was observed."""
+    variance: Array
+    integral: Array
+    """The integral of the variance from time 0."""
+    deflated: Any
+    """Any cash dividends so far, each divided by the forward's growth until it was paid."""
+    factors: dict[str, Any]
+    """Each component's own state, by the name of its field."""
+    leg: Any = field(default=None, metadata=WHOLE)
+    """The ``Leg`` since the last date. It may be None where every step ends at a date."""
+
+    @classmethod
+    def at_start(cls, model: Any, spots: Array, variance: Array) -> "PathState":
+        """``variance`` has the shape of the state's arrays."""
+        dynamics, zeros = dynamics_of(model), namespace(variance).zeros_like(variance)
+        deflated = None if Property.NO_CASH in dynamics.properties else zeros
+        factors = {x.field: x.factors(zeros) for x in dynamics.components}
+        return cls(dynamics, spots, zeros, variance, zeros, deflated, factors)
+
+    @property
+    def zeros(self) -> Array:
+        """A 0 for each path."""
+        return jnp.zeros(self.before.shape[-1], self.before.dtype)
+
+    @property
+    def log_return(self) -> Array:
+        return self.before if self.leg is None else self.before + self.leg.log_return
+
+    @property
+    def spots(self) -> Array:
+        return self.start * jnp.exp(self.log_return)
+
+    def with_empty_leg(self) -> Self:
+        """A state whose steps gather in one leg, until ``past_a_date`` ends it."""
+        each, zeros = jnp.zeros_like(self.before), self.zeros
+        leg = Leg(each, zeros, zeros, each, each, each)
+        has_jumps = PoissonJumps() in self.dynamics.components
+        if Property.ONE_ASSET not in self.dynamics.properties:
+            leg = leg._replace(loading=each)
+        elif has_jumps:
+            leg = leg._replace(
+                uniform=zeros, jump_squares=zeros, jump_noise=JumpNoise(*[zeros] * 3)
+            )
+        else:
+            leg = leg._replace(uniform=zeros)
+        if self.deflated is not None:
+            leg = leg._replace(payout=Payout(*[each] * 4))
+        is_weighted = has_jumps or self.deflated is not None
+        return replace(self, leg=leg._replace(log_weight=zeros if is_weighted else None).emptied())
+
+    def after(self, move: Move) -> Self:
+        """The state after a step, but before any cash dividend at its end."""
+        components = self.dynamics.components
+        path = replace(self, factors={x.field: x.next_factors(move, self) for x in components})
+        increment = move.increment()
+        for component in components:
+            increment = component.applied(increment, move, path)
+            if path.leg is not None and (is_read := component.reads_spot(move)) is not None:
+                path = replace(path, leg=path.leg.settled(is_read))
+        return path.then(move.leg(increment), move.dt > 0)
+
+    def then(self, leg: Leg, moved: Any) -> Self:
+        """The state after a ``leg`` that is drawn already. ``moved`` says if it has any length."""
+        whole = leg if self.leg is None else self.leg.then(leg, moved)
+        return replace(
+            self, variance=leg.variance, integral=self.integral + leg.integral, leg=whole
+        )
+
+    def after_dividend(self, drop: Drops, level: Any) -> Self:
+        """The state once each spot has dropped by its dividend. See ``with_drop`` for ``level``."""
+        leg, deflated = with_drop(self.leg, self.spots, drop, level)
+        return replace(self, leg=leg, deflated=self.deflated + deflated)
+
+    def with_noise(self, noise: Array) -> Self:
+        """The state with this noise in place of the one that its leg drew."""
+        return replace(self, leg=self.leg._replace(noise=noise))
+
+    def past_a_date(self, gathers: bool) -> Self:
+        """The state with its leg ended. If it ``gathers`` steps, it gets an empty one."""
+        return replace(self, before=self.log_return, leg=self.leg.emptied() if gathers else None)
+
+    def stepped(self, move: Move) -> Self:
+        """For stored paths: the state after a step and any dividend at its end, with no leg."""
+        path, drop = self.after(move).past_a_date(False), move.by_asset(move.terms.drop)
+        before, deflated = after_any_drop(path.start, path.before, path.deflated, drop)
+        return replace(path, before=before, deflated=deflated)

@@ -1,0 +1,89 @@
+"""The variance of one asset, which a scheme advances."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from hestonjax.dynamics.leg import Leg
+from hestonjax.dynamics.move import Increment, StepTerms
+from hestonjax.models.timeline import Step
+from hestonjax.sampling.normal import normal_quantile
+from hestonjax.sampling.uniforms import Slot, Stream
+from hestonjax.schemes.derivative_rule import replayed_transition
+from hestonjax.schemes.step import Scheme, Transition
+from hestonjax.support.elementary import safe_sqrt
+from hestonjax.support.fusion import materialize
+from hestonjax.support.loops import entry
+
+
+class AssetMove(NamedTuple):
+    """The ``Move`` of one asset. ``normal`` is the spot's own, and is drawn from ``uniform``."""
+
+    terms: StepTerms
+    stream: Stream
+    transition: Transition
+    uniform: Array
+    normal: Array
+
+    @property
+    def dt(self) -> Array:
+        return self.terms.step.dt
+
+    @property
+    def variance(self) -> Array:
+        return self.transition.variance
+
+    def by_asset(self, values: Any) -> Any:
+        return values
+
+    def for_each_asset(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        return function(self.stream, *arguments)
+
+    def increment(self) -> Increment:
+        """Given the variance path, the log return is Gaussian (Broadie and Kaya 2006)."""
+        (_, integral, correlated), rho = self.transition, self.terms.step.rho
+        return Increment(self.terms.growth, correlated, (1 - rho) * (1 + rho) * integral, integral)
+
+    def leg(self, increment: Increment) -> Leg:
+        return Leg(
+            drift=materialize(increment.mean),
+            noise_variance=increment.noise_variance,
+            noise=materialize(safe_sqrt(increment.noise_variance) * self.normal),
+            integral=self.transition.integral,
+            diffusion=increment.diffusion,
+            # Euler's scheme goes on from a negative variance, which is shown as 0.
+            variance=jnp.where(self.variance < 0, 0, self.variance),
+            uniform=self.uniform,
+            jump_squares=increment.jump_squares,
+            log_weight=increment.log_weight,
+            jump_noise=increment.jump_noise,
+        )
+
+
+def asset_move(
+    scheme: Scheme, stream: Stream, terms: StepTerms, variance: Array, position: Array
+) -> AssetMove:
+    """If the stream has a recording of the variance, the step at ``position`` is read from it."""
+    moving, step = terms.step.dt > 0, harmless(terms.step)
+    still = Transition(variance, jnp.zeros_like(variance), jnp.zeros_like(variance))
+    if stream.recording is None:
+        stream = stream.drawing(getattr(scheme, "_slots", 0))
+        transition = lax.cond(
+            moving, lambda: scheme._advance(stream, step, variance), lambda: still
+        )
+        uniform = stream.uniform(Slot.SPOT)
+    else:
+        first_row, rows = stream.recording
+        uniform, recorded = entry(rows, first_row + position)
+        moved = replayed_transition(step, variance, recorded)
+        transition = jax.tree.map(lambda *both: jnp.where(moving, *both), moved, still)
+    return AssetMove(terms, stream, transition, uniform, normal_quantile(uniform))
+
+
+def harmless(step: Step) -> Step:
+    """Under vmap both branches of a choice run, so a step of length 0 becomes one that is safe."""
+    moving = step.dt > 0
+    return step._replace(dt=jnp.where(moving, step.dt, 1), sigma=jnp.where(moving, step.sigma, 0))
