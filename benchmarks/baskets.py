@@ -39,6 +39,29 @@ def of_many(count: int) -> hj.Basket:
     return dataclasses.replace(three, assets=assets, correlation=0.6)
 
 
+def with_own_dividends(count: int) -> hj.Basket:
+    """Each asset pays every quarter, on days of its own."""
+    plain, quarters = of_many(count), np.arange(4) / 4
+    schedules = (quarters + (number + 1) / (4 * count + 4) for number in range(count))
+    assets = [
+        dataclasses.replace(asset, cash_dividends=hj.Dividends(times=times, amounts=0.5))
+        for asset, times in zip(plain.assets, schedules, strict=True)
+    ]
+    return dataclasses.replace(plain, assets=assets)
+
+
+def dividends(n_paths: int = 2**13) -> None:
+    use_one_core()
+
+    def row(count: int) -> tuple:
+        models = of_many(count), with_own_dividends(count)
+        jobs = [lambda x=x: hj.price(KEY, x, PUT, n_paths) for x in models]
+        return count, *(f"{x:.2f}" for x in best_times(jobs, 2))
+
+    header = ("assets", "no dividends, s", "their own, s")
+    print_table("A worst-of put", header, map(row, (5, 50)))
+
+
 def bias(n_paths: int = 2**20) -> None:
     use_all_cores()
 
@@ -137,6 +160,6 @@ if __name__ == "__main__":
         hj.price(KEY, of_many(5), NOTE, int(sys.argv[2]))
         print(round(peak_mebibytes()))
     else:
-        sections = {x.__name__: x for x in (bias, law, memory, speed)}
+        sections = {x.__name__: x for x in (bias, law, memory, speed, dividends)}
         for name in sys.argv[1:] or sections:
             sections[name]()

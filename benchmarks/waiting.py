@@ -19,7 +19,7 @@ from pathlib import Path
 from benchmarks.harness import print_table
 
 ROOT = Path(__file__).parents[1]
-RELEASE_0_2_0 = "e342bbe"
+RELEASE = "617e153"
 # Each edit, and the call that it follows.
 EDITS = {
     **dict.fromkeys(("a put", "three strikes", "other n_paths"), "a European"),
@@ -54,10 +54,6 @@ def figures(found: dict[str, float], start: str = "") -> list[float]:
     return [x for name, x in found.items() if name != "process" and name.startswith(start)]
 
 
-def over(tops: dict[str, float], bottoms: dict[str, float]) -> list[float]:
-    return [top / bottom for top, bottom in zip(figures(tops), figures(bottoms), strict=True)]
-
-
 def notebook(folder: Path, _: Path) -> Iterator[list[str]]:
     first, second = (run("notebook", 2, folder) for _ in range(2))
     edits = [first[edit] / first[call] for edit, call in EDITS.items()]
@@ -79,24 +75,30 @@ def peer(folder: Path, _: Path) -> Iterator[list[str]]:
     yield row("stored daily paths over FinancePy's QE", figures(found), 1.25)
 
 
-def continuous(folder: Path, before: Path) -> Iterator[list[str]]:
-    old, new = (run("continuous", 1, folder, source) for source in (before, ROOT))
-    yield row("a continuous barrier to a given error, over its speed before", over(old, new), 3)
+def first_calls(folder: Path, before: Path) -> Iterator[list[str]]:
+    old, new = (run("first_calls", 2, folder, source) for source in (before, ROOT))
+    for kind in ("price", "greeks"):
+        ratios = [new[x] / old[x] for x in new if x.startswith(kind) and "European" not in x]
+        yield row(f"the first {kind} of other products, over their time before", ratios, 0.4, True)
+    whole = new["process"] / old["process"]
+    yield row("the whole script, over its time before", [whole], 0.5, True)
 
 
-def mixed_list(folder: Path, before: Path) -> Iterator[list[str]]:
-    old, new = (run("mixed_list", 2, folder, source) for source in (before, ROOT))
-    yield row(
-        "first Greeks of nine Bates trades, over their time before", over(new, old), 0.5, True
-    )
+def compiled_calls(folder: Path, before: Path) -> Iterator[list[str]]:
+    """The two take turns, since the machine's speed drifts."""
+    rounds = [[run("compiled_calls", 1, folder, x) for x in (before, ROOT)] for _ in range(2)]
+    found = {x: min(r[1][x] for r in rounds) / min(r[0][x] for r in rounds) for x in rounds[0][0]}
+    for job, bound in (("a small call", 0.67), ("a short run", 1.1), ("a long run", 1.1)):
+        yield row(f"{job}, over its time before", figures(found, job), bound, True)
+    yield row("their memory, over that before", figures(found, "memory"), 1.1, True)
 
 
-SECTIONS = {x.__name__: x for x in (notebook, cores, peer, continuous, mixed_list)}
+SECTIONS = {x.__name__: x for x in (notebook, cores, peer, first_calls, compiled_calls)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=SECTIONS, default=SECTIONS)
-    parser.add_argument("--before", default=RELEASE_0_2_0, help="default: release 0.2.0")
+    parser.add_argument("--before", default=RELEASE, help="default: the last release")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as name:
         archive = subprocess.check_output(["git", "archive", options.before, "hestonjax"], cwd=ROOT)

@@ -5,6 +5,7 @@ They use public names alone, so that an earlier release can run them too.
 
 import dataclasses
 import json
+import resource
 import sys
 import time
 from collections.abc import Callable
@@ -88,39 +89,45 @@ def beside_financepy() -> dict[str, float]:
     return ratios
 
 
-def continuous() -> dict[str, float]:
-    """The time to a standard error of 1, which includes any bias that shows."""
-    jax.config.update("jax_enable_x64", True)
-    kinds = {
-        "up-and-out call": {"upper": 130.0},
-        "down-and-out call": {"lower": 85.0},
-        "down-and-in put": {"lower": 80.0, "kind": "put", "knock": "in"},
+def products() -> dict[str, object]:
+    return {
+        "a European": hj.European(strike=100.0, maturity=1.0),
+        "an Asian": hj.Asian(strike=100.0, fixings=months(12)),
+        "a barrier": hj.Barrier(strike=100.0, dates=months(12), upper=130.0),
+        "an autocallable": hj.Autocallable(
+            strike=100.0, dates=months(12)[2::3], trigger=100.0, coupon=0.02, protection=70.0
+        ),
     }
-    costs = {}
-    for kind, terms in kinds.items():
-        product = hj.Barrier(strike=100.0, dates=[1.0], monitoring="continuous", **terms)
-        for name, model in models(0.03).items():
-            job = (hj.price, KEY, model, product, 2**16)
-            stderr = float(hj.price(*job[1:]).stderr)
-            costs[f"{kind}: {name}"] = min(seconds(*job) for _ in range(2)) * stderr**2
-    return costs
 
 
-def mixed_list() -> dict[str, float]:
-    jumps = {"intensity": 0.5, "jump_mean": -0.1, "jump_std": 0.15}
-    model, dates = hj.Bates(**vars(models(0.03)["S&P 500 fit"]), **jumps), months(12)[2::3]
-    book = [
-        hj.European(strike=100.0, maturity=1.0),
-        hj.Digital(strike=100.0, maturity=0.5),
-        hj.Asian(strike=100.0, fixings=months(12)),
-        hj.Barrier(strike=100.0, dates=dates, upper=130.0),
-        hj.DoubleNoTouch(dates=dates, lower=80.0, upper=120.0),
-        hj.ForwardStart(moneyness=1.0, reset=0.5, maturity=1.0),
-        hj.Autocallable(strike=100.0, dates=dates, trigger=100.0, coupon=0.02, protection=70.0),
-        hj.VarianceOption(strike=0.06, dates=months(12)),
-        hj.Bermudan(strike=100.0, dates=dates, kind="put"),
-    ]
-    return {"first call": seconds(hj.greeks, KEY, model, book, 20_000)}
+def first_calls() -> dict[str, float]:
+    model = models(0.03)["kappa 2, sigma 0.3"]
+    found = {
+        f"{function.__name__} of {name}": seconds(function, KEY, model, product, 100_000)
+        for function in (hj.price, hj.greeks)
+        for name, product in products().items()
+    }
+    return found | {"simulate": seconds(hj.simulate, KEY, model, months(12), 10_000)}
+
+
+def compiled_calls() -> dict[str, float]:
+    """The best times of calls that have compiled, and the peak memory of the process."""
+    jax.config.update("jax_enable_x64", True)
+    call, daily = products()["a European"], hj.Barrier(strike=100.0, dates=DAYS, upper=130.0)
+    jobs = {
+        "a small call of 256 paths": (200, hj.price, call, 256),
+        "a small call of 1,000 paths": (200, hj.price, call, 1000),
+        "a short run of a price": (3, hj.price, daily, 2**13),
+        "a short run of Greeks": (3, hj.greeks, call, 2**18),
+        "a long run of a price": (2, hj.price, daily, 70_000),
+        "a long run of Greeks": (2, hj.greeks, daily, 17_000),
+    }
+    found = {
+        f"{job}: {name}": min(seconds(function, KEY, model, *terms) for _ in range(repeats))
+        for name, model in [*models(0.03).items()][::2]
+        for job, (repeats, function, *terms) in jobs.items()
+    }
+    return found | {"memory": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss}
 
 
 if __name__ == "__main__":

@@ -47,7 +47,7 @@ class Component:
 
     def reads_spot(self, move: Move) -> Array | None:
         """True if this step depends on the spots at its start. None if no step ever does."""
-        return move.dt > 0 if Property.IGNORES_SPOT in self.takes_away else None
+        return (move.dt > 0).any() if Property.IGNORES_SPOT in self.takes_away else None
 
     def next_factors(self, move: Move, path: "PathState") -> Any:
         """The component's state over this step."""

@@ -17,8 +17,8 @@ _HALF_WIDTH_IN_DEVIATIONS, _LARGEST_HALF_WIDTH = 2.0, 1.0
 
 
 class CashDividends(Component):
-    """It has no part within a step. A drop comes between two, through ``PathState``, since an
-    estimator with a date there may look first."""
+    """Cash dividends have no part within a step. A drop comes between two, through ``PathState``,
+    since an estimator with a date there may look first."""
 
     field = "cash_dividends"
     takes_away = Property.NO_CASH

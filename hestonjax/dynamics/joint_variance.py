@@ -32,11 +32,12 @@ class BasketMove(NamedTuple):
     stream: Stream
     joint: JointStep
     inverse_root: Array
-    is_singular: Array
+    lacks_shift: Array
+    """True if the matrix is singular, or the assets are at different times."""
 
     @property
     def dt(self) -> Array:
-        return self.terms.step.dt[0]
+        return self.by_asset(self.terms.step.dt)
 
     @property
     def variance(self) -> Array:
@@ -81,9 +82,11 @@ def basket_moves(basket: CheckedBasket, fixes_normals: bool) -> Callable[..., Ba
     roots = Roots(root, basket.spectrum.inverse_root(root))
 
     def move(stream: Stream, terms: Any, variance: Array, _: Array) -> BasketMove:
-        joint = joint_step(stream, terms.step, variance, roots, terms.substeps, fixes_normals)
-        is_singular = jnp.asarray(basket.spectrum.is_singular)
-        return BasketMove(terms, stream, joint, roots.inverse, is_singular)
+        cuts, lacks_shift = terms.substeps, jnp.asarray(basket.spectrum.is_singular)
+        if terms.pieces is not None:
+            cuts, lacks_shift = terms.pieces, lacks_shift | terms.pieces.is_staggered
+        joint = joint_step(stream, terms.step, variance, roots, cuts, fixes_normals)
+        return BasketMove(terms, stream, joint, roots.inverse, lacks_shift)
 
     return move
 
@@ -92,7 +95,7 @@ def _common_shift(scale: Any, move: BasketMove) -> tuple[Array, Array]:
     """The shift and its variance. The normals' precision is s C^-1 s + rho^2, where
     s = sqrt(1 - rho^2)."""
     least = lax.stop_gradient(scale.min(axis=0))
-    exists = (least**2 > NEGLIGIBLE_VARIANCE) & ~move.is_singular
+    exists = (least**2 > NEGLIGIBLE_VARIANCE) & ~move.lacks_shift
     ratios, rho = (
         jnp.where(exists, least, 1)[None] / jnp.where(exists[None], scale, 1),
         move.terms.step.rho[:, None],

@@ -100,7 +100,8 @@ class Leg(NamedTuple):
         return self._replace(log_weight=self.log_weight + log_weight)
 
     def given_its_jumps(self) -> "Leg":
-        """With the jumps' noise as drift, so that the rest is independent of ``jump_squares``."""
+        """The leg with the jumps' noise as drift, so that the rest is independent of
+        ``jump_squares``."""
         if self.jump_noise is None:
             return self
         noise, variance, to_squares = self.jump_noise
@@ -120,6 +121,6 @@ class Leg(NamedTuple):
         return empty._replace(uniform=jax.tree.map(lambda x: x + 0.5, empty.uniform))
 
     def between(self) -> "Leg":
-        """From legs that all start at time 0, along a first axis, to each since the one before."""
+        """Turns legs from time 0, along a first axis, into each one since the one before."""
         changes = jax.tree.map(lambda total: jnp.diff(total, axis=0, prepend=0.0), self)
         return changes._replace(**{name: getattr(self, name) for name in _OF_THE_END})

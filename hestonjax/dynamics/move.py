@@ -10,7 +10,7 @@ from hestonjax.dynamics.leg import JumpNoise, Leg
 from hestonjax.models.bates import Jumps
 from hestonjax.models.dividends import Drops
 from hestonjax.models.leverage import Readings
-from hestonjax.models.timeline import Step
+from hestonjax.models.timeline import Pieces, Step
 
 
 class StepTerms(NamedTuple):
@@ -24,6 +24,7 @@ class StepTerms(NamedTuple):
     reading: Readings | None
     others: dict[str, Array] | None
     substeps: Array | None
+    pieces: Pieces | None
     time: Array
 
 
@@ -49,13 +50,13 @@ class Increment(NamedTuple):
         return self.drift + self.shock - self.diffusion / 2
 
     def scaled(self, factor: Array) -> "Increment":
-        """With the volatility multiplied by ``factor``."""
+        """The increment with its volatility multiplied by ``factor``."""
         shock, loading = jax.tree.map(lambda x: factor * x, (self.shock, self.loading))
         noise, whole = jax.tree.map(lambda x: factor**2 * x, (self.noise_variance, self.diffusion))
         return self._replace(shock=shock, noise_variance=noise, diffusion=whole, loading=loading)
 
     def with_variance(self, extra: Array) -> "Increment":
-        """With an independent diffusion of this variance. The forward stays as it is."""
+        """The increment plus an independent diffusion of this variance. The forward stays."""
         noise = extra + (0 * self.diffusion if self.noise_variance is None else self.noise_variance)
         return self._replace(noise_variance=noise, diffusion=self.diffusion + extra)
 
@@ -70,7 +71,8 @@ class Move(Protocol):
     def terms(self) -> StepTerms: ...
 
     @property
-    def dt(self) -> Array: ...
+    def dt(self) -> Array:
+        """The step's length, at the rank of a path's arrays. A basket's assets may differ in it."""
 
     @property
     def variance(self) -> Array:

@@ -85,7 +85,7 @@ class PathState:
             increment = component.applied(increment, move, path)
             if path.leg is not None and (is_read := component.reads_spot(move)) is not None:
                 path = replace(path, leg=path.leg.settled(is_read))
-        return path.then(move.leg(increment), move.dt > 0)
+        return path.then(move.leg(increment), (move.dt > 0).any())
 
     def then(self, leg: Leg, moved: Any) -> Self:
         """The state after a ``leg`` that is drawn already. ``moved`` says if it has any length."""

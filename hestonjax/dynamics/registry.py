@@ -20,7 +20,8 @@ class Dynamics(NamedTuple):
 
 
 def register(component: Component) -> None:
-    """It acts before the jumps, whose sizes share the rest of the step's Gaussian noise."""
+    """A new component acts before the jumps, whose sizes share the rest of the step's Gaussian
+    noise."""
     _COMPONENTS.insert(-1, component)
 
 

@@ -165,7 +165,7 @@ class _Ruled(Estimator[ExerciseContract]):
     def known(self, market: Market) -> Known:
         terms = self.contract
         trust, zero = market.tails.trust(market.tails.spread(whole=True)), 0 * terms.strike
-        held = Control(zero, 0.0, -trust, trust, 1.0 * terms.is_call)
+        holding = Control(zero, 0.0, -trust, trust, 1.0 * terms.is_call)
         hedged = Control(zero, trust, 0.0, 2 * trust, 0.0)
         floor = jnp.maximum(
             terms.sign * (market.spot - terms.strike) * self._may_exercise_today(), 0
@@ -173,7 +173,7 @@ class _Ruled(Estimator[ExerciseContract]):
         magnitude = jnp.minimum(market.forwards[-1], terms.strike)
         today = self._exercises(market, 0, jnp.zeros(1, zero.dtype), market.v0[None])
         rare = jnp.where(jnp.array(today).all(axis=0)[..., 0], 0, market.rare_payoff(terms.strike))
-        return Known(zero, (held, hedged), magnitude, rare, floor=floor)
+        return Known(zero, (holding, hedged), magnitude, rare, floor=floor)
 
 
 @pytree

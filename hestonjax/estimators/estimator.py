@@ -51,7 +51,10 @@ class Estimator(ABC, Generic[Terms]):
 
     @abstractmethod
     def observe(self, market: Market, state: Any, path: PathState, index: Array) -> Any:
-        """Its state at the date ``index``. The path's leg is that since the date before."""
+        """The estimator's state at the date ``index``.
+
+        The path's leg is that since the date before.
+        """
 
     @abstractmethod
     def samples(self, market: Market, state: Any, records: Any) -> tuple[Array, ...]:

@@ -145,7 +145,7 @@ class Grid(NamedTuple):
 
 
 class _Stencil(NamedTuple):
-    """From the distances to both neighbours, the weights of the differences to them."""
+    """The weights of the differences to both neighbours, from the distances to them."""
 
     down: Array
     up: Array
@@ -160,7 +160,10 @@ class _Stencil(NamedTuple):
 
 
 def _variance_rates(step: Step, variances: Array) -> tuple[Array, Array]:
-    """Of moving a knot down and up. Where the drift would make one negative, noise is added."""
+    """The rates of moving a knot down and up.
+
+    Where the drift would make one negative, noise is added.
+    """
     gaps, drift = jnp.diff(variances), step.inflow - step.kappa * variances
     stencil, inner = _Stencil(gaps[:-1], gaps[1:]), drift[1:-1]
     least = jnp.maximum(inner * stencil.up, -inner * stencil.down)
@@ -217,7 +220,8 @@ def _solver(rates: list[Array]) -> Callable[[Array], Array]:
 
 
 def _variance_knots(timeline: Timeline, v0: Array) -> VarianceKnots:
-    """From 4 deviations below the least mean to 8 above the largest, or far along a long tail."""
+    """Knots from 4 deviations below the least mean to 8 above the largest, or far along a long
+    tail."""
 
     def advance(moments: tuple[Array, Array], step: tuple) -> tuple[tuple, tuple]:
         (mean, spread), (kappa, inflow, sigma, _, dt) = moments, step

@@ -90,12 +90,12 @@ def fit_rule(
         interest, dividend, may = interest + rates[0], dividend + rates[1], may[None, :, None]
         surplus = surplus if drop is None else before_a_drop(surplus, dividend, drop[0])
         waiting = sign * (jnp.exp(log_spots) * jnp.expm1(-dividend) - jnp.expm1(-interest))
-        held = surplus + waiting
-        surplus = jnp.where(may, jnp.maximum(held, 0), surplus)
+        continued = surplus + waiting
+        surplus = jnp.where(may, jnp.maximum(continued, 0), surplus)
         state = surplus, jnp.where(may, 0, interest), jnp.where(may, 0, dividend)
         if drop is not None:
-            held = _one_stretch(held, sign * log_spots > 0)
-        return state, jnp.where(may, _negative_part(held, grid.log_spots), 0)
+            continued = _one_stretch(continued, sign * log_spots > 0)
+        return state, jnp.where(may, _negative_part(continued, grid.log_spots), 0)
 
     count = allowed.shape[1]
     last = jnp.maximum(-sign * jnp.expm1(log_spots), 0)

@@ -31,13 +31,13 @@ class Smoothness(Enum):
     SMOOTHED_KINK = auto()
     """Any number, thanks to the spot's own noise. At |rho| = 1 there is none, and one is right."""
     SMOOTHED_JUMP = auto()
-    """The same, but none at |rho| = 1."""
+    """Any number, thanks to that noise, but none at |rho| = 1."""
     KINK = auto()
     """One."""
     DIFFERENCED = auto()
     """One. ``greeks`` takes its second ones from differences in the spot."""
     DIFFERENCED_JUMP = auto()
-    """The same, but none at |rho| = 1."""
+    """One, with second ones from differences, but none at |rho| = 1."""
     FITTED_RULE = auto()
     """One, which holds a rule of exercise fixed. ``greeks`` takes differences as well."""
     ACROSS_JUMPS = auto()
@@ -47,7 +47,7 @@ class Smoothness(Enum):
 
     @property
     def needs_bumps(self) -> bool:
-        """Whether ``greeks`` takes gamma and vanna from differences in the spot."""
+        """True if ``greeks`` takes gamma and vanna from differences in the spot."""
         differenced = Smoothness.DIFFERENCED, Smoothness.DIFFERENCED_JUMP, Smoothness.ACROSS_JUMPS
         return self in (*differenced, Smoothness.FITTED_RULE)
 

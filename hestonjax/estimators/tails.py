@@ -1,4 +1,4 @@
-"""Whether a run has paths enough to see the variance of a sample that grows like the spot.
+"""Estimates if a run has paths enough to see the variance of a sample that grows like the spot.
 
 If it has not, the sample's mean is too low in most runs and its standard error does not show it.
 The answers only choose among unbiased estimators, so they may be rough. They are continuous.
@@ -30,7 +30,7 @@ class Tails(NamedTuple):
     v0: Array
     n_paths: Array
     jumps: Jumps | None
-    """Their number to each date, and the mean and deviation of them all."""
+    """The number of jumps up to each date, and the mean and deviation of their logs."""
 
     @classmethod
     def of(cls, timeline: Timeline, v0: Array, n_paths: Array | float) -> "Tails":
@@ -82,7 +82,10 @@ class Tails(NamedTuple):
         return jnp.where(finite, spread, jnp.inf)
 
     def trust(self, spread: Array) -> Array:
-        """From 1 to 0. A lognormal's second moment comes from scores near 2 sqrt(spread)."""
+        """How far the run sees this variance, from 1 to 0.
+
+        A lognormal's second moment comes from scores near 2 sqrt(spread).
+        """
         margin = jnp.sqrt(2 * jnp.log(self.n_paths)) - 1 - 2 * safe_sqrt(spread)
         return jnp.where(margin > 0, jnp.minimum(margin * 2, 1), 0)
 

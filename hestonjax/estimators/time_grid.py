@@ -28,7 +28,10 @@ class OnTimeGrid(Estimator[Terms]):
 
     @abstractmethod
     def _shares(self) -> Any:
-        """Of the last date, for each. They are irrational, so that none ties with a round date."""
+        """Each date as a share of the last.
+
+        They are irrational, so that none ties with a round date.
+        """
 
     @property
     def dates(self) -> Array:

@@ -42,8 +42,8 @@ class Basket:
     Args:
         assets: From 1 to 128 models, each a ``Heston`` or ``Bates``. They must have one ``rate``.
             Their jumps are independent.
-        correlation: That of the Brownian motions of the spots: a matrix, or one number for every
-            pair. It may be singular.
+        correlation: The correlation of the spots' Brownian motions: a matrix, or one number for
+            every pair. It may be singular.
         weights: A positive number for each asset, or one for all. They stay fixed when a spot
             moves. Use 1 / spot for a level that measures performance.
         combine: The level is the ``"sum"``, the ``"worst"`` or the ``"best"`` of weight times spot.
@@ -78,7 +78,7 @@ class Basket:
 @pytree
 @dataclass(frozen=True, kw_only=True)
 class CheckedBasket(Basket):
-    """It has a weight for each asset, and a whole matrix."""
+    """A basket after its checks. It has a weight for each asset, and a whole matrix."""
 
     assets: tuple[Model, ...] = field(metadata=WHOLE)
     weights: Array
@@ -90,7 +90,7 @@ class CheckedBasket(Basket):
         return namespace(*values).stack(values)
 
     def level(self, spots: Array) -> Array:
-        """From spots along a first axis."""
+        """The basket's level, from spots along a first axis."""
         return combined(self.combine, self.weighted(spots))
 
     def weighted(self, spots: Array) -> Array:

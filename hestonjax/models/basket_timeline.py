@@ -1,4 +1,4 @@
-"""A basket's timeline. Every asset's breakpoints cut the steps of all."""
+"""A basket's timeline. Every asset's breakpoints cut the steps of all, until ``staggering``."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -13,6 +13,7 @@ from hestonjax.models.bates import JUMP_PARAMETERS, Bates, Jumps
 from hestonjax.models.dividends import Drops, are_paid_by, dividends_of
 from hestonjax.models.leverage import Readings, leverage_of, readings_on
 from hestonjax.models.parameters import breakpoints, changing, values_of
+from hestonjax.models.staggering import FEWEST_PAYERS
 from hestonjax.models.timeline import Cuts, Step, Timeline, build_timeline, other_parameters
 
 BY_ASSET: Any = Timeline(1, 1, 1, None, None, 1, None, 1, 1, None, 1, None)  # type: ignore[arg-type]
@@ -32,18 +33,19 @@ def basket_timeline(
     n_real: Array | None = None,
     dates_first: bool = False,
 ) -> Timeline:
-    """Its arrays by step have a second axis of assets. So do its ``drops``, for any schedules.
+    """The basket's timeline. Its arrays by step have a second axis of assets. So do its ``drops``,
+    for any schedules.
 
     With ``dates_first`` there is one schedule, and a dividend that meets a date is due there.
     """
     cuts = Cuts.of(schedules, breakpoints(basket), n_real=n_real)
     dt = jnp.broadcast_to(cuts.dt[:, None], (len(cuts.dt), len(basket.assets)))
-    places, changes = iter(cuts.at_changes), []
+    places, changes, at_dividends = iter(cuts.at_changes), [], []
     for asset in basket.assets:
-        # Its curves' breakpoints come first.
-        changes.append(
-            dict(zip(changing(asset), [next(places) for _ in breakpoints(asset)], strict=False))
-        )
+        # Its curves' breakpoints come first, and its dividends last.
+        own = [next(places) for _ in breakpoints(asset)]
+        changes.append(dict(zip(changing(asset), own, strict=False)))
+        at_dividends += own[-1:] if dividends_of(asset) else []
 
     def on_steps(name: str) -> Array:
         values = [
@@ -64,7 +66,15 @@ def basket_timeline(
     terms = cuts.at_dates, cuts.changes, jumps, cuts.n_real, drops, _readings(basket, cuts.ends)
     others = {name: on_steps(name) for name in other_parameters(basket)}
     substeps = jnp.full_like(cuts.dt, basket.steps_per_year)
-    return Timeline(steps, rate, dividend, *terms, others=others or None, substeps=substeps)
+    timeline = Timeline(steps, rate, dividend, *terms, others=others or None, substeps=substeps)
+    if len(at_dividends) < FEWEST_PAYERS:
+        return timeline
+    marks = jnp.zeros(len(dt), bool).at[jnp.concatenate(at_dividends)].set(True)
+    if len(schedules) > 1 or schedules[0].ndim > 1:
+        # One at a product's date is still a stop of its own for the other products.
+        ends, dates = cuts.ends[:, None], jnp.concatenate([x.ravel() for x in schedules])[None]
+        marks &= ~(are_paid_by(ends, dates) & are_paid_by(dates, ends)).any(axis=1)
+    return timeline._replace(ends_at_a_dividend=marks)
 
 
 def _readings(basket: CheckedBasket, ends: Array) -> Readings | None:
@@ -84,7 +94,8 @@ def _readings(basket: CheckedBasket, ends: Array) -> Readings | None:
 
 
 def _by_step(values: list[Array], changes: list[Array | None], n_steps: int) -> Array:
-    """From each asset's values, and the steps that end at any changes between them."""
+    """A parameter by step and asset, from each asset's values, and the steps that end at any
+    changes between them."""
     every = jnp.concatenate([x.reshape(-1) for x in values])
     changed = [(asset, at) for asset, at in enumerate(changes) if at is not None]
     if not changed:

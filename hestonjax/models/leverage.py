@@ -15,7 +15,7 @@ from hestonjax.support.fusion import materialize
 from hestonjax.support.records import MATRIX, YEARS, pytree
 
 SPARE_READINGS = 512
-"""After the last time, where tracing hides how many a call needs."""
+"""The room for readings after the last time, where tracing hides how many a call needs."""
 _MOST_READINGS = 2**16
 # A reading waits for a step that ends later by this share. Otherwise one that all but meets a date
 # would leave a digital there no noise to smooth it.
@@ -145,7 +145,7 @@ def readings_on(leverage: Rows, ends: Array) -> Readings:
 
 
 def extended(leverage: Rows, horizon: Any, checks: Checks) -> Rows:
-    """With the times that follow its last, up to the ``horizon``."""
+    """The leverage with the times that follow its last, up to the ``horizon``."""
     times = leverage.times
     needed = _count_before(peek(times), horizon) - len(times)
     room = SPARE_READINGS * (len(times) > 1)
@@ -185,7 +185,7 @@ def window(leverage: Rows, time: Array, dt: Array, room: int) -> tuple[Rows, Rea
 
 
 def _count_before(times: Any, end: Any) -> Any:
-    """Of the readings that the steps up to ``end`` take, as a float."""
+    """The number of readings that the steps up to ``end`` take, as a float."""
     xp, listed = namespace(times, end), (times * _LATER < end).sum().astype(times.dtype)
     if len(times) == 1:
         return listed

@@ -99,7 +99,7 @@ def with_fields(model: _Model, fields: Mapping[str, Any]) -> _Model:
 
 
 def assets_of(model: Any) -> tuple[Any, ...]:
-    """Those of a basket, or the model alone."""
+    """The assets of a basket, or the model alone."""
     return getattr(model, "assets", (model,))
 
 
@@ -169,12 +169,13 @@ def variance_part(model: _Model) -> _Model:
 
 
 def with_dividends(model: _Model, **changes: Callable[[Any], Any]) -> _Model:
-    """With a function applied to the ``times`` or the ``amounts`` of any cash dividends."""
+    """The model with a function applied to the ``times`` or the ``amounts`` of any cash
+    dividends."""
     return _with_part(model, "cash_dividends", changes)
 
 
 def with_leverage(model: _Model, **changes: Callable[[Any], Any]) -> _Model:
-    """Likewise for the fields of any leverage."""
+    """The model with a function applied to some fields of any leverage."""
     return _with_part(model, "leverage", changes)
 
 

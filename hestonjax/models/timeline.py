@@ -38,6 +38,25 @@ class Step(NamedTuple):
     dt: Array
 
 
+class Pieces(NamedTuple):
+    """For each step of a basket, the part of a span that each asset takes: see ``staggering``."""
+
+    is_staggered: Array
+    """False if every asset takes the whole span."""
+    number: Array
+    """How many steps of the span came before."""
+    n_substeps: Array
+    """The span's number of substeps."""
+    substep: Array
+    """Their length in years."""
+    begin: Array
+    end: Array
+    """An asset takes the substeps from ``begin`` up to this."""
+    first_excess: Array
+    last_excess: Array
+    """By what share its first and last substep are longer than the rest."""
+
+
 class Timeline(NamedTuple):
     """One entry for each date and each breakpoint of the model, in order.
 
@@ -65,6 +84,9 @@ class Timeline(NamedTuple):
     """By name, the values by step of any parameters that Bates's model lacks."""
     substeps: Array | None = None
     """For a basket: how many substeps a year each step takes."""
+    ends_at_a_dividend: Array | None = None
+    """For a basket: the steps that end at a dividend, which other assets need not stop for."""
+    pieces: Pieces | None = None
 
     def is_real(self, positions: Array) -> Array:
         return positions < (len(self.steps.dt) if self.n_real is None else self.n_real)
@@ -92,7 +114,8 @@ class Timeline(NamedTuple):
         return jnp.cumsum(means + squares)
 
     def share_since_spot_was_read(self) -> Array:
-        """Of the whole time, that after the last reading or dividend which comes before its end."""
+        """The share of the whole time that lies after the last reading or dividend which comes
+        before its end."""
         ends = jnp.cumsum(dt := jax.lax.stop_gradient(self.steps.dt))
         times = jnp.zeros_like(ends)
         if self.readings is not None:
@@ -102,7 +125,7 @@ class Timeline(NamedTuple):
         return 1 - safe_ratio(times.max(), ends[-1])
 
     def seen_from(self, spot: Array) -> "Timeline":
-        """With the sizes of any leverage near the forward."""
+        """The timeline with the sizes of any leverage near the forward."""
         if self.readings is None:
             return self
         readings, forwards = jax.lax.stop_gradient((self.readings, spot * jnp.exp(self.log_growth)))
@@ -219,7 +242,10 @@ def timeline_to(model: Heston, dates: Array) -> Timeline:
 
 
 def integral_to(parameter: Array | Curve, times: Array) -> Array:
-    """From time 0. As in a timeline, a time comes before a breakpoint that it ties with."""
+    """A parameter's integral from time 0.
+
+    As in a timeline, a time comes before a breakpoint that it ties with.
+    """
     if not isinstance(parameter, Curve):
         return parameter * times
     ends, values = jnp.asarray(parameter.ends)[:-1], jnp.asarray(parameter.values)

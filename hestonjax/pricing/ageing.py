@@ -77,7 +77,7 @@ class Ageing(NamedTuple):
         return with_each_asset(model, later), tuple(changed(h, older) for h in holdings)
 
     def decay(self, holding: Holding, slopes: Array) -> Array:
-        """From the derivatives in the time for each horizon, that for the last which serves."""
+        """The time decay: of the derivatives for each horizon, that for the last which serves."""
         first, best = leading(_first(settings_of(holding).contract.dates), slopes[0]), slopes[0]
         for horizon, slope in zip(self.horizons[1:], slopes[1:], strict=True):
             best = jnp.where(horizon <= first, slope, best)

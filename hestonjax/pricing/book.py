@@ -45,6 +45,8 @@ def open_book(model: Model | CheckedBasket, holdings: tuple[Holding, ...], n_pat
         times = jnp.cumsum(timeline.steps.dt[:, 0])
         substeps = steps_per_year_for(*lax.stop_gradient((model, times, n_paths)))
         timeline = timeline._replace(substeps=substeps.astype(times.dtype))
+        if any(settings_of(holding).fixes_normals for holding in holdings):
+            timeline = timeline._replace(ends_at_a_dividend=None)  # It steers all assets at once.
     else:
         found = _markets_together(model, holdings, n_paths)
     markets = (found[at] if at in found else each(h, market) for at, h in enumerate(holdings))

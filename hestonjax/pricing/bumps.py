@@ -11,7 +11,7 @@ from hestonjax.pricing.book import Book
 from hestonjax.pricing.stacks import each, settings_of
 
 USUAL_BUMP = 0.02
-"""As a share of a parameter's room."""
+"""The size of a bump, as a share of a parameter's room."""
 # The usual bump is then a twentieth of a deviation.
 DEVIATIONS_OF_ROOM = 2.5
 

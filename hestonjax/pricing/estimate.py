@@ -61,7 +61,10 @@ def with_guesses(samples: Sequence[Array], known: Known) -> tuple[Array, ...]:
 
 
 def aligned(known: Known, rank: int, is_stack: bool) -> Known:
-    """With the rank of the samples. The amounts have their axis of quantities already."""
+    """What is known, at the rank of the samples.
+
+    The amounts have their axis of quantities already.
+    """
 
     def widen(x: Array) -> Array:
         kept = 1 + is_stack

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from hestonjax.dynamics.component import Property
+from hestonjax.dynamics.move import Move
 from hestonjax.dynamics.path_state import PathState
 from hestonjax.estimators.estimator import Estimator
 from hestonjax.pricing.probes import with_forced_jumps
@@ -51,12 +52,17 @@ class Fold(NamedTuple):
         """A bump may have moved the market's spot away from the model's."""
         return replace(path, start=self.market.start)
 
-    def at_a_stop(self, carry: Carry, number: Array, is_here: Any = True) -> Carry:
-        """The carry after its stop of this ``number``, if the paths are there."""
+    def at_a_stop(
+        self, carry: Carry, number: Array, is_here: Any = True, move: Move | None = None
+    ) -> Carry:
+        """The carry after its stop of this ``number``, if the ``move`` took the paths there."""
         if not self.pays_cash:
             return when(is_here, lambda x: self._observed(x, number), carry)
         index, is_a_date = next_of(self.market.positions, number)
         drop = self.market.drop_at(number)
+        if move is not None and (pieces := move.terms.pieces) is not None:
+            own = move.by_asset(move.terms.drop)
+            drop = jax.tree.map(lambda *both: jnp.where(pieces.is_staggered, *both), own, drop)
         level = self.estimator.jump_level if Property.ONE_ASSET in self.estimator.has else None
 
         def paid(path: PathState) -> PathState:

@@ -216,7 +216,10 @@ def _by_nesting(at: Callable, unit: np.ndarray, bumps: list) -> tuple:
 
 
 def _by_bumps_alone(at: Callable, unit: np.ndarray) -> tuple:
-    """The same, in half the tangents. It suits payoffs that cost little more than a tangent."""
+    """The results of ``_by_nesting``, in half the tangents.
+
+    It suits payoffs that cost little more than a tangent.
+    """
     rows = np.vstack([unit, unit[:2], unit[:2]])
     signs = np.array([0] * len(unit) + [1, 1, -1, -1], unit.dtype)
 

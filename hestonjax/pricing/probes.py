@@ -87,7 +87,8 @@ def effects(samples: Array) -> Array:
 
 
 def unseen_variance(effects: Array, expected: Array) -> Array:
-    """From the ``effects`` on the estimate, in a run that expects so many jumps."""
+    """The variance to add, from the ``effects`` on the estimate, in a run that expects so many
+    jumps."""
     squares = effects**2
     mean = squares.mean(axis=-1, keepdims=True)
     # Where few jumps matter, it is one of those that the run may lack.

@@ -116,7 +116,10 @@ def _guard_kinks(model: Any, result: Estimate, taken: int) -> Estimate:
 
 
 def as_holdings(request: Request) -> tuple[Request, list]:
-    """With its estimators suited to the run, and stacked. Also where each product's results are."""
+    """The request with its estimators suited to the run, and stacked.
+
+    Also where each product's results are.
+    """
     n_paths, is_exact = int(request.last_path) + 1, isinstance(request.scheme, TiltedInversion)
     # A leverage reads the spot only at its own times, so other dates leave the law as it is.
     is_exact &= all(

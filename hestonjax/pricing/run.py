@@ -46,7 +46,7 @@ class Run:
     orders: tuple[int, ...]
     finish: Callable[[list[Estimate], Book], list[Estimate]] | None = None
     maps_its_function: bool = False
-    """Whether ``quantities`` calls its function in a loop, out of which nothing can be hoisted."""
+    """True if ``quantities`` calls its function in a loop, out of which nothing can be hoisted."""
     shapes: tuple[tuple[int, ...], ...] | None = None
     """If the quantities come in arrays: the shape of each, which has one of the ``orders``."""
 
@@ -164,7 +164,7 @@ def book_of(request: Request) -> Book:
 
 
 def prepared(request: Request) -> Request:
-    """With what its estimators work out once for a run."""
+    """The request, with what its estimators work out once for a run."""
     pairs = zip(request.items, lax.stop_gradient(book_of(request).markets), strict=True)
     ready = tuple(changed(h, lambda one, market: one.prepared(market), m) for h, m in pairs)
     return replace(request, items=ready)

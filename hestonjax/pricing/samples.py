@@ -104,7 +104,7 @@ def _in_step(book: Book, entries: list[_Entry], today: PathState, run: Any) -> l
             else:
                 index = next_of(positions, position)[0]
                 path = estimator.after_step(carry.path.after(move), move, index)
-                carry = carried(False, fold.at_a_stop(carry._replace(path=path), *stop))
+                carry = carried(False, fold.at_a_stop(carry._replace(path=path), *stop, move))
             return carry, fold.record(carry)
 
         stepped = [

@@ -55,7 +55,7 @@ def changed(holding: Holding, function: Callable[..., Estimator], *arguments: An
 
 
 def settings_of(holding: Holding) -> Estimator:
-    """For what the members of a stack have in common, which is all but their arrays."""
+    """An estimator with all that the members of a stack have in common: all but their arrays."""
     return holding.members if isinstance(holding, Stack) else holding
 
 

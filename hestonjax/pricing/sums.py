@@ -43,7 +43,7 @@ class Sums(NamedTuple):
         return Sums(list(pivots), first, second, self.effects)
 
     def plus(self, other: "Sums") -> "Sums":
-        """With other sums about the same pivots. Every block has the same probes."""
+        """These sums plus others about the same pivots. Every block has the same probes."""
         first, second = jax.tree.map(operator.add, self[1:3], other[1:3])
         return self._replace(first=first, second=second)
 
@@ -81,7 +81,8 @@ def sum_blocks(
     blocks: Any,
     strikes: tuple[Array, int] | None = None,
 ) -> tuple[list[Sums], Array]:
-    """Of ``staged(block)(the number of a strike)``, over so many ``blocks`` from the ``first``.
+    """The sums of ``staged(block)(the number of a strike)``, over so many ``blocks`` from the
+    ``first``.
 
     Given how many ``strikes`` are real and how many there is room for, they get a first axis.
     """

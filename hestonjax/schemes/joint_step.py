@@ -10,6 +10,7 @@ Arrays have the assets first, and then the paths.
 """
 
 import functools
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -19,11 +20,13 @@ from jax import Array, lax
 
 from hestonjax.autodiff.tangents import with_tangent
 from hestonjax.models.correlation import product
-from hestonjax.models.timeline import Step
+from hestonjax.models.staggering import count_substeps
+from hestonjax.models.timeline import Pieces, Step
 from hestonjax.sampling.normal import normal_quantile
 from hestonjax.sampling.uniforms import Stream
 from hestonjax.schemes.driven_inversion import driven_transition
 from hestonjax.schemes.smooth_inversion import over, tiny
+from hestonjax.schemes.step import Transition
 from hestonjax.support.elementary import safe_sqrt
 from hestonjax.support.fusion import materialize
 
@@ -67,6 +70,26 @@ class _Inputs(NamedTuple):
     rho: Array
     dt: Array
     root: Array
+    first_excess: Array | None = None
+    last_excess: Array | None = None
+
+
+class _Normals(NamedTuple):
+    """Those of one substep."""
+
+    z: Array
+    b: Array
+    u: Array
+
+
+class _Range(NamedTuple):
+    """The substeps that any asset takes, and those of each if the assets may be staggered."""
+
+    begin: Array
+    end: Array
+    by_asset: tuple[Array, Array] | None = None
+    reach: Array | None = None
+    """How many substeps beyond its own an asset may read the normals of."""
 
 
 class _Sums(NamedTuple):
@@ -92,17 +115,27 @@ def joint_step(
     step: Step,
     variance: Array,
     roots: Roots,
-    steps_per_year: Array,
+    cuts: Array | Pieces,
     fixes_normals: bool,
 ) -> JointStep:
-    """If it ``fixes_normals``, W and N have no derivatives, and the log weight makes up for it."""
-    # The slack keeps a date that is a rounding past the grid from costing a substep.
-    wanted = lax.stop_gradient(jnp.ceil(step.dt[0] * steps_per_year - 1e-3))
-    runs = (step.dt[0] > 0) & (wanted <= MOST_SUBSTEPS) & ~jnp.isnan(variance[0, 0])
-    count = jnp.where(runs, jnp.maximum(wanted, 1), 1)
-    dt = jnp.where(runs, step.dt / count, 1)
-    inputs = _Inputs(variance, step.kappa, step.inflow, step.sigma, step.rho, dt, roots.root)
-    fixed = (stream, (count * runs).astype(jnp.int32), lax.stop_gradient(roots.inverse))
+    """``cuts`` is the number of substeps a year, unless the assets take ``Pieces`` of a span.
+
+    If it ``fixes_normals``, W and N have no derivatives, and the log weight makes up for it.
+    """
+    moves, pieces = (step.dt > 0).any(), cuts if isinstance(cuts, Pieces) else None
+    wanted = cuts.n_substeps if isinstance(cuts, Pieces) else count_substeps(step.dt[0], cuts)
+    runs = moves & (wanted <= MOST_SUBSTEPS) & ~jnp.isnan(variance[0, 0])
+    count = jnp.where(runs, wanted, 1)
+    dt = step.dt / count if pieces is None else jnp.full_like(step.dt, pieces.substep)
+    inputs = _Inputs(variance, *step._replace(dt=jnp.where(runs, dt, 1)), roots.root)
+    last, of_span = (count * runs).astype(jnp.int32), stream
+    taken = _Range(0 * last, last)
+    if pieces is not None:
+        inputs = inputs._replace(first_excess=pieces.first_excess, last_excess=pieces.last_excess)
+        begin, end = ((x * runs).astype(jnp.int32) for x in (pieces.begin, pieces.end))
+        taken = _Range(begin.min(), end.max(), (begin, end), pieces.is_staggered.astype(jnp.int32))
+        of_span = stream.at_step(stream.step - pieces.number)
+    fixed = (of_span, taken, lax.stop_gradient(roots.inverse))
     sums, normals = _substeps(fixes_normals, lax.stop_gradient(inputs), *fixed)
     sums = with_tangent(
         functools.partial(_tangent, fixes_normals), sums, inputs, fixed, sparse=True
@@ -116,12 +149,10 @@ def joint_step(
         log_determinant = (lax.stop_gradient(roots.inverse) * roots.root).sum()
         log_weight = sums.log_weight.sum(axis=0) - count * runs * log_determinant
         log_weight -= lax.stop_gradient(log_weight)
-    rest = lax.map(
-        lambda key: _normals(stream, key, fixed[1])[0], streams_of_assets(stream, len(rho))
-    )
+    rest = lax.map(lambda key: _normals(stream, key, last)[0], streams_of_assets(stream, len(rho)))
     diffusion = rho * sums.noise + s * (sums.own_noise + safe_sqrt(sums.unshared) * rest)
     scale = s * sums.deviation / jnp.sqrt(count)
-    integral = jnp.where((step.dt[0] > 0) & ~runs, jnp.nan, sums.integral)
+    integral = jnp.where(moves & ~runs, jnp.nan, sums.integral)
     return JointStep(sums.variance, integral, diffusion, scale, normal, score, log_weight)
 
 
@@ -151,7 +182,7 @@ def _shared_deviation(integral: Array, inputs: _Inputs) -> tuple[Array, Array]:
 
 
 def _substeps(
-    fixes_normals: bool, inputs: _Inputs, stream: Stream, count: Array, inverse_root: Array
+    fixes_normals: bool, inputs: _Inputs, stream: Stream, taken: _Range, inverse_root: Array
 ) -> tuple[_Sums, tuple[Array, Array]]:
     """Also the sums of Z and of U."""
     keys, angle = streams_of_assets(stream, len(inputs.rho)), inputs.rho[:, None]
@@ -159,36 +190,79 @@ def _substeps(
         lax.stop_gradient((inputs.root, inputs.rho)) if fixes_normals else (inputs.root, inputs.rho)
     )
     rho, s = _rotation(still_rho)
-    steps = Step(inputs.kappa, inputs.inflow, inputs.sigma, jnp.ones_like(inputs.rho), inputs.dt)
 
-    def add(index: Array, carry: tuple[_Sums, tuple]) -> tuple[_Sums, tuple]:
-        def advance(asset: tuple) -> Any:
-            return driven_transition(
-                replace(stream, key=asset[0]).at_step(2 * index + 1), *asset[1:]
-            )
+    def drawn(index: Array) -> _Normals:
+        z, u = lax.map(lambda key: _normals(stream, key, index), keys)
+        return _Normals(z, product(root, z), u)
 
-        (sums, totals), (z, u) = carry, lax.map(lambda key: _normals(stream, key, index), keys)
-        b = product(root, z)
-        end, integral, noise = lax.map(advance, (keys, steps, sums.variance, rho * b + s * u))
-        deviation, unshared = _shared_deviation(integral, inputs)
+    def added(carry: tuple, index: Array, normals: _Normals, dt: Array, moves: Any = None) -> tuple:
+        def advance(key: Any, step: Step, variance: Array, driver: Array) -> Transition:
+            own = replace(stream, key=key).at_step(2 * index + 1)
+            return driven_transition(own, step, variance, driver)
+
+        def still(_: Any, __: Step, variance: Array, ___: Array) -> Transition:
+            return Transition(variance, 0 * variance, 0 * variance)
+
+        (sums, totals), (z, b, u) = carry, normals
+        steps = Step(inputs.kappa, inputs.inflow, inputs.sigma, jnp.ones_like(inputs.rho), dt)
+        end, integral, noise = lax.map(
+            lambda x: advance(*x[1:]) if moves is None else lax.cond(x[0], advance, still, *x[1:]),
+            (moves, keys, steps, sums.variance, rho * b + s * u),
+        )
+        deviation, unshared = _shared_deviation(integral, inputs._replace(dt=dt))
         log_weight = None
         if fixes_normals:
             pull = product(inverse_root, z)
             turn = angle / jnp.where(s > 0, s, 1) * u * (b - pull)
             log_weight = pull * product(inputs.root, z) + turn
-        new = _Sums(
-            end, integral, noise, deviation * (s * b - rho * u), deviation, unshared, log_weight
-        )
-        return jax.tree.map(jnp.add, sums, new)._replace(variance=end), (
-            totals[0] + z,
-            totals[1] + u,
-        )
+        own_noise = deviation * (s * b - rho * u)
+        new = _Sums(end, integral, noise, own_noise, deviation, unshared, log_weight)
+        sums = jax.tree.map(jnp.add, sums, new)._replace(variance=end)
+        return sums, (totals[0] + z, totals[1] + u)
 
     zeros = jnp.zeros_like(inputs.variance)
-    start = _Sums(
-        inputs.variance, zeros, zeros, zeros, zeros, zeros, zeros if fixes_normals else None
+    start = (
+        _Sums._make([inputs.variance, *[zeros] * 5, zeros if fixes_normals else None]),
+        (zeros, zeros),
     )
-    return lax.fori_loop(0 * count, count, add, (start, (zeros, zeros)))
+    if taken.by_asset is None:
+        return lax.fori_loop(*taken[:2], lambda at, x: added(x, at, drawn(at), inputs.dt), start)
+    return _staggered(drawn, added, start, inputs, taken)
+
+
+def _staggered(drawn: Callable, added: Callable, start: tuple, inputs: Any, taken: Any) -> Any:
+    """Where a dividend makes one substep longer and its neighbour shorter, their normals are
+    rotated. They stay independent, and each Brownian motion keeps its change over the two."""
+    (begin, end), first, last = taken.by_asset, taken.begin - taken.reach, taken.end + taken.reach
+    nothing = _Normals(*[jnp.zeros_like(inputs.variance)] * 3)
+
+    def add(ahead: Array, carry: tuple) -> tuple:
+        (found, before, own), index = carry, ahead - 1
+        after = lax.cond((ahead >= 0) & (ahead < last), drawn, lambda _: nothing, ahead)
+
+        def take(found: tuple) -> tuple:
+            early = jnp.where(index == begin, inputs.first_excess, 0)
+            late = jnp.where(index == end - 1, inputs.last_excess, 0)
+            kept, (of_before, of_after) = (
+                _rotation_for(early + late)[0],
+                (_rotation_for(x)[1] for x in (early, late)),
+            )
+            normals = jax.tree.map(
+                lambda *x: materialize(of_before * x[0] + kept * x[1] + of_after * x[2]),
+                *(before, own, after),
+            )
+            moves = (begin <= index) & (index < end)
+            return added(found, index, normals, inputs.dt * (1 + early + late), moves)
+
+        return lax.cond(index >= taken.begin, take, lambda x: x, found), own, after
+
+    return lax.fori_loop(first, taken.end + 1, add, (start, nothing, nothing))[0]
+
+
+def _rotation_for(excess: Array) -> tuple[Array, Array]:
+    """The factors of a substep's own normal and its neighbour's, if it is longer by this share."""
+    longer, shorter = (safe_sqrt(1 + x)[:, None] for x in (excess, -excess))
+    return (longer + shorter) / 2, (longer - shorter) / 2
 
 
 def _tangent(

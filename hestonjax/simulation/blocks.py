@@ -45,7 +45,7 @@ class Layout(NamedTuple):
     on_cpu: bool
     is_stored: bool
     reverses: bool = False
-    """Whether reverse mode may run on it."""
+    """True if reverse mode may differentiate the run."""
     holds_tables: bool = False
 
     def for_paths(self, n_paths: int, most_lanes: float = np.inf) -> "Layout":
@@ -61,7 +61,7 @@ class Layout(NamedTuple):
         return layout if is_planned else layout.for_paths(self.n_paths or 1)
 
     def narrowed(self, values_per_path: int) -> "Layout":
-        """With smaller blocks, if each path holds so many values."""
+        """The layout with smaller blocks, if each path holds so many values."""
         most = max(SMALLEST_BLOCK, _MOST_VALUES[self.on_cpu] // values_per_path)
         return self if self.size <= most else self._replace(size=2 ** (most.bit_length() - 1))
 
@@ -108,13 +108,16 @@ def plan(n_paths: int, devices: Devices, is_stored: bool) -> Layout:
 
 
 def driven_lanes(n_paths: int, held_share: Any) -> int:
-    """For an estimate that the host drives. That share of its steps have their tables held."""
+    """The lanes of a block in an estimate that the host drives.
+
+    That share of its steps read tables that are summed in advance.
+    """
     is_wide = held_share < _SHARE_OF_HELD_STEPS and n_paths > _FEWEST_PATHS_FOR_IT
     return _WIDE_BLOCK if is_wide else _DRIVEN_BLOCK
 
 
 def stored_lanes(n_paths: int, n_times: int, held_share: Any) -> int:
-    """Likewise for stored paths."""
+    """The lanes of a block of stored paths."""
     if driven_lanes(n_paths, held_share) == _WIDE_BLOCK:
         return _WIDE_BLOCK
     if n_paths > _FEWEST_PATHS_FOR_IT and n_paths * n_times >= _LARGE_STORE:

@@ -85,7 +85,7 @@ class Refusal(NamedTuple):
 
 @dataclass(frozen=True)
 class Guards:
-    """Those of one request. Each fact about the model is found once."""
+    """The guards of one request. Each fact about the model is found once."""
 
     model: Any
     scheme: Scheme
@@ -194,7 +194,10 @@ class Guards:
         return refuse_derivative(dates, _NO_INFLOW, self._lacks_inflow)
 
     def on_step(self, time: Array, dt: Array, variance: Array) -> tuple[Model, Array, Array, Array]:
-        """From ``time``. The gradient of a whole state or model never raises for a tie."""
+        """Guards a step from ``time``.
+
+        The gradient of a whole state or model never raises for a tie.
+        """
         start, length = peek(time), peek(dt)
         ends = [peek(times) for times in _fewer(breakpoints(self.model))]
         at_start, at_end = (

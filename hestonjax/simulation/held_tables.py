@@ -33,7 +33,10 @@ _FEWEST_TRACED_STEPS = 32
 
 
 def common_betas(steps: Step, n_paths: Any) -> tuple[Any, Any]:
-    """Those to hold, and then NaN. Also the share of the steps that have one of the commonest."""
+    """The betas whose tables are worth summing in advance, and then NaN.
+
+    Also the share of the steps that have one of the commonest.
+    """
     xp, moving = namespace(*steps, n_paths), steps.dt > 0
     betas, count = beta_of(steps.kappa * steps.dt / 2), moving.sum(dtype=np.int32)
     # These quantiles meet any value that a quarter of the steps have.

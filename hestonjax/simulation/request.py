@@ -86,7 +86,7 @@ class Request(Generic[_Item]):
 
     @property
     def n_paths(self) -> Array:
-        """As a float, since 2^32 does not fit the type of a path number."""
+        """The number of paths as a float, since 2^32 does not fit the type of a path number."""
         return self.last_path.astype(float) + 1
 
     def dates(self) -> list[Array]:
@@ -110,7 +110,7 @@ class Request(Generic[_Item]):
         return replace(self, sobol_directions=found)
 
     def with_padded_items(self, items: tuple) -> Self:
-        """Its Sobol points stay those of its real dates."""
+        """The request with these items. Its Sobol points stay those of its real dates."""
         n_steps = count_steps(self.model, [item.dates for item in items])
         found = None if self.sobol_directions is None else padded(self.sobol_directions, n_steps)
         return replace(self, items=items, sobol_directions=found)

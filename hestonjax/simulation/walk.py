@@ -13,6 +13,7 @@ from hestonjax.dynamics.move import Move, StepTerms
 from hestonjax.dynamics.path_state import PathState
 from hestonjax.dynamics.variance import asset_move
 from hestonjax.models.basket import CheckedBasket
+from hestonjax.models.staggering import staggered
 from hestonjax.models.timeline import Timeline
 from hestonjax.sampling.uniforms import Stream
 from hestonjax.schemes.step import Scheme
@@ -57,17 +58,37 @@ def walk(
         state, record = observe(carry[1], move, position)
         return (move.variance, state), record
 
-    steps, readings = timeline.steps, timeline.readings
-    dt = steps.dt if steps.dt.ndim == 1 else steps.dt[:, 0]
+    dt = timeline.steps.dt if timeline.steps.dt.ndim == 1 else timeline.steps.dt[:, 0]
+    positions, is_needed = jnp.arange(len(dt), dtype=jnp.int32), None
+    if timeline.ends_at_a_dividend is not None:
+        timeline, is_needed = staggered(timeline)
+    steps, readings, start = timeline.steps, timeline.readings, (jnp.asarray(variance), state)
     growths = (timeline.rate - timeline.dividend) * steps.dt
     parts = timeline.jumps, timeline.drops, readings, timeline.others, timeline.substeps
     numbers = step_numbers(dt) if timeline.numbers is None else timeline.numbers
-    terms = StepTerms(steps, growths, *parts, jnp.cumsum(dt))
-    inputs = terms, numbers, jnp.arange(len(dt), dtype=jnp.int32)
+    inputs = StepTerms(steps, growths, *parts, timeline.pieces, jnp.cumsum(dt)), numbers, positions
+    if is_needed is not None:
+        return _over_needed_steps(advance, start, inputs, timeline, is_needed)
     has_idle_steps = readings is not None and readings.is_idle is not None
     body = skipping(lambda x: x[0].reading.is_idle, advance) if has_idle_steps else advance
-    (_, state), records = scan_steps(body, (jnp.asarray(variance), state), inputs, timeline)
+    (_, state), records = scan_steps(body, start, inputs, timeline)
     return state, records
+
+
+def _over_needed_steps(
+    advance: Callable, start: Any, inputs: Any, timeline: Timeline, is_needed: Array
+) -> tuple[Any, Any]:
+    """Those steps are moved to the front, since to skip another would copy every asset's state."""
+    order = jnp.argsort(~is_needed, stable=True)
+    last = _last_date(timeline) if timeline.n_real is None else timeline.n_real - 1
+    count = jnp.cumsum(is_needed, dtype=jnp.int32)[last]
+    scan = scan_live if timeline.n_real is None else scan_first
+    (_, state), records = scan(count, advance, start, jax.tree.map(lambda x: x[order], inputs))
+    return state, jax.tree.map(lambda x: x[jnp.argsort(order)], records)
+
+
+def _last_date(timeline: Timeline) -> Array:
+    return jnp.array([at.max() for at in timeline.positions]).max()
 
 
 def step_numbers(dt: Array) -> Array:
@@ -85,8 +106,7 @@ def scan_steps(
     n_real = None if timeline is None else timeline.n_real
     if timeline is not None and n_real is None and timeline.readings is not None:
         # A leverage may have hundreds of times after the last date.
-        last = jnp.array([at.max() for at in timeline.positions]).max()
-        return scan_live(last + 1, advance, start, inputs)
+        return scan_live(_last_date(timeline) + 1, advance, start, inputs)
     if n_real is None and len(jax.tree.leaves(inputs)[0]) > MOST_STORED_STEPS:
         advance = jax.checkpoint(advance, prevent_cse=False)
     return scan_first(n_real, advance, start, inputs)

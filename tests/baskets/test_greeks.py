@@ -71,8 +71,8 @@ def test_greeks_are_the_slopes_of_prices_and_a_users_digital_has_them_too():
         hj.Asian(strike=95.0, fixings=dates, kind="put"),
     ]
     own = hj.PathPayoff(lambda path: path.level[-1] > 92, dates)
-    *found, by_ratio = hj.greeks(KEY, RICH, [*book, own], 2**15)
-    assert by_ratio.d_weights is None and found[0].d_intensity.value[0] == 0
+    *found, by_differences = hj.greeks(KEY, RICH, [*book, own], 2**15)
+    assert found[0].d_intensity.value[0] == 0
 
     def check(name, slopes):
         for greeks, slope in zip(found, slopes, strict=True):
@@ -88,11 +88,10 @@ def test_greeks_are_the_slopes_of_prices_and_a_users_digital_has_them_too():
     for name, number, bump in [*cases, ("jump_mean", 1, 0.005), ("intensity", 1, 0.3)]:
         low, high = (values(moved(RICH, name, number, x)) for x in (-bump, bump))
         check(f"d_{name}", (high - low) / (2 * bump))
-        if name != "weights":
-            (value, stderr), (truth, error) = (
-                getattr(x, f"d_{name}") for x in (by_ratio, found[0])
-            )
-            assert np.all(abs(value - truth) <= 4 * np.hypot(stderr, error)), name
+        (value, stderr), (truth, error) = (
+            getattr(x, f"d_{name}") for x in (by_differences, found[0])
+        )
+        assert np.all(abs(value - truth) <= 4 * np.hypot(stderr, error)), name
     for number in (0, 1):
         low, middle, high = (values(moved(RICH, "spot", number, x)) for x in (-1.0, 0.0, 1.0))
         check("d2_spot", low + high - 2 * middle)

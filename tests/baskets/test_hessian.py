@@ -33,4 +33,4 @@ def test_a_bump_reproduces_the_greeks_of_smooth_inversion():
         return function(KEY, pair, call, 2000, hj.SmoothInversion())
 
     up, down = (run(hj.price, 0.5 + x).value for x in (1e-6, -1e-6))
-    assert run(hj.greeks, 0.5).d_sigma.value[0] == pytest.approx((up - down) / 2e-6, rel=1e-3)
+    assert run(hj.greeks, 0.5).d_sigma.value[0] == pytest.approx(float(up - down) / 2e-6, rel=1e-3)

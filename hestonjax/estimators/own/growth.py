@@ -1,4 +1,4 @@
-"""Whether a payoff grows into a tail of the spot that the run's paths cannot reach.
+"""Finds out if a payoff grows into a tail of the spot that the run's paths cannot reach.
 
 Its mean is then too low, and its standard error does not show it. Trial paths that soar or collapse
 give its power of growth, and the spot's moments bound the share of its mean that the run lacks. A
@@ -84,8 +84,8 @@ def growth_of(payoff: Payoff, assets: Market) -> Growth:
     spots, worths, powers, lacks, hedge_lacks = jax.vmap(trial)(group, ends, turns, signs)
 
     def with_holdings() -> Growth:
-        held = holdings(payoff, mean).reshape(mean.spot.size, -1)
-        hedges = jnp.dot(spots.reshape(len(spots), -1), held, precision="highest")
+        shares = holdings(payoff, mean).reshape(mean.spot.size, -1)
+        hedges = jnp.dot(spots.reshape(len(spots), -1), shares, precision="highest")
         misses = jnp.abs(worths - hedges).sum(axis=1) > 1e-3 * jnp.abs(worths).sum(axis=1).max()
         misses |= (powers > 0) & (powers * signs != 1)
         left = hedge_lacks.max(where=misses, initial=0)
@@ -112,7 +112,7 @@ def holdings(payoff: Payoff, mean: Fields) -> Array:
 
 
 def _ramp(dates: Array, ends: Array, last: Array, comes_back: Array) -> Array:
-    """From 0 to 1 between the dates at the ``ends``, of which -1 is today."""
+    """A ramp from 0 to 1 between the dates at the ``ends``, of which -1 is today."""
     start = jnp.where((ends[0] < 0) | (ends[0] == ends[1]), 0, dates[ends[0]])
     peak, end = dates[ends[1]], dates[last]
     rise = jnp.clip((dates - start) / jnp.where(peak > start, peak - start, jnp.inf), 0, 1)

@@ -45,7 +45,8 @@ class Scales(NamedTuple):
 
 
 def places_of(payoff: Payoff, inputs: Places) -> Places:
-    """From inputs of the contract's operations to places among the leaves of (Fields, Payoff)."""
+    """Turns inputs of the contract's operations into places among the leaves of (Fields,
+    Payoff)."""
     leaves, structure = jax.tree.flatten(payoff)
     numbered = jax.tree.unflatten(structure, range(INTEGRAL + 1, INTEGRAL + 1 + len(leaves)))
     named = {
