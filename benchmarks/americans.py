@@ -65,7 +65,9 @@ def sweep(count: int, n_paths: int, shortest: float = DAY, longest: float = 3.0)
     for number, market in enumerate(markets(count, shortest=shortest, longest=longest)):
         option = option_in(market, number)
         truth, error = oracle(market.model, option)
-        value, stderr = hj.price(jax.random.key(number), market.model, option, n_paths)
+        value, stderr = hj.price(
+            jax.random.key(number), market.model, option, n_paths, sampling="pseudo"
+        )
         yield Trial(market, option, value / truth - 1, stderr / value, error / truth)
 
 

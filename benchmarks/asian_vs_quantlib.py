@@ -88,7 +88,7 @@ def main() -> None:
 
     rows = [
         [*row, *(f"{seconds * 1e3:.2f} ({theirs / seconds:.0f}x)" for seconds in (plain, jitted))]
-        for *row, plain, jitted in map(time_to_target, ("pseudo", "sobol"))
+        for *row, plain, jitted in map(time_to_target, ("pseudo", "bridge"))
     ]
     header = ["sampling", "paths", "error", "ms", "ms under jit"]
     print_table(f"hestonjax after compilation, against {steps} steps a year", header, rows)

@@ -55,7 +55,7 @@ def dividends(n_paths: int = 2**13) -> None:
 
     def row(count: int) -> tuple:
         models = of_many(count), with_own_dividends(count)
-        jobs = [lambda x=x: hj.price(KEY, x, PUT, n_paths) for x in models]
+        jobs = [lambda x=x: hj.price(KEY, x, PUT, n_paths, sampling="pseudo") for x in models]
         return count, *(f"{x:.2f}" for x in best_times(jobs, 2))
 
     header = ("assets", "no dividends, s", "their own, s")
@@ -123,7 +123,10 @@ def speed(n_paths: int = 2**16) -> None:
     use_one_core()
 
     def against_qe(name: str) -> tuple:
-        jobs = [lambda x=x: hj.price(KEY, basket(name, "worst", x), PUT, n_paths) for x in OURS]
+        jobs = [
+            lambda x=x: hj.price(KEY, basket(name, "worst", x), PUT, n_paths, sampling="pseudo")
+            for x in OURS
+        ]
         jobs += [lambda x=x: by_qe(basket(name), x, n_paths) for x in QE]
         return name, *(f"{1e6 * x / n_paths:.1f}" for x in best_times(jobs, 3))
 

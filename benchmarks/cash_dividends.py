@@ -54,7 +54,9 @@ def sweep(cls: type, count: int, n_paths: int, longest: float = 10.0) -> Iterato
         market, kind = with_cash_dividends(market, number), KINDS[number % 2]
         option = cls(strike=strike_in(market, kind, number), maturity=market.maturity, kind=kind)
         truth, error = oracle(market.model, option)
-        value, stderr = hj.price(jax.random.key(number), market.model, option, n_paths)
+        value, stderr = hj.price(
+            jax.random.key(number), market.model, option, n_paths, sampling="pseudo"
+        )
         yield Trial(market, option, value / truth - 1, stderr / value, error / truth)
 
 

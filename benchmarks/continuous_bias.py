@@ -33,12 +33,14 @@ def rows(work: float) -> Iterator[list]:
         model = hj.Heston(spot=100.0, v0=0.04, theta=0.04, rate=0.03, **terms)
         side = {"upper" if barrier > 100 else "lower": barrier, "monitoring": "continuous"}
         product = hj.Barrier(strike=100.0, dates=[years], kind=kind, **side)
-        price = hj.price(jax.random.key(0), model, product, 2**16).value
+        price = hj.price(jax.random.key(0), model, product, 2**16, sampling="pseudo").value
         for steps in counts:
             dates = np.linspace(0, years, 2 * steps + 1)[1:]
             finer = hj.Barrier(strike=100.0, dates=dates, kind=kind, **side)
             with mock.patch.multiple(levels, **CHANGE):
-                change = hj.price(jax.random.key(steps), model, finer, work // (2 * steps))
+                change = hj.price(
+                    jax.random.key(steps), model, finer, work // (2 * steps), sampling="pseudo"
+                )
             found = "{:+.3%} ± {:.3%}".format(*(x / price for x in change))
             yield [*terms.values(), years, barrier, kind, f"{price:.2f}", steps, found]
 

@@ -19,7 +19,7 @@ import hestonjax as hj
 from benchmarks.harness import print_table
 from benchmarks.markets import log_uniform
 from hestonjax.pricing.fourier import has_fourier_price
-from hestonjax.simulation.request import SAMPLINGS
+from hestonjax.simulation.samplings import SAMPLINGS
 
 SCORES = np.array([-2.0, -1.0, 0.0, 1.0, 2.0])
 # No error bar can be honest about an event that a run hardly ever sees.

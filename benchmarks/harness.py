@@ -2,6 +2,8 @@
 
 import os
 import platform
+import re
+import sys
 import time
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
@@ -12,17 +14,24 @@ import jax
 os.environ.setdefault("HESTONJAX_CACHE_DIR", "")  # Or a first call would not show its compiling.
 
 
+def processor() -> str:
+    """The CPU's name, and whether it has 512-bit vectors."""
+    facts = Path("/proc/cpuinfo").read_text() if sys.platform == "linux" else ""
+    name = re.search(r"model name\s*: (.*)", facts)
+    return (name[1] if name else platform.machine()) + " with AVX-512" * ("avx512f" in facts)
+
+
 def use_all_cores() -> None:
     """Turn on float64. A plain call shares its work among the cores by itself."""
     jax.config.update("jax_enable_x64", True)
-    print(f"{os.cpu_count()} cores, JAX {jax.__version__}, {platform.machine()}")
+    print(f"{os.cpu_count()} cores, JAX {jax.__version__}, {processor()}")
 
 
 def use_one_core() -> None:
     """Turn on float64, and pin this process and its children to one core. It needs Linux."""
     os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
     jax.config.update("jax_enable_x64", True)
-    print(f"One core, JAX {jax.__version__}, {platform.machine()}")
+    print(f"One core, JAX {jax.__version__}, {processor()}")
 
 
 def first_call_time(function: Callable[[], Any]) -> float:

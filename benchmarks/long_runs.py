@@ -25,7 +25,7 @@ def compare(value: Any, stderr: Any, truth: float, truth_error: float = 0.0) -> 
 def run(model: hj.Heston, product: Any, n_paths: int, scheme: Any, double: bool, seed: int) -> Any:
     with jax.enable_x64(double):
         key = jax.random.key(seed)
-        return jax.device_get(hj.price(key, model, product, n_paths, scheme))
+        return jax.device_get(hj.price(key, model, product, n_paths, scheme, sampling="pseudo"))
 
 
 def billion_rows() -> Iterator[list[Any]]:

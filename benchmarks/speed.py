@@ -35,7 +35,7 @@ def stepped_call(steps: int, n_paths: int = DAILY_PATHS) -> Callable:
 
 
 def _pricing(*arguments: Any) -> Callable:
-    return functools.partial(hj.price, jax.random.key(0), *arguments)
+    return functools.partial(hj.price, jax.random.key(0), *arguments, sampling="pseudo")
 
 
 def first_calls() -> None:

@@ -35,7 +35,7 @@ def in_a_scan(lanes: int, steps: int) -> Callable[[], hj.State]:
 
 def cost_rows() -> Iterator[list]:
     def priced(model: hj.Heston, scheme: object = None) -> Callable[[], hj.Estimate]:
-        return lambda: hj.price(KEY, model, CALL, PATHS, scheme or hj.TiltedInversion())
+        return lambda: hj.price(KEY, model, CALL, PATHS, scheme or hj.TiltedInversion(), "pseudo")
 
     gradient = jax.jit(jax.value_and_grad(lambda model: priced(model, SMOOTH)().value))
     jumps = functools.partial(hj.Bates, **vars(MODEL), jump_mean=-0.1, jump_std=0.15)
@@ -65,7 +65,9 @@ def noise_rows() -> Iterator[list]:
 
     for sigma in (0.3, 0.05, 0.001):
         model = dataclasses.replace(MODEL, sigma=sigma)
-        noise = both(lambda x, m=model: 256 * hj.greeks(KEY, m, CALL, 2**16, x).d_sigma.stderr)
+        noise = both(
+            lambda x, m=model: 256 * hj.greeks(KEY, m, CALL, 2**16, x, "pseudo").d_sigma.stderr
+        )
         yield [f"noise of `d_sigma` a path, at sigma = {sigma}", *noise]
     for name, model, product in (
         ("Case 1", CASES[1].model, hj.European(strike=100.0, maturity=10.0)),
@@ -83,7 +85,7 @@ def noise_rows() -> Iterator[list]:
 
 def report_long_run() -> None:
     call = hj.European(strike=100.0, maturity=10.0)
-    value, error = hj.price(KEY, CASES[1].model, call, 10**8, SMOOTH)
+    value, error = hj.price(KEY, CASES[1].model, call, 10**8, SMOOTH, sampling="pseudo")
     print(f"\nCase 1 at 1e8 paths: {value:.5f} ± {error:.5f}, against 13.08467")
 
 

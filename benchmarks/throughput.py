@@ -23,7 +23,7 @@ def rows(n_paths: int, precisions: list[bool]) -> Iterator[list[str]]:
     model, maturity = CASES[4]
     call = hj.European(strike=100.0, maturity=maturity)
     for scheme in SCHEMES:
-        job = functools.partial(hj.price, jax.random.key(0), model, call, n_paths, scheme)
+        job = functools.partial(hj.price, jax.random.key(0), model, call, n_paths, scheme, "pseudo")
         cells = [f"`{scheme}`"]
         for double in precisions:
             with jax.enable_x64(double):

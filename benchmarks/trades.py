@@ -64,7 +64,10 @@ def cost() -> None:
 
     def rows(n_dates: int, n_paths: int):
         for form, trades in _trades(n_dates).items():
-            jobs = [lambda x=x: hj.greeks(jax.random.key(0), MODEL, x, n_paths) for x in trades]
+            jobs = [
+                lambda x=x: hj.greeks(jax.random.key(0), MODEL, x, n_paths, sampling="pseudo")
+                for x in trades
+            ]
             firsts, times = list(map(first_call_time, jobs)), best_times(jobs, 3)
             compiling = (f"{first - x:.0f}" for first, x in zip(firsts, times, strict=True))
             running = (f"{x:.2f}" for x in times)

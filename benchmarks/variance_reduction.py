@@ -9,7 +9,7 @@ import numpy as np
 import hestonjax as hj
 from benchmarks.harness import best_time, print_table, use_all_cores
 from hestonjax.models.cases import ASIAN_CASE, CASES
-from hestonjax.simulation.request import SAMPLINGS
+from hestonjax.simulation.samplings import SAMPLINGS
 
 PATHS = 2**20
 KEYS = 16

@@ -111,7 +111,7 @@ def first_calls() -> dict[str, float]:
 
 
 def compiled_calls() -> dict[str, float]:
-    """The best times of calls that have compiled, and the peak memory of the process."""
+    """The best times of compiled calls, and the peak memory. A run takes the paths of before."""
     jax.config.update("jax_enable_x64", True)
     call, daily = products()["a European"], hj.Barrier(strike=100.0, dates=DAYS, upper=130.0)
     jobs = {
@@ -123,7 +123,12 @@ def compiled_calls() -> dict[str, float]:
         "a long run of Greeks": (2, hj.greeks, daily, 17_000),
     }
     found = {
-        f"{job}: {name}": min(seconds(function, KEY, model, *terms) for _ in range(repeats))
+        f"{job}: {name}": min(
+            seconds(
+                function, KEY, model, *terms, hj.TiltedInversion(), *["pseudo"] * ("run" in job)
+            )
+            for _ in range(repeats)
+        )
         for name, model in [*models(0.03).items()][::2]
         for job, (repeats, function, *terms) in jobs.items()
     }

@@ -5,12 +5,15 @@ import os
 import sys
 from pathlib import Path
 
+import numpy as np
+
 from tablegen import archive, cells, sum_tables, surface_errors, surface_tables
 from tablegen.cell_tables import RECIPES, finest
+from tablegen.recorded_tables import RECORDED
 from tablegen.runner import Runner
 from tablegen.surfaces import SURFACES
 
-_TABLES = ("sums", *SURFACES)
+_TABLES = (*RECORDED, "sums", *SURFACES)
 _POINTS = 3000
 
 
@@ -41,6 +44,9 @@ def main(arguments: list[str] | None = None) -> int:
 
 
 def _rebuild(name: str, runner: Runner, refit: bool) -> None:
+    if name in RECORDED:
+        archive.write(archive.SHIPPED / f"{name}.npz", RECORDED[name]())
+        return
     if name == "sums":
         archive.write(archive.SHIPPED / "sums.npz", sum_tables.build(runner))
         return
@@ -57,7 +63,11 @@ def _rebuild(name: str, runner: Runner, refit: bool) -> None:
 
 
 def _check(name: str, runner: Runner) -> bool:
-    if name == "sums":
+    if name in RECORDED:
+        shipped = archive.read(archive.SHIPPED / f"{name}.npz")
+        gaps = (np.abs(x / 1.0 - shipped[part]).max() for part, x in RECORDED[name]().items())
+        results = {name: (float(max(gaps)), 1e-6)}
+    elif name == "sums":
         results = sum_tables.check(runner)
     else:
         results = {name: (surface_errors.measure(name, _POINTS, 1), surface_errors.BOUNDS[name])}

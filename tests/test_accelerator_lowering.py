@@ -2,12 +2,15 @@
 
 import math
 import re
+from dataclasses import replace
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import hestonjax as hj
+from hestonjax.autodiff import sealing
 from hestonjax.execution import compiling
 from hestonjax.models.cases import CASES
 from hestonjax.pricing import driver
@@ -176,6 +179,51 @@ def test_our_own_programs_carry_no_table(monkeypatch):
     with pytest.raises(StopIteration):
         hj.price(jax.random.key(0), SPX, hj.European(strike=100.0, maturity=1.0), 10**6)
     assert len(sizes) == 3 and sum(sizes) < 2**20
+
+
+JUMPY = hj.Bates(**vars(CASES[4].model), intensity=1.0, jump_mean=-0.1, jump_std=0.1)
+PRICES = 100 * np.exp(0.01 * np.sin(np.arange(20.0) ** 2))
+CALLS = hj.European(strike=[90.0, 100.0], maturity=1.0)
+IN_COMPLEX_NUMBERS = {
+    "fourier_price": lambda x: hj.fourier_price(x, CALLS),
+    "in a batch": lambda x: jax.vmap(lambda v0: hj.fourier_price(replace(x, v0=v0), CALLS))(
+        x.v0 * np.array([0.01, 1.0])
+    ),
+    "its gradient": jax.grad(lambda x: hj.fourier_price(x, CALLS).sum()),
+    "log_likelihood": lambda x: hj.log_likelihood(x, PRICES),
+    "its score": jax.grad(lambda x: hj.log_likelihood(x, PRICES)),
+    "an Asian": lambda x: hj.price(jax.random.key(0), x, ASIAN, 64),
+}
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(x, marks=[pytest.mark.slow, pytest.mark.exhaustive] * (at % 3 > 0))
+        for at, x in enumerate(IN_COMPLEX_NUMBERS)
+    ],
+)
+def test_a_tpu_gets_the_same_numbers_with_no_complex128(name, monkeypatch):
+    function = IN_COMPLEX_NUMBERS[name]
+    usual = jax.tree.leaves(function(JUMPY))
+    monkeypatch.setattr(sealing, "lacks_complex128", lambda: True)
+    monkeypatch.setattr(jax_internals, "lowers_for_tpu", lambda _: True)
+    sealing._jitted_bind.clear_cache()  # Its traces have derivatives that were taken in the open.
+    lowered = jax.jit(lambda model: function(model)).lower(JUMPY)
+    sealing._jitted_bind.clear_cache()
+    assert "complex<f64>" not in lowered.as_text()
+    for found, expected in zip(jax.tree.leaves(lowered.compile()(JUMPY)), usual, strict=True):
+        assert_close(found, expected, rtol=1e-7, atol=1e-10)
+
+
+def test_an_export_for_a_tpu_and_a_plain_call_on_one_have_no_complex128(monkeypatch):
+    function = IN_COMPLEX_NUMBERS["fourier_price"]
+    exported = jax.export.export(jax.jit(lambda x: function(x)), platforms=["tpu"])(JUMPY)
+    assert "complex<f64>" not in exported.mlir_module()
+    monkeypatch.setattr(compiling, "lacks_complex128", lambda: True)
+    lowered = compiling.lowered(lambda x: jnp.exp(1j * x).real, np.ones(2))
+    assert "complex" not in lowered.as_text()
+    assert_close(lowered.compile()([np.ones(2)]), np.cos(np.ones(2)))
 
 
 def assert_lowers(function, model):

@@ -21,7 +21,13 @@ def batches(
 ) -> Iterator[tuple[float, float, float]]:
     """The seconds, estimate and standard error after each further batch. Compiling is not timed."""
     run = functools.partial(
-        hj.price, model=model, product=product, n_paths=size, scheme=scheme, devices=jax.devices()
+        hj.price,
+        model=model,
+        product=product,
+        n_paths=size,
+        scheme=scheme,
+        sampling="pseudo",
+        devices=jax.devices(),
     )
     jax.block_until_ready(run(jax.random.key(0)))
     estimates, seconds = [], 0.0
@@ -129,6 +135,7 @@ def double_no_touch(study: Study) -> None:
                     product=product,
                     n_paths=study.barrier_paths,
                     scheme=scheme,
+                    sampling="pseudo",
                     devices=jax.devices(),
                 )
                 compiled = jax.jit(run).lower(key).compile()

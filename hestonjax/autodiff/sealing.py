@@ -32,7 +32,8 @@ from hestonjax.execution.compiling import is_immediate, lowered, programs_for
 from hestonjax.support import jax_internals as internals
 from hestonjax.support import meshes
 from hestonjax.support.checks import is_double_precision, peek_tree
-from hestonjax.support.placement import default_device
+from hestonjax.support.placement import default_device, lacks_complex128
+from hestonjax.support.real_pairs import in_real_pairs
 
 
 def call_kernel(kernel: Kernel, argument: Any, lanes: int = 1, inner: bool = False) -> Any:
@@ -97,8 +98,9 @@ def _lower(context: Any, *operands: Any, program: Program, jaxpr: Any) -> Any:
     on_cpu = internals.lowers_for_cpu(context)
     if (isinstance(program, Mapped) or program.call.kernel.plan) and on_cpu != program.call.on_cpu:
         jaxpr, _ = _trace(program.changed(on_cpu=on_cpu), jaxpr.in_avals)
+    rewrite = in_real_pairs if program.call.double and internals.lowers_for_tpu(context) else None
     with _plain_setting(program):
-        return internals.lowered_jaxpr(context, jaxpr, operands)
+        return internals.lowered_jaxpr(context, jaxpr, operands, rewrite)
 
 
 def _types(*operands: Any, program: Program, jaxpr: Any) -> tuple[list, Any]:
@@ -179,8 +181,8 @@ def _along(jacobians: list[Array], wholes: list[Array], shifts: list[Array]) -> 
 
 def _push_forward(program: Program, primals: list, moves: dict[int, Array]) -> tuple[list, list]:
     moving, tangents = tuple(moves), list(moves.values())
-    if meshes.mesh_of(*primals, *tangents).empty:
-        # Off a mesh JAX can do it in the open, which saves a pass.
+    if meshes.mesh_of(*primals, *tangents).empty and not lacks_complex128():
+        # JAX can then do it in the open, which saves a pass.
         with _plain_setting(program):
             results, changes = programs.push_forward(program, primals, moving, tangents)
     else:

@@ -24,6 +24,7 @@ from hestonjax.io.files.model_file import model_file
 from hestonjax.io.files.whole_files import check_writable, replacing
 from hestonjax.models.parameters import has_leverage
 from hestonjax.pricing.fourier import has_fourier_price
+from hestonjax.simulation.samplings import default_sampling
 
 _DEFAULT_STEPS = 100
 
@@ -151,8 +152,18 @@ def basket(options: Namespace) -> None:
 
 
 def check(options: Namespace) -> None:
-    device = jax.devices()[0]
+    device, are_right = jax.devices()[0], []
     n_paths = options.paths or 2 ** (20 if device.platform == "cpu" else 24)
+    for double in (False,) if options.float32 else (False, True):
+        with jax.enable_x64(double):
+            are_right.append(_is_right(device, n_paths))
+        print()
+    if not all(are_right):
+        raise ArithmeticError("this device gave a wrong number")
+
+
+def _is_right(device: Any, n_paths: int) -> bool:
+    """Prints the device's times and checks in the working precision."""
     print(
         f"{device.device_kind}, JAX {jax.__version__}, {jnp.result_type(float)}, {n_paths:,} paths"
     )
@@ -163,8 +174,7 @@ def check(options: Namespace) -> None:
     checks, found, holds = zip(*self_check.accuracy(n_paths), strict=True)
     print()
     _print_columns({"check": checks, "found": found, "": ["ok" if x else "WRONG" for x in holds]})
-    if not all(holds):
-        raise ArithmeticError("this device gave a wrong number")
+    return all(holds)
 
 
 def _estimate(estimator: Callable[..., Any], options: Namespace) -> tuple[Any, Any, Any]:
@@ -173,6 +183,8 @@ def _estimate(estimator: Callable[..., Any], options: Namespace) -> tuple[Any, A
     key, product = choices.key_from(options), choices.product_from(options, model)
     if options.paths < 2:
         raise ValueError(f"--paths must be at least 2 for a standard error, got {options.paths}")
+    if options.sampling is None:  # So that the report names it.
+        options.sampling = default_sampling(scheme, options.paths)
     arguments = (key, model, product, options.paths, scheme, options.sampling, devices())
     result = compute(lambda: estimator(*arguments, tolerance=options.tolerance))
     if has_leverage(model) and hasattr(result, "d_sigma") and np.isnan(result.d_sigma.value).any():

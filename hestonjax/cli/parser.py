@@ -52,7 +52,7 @@ def build_parser() -> argparse.ArgumentParser:
         _add_model(command)
         _add_product(command)
         run = _add_run(command, paths=1_000_000)
-        run.add_argument("--sampling", choices=SAMPLINGS, default="pseudo")
+        run.add_argument("--sampling", choices=SAMPLINGS, help="default: the quietest that serves")
         run.add_argument(
             "--tolerance", type=float, help="stop at this standard error; --paths is then the most"
         )
@@ -67,7 +67,7 @@ def build_parser() -> argparse.ArgumentParser:
     _add_basket(basket).add_argument("--steps-per-year", type=_whole, help="default: 16")
     check = commands.add_parser("check", help="check this machine's accuracy, and time it")
     check.add_argument("--paths", type=_whole, help="default: 2^20 on a CPU, else 2^24")
-    check.add_argument("--float32", action="store_true", help="a TPU needs this")
+    check.add_argument("--float32", action="store_true", help="leave float64 out, as suits a TPU")
     for command in commands.choices.values():
         command.add_argument(
             "--no-cache", action="store_true", help="neither read nor keep compiled programs"

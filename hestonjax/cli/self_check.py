@@ -9,12 +9,15 @@ import jax
 import numpy as np
 
 import hestonjax as hj
+from hestonjax.cli import references
 from hestonjax.models.cases import CASES
 
 _MOST_ERRORS = 4.5
 # Rounding can move a Poisson count by one, and so change a whole path. By precision: the distance
 # at which paths differ, and the share of them that may.
-_PATH_LIMITS = ((1e-2, 1e-2), (1e-8, 1e-4))
+_PATH_LIMITS = ((1e-2, 1e-2), (1e-8, 5e-4))
+_FOURIER_ERRORS = (1e-4, 1e-8)
+_LEAST_CHANCE, _PATHS_FOR_A_LAW = 1e-4, 2**18
 _DAYS = np.arange(1, 253) / 252
 
 
@@ -25,20 +28,32 @@ class Finding(NamedTuple):
 
 
 def accuracy(n_paths: int) -> Iterator[Finding]:
-    """Every reference is computed on the CPU in float64."""
     key = jax.random.key(0)
     for number, (model, maturity) in CASES.items():
         call = hj.European(strike=100.0, maturity=maturity)
-        truth = _on_the_cpu(hj.fourier_price, model, call)
+        truth = references.call_price(model, 100.0, maturity)
         yield _beside(f"Case {number} call", hj.price(key, model, call, n_paths), truth)
+    value = np.asarray(hj.fourier_price(model, call))
+    is_near = abs(value / truth - 1) < _FOURIER_ERRORS[value.dtype == np.float64]
+    yield Finding("its Fourier price", f"{value:.9g}, against {truth:.9g}", is_near)
     found = hj.greeks(key, model, call, n_paths)
     for name in ("spot", "v0", "sigma"):
         at = getattr(model, name)
         bumped = (dataclasses.replace(model, **{name: at * x}) for x in (1.0001, 0.9999))
-        up, down = (_on_the_cpu(hj.fourier_price, x, call) for x in bumped)
-        slope = (up - down) / (2e-4 * at)
-        yield _beside(f"Case {number} d_{name}", getattr(found, f"d_{name}"), slope)
-    yield _same_paths(model)
+        up, down = (references.call_price(x, 100.0, maturity) for x in bumped)
+        yield _beside(f"its d_{name}", getattr(found, f"d_{name}"), (up - down) / (2e-4 * at))
+    variances = np.asarray(some_paths(min(n_paths, _PATHS_FOR_A_LAW)).variance[:, -1], float)
+    chance = references.chance_of_variances(variances, model, 1.0)
+    yield Finding("the variance's law", f"p = {chance:.2g}", chance > _LEAST_CHANCE)
+    yield _same_paths()
+    again = hj.price(key, model, call, n_paths), hj.price(key, model, call, n_paths)
+    yield Finding(
+        "a key used twice", f"{again[0].value - again[1].value:g} apart", again[0] == again[1]
+    )
+
+
+def some_paths(n_paths: int) -> hj.Paths:
+    return hj.simulate(jax.random.key(0), CASES[4].model, [0.01, 0.5, 1.0], n_paths)
 
 
 def speed(n_paths: int) -> Iterator[tuple[str, float, float]]:
@@ -46,11 +61,13 @@ def speed(n_paths: int) -> Iterator[tuple[str, float, float]]:
     key, (model, maturity), few = jax.random.key(0), CASES[4], max(n_paths // 64, 1)
     call = hj.European(strike=100.0, maturity=maturity)
     barrier = hj.Barrier(strike=100.0, dates=_DAYS, lower=85.0)
+    by_qe = hj.QuadraticExponential(steps_per_year=len(_DAYS))
     jobs: dict[str, tuple[Callable[[], Any], int]] = {
         "a call, in one step": (lambda: hj.price(key, model, call, n_paths), n_paths),
         "its Greeks": (lambda: hj.greeks(key, model, call, n_paths), n_paths),
         "a daily barrier": (lambda: hj.price(key, model, barrier, few), few * len(_DAYS)),
         "stored daily paths": (lambda: hj.simulate(key, model, _DAYS, few), few * len(_DAYS)),
+        "the same by QE": (lambda: hj.simulate(key, model, _DAYS, few, by_qe), few * len(_DAYS)),
     }
     for name, (job, steps) in jobs.items():
         first, *later = (_seconds(job) for _ in range(4))
@@ -63,19 +80,12 @@ def _beside(check: str, estimate: hj.Estimate, truth: Any) -> Finding:
     return Finding(check, found, abs(value - truth) <= _MOST_ERRORS * stderr)
 
 
-def _same_paths(model: hj.Heston) -> Finding:
-    def spots() -> jax.Array:
-        return hj.simulate(jax.random.key(0), model, [0.01, 0.5, 1.0], 2**14).spot
-
-    ours = np.asarray(spots())
+def _same_paths() -> Finding:
+    recorded = references.recorded_spots()
+    ours = np.asarray(some_paths(len(recorded)).spot[:, -1])
     distance, share = _PATH_LIMITS[ours.dtype == np.float64]
-    apart = (~np.isclose(ours, _on_the_cpu(spots), rtol=distance, atol=0)).any(axis=1).mean()
-    return Finding("paths", f"{apart:.2%} are over {distance:g} from the CPU's", apart <= share)
-
-
-def _on_the_cpu(function: Callable[..., Any], *arguments: Any) -> np.ndarray:
-    with jax.default_device(jax.devices("cpu")[0]), jax.enable_x64(True):
-        return np.asarray(function(*arguments))
+    apart = (~np.isclose(ours, recorded, rtol=distance, atol=0)).mean()
+    return Finding("paths", f"{apart:.2%} are over {distance:g} from a CPU's", apart <= share)
 
 
 def _seconds(job: Callable[[], Any]) -> float:

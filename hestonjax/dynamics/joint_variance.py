@@ -21,7 +21,8 @@ from hestonjax.models.basket import CheckedBasket
 from hestonjax.models.correlation import product
 from hestonjax.sampling.normal import normal_quantile
 from hestonjax.sampling.uniforms import JUMP_SLOTS, Stream
-from hestonjax.schemes.joint_step import JointStep, Roots, joint_step, streams_of_assets
+from hestonjax.schemes.joint_step import JointStep, Roots, joint_step
+from hestonjax.schemes.substeps import streams_of_assets
 from hestonjax.support.elementary import safe_sqrt
 
 

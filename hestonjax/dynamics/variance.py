@@ -1,6 +1,7 @@
 """The variance of one asset, which a scheme advances."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -10,11 +11,14 @@ from jax import Array, lax
 from hestonjax.dynamics.leg import Leg
 from hestonjax.dynamics.move import Increment, StepTerms
 from hestonjax.models.timeline import Step
-from hestonjax.sampling.normal import normal_quantile
+from hestonjax.sampling.brownian_bridge import split
+from hestonjax.sampling.normal import normal_quantile, normal_uniform
+from hestonjax.sampling.strata import StratifiedStream
 from hestonjax.sampling.uniforms import Slot, Stream
 from hestonjax.schemes.derivative_rule import replayed_transition
-from hestonjax.schemes.step import Scheme, Transition
-from hestonjax.support.elementary import safe_sqrt
+from hestonjax.schemes.exact_step import Scales
+from hestonjax.schemes.step import Scheme, Transition, is_continuous
+from hestonjax.support.elementary import safe_ratio, safe_sqrt
 from hestonjax.support.fusion import materialize
 from hestonjax.support.loops import entry
 
@@ -70,17 +74,47 @@ def asset_move(
     moving, step = terms.step.dt > 0, harmless(terms.step)
     still = Transition(variance, jnp.zeros_like(variance), jnp.zeros_like(variance))
     if stream.recording is None:
-        stream = stream.drawing(getattr(scheme, "_slots", 0))
+        stream = drawn_for(scheme, stream, step, variance)
         transition = lax.cond(
             moving, lambda: scheme._advance(stream, step, variance), lambda: still
         )
-        uniform = stream.uniform(Slot.SPOT)
+        uniform, normal = noise_of_the_spot(stream)
     else:
         first_row, rows = stream.recording
-        uniform, recorded = entry(rows, first_row + position)
+        (uniform, normal), recorded = entry(rows, first_row + position)
         moved = replayed_transition(step, variance, recorded)
         transition = jax.tree.map(lambda *both: jnp.where(moving, *both), moved, still)
-    return AssetMove(terms, stream, transition, uniform, normal_quantile(uniform))
+    return AssetMove(terms, stream, transition, uniform, normal)
+
+
+def drawn_for(scheme: Scheme, stream: Stream, step: Step, variance: Array) -> Stream:
+    """The stream with the step's uniforms drawn.
+
+    A bridge gives the normal of the variance's Brownian motion. The count and the gamma variable
+    share it as they share the step's variance. Given the past, their scores stay independent.
+    """
+    slots = getattr(scheme, "_slots", 0)
+    if not isinstance(stream, StratifiedStream):
+        return stream.drawing(slots)
+    share: Any = 1.0  # The smooth step's uniforms must not follow the parameters.
+    if not is_continuous(scheme):
+        scales, variance = lax.stop_gradient((Scales.of(step), variance))
+        of_count, of_inflow = variance * jnp.exp(-2 * scales.b), scales.c * scales.h
+        share = jnp.clip(safe_ratio(of_count, 2 * of_count + of_inflow), 0, 1)
+    # In a lone step, the count's jumps are best left along an axis.
+    share = jnp.where(stream.n_steps > 1, share, 0).astype(variance.dtype)
+    (driver, of_spot), (own, *others) = stream.motions, stream.own_uniforms(slots)
+    count, gamma = materialize(split(driver, materialize(normal_quantile(own)), share))
+    uniforms = materialize([normal_uniform(x) for x in (gamma, of_spot, count)])
+    return replace(stream, drawn=[*uniforms, *others])
+
+
+def noise_of_the_spot(stream: Stream) -> tuple[Array, Array]:
+    """The uniform and the normal of a stream that is drawn."""
+    uniform = stream.uniform(Slot.SPOT)
+    if isinstance(stream, StratifiedStream):
+        return uniform, stream.motions[1]
+    return uniform, normal_quantile(uniform)
 
 
 def harmless(step: Step) -> Step:

@@ -204,7 +204,9 @@ class SurvivingBarrier(_Surviving[BarrierContract]):
 
     def known(self, market: Market) -> Known:
         if self.n_parts == 1:
-            return barrier_controls(self.contract, market)
+            # A path that only just reaches a far strike pays about half a deviation.
+            known = barrier_controls(self.contract, market)
+            return known._replace(rare=known.rare + market.rare_payoff(self.contract.strike) / 4)
         terms, forward, tails = self.contract, market.forwards[-1], market.tails
         offset = forward * terms.is_call - forward * is_unbounded(terms)
         trust = tails.trust(tails.spread(whole=True))

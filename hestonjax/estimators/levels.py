@@ -13,6 +13,7 @@ from jax import Array
 
 from hestonjax.estimators.corridor import Corridor
 from hestonjax.estimators.time_grid import GOLDEN, OnTimeGrid
+from hestonjax.simulation.samplings import USUAL_GAIN
 from hestonjax.support.checks import namespace
 from hestonjax.support.records import STATIC
 
@@ -48,7 +49,8 @@ class Levelled(OnTimeGrid[Corridor]):
         """Levels add up only if every fourth date of a path has the law of a coarser path."""
         if not is_exact or n_paths < _FEWEST_PATHS:
             return replace(self, levels=0)
-        levels, need = _USUAL_LEVELS, n_paths * self.steps**2 // _WORTH_A_FINER_LEVEL
+        worth = n_paths * (USUAL_GAIN if sampling == "bridge" else 1)
+        levels, need = _USUAL_LEVELS, worth * self.steps**2 // _WORTH_A_FINER_LEVEL
         while need and levels < _MOST_LEVELS and sampling != "sobol":  # It has too few dimensions.
             levels, need = levels + 1, need // 64
         return replace(self, levels=levels)

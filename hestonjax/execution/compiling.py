@@ -11,20 +11,14 @@ from hestonjax.execution import cache, digests, memory_maps, workers
 from hestonjax.support import progress
 from hestonjax.support.checks import is_known
 from hestonjax.support.jax_internals import is_staging
-from hestonjax.support.placement import default_device
+from hestonjax.support.placement import default_device, lacks_complex128
+from hestonjax.support.real_pairs import in_real_pairs
 
 
 class Brief(NamedTuple):
     """A program that runs for so short a time that compiling it soon matters more."""
 
     program: jax.stages.Lowered
-
-    def compile(self) -> jax.stages.Compiled:
-        """XLA's older code generator takes about half as long. Its wide loops are slower."""
-        options: dict[str, Any] = {"xla_backend_optimization_level": 1}
-        if jax.__version_info__ < (0, 11):  # Later ones lack it.
-            options["xla_cpu_use_fusion_emitters"] = False
-        return self.program.compile(options if default_device().platform == "cpu" else None)
 
 
 Build = Callable[[Any, Any], Iterable[jax.stages.Lowered | Brief]]
@@ -61,7 +55,9 @@ def lowered(
     def program(leaves: Sequence, *others: Any) -> Any:
         return function(jax.tree.unflatten(structure, leaves), *others)
 
-    return jax.jit(program, **options).lower(types, *others)
+    return jax.jit(in_real_pairs(program) if lacks_complex128() else program, **options).lower(
+        types, *others
+    )
 
 
 def _type_of(x: Any) -> tuple:
@@ -98,5 +94,16 @@ def _compile(build: Build, setting: Hashable, structure: Any, types: tuple) -> l
     canonical = functools.partial(jax.dtypes.canonicalize_dtype, allow_extended_dtype=True)
     argument = structure.unflatten(jax.ShapeDtypeStruct(x, canonical(dtype)) for x, dtype in types)
     with jax.numpy_dtype_promotion("standard"):
-        futures = [workers.in_the_background(x.compile) for x in build(setting, argument)]
+        futures = [workers.in_the_background(_compiler(x)) for x in build(setting, argument)]
     return [future.result() for future in futures]
+
+
+def _compiler(program: jax.stages.Lowered | Brief) -> Callable[[], jax.stages.Compiled]:
+    # XLA stops at 256 bits, where AVX-512 takes a quarter off a step.
+    options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
+    if isinstance(program, Brief):
+        program, options = program.program, {"xla_backend_optimization_level": 1}
+        if jax.__version_info__ < (0, 11):  # Later ones lack this older, sooner code generator.
+            options["xla_cpu_use_fusion_emitters"] = False
+    is_cpu = default_device().platform == "cpu"
+    return functools.partial(program.compile, options if is_cpu else None)

@@ -19,14 +19,16 @@ from hestonjax.models.parameters import values_of
 from hestonjax.support.checks import namespace
 
 _SIZE, _POWER, _CLOSEST, _OF_REVERSION = 0.0045, 0.6, 0.005, 4
+_HALVES_THE_GAIN = 5
 # A variance that lives at 0 would ask for any number, and adds next to nothing to a price.
 _MOST_A_YEAR, _MOST_IN_A_SHORT_TIME = 4096, 256
 
 
-def steps_per_year_for(basket: CheckedBasket, times: Array, n_paths: Any) -> Array:
+def steps_per_year_for(basket: CheckedBasket, times: Array, n_paths: Any, gain: float = 1) -> Array:
     """For the steps that end at the ``times``: the basket's own number, doubled as often as needed.
 
-    Doubling keeps the paths the same over wide ranges of the model.
+    Doubling keeps the paths the same over wide ranges of the model. Each path is worth ``gain``
+    independent ones if the variance keeps still, and fewer as it grows restless.
     """
     xp = namespace(*jax.tree.leaves((basket, times, n_paths)))
 
@@ -39,6 +41,7 @@ def steps_per_year_for(basket: CheckedBasket, times: Array, n_paths: Any) -> Arr
     kappa, theta = extreme("kappa", xp.max), extreme("theta", xp.min)
     variance = theta + (extreme("v0", xp.min) - theta) / (1 + kappa * times / 2)
     restlessness = extreme("sigma", xp.max) ** 2 / xp.maximum(variance, 1e-12)
+    errors = errors * xp.sqrt(1 + (gain - 1) / (1 + restlessness * times / _HALVES_THE_GAIN))
     wanted = xp.maximum(
         errors * restlessness * (0.5 + 1 / (1 + restlessness * times)),
         kappa * xp.cbrt(_OF_REVERSION * errors),

@@ -87,7 +87,7 @@ def staggered(timeline: Timeline) -> tuple[Timeline, Array]:
     drops = drops._replace(
         is_due=drops.is_due & has_piece, amount=jnp.where(has_piece, drops.amount, 0)
     )
-    steps = timeline.steps._replace(dt=over_pieces(dt))
+    steps = timeline.steps._replace(dt=jnp.where(has_piece, over_pieces(dt), 0))
     changed = timeline._replace(steps=steps, jumps=jumps, drops=drops, numbers=numbers)
     return changed._replace(pieces=pieces), is_needed
 

@@ -103,7 +103,7 @@ class _Sensitivities:
             shifts = {name: x.reshape(groups[name]) for name, x in zip(groups, parts, strict=True)}
             moved = _moved(basket, shifts | {"spot": shifts["spot"] + bump})
             values, extras = function(
-                open_book(*ageing.after(times, moved, request.items), request.n_paths)
+                open_book(*ageing.after(times, moved, request.items), request)
             )
             return values, (values, extras)
 

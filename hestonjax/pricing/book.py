@@ -17,6 +17,8 @@ from hestonjax.models.basket_timeline import timeline_of
 from hestonjax.models.heston import Model
 from hestonjax.models.timeline import Timeline
 from hestonjax.pricing.stacks import Holding, each, is_lone, settings_of
+from hestonjax.simulation.request import Request
+from hestonjax.support.records import Static
 
 
 class Book(NamedTuple):
@@ -26,11 +28,16 @@ class Book(NamedTuple):
     markets: tuple[Market, ...]
     timeline: Timeline
     model: Any
-    is_bumped: bool = False
+    is_bumped: Static = Static(False)
     """True if bumps have moved the markets' spots away from the model's."""
 
 
-def open_book(model: Model | CheckedBasket, holdings: tuple[Holding, ...], n_paths: Array) -> Book:
+def open_book(
+    model: Model | CheckedBasket, holdings: tuple[Holding, ...], request: Request
+) -> Book:
+    """The ``request`` gives only the size of the run."""
+    n_paths = request.n_paths
+
     def market(estimator: Estimator) -> Any:
         if isinstance(model, CheckedBasket):
             return BasketMarket.of(model, estimator.dates, estimator.n_real, n_paths)
@@ -43,7 +50,7 @@ def open_book(model: Model | CheckedBasket, holdings: tuple[Holding, ...], n_pat
     timeline, found = timeline_of(model, schedules, n_real), {}
     if isinstance(model, CheckedBasket):
         times = jnp.cumsum(timeline.steps.dt[:, 0])
-        substeps = steps_per_year_for(*lax.stop_gradient((model, times, n_paths)))
+        substeps = steps_per_year_for(*lax.stop_gradient((model, times, n_paths)), request.gain)
         timeline = timeline._replace(substeps=substeps.astype(times.dtype))
         if any(settings_of(holding).fixes_normals for holding in holdings):
             timeline = timeline._replace(ends_at_a_dividend=None)  # It steers all assets at once.

@@ -9,6 +9,7 @@ from hestonjax.estimators.estimator import Estimator
 from hestonjax.estimators.market import Market
 from hestonjax.pricing.book import Book
 from hestonjax.pricing.stacks import each, settings_of
+from hestonjax.support.records import Static
 
 USUAL_BUMP = 0.02
 """The size of a bump, as a share of a parameter's room."""
@@ -47,7 +48,7 @@ def with_spots_moved(book: Book, moves: Sequence[Array | None]) -> Book:
         forwards = market.forwards * (1 + move / market.spot)[..., None]
         return market._replace(spot=market.spot + move, forwards=forwards)
 
-    return book._replace(markets=tuple(map(moved, book.markets, moves)), is_bumped=True)
+    return book._replace(markets=tuple(map(moved, book.markets, moves)), is_bumped=Static(True))
 
 
 def straddles_a_kink(book: Book, number: int, bump: Array, like: Array) -> Array:

@@ -130,7 +130,7 @@ def _planned(run: Run, request: Request) -> tuple[_Job, Any, int, Recorder | Non
     if isinstance(request.model, Basket):
         horizon: Any = np.array([max(float(x.max()) for x in dates)])
         substeps = horizon * steps_per_year_for(
-            cast(CheckedBasket, request.model), horizon, n_paths
+            cast(CheckedBasket, request.model), horizon, n_paths, request.gain
         )
         n_steps += math.ceil(min(substeps[0], MOST_SUBSTEPS))
         n_steps *= _COST_OF_AN_ASSET * len(request.model.assets)

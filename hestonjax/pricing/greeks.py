@@ -52,7 +52,7 @@ def greeks(
     product: Product,
     n_paths: float,
     scheme: Scheme = ...,
-    sampling: Sampling = ...,
+    sampling: Sampling | None = ...,
     devices: Devices = ...,
     *,
     tolerance: float | None = ...,
@@ -64,7 +64,7 @@ def greeks(
     product: Product,
     n_paths: float,
     scheme: Scheme = ...,
-    sampling: Sampling = ...,
+    sampling: Sampling | None = ...,
     devices: Devices = ...,
     *,
     tolerance: float | None = ...,
@@ -78,7 +78,7 @@ def greeks(
     product: Sequence[Product],
     n_paths: float,
     scheme: Scheme = ...,
-    sampling: Sampling = ...,
+    sampling: Sampling | None = ...,
     devices: Devices = ...,
     *,
     tolerance: float | None = ...,
@@ -92,7 +92,7 @@ def greeks(
     product: Product | Sequence[Product],
     n_paths: float,
     scheme: Scheme = DEFAULT_SCHEME,
-    sampling: Sampling = "pseudo",
+    sampling: Sampling | None = None,
     devices: Devices = None,
     *,
     tolerance: float | None = None,
@@ -103,10 +103,9 @@ def greeks(
         key: A JAX key, such as ``jax.random.key(0)``. The same key gives the same result.
         model: A ``Heston``, ``Bates`` or ``Basket``. Any leverage is held fixed.
         product: One product, or a list of them.
-        n_paths: Up to 2^32. The standard errors fall like 1 / sqrt(n_paths).
+        n_paths: Up to 2^32. The standard errors fall like 1 / sqrt(n_paths) or faster.
         scheme: How the variance is drawn. The default is exact.
-        sampling: ``"pseudo"`` for independent paths, ``"antithetic"`` for mirrored pairs, or
-            ``"sobol"`` for scrambled Sobol points.
+        sampling: How the random numbers are drawn, as in ``price``. None chooses the quietest way.
         devices: A list of JAX devices, or a count of them, to share the paths among. It changes
             nothing beyond rounding. On one CPU you need none.
         tolerance: As in ``price``. It is for the price's error alone.
@@ -166,7 +165,7 @@ class _Sensitivities:
                 model, {name: shifted(getattr(model, name), x) for name, x in pairs}
             )
             moved, aged = ageing.after(shifts[len(names) :], moved, request.items)
-            book = open_book(replace(moved, spot=moved.spot + spot_shift), aged, request.n_paths)
+            book = open_book(replace(moved, spot=moved.spot + spot_shift), aged, request)
             return function(with_spots_moved(book, jax.tree.map(lambda x: sign * x, bumps)))
 
         is_own = [isinstance(settings_of(h).contract, TracedContract) for h in request.items]

@@ -84,7 +84,7 @@ def hessian(
     product: Product | Sequence[Product],
     n_paths: float,
     scheme: Scheme = _SMOOTH,
-    sampling: Sampling = "pseudo",
+    sampling: Sampling | None = None,
     devices: Devices = None,
     *,
     parameters: Sequence[str] = _VARIANCE,
@@ -102,8 +102,7 @@ def hessian(
         product: One product, or a list of them.
         n_paths: Up to 2^32.
         scheme: By default ``SmoothInversion()``, whose paths do not jump as a parameter moves.
-        sampling: ``"pseudo"`` for independent paths, ``"antithetic"`` for mirrored pairs, or
-            ``"sobol"`` for scrambled Sobol points.
+        sampling: How the random numbers are drawn, as in ``price``. None chooses the quietest way.
         devices: A list of JAX devices, or a count of them, to share the paths among. It changes
             nothing beyond rounding. On one CPU you need none.
         parameters: Names of the model's fields. By default they are v0, kappa, theta, sigma and
@@ -182,7 +181,7 @@ class _Differences:
         def at(shifts: Array, signs: Array) -> tuple[Any, Any]:
             moves = shifts + jnp.where(is_spot, 0, signs * steps)
             moved = with_shifts(model, dict(zip(self.axes, moves, strict=True)))
-            book = open_book(moved, request.items, request.n_paths)
+            book = open_book(moved, request.items, request)
             # A bump must not change a basket's number of substeps, and with it all the paths.
             book = book._replace(timeline=book.timeline._replace(substeps=substeps))
             if is_spot.any():

@@ -26,7 +26,7 @@ def price(
     product: Product,
     n_paths: float,
     scheme: Scheme = ...,
-    sampling: Sampling = ...,
+    sampling: Sampling | None = ...,
     devices: Devices = ...,
     *,
     tolerance: float | None = ...,
@@ -40,7 +40,7 @@ def price(
     product: Sequence[Product],
     n_paths: float,
     scheme: Scheme = ...,
-    sampling: Sampling = ...,
+    sampling: Sampling | None = ...,
     devices: Devices = ...,
     *,
     tolerance: float | None = ...,
@@ -54,7 +54,7 @@ def price(
     product: Product | Sequence[Product],
     n_paths: float,
     scheme: Scheme = DEFAULT_SCHEME,
-    sampling: Sampling = "pseudo",
+    sampling: Sampling | None = None,
     devices: Devices = None,
     *,
     tolerance: float | None = None,
@@ -69,10 +69,13 @@ def price(
         model: A ``Heston``, ``Bates`` or ``Basket``.
         product: Such as a ``European``. A list of products shares one set of paths, except that
             each continuous barrier has its own.
-        n_paths: Up to 2^32. The standard error falls like 1 / sqrt(n_paths).
+        n_paths: Up to 2^32. The standard error falls like 1 / sqrt(n_paths) or faster. Powers of 2
+            do best.
         scheme: How the variance is drawn. The default is exact.
-        sampling: ``"pseudo"`` for independent paths, ``"antithetic"`` for mirrored pairs, or
-            ``"sobol"`` for scrambled Sobol points.
+        sampling: None chooses the quietest that serves the request. That is ``"bridge"``, for Sobol
+            points along a Brownian bridge, unless the scheme or a tiny run rules it out. Or give
+            ``"pseudo"`` for the independent paths of ``simulate``, ``"antithetic"`` for mirrored
+            pairs, or ``"sobol"`` for Sobol points in the order of the steps.
         devices: A list of JAX devices, or a count of them, to share the paths among. It changes
             nothing beyond rounding. On one CPU you need none.
         tolerance: The largest standard error that you accept, in the price's units. ``n_paths`` is

@@ -16,15 +16,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from hestonjax.dynamics.variance import drawn_for, noise_of_the_spot
 from hestonjax.execution.compiling import lowered
 from hestonjax.models.timeline import Step, Timeline
 from hestonjax.pricing.probes import PROBES, with_probes
 from hestonjax.pricing.sums import stream_of
+from hestonjax.sampling.brownian_bridge import Bridge
 from hestonjax.sampling.surface import Tables
-from hestonjax.sampling.uniforms import Slot
 from hestonjax.schemes.derivative_rule import N_INPUTS, Recorded, recorded_step
 from hestonjax.schemes.exact_step import Outcome
 from hestonjax.simulation.request import Request
+from hestonjax.simulation.walk import bridged_lengths
 from hestonjax.support.loops import padded, with_entry
 
 # A year of trading days fits, with its breakpoints. Wider blocks have fewer rows.
@@ -42,12 +44,12 @@ class Form(NamedTuple):
     has_jacobian: bool
 
     def types(self, dtype: Any) -> tuple:
-        """The types of a recording: the spot's uniforms, and the variance's steps."""
+        """The types of a recording: the spot's uniforms and normals, and the variance's steps."""
         lanes = self.lanes + 2 * PROBES * self.has_probes
         rows: Any = jax.ShapeDtypeStruct((self.n_rows, lanes), dtype)
         slopes: Any = jax.ShapeDtypeStruct((self.n_rows, N_INPUTS, lanes), dtype)
         jacobian = Outcome(slopes, slopes, slopes) if self.has_jacobian else None
-        return rows, Recorded(Outcome(rows, rows, rows), jacobian)
+        return (rows, rows), Recorded(Outcome(rows, rows, rows), jacobian)
 
 
 class Order(NamedTuple):
@@ -63,6 +65,8 @@ class Order(NamedTuple):
     steps: Any
     positions: Any
     counts: Any
+    lengths: Any
+    """Those of ``bridged_lengths``, by place in the timeline."""
 
 
 class Recorder(NamedTuple):
@@ -84,7 +88,9 @@ class Recorder(NamedTuple):
         bare = replace(request, model=None, items=(), sobol_directions=directions)
         steps = np.array(timeline.steps)[:, positions]
         form = Form(n_rows, lanes, timeline.jumps is not None, has_jacobian)
-        return cls(form, Order(bare, tables, request.model.v0, steps, positions, counts))
+        lengths = np.zeros(n_rows, steps.dtype)
+        lengths[positions] = bridged_lengths(timeline)[positions]
+        return cls(form, Order(bare, tables, request.model.v0, steps, positions, counts, lengths))
 
     @property
     def rows_a_block(self) -> int:
@@ -92,8 +98,8 @@ class Recorder(NamedTuple):
 
     @property
     def blocks_at_a_time(self) -> int:
-        arrays = 4 + 3 * N_INPUTS * self.form.has_jacobian
-        rows = min(_VALUES_AT_A_TIME * 4 // arrays // self.form.lanes, self.form.n_rows)
+        arrays = 5 + 3 * N_INPUTS * self.form.has_jacobian
+        rows = min(_VALUES_AT_A_TIME * 5 // arrays // self.form.lanes, self.form.n_rows)
         return max(rows // self.rows_a_block, 1)
 
     @contextlib.contextmanager
@@ -124,16 +130,20 @@ def _record(form: Form, order: Order, span: Array, old: tuple) -> tuple:
         stream = replace(stream_of(order.request, span[0] + block), tables=order.tables)
         stream = with_probes(stream) if form.has_probes else stream
 
-        def add_step(number: Array, both: tuple[Array, tuple]) -> tuple[Array, tuple]:
-            here = stream.at_step(number).drawing(scheme._slots)
-            step = recorded_step(
-                scheme, here, Step(*order.steps[:, number]), both[0], form.has_jacobian
-            )
-            row = rows_a_block * block.astype(jnp.int32) + order.positions[number]
-            return step.end.variance, with_entry(both[1], row, (here.uniform(Slot.SPOT), step))
+        bridge = Bridge.of(stream, order.lengths, 2)
 
-        start = jnp.full(stream.paths.shape, order.v0)
-        return lax.fori_loop(0 * n_steps, n_steps, add_step, (start, rows))[1]
+        def add_step(number: Array, carry: tuple) -> tuple:
+            (variance, rest, rows), step = carry, Step(*order.steps[:, number])
+            here, position = stream.at_step(number), order.positions[number]
+            if bridge is not None:
+                here, rest = bridge.at(here, position, rest)
+            here = drawn_for(scheme, here, step, variance)
+            found = recorded_step(scheme, here, step, variance, form.has_jacobian)
+            row = rows_a_block * block.astype(jnp.int32) + position
+            return found.end.variance, rest, with_entry(rows, row, (noise_of_the_spot(here), found))
+
+        start = jnp.full(stream.paths.shape, order.v0), bridge and bridge.start(), rows
+        return lax.fori_loop(0 * n_steps, n_steps, add_step, start)[2]
 
     return lax.fori_loop(0 * span[1], span[1], add_block, old)
 

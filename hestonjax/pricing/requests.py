@@ -52,7 +52,7 @@ def admit_products(
     n_paths: float,
     scheme: Scheme,
     devices: Devices,
-    sampling: str,
+    sampling: str | None,
     differentiates: bool = False,
 ) -> Admitted:
     products = listed(product)

@@ -26,7 +26,7 @@ from hestonjax.pricing.samples import discounted_samples
 from hestonjax.pricing.stacks import Stack, changed, is_lone, settings_of
 from hestonjax.pricing.sums import Sums, accumulate
 from hestonjax.sampling.uniforms import Stream
-from hestonjax.schemes.step import is_continuous
+from hestonjax.schemes.step import is_continuous, reproduces_bumps
 from hestonjax.simulation import held_tables
 from hestonjax.simulation.request import Request, count_steps
 from hestonjax.simulation.walk import MOST_STORED_STEPS
@@ -71,8 +71,7 @@ class Run:
         Under ``SmoothInversion``, derivatives are those of the whole estimate, with the controls'
         multiples, so that a bump reproduces them. But no bump reproduces one across a jump.
         """
-        follows = getattr(request.scheme, "follows_the_controls", is_continuous(request.scheme))
-        is_whole = follows and len(self.orders) > 1
+        is_whole = reproduces_bumps(request.scheme) and len(self.orders) > 1
         return not is_whole or has_differences(request)
 
     def values_per_path(self, request: Request) -> int:
@@ -131,7 +130,7 @@ class Run:
             known, totals, counts = PRICE._summed(book, request)
             known = _aligned(known, totals, book)
             prices, by_column = zip(*_estimates(request, known, totals, counts), strict=True)
-            weights = jnp.ones_like(counts) if request.sampling == "sobol" else counts
+            weights = jnp.ones_like(counts) if request.has_replicates else counts
             extras = prices, weights, [k.jumps for k in known]
             return jax.tree.map(lambda x: x[0], list(by_column)), extras
 
@@ -160,7 +159,7 @@ def has_differences(request: Request) -> bool:
 
 
 def book_of(request: Request) -> Book:
-    return open_book(request.model, request.items, request.n_paths)
+    return open_book(request.model, request.items, request)
 
 
 def prepared(request: Request) -> Request:
@@ -178,7 +177,7 @@ def _aligned(known: list[Known], totals: list[Sums], book: Book) -> list[Known]:
 def _estimates(
     request: Request, known: list[Known], totals: list[Sums], counts: Array
 ) -> list[tuple[Estimate, Columns]]:
-    follows, by_replicate = is_continuous(request.scheme), request.sampling == "sobol"
+    follows, by_replicate = is_continuous(request.scheme), request.has_replicates
     pairs = zip(totals, known, strict=True)
     return [estimate(*pair, counts, by_replicate, follows) for pair in pairs]
 

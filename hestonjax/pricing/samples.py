@@ -74,7 +74,7 @@ def _in_step(book: Book, entries: list[_Entry], today: PathState, run: Any) -> l
     timeline, is_alone = book.timeline, is_lone(book.holdings)
     first = Fold(settings_of(entries[0].holding), None)
     stops_at_all = is_alone and (first.stops_at_breakpoints or not len(timeline.changes))
-    may_share = not (stops_at_all or book.is_bumped or first.pays_cash)
+    may_share = not (stops_at_all or book.is_bumped.value or first.pays_cash)
     shares = [may_share and _looks_once(settings_of(x.holding)) for x in entries]
 
     def start(is_shared: bool, estimator: Estimator, market: Any) -> Carry:

@@ -74,8 +74,10 @@ def _level(request: Request, number: int) -> Request:
     def last_of(last: Any) -> Any:
         if number:
             return last >> _HALVINGS[number - 1] | SMALLEST_BLOCK - 1
-        most = np.uint32(PATH_NUMBERS // COARSEST_MULTIPLE - 1)
-        return (namespace(last).minimum(last, most) * COARSEST_MULTIPLE) + (COARSEST_MULTIPLE - 1)
+        # A bridge quietens the coarsest level far more than it does the differences.
+        multiple = COARSEST_MULTIPLE // (2 if request.sampling == "bridge" else 1)
+        most = np.uint32(PATH_NUMBERS // multiple - 1)
+        return namespace(last).minimum(last, most) * multiple + (multiple - 1)
 
     layout, change = request.layout, np.zeros(len(request.words), np.uint32)
     change[-1] = number * _KEY_SPACING % 2**32

@@ -12,8 +12,8 @@ import numpy as np
 from jax import Array, lax
 
 from hestonjax.pricing import probes
-from hestonjax.sampling.sobol import REPLICATES, SobolStream
-from hestonjax.sampling.uniforms import Stream, fold_key
+from hestonjax.sampling.sobol import REPLICATES
+from hestonjax.sampling.uniforms import Stream
 from hestonjax.simulation.blocks import SMALLEST_BLOCK
 from hestonjax.simulation.request import Request
 from hestonjax.support.loops import entry, with_entry
@@ -133,10 +133,7 @@ def merged(earlier: tuple[list[Sums], Any], later: tuple[list[Sums], Any]) -> tu
 
 
 def stream_of(request: Request, block: Array) -> Stream:
-    key, paths = fold_key(request.words), request.layout.paths_of(block)
-    if request.sampling == "sobol":
-        return SobolStream(key, paths, directions=request.sobol_directions)
-    return Stream(key, paths, antithetic=request.sampling == "antithetic")
+    return request.stream(request.layout.paths_of(block))
 
 
 def _pairs(count: int) -> list[tuple[int, int]]:

@@ -30,6 +30,8 @@ _PILOT_KEY = 0x7F4A7C15
 _FEWEST_CARRIERS = 30
 # A variance is then known to about a tenth, and a larger pilot would save little.
 _AMPLE_CARRIERS = 300
+# The variance of 32 means is known as well as one that rests on so many paths.
+_REPLICATE_CARRIERS, _ORDER_MARGIN = 16, 0.25
 _TRACED = (
     "tolerance decides how many paths to run from their results, which jit, vmap, scan and a mesh "
     "do not allow: choose n_paths, or call it outside them"
@@ -46,7 +48,7 @@ def answer_within(tolerance: float | None, run: Run, admitted: Admitted) -> list
     tolerance, most = _checked(tolerance), int(known.last_path) + 1
     n_paths = _chosen_by_a_pilot(run if run.has_stages(known) else PRICE, known, tolerance)
     while True:
-        n_paths = min(_rounded(n_paths, known.sampling), most)
+        n_paths = min(_rounded(n_paths, known.has_replicates), most)
         results = answer(run, admitted._replace(request=admitted.request.with_paths(n_paths)))
         worst = _largest(peek_tree([quantities[0].stderr for quantities in results]))
         if not worst > tolerance or n_paths == most:
@@ -73,20 +75,34 @@ def _chosen_by_a_pilot(run: Run, request: Request, tolerance: float) -> float:
     request = on_the_host(replace(request, layout=request.layout._replace(mesh=None)))
     request = replace(request, words=request.words ^ np.uint32(_PILOT_KEY))
     most, size = int(request.last_path) + 1, _FIRST_PILOT
-    needed = float(most)
+    needed, errors = float(most), list[float]()
     while size <= most // _GROWTH:
         worst, carriers, may_lack_a_payoff = _pilot(run, request.with_paths(size), tolerance)
         if not math.isfinite(worst):
             return size
-        needed, is_sobol = float(most), request.sampling == "sobol"
+        needed, errors = float(most), [*errors, worst]
         if not may_lack_a_payoff:
-            # The error of Sobol points falls faster than this, and is known less well.
-            margin = 1 + 3 / math.sqrt(16 if is_sobol else min(max(carriers, 1), 1000))
-            needed = max(size, size * margin * (worst / tolerance) ** 2)
-            if needed <= _GROWTH**2 * size or (carriers >= _AMPLE_CARRIERS and not is_sobol):
+            # The error of replicates is known less well than that of independent paths.
+            known_from = (
+                _REPLICATE_CARRIERS if request.has_replicates else np.clip(carriers, 1, 1000)
+            )
+            excess = (1 + 3 / math.sqrt(known_from)) * (worst / tolerance) ** 2
+            needed = size * max(excess, 1) ** (
+                1 / (_order(errors) if request.has_replicates else 1)
+            )
+            is_ample = carriers >= _AMPLE_CARRIERS and not request.has_replicates
+            if needed <= _GROWTH**2 * size or is_ample:
                 break
         size *= _GROWTH
     return needed
+
+
+def _order(errors: list[float]) -> float:
+    """The power of the number of paths at which the pilots' variance has fallen, less a margin."""
+    if len(errors) < 2 or not errors[-1] > 0 < errors[0]:
+        return 1.0
+    seen = 2 * math.log(errors[0] / errors[-1], _GROWTH) / (len(errors) - 1)
+    return float(np.clip(seen - _ORDER_MARGIN / (len(errors) - 1), 1, 2))
 
 
 def _pilot(run: Run, request: Request, tolerance: float) -> tuple[float, float, bool]:
@@ -127,9 +143,9 @@ def _carriers(sums: Sums, counts: np.ndarray) -> np.ndarray:
     return np.where(is_real, total**2, 0) / np.maximum(spread, 1e-300)
 
 
-def _rounded(n_paths: float, sampling: str) -> int:
+def _rounded(n_paths: float, has_replicates: bool) -> int:
     whole = math.ceil(min(n_paths, 2.0**32) / 1024) * 1024
-    return 2 ** (whole - 1).bit_length() if sampling == "sobol" else whole
+    return 2 ** (whole - 1).bit_length() if has_replicates else whole
 
 
 def _largest(errors: list) -> float:

@@ -21,7 +21,7 @@ REPLICATES = 32
 DIMENSIONS = 21201
 
 _LEADING_SLOTS, _USUAL_SLOTS = 3, 5
-_POINT_BITS = 27  # Of PATH_NUMBERS / REPLICATES.
+POINT_BITS = 27  # Of PATH_NUMBERS / REPLICATES.
 _BIT_SWAPS = ((1, 0x55555555), (2, 0x33333333), (4, 0x0F0F0F0F), (8, 0x00FF00FF), (16, 0x0000FFFF))
 
 
@@ -48,18 +48,22 @@ class SobolStream(Stream):
     def _scrambled(self, column: int, own: Stream, low: Array) -> Array:
         """``own`` gives the scramble, and ``low`` the bits below those of the points."""
         directions = jnp.asarray(self.directions)[self.step, int(column)]
-        numbers = self.paths[::REPLICATES] // REPLICATES
-        places = jnp.arange(len(directions), dtype=jnp.uint32)
-        chosen = ((numbers[:, None] >> places[None]) & 1) * directions[None]
-        bits = jnp.bitwise_xor.reduce(chosen, axis=1)
+        bits = coordinates(self.paths[::REPLICATES] // REPLICATES, directions[None])[0]
         replicates = jnp.arange(REPLICATES, dtype=jnp.uint32)
         shift, factor = own._bits(replicates, 0)
         # Fused into a flat loop, the scramble would not vectorise.
-        high = computed_apart(lambda: _reverse(_scramble(bits[:, None], shift[None], factor[None])))
+        high = computed_apart(lambda: reverse(scramble(bits[:, None], shift[None], factor[None])))
         return materialize(uniform_from_bits(high.ravel(), low))
 
 
-def _scramble(bits: Array, shift: Array, factor: Array) -> Array:
+def coordinates(numbers: Array, directions: Array) -> Array:
+    """For each row of ``directions``, the reversed bits of the points with these ``numbers``."""
+    places = jnp.arange(POINT_BITS, dtype=jnp.uint32)
+    chosen = ((numbers[None] >> places[:, None]) & 1)[None] * directions[..., None]
+    return jnp.bitwise_xor.reduce(chosen, axis=1)
+
+
+def scramble(bits: Array, shift: Array, factor: Array) -> Array:
     """Owen's scramble by hashing (Laine and Karras 2011), on bits in reversed order.
 
     Each operation changes a bit as a function of the lower bits alone, and is a bijection. The
@@ -73,7 +77,7 @@ def _scramble(bits: Array, shift: Array, factor: Array) -> Array:
     return bits ^ (bits * jnp.uint32(0xC2B2AE36))
 
 
-def _reverse(bits: Any) -> Any:
+def reverse(bits: Any) -> Any:
     for distance, mask in _BIT_SWAPS:
         bits = ((bits >> distance) & mask) | ((bits & mask) << distance)
     return bits
@@ -85,17 +89,15 @@ def directions(n_steps: int, slots: int, n_paths: int) -> np.ndarray:
     The leading slots of all steps take the first dimensions, the other usual ones come next, and
     then each further slot.
     """
-    numbers = _direction_numbers(
-        n_steps * slots, max(1, ((n_paths - 1) // REPLICATES).bit_length())
-    )
+    numbers = direction_numbers(n_steps * slots, max(1, ((n_paths - 1) // REPLICATES).bit_length()))
     leading, usual, further = np.split(numbers, [n_steps * _LEADING_SLOTS, n_steps * _USUAL_SLOTS])
-    by_step = [part.reshape(n_steps, -1, _POINT_BITS) for part in (leading, usual)]
-    by_slot = further.reshape(len(further) // n_steps, n_steps, _POINT_BITS)
+    by_step = [part.reshape(n_steps, -1, POINT_BITS) for part in (leading, usual)]
+    by_slot = further.reshape(len(further) // n_steps, n_steps, POINT_BITS)
     return np.hstack([*by_step, by_slot.swapaxes(0, 1)])
 
 
 @functools.cache
-def _direction_numbers(dimensions: int, bits: int) -> np.ndarray:
+def direction_numbers(dimensions: int, bits: int) -> np.ndarray:
     from scipy.stats import qmc  # Importing it takes most of a second.
 
     engine = qmc.Sobol(dimensions, scramble=False, bits=32)
@@ -108,4 +110,4 @@ def _direction_numbers(dimensions: int, bits: int) -> np.ndarray:
         point = engine.random(1)
         columns.append((last * 2**32).astype(np.uint32) ^ (point * 2**32).astype(np.uint32))
         last = point
-    return np.pad(_reverse(np.concatenate(columns).T), [(0, 0), (0, _POINT_BITS - bits)])
+    return np.pad(reverse(np.concatenate(columns).T), [(0, 0), (0, POINT_BITS - bits)])

@@ -84,7 +84,7 @@ class Stream:
     step: Any = 0
     antithetic: bool = field(default=False, metadata=STATIC)
     tables: Tables | None = field(default=None, metadata=WHOLE)
-    drawn: Array | None = None
+    drawn: Any = None
     """The uniforms of this step's first slots, if they are known already."""
     recording: Any = field(default=None, metadata=WHOLE)
     """If another program has drawn the variance: this block's first row, and all the rows."""
@@ -128,10 +128,13 @@ class Stream:
             uniform = jnp.where(jnp.broadcast_to(self.paths & 1, uniform.shape), -uniform, uniform)
         return materialize(uniform)
 
-    def _bits(self, counter: Any, slot: Any) -> Words:
+    def places(self, slot: Any) -> Array:
+        """The counter of each of these slots at this step."""
         first = jnp.asarray(self.step, jnp.uint32) * _SLOTS_PER_STEP
-        place = jnp.expand_dims(first, range(np.ndim(slot))) + np.asarray(slot, np.uint32)
-        return threefry(self.key, jnp.asarray(counter, jnp.uint32), place)
+        return jnp.expand_dims(first, range(np.ndim(slot))) + np.asarray(slot, np.uint32)
+
+    def _bits(self, counter: Any, slot: Any) -> Words:
+        return threefry(self.key, jnp.asarray(counter, jnp.uint32), self.places(slot))
 
 
 def _in_one_loop(words: Callable[[], Words]) -> Words:

@@ -48,3 +48,8 @@ def surfaces_of(scheme: Any, double: bool) -> list[Surface]:
 def is_continuous(scheme: Scheme) -> bool:
     """Whether its paths are, in the parameters at a fixed key."""
     return getattr(scheme, "_continuous", False)
+
+
+def reproduces_bumps(scheme: Scheme) -> bool:
+    """True if the caller asked for derivatives that a bump at the same key reproduces."""
+    return getattr(scheme, "follows_the_controls", is_continuous(scheme))

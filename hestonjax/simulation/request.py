@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Generic, Protocol, Self, TypeVar, get_args
+from typing import Any, Generic, Protocol, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,6 @@ from jax import Array, lax
 from hestonjax.autodiff.programs import Kernel
 from hestonjax.autodiff.sealing import call_kernel
 from hestonjax.models.basket import Basket, checked_model_or_basket
-from hestonjax.models.bates import Bates
 from hestonjax.models.heston import Heston, Model
 from hestonjax.models.leverage import extended
 from hestonjax.models.parameters import (
@@ -24,21 +23,21 @@ from hestonjax.models.parameters import (
 )
 from hestonjax.models.timeline import build_timeline
 from hestonjax.sampling import sobol
-from hestonjax.sampling.uniforms import JUMP_SLOTS, PATH_NUMBERS
+from hestonjax.sampling.strata import StratifiedStream
+from hestonjax.sampling.uniforms import PATH_NUMBERS, Stream, fold_key
 from hestonjax.schemes.driven_inversion import DrivenInversion
 from hestonjax.schemes.joint_step import MOST_SUBSTEPS
-from hestonjax.schemes.step import Scheme, check_limits, has_limits, is_continuous
+from hestonjax.schemes.step import Scheme, check_limits, has_limits, is_continuous, reproduces_bumps
 from hestonjax.schemes.tilted_inversion import TiltedInversion
 from hestonjax.simulation.blocks import Devices, Layout, plan
 from hestonjax.simulation.guards import Guards, guard_raw_paths, horizon_of
-from hestonjax.support.annotations import Sampling
+from hestonjax.simulation.samplings import USUAL_GAIN, WITH_REPLICATES, chosen_sampling, slots_of
 from hestonjax.support.checks import (
     Checks,
     is_known,
     key_words,
     namespace,
     nan_unless,
-    one_of,
     peek,
     whole_number,
 )
@@ -46,7 +45,6 @@ from hestonjax.support.loops import padded
 from hestonjax.support.records import STATIC, Static, pytree
 
 DEFAULT_SCHEME = TiltedInversion()
-SAMPLINGS = get_args(Sampling)
 _MOST_TERMS = 2**20
 
 
@@ -97,6 +95,25 @@ class Request(Generic[_Item]):
         model = self.model if isinstance(self.model, Basket) else variance_part(self.model)
         return self.words, self.first_path, model, self.dates()
 
+    @property
+    def has_replicates(self) -> bool:
+        """True if only whole replicates are independent, and not the paths within them."""
+        return self.sampling in WITH_REPLICATES
+
+    @property
+    def gain(self) -> int:
+        """About how many independent paths each of its own is worth."""
+        return USUAL_GAIN if self.has_replicates else 1
+
+    def stream(self, paths: Array) -> Stream:
+        key = fold_key(self.words)
+        if self.sampling == "bridge":
+            is_smooth = reproduces_bumps(self.scheme)
+            return StratifiedStream(key, paths, ignores_times=is_smooth)
+        if self.sampling == "sobol":
+            return sobol.SobolStream(key, paths, directions=self.sobol_directions)
+        return Stream(key, paths, antithetic=self.sampling == "antithetic")
+
     def with_paths(self, n_paths: int) -> Self:
         last_path: Any = np.uint32(n_paths - 1)
         return replace(self, last_path=last_path, layout=self.layout.for_paths(n_paths))
@@ -105,7 +122,7 @@ class Request(Generic[_Item]):
         """If it asks for them: enough for so many paths."""
         if self.sampling != "sobol":
             return self
-        n_steps, slots = count_steps(self.model, self.dates()), _slots(self.scheme, self.model)
+        n_steps, slots = count_steps(self.model, self.dates()), slots_of(self.scheme, self.model)
         found = sobol.directions(n_steps, slots, min(n_paths, PATH_NUMBERS))
         return replace(self, sobol_directions=found)
 
@@ -133,7 +150,7 @@ def admit(
     n_paths: float,
     scheme: Scheme,
     devices: Devices,
-    sampling: str = "pseudo",
+    sampling: str | None = "pseudo",
     first_path: Any = 0,
     differentiates: bool = False,
     stored: bool = False,
@@ -149,7 +166,8 @@ def admit(
     first_path = _checked_first_path(first_path, PATH_NUMBERS - n_paths, checks)
     scheme = checked_scheme(scheme, model)
     can_run = of_variance.valid & within_limits(scheme, model, schedules)
-    _check_sampling(sampling, scheme, n_paths, count_steps(model, schedules), model)
+    sampling = chosen_sampling(sampling, scheme, model, n_paths, count_steps(model, schedules))
+    _check_whole_sets(first_path, sampling, checks)
     terms = sum(item.size for item in items)
     if terms > _MOST_TERMS:
         raise ValueError(f"the limit is {_MOST_TERMS} strikes and dates a call, got {terms}")
@@ -173,7 +191,7 @@ def admit(
         checks.valid,
         scheme,
         sampling,
-        plan(n_paths, devices, stored),
+        plan(n_paths, devices, stored and sampling not in WITH_REPLICATES),
     )
     return request.void_unless(can_run), guards
 
@@ -239,38 +257,13 @@ def _checked_first_path(first_path: Any, highest: int, checks: Checks) -> Any:
     return first_path.astype(jnp.uint32)
 
 
+def _check_whole_sets(first_path: Any, sampling: str, checks: Checks) -> None:
+    if sampling in WITH_REPLICATES:
+        checks.require(
+            first_path % sobol.REPLICATES == 0,
+            lambda: f"with Sobol points first_path must be a multiple of {sobol.REPLICATES}",
+        )
+
+
 def count_steps(model: Model, schedules: Sequence[Array]) -> int:
     return sum(times.size for times in (*schedules, *breakpoints(model)))
-
-
-def _slots(scheme: Any, model: Model) -> int:
-    return scheme._slots + JUMP_SLOTS * isinstance(model, Bates)
-
-
-def _check_sampling(
-    sampling: str, scheme: Scheme, n_paths: int, n_steps: int, model: Model
-) -> None:
-    one_of("sampling", sampling, SAMPLINGS)
-    if sampling == "antithetic" and n_paths % 2:
-        raise ValueError(f"n_paths must be even for antithetic sampling, got {n_paths}")
-    if sampling != "sobol":
-        return
-    if isinstance(model, Basket):
-        raise ValueError(
-            "sampling='sobol' needs a fixed number of uniforms a step, and a Basket's depends on "
-            "the step's length: use 'pseudo' or 'antithetic'"
-        )
-    if not isinstance(scheme, TiltedInversion):
-        raise ValueError(
-            "sampling='sobol' needs a fixed number of uniforms a step, so scheme must be "
-            f"TiltedInversion() or SmoothInversion(), got {scheme!r}"
-        )
-    if n_paths < sobol.REPLICATES:
-        raise ValueError(
-            f"n_paths must be at least {sobol.REPLICATES} for Sobol replicates, got {n_paths}"
-        )
-    if n_steps > (most := sobol.DIMENSIONS // _slots(scheme, model)):
-        raise ValueError(
-            f"sampling='sobol' has {sobol.DIMENSIONS} dimensions, so the limit is "
-            f"{most} dates, got {n_steps}: use sampling='pseudo'"
-        )

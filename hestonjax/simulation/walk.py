@@ -15,6 +15,7 @@ from hestonjax.dynamics.variance import asset_move
 from hestonjax.models.basket import CheckedBasket
 from hestonjax.models.staggering import staggered
 from hestonjax.models.timeline import Timeline
+from hestonjax.sampling.brownian_bridge import Bridge
 from hestonjax.sampling.uniforms import Stream
 from hestonjax.schemes.step import Scheme
 from hestonjax.support.checks import namespace
@@ -52,17 +53,22 @@ def walk(
 ) -> tuple[Any, Any]:
     """Scan ``observe(state, move, position of the step)``, which returns (state, record)."""
 
-    def advance(carry: tuple[Array, Any], inputs: tuple) -> tuple[tuple[Array, Any], Any]:
-        terms, number, position = inputs
-        move = draw(stream.at_step(stream.step + number), terms, carry[0], position)
-        state, record = observe(carry[1], move, position)
-        return (move.variance, state), record
+    def advance(carry: tuple, inputs: tuple) -> tuple[tuple, Any]:
+        ((variance, rest), state), (terms, number, position) = carry, inputs
+        here = stream.at_step(stream.step + number)
+        if bridge is not None:
+            here, rest = bridge.at(here, position, rest)
+        move = draw(here, terms, variance, position)
+        state, record = observe(state, move, position)
+        return ((move.variance, rest), state), record
 
     dt = timeline.steps.dt if timeline.steps.dt.ndim == 1 else timeline.steps.dt[:, 0]
     positions, is_needed = jnp.arange(len(dt), dtype=jnp.int32), None
     if timeline.ends_at_a_dividend is not None:
         timeline, is_needed = staggered(timeline)
-    steps, readings, start = timeline.steps, timeline.readings, (jnp.asarray(variance), state)
+    steps, readings = timeline.steps, timeline.readings
+    bridge = Bridge.of(stream, bridged_lengths(timeline), 2 * variance.size // len(stream.paths))
+    start = (jnp.asarray(variance), bridge and bridge.start()), state
     growths = (timeline.rate - timeline.dividend) * steps.dt
     parts = timeline.jumps, timeline.drops, readings, timeline.others, timeline.substeps
     numbers = step_numbers(dt) if timeline.numbers is None else timeline.numbers
@@ -73,6 +79,16 @@ def walk(
     body = skipping(lambda x: x[0].reading.is_idle, advance) if has_idle_steps else advance
     (_, state), records = scan_steps(body, start, inputs, timeline)
     return state, records
+
+
+def bridged_lengths(timeline: Timeline) -> Array:
+    """The length of each step, or 0 for one that is skipped or whose assets are staggered."""
+    dt, readings = timeline.steps.dt, timeline.readings
+    if timeline.pieces is not None:
+        return jnp.where(timeline.pieces.is_staggered, 0, dt[:, 0])
+    if readings is not None and readings.is_idle is not None:
+        return namespace(dt, readings.is_idle).where(readings.is_idle, 0, dt)
+    return dt if dt.ndim == 1 else dt[:, 0]
 
 
 def _over_needed_steps(

@@ -19,17 +19,18 @@ from hestonjax.models.heston import Heston
 from hestonjax.models.parameters import assets_of
 from hestonjax.models.timeline import Timeline
 from hestonjax.products.fixings import BasketPaths, Paths
-from hestonjax.sampling.uniforms import Stream, fold_key
+from hestonjax.sampling.uniforms import PATH_NUMBERS, Stream
 from hestonjax.schemes.step import Scheme
 from hestonjax.simulation import held_tables
 from hestonjax.simulation.blocks import Devices
 from hestonjax.simulation.guards import without_second_derivatives
 from hestonjax.simulation.not_finite import check_finite
 from hestonjax.simulation.request import DEFAULT_SCHEME, Request, admit
+from hestonjax.simulation.samplings import SAMPLINGS
 from hestonjax.simulation.walk import moves_of, paths_today, walk
 from hestonjax.simulation.windows import stored_by_the_host
-from hestonjax.support.annotations import Scalar, Times
-from hestonjax.support.checks import Checks, as_years, nan_unless
+from hestonjax.support.annotations import Sampling, Scalar, Times
+from hestonjax.support.checks import Checks, as_years, nan_unless, one_of, whole_number
 from hestonjax.support.placement import follows_arguments
 from hestonjax.support.records import pytree
 
@@ -45,6 +46,8 @@ def simulate(
     scheme: Scheme = ...,
     first_path: Scalar = ...,
     devices: Devices = ...,
+    *,
+    sampling: Sampling = ...,
 ) -> Paths: ...
 @overload
 def simulate(
@@ -55,6 +58,8 @@ def simulate(
     scheme: Scheme = ...,
     first_path: Scalar = ...,
     devices: Devices = ...,
+    *,
+    sampling: Sampling = ...,
 ) -> BasketPaths: ...
 @follows_arguments
 def simulate(
@@ -65,12 +70,14 @@ def simulate(
     scheme: Scheme = DEFAULT_SCHEME,
     first_path: Scalar = 0,
     devices: Devices = None,
+    *,
+    sampling: Sampling = "pseudo",
 ) -> Paths | BasketPaths:
     """Draw exact paths, however far apart their times are.
 
-    A path depends on the key, its number, the model, the times, the scheme and the precision. It
-    does not depend on ``n_paths`` or ``devices``. Any continuous function of the result can be
-    differentiated once in the model and the times.
+    A path depends on the key, its number, the model, the times, the scheme, the sampling and the
+    precision. It does not depend on ``n_paths`` or ``devices``. Any continuous function of the
+    result can be differentiated once in the model and the times.
 
     Args:
         key: A JAX key, such as ``jax.random.key(0)``. The same key gives the same result.
@@ -82,6 +89,9 @@ def simulate(
             give parts of one run.
         devices: A list of JAX devices, or a count of them, to share the paths among. It changes
             nothing beyond rounding. On one CPU you need none.
+        sampling: ``"pseudo"`` for independent paths, or any other choice of ``price``. Under
+            ``"bridge"`` and ``"sobol"``, paths whose numbers differ by a multiple of 32 form one
+            *replicate*, and only the replicates are independent. Take an error from their means.
 
     Returns:
         ``Paths``, or ``BasketPaths`` for a basket.
@@ -100,15 +110,19 @@ def simulate(
     def schedule(checks: Checks, _: Any) -> list[Schedule]:
         return [Schedule(checks.increasing("times", times))]
 
+    one_of("sampling", sampling, SAMPLINGS)
     request, _ = admit(
-        key, model, schedule, n_paths, scheme, devices, first_path=first_path, stored=True
+        key, model, schedule, n_paths, scheme, devices, sampling, first_path, stored=True
     )
+    if request.sampling == "sobol":
+        reach = whole_number("with sampling='sobol', first_path", first_path, 0, PATH_NUMBERS)
+        request = request.with_sobol_points(reach + int(request.last_path) + 1)
     (dates,) = request.dates()
     layout, n_assets = request.layout, len(assets_of(request.model))
     check_output_size(int(request.last_path) + 1, len(dates), dates.dtype.itemsize * n_assets)
     record: Any = BasketPaths if isinstance(model, Basket) else Paths
     is_plain = layout.on_cpu and layout.mesh is None and is_immediate(jax.tree.leaves(request))
-    if is_plain and record is Paths:
+    if is_plain and record is Paths and request.sampling == "pseudo":
         paths = record(jax.device_put(times), *stored_by_the_host(request))
     else:
         fields = call_kernel(_KERNEL, request, layout.size)
@@ -178,7 +192,7 @@ def over_blocks(
 
         def one_block(block: Array) -> Any:
             first, own = jax.tree.map(lambda part: part(block), parts)
-            stream = Stream(fold_key(request.words), first + layout.paths_of(block), tables=tables)
+            stream = replace(request.stream(first + layout.paths_of(block)), tables=tables)
             return nan_unless(request.valid, function(request, timeline, stream, own))
 
         return lax.map(one_block, device * blocks + jnp.arange(blocks, dtype=jnp.uint32))

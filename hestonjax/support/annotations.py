@@ -9,7 +9,7 @@ from jax import Array
 from typing_extensions import TypeAliasType
 
 Kind: TypeAlias = Literal["call", "put"]
-Sampling: TypeAlias = Literal["pseudo", "antithetic", "sobol"]
+Sampling: TypeAlias = Literal["pseudo", "antithetic", "sobol", "bridge"]
 # These keep their names in ``help``, where plain aliases would spell out pages of unions.
 Scalar = TypeAliasType("Scalar", float | np.floating | np.integer | np.ndarray | Array)
 Numbers = TypeAliasType("Numbers", Scalar | Sequence[Scalar] | Sequence[Sequence[Scalar]])

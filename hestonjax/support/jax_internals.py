@@ -166,14 +166,22 @@ def lowers_for_cpu(context: Any) -> bool:
     return set(context.platforms or context.module_context.platforms) == {"cpu"}
 
 
+def lowers_for_tpu(context: Any) -> bool:
+    """True if a TPU is among the platforms."""
+    return "tpu" in (context.platforms or context.module_context.platforms)
+
+
 def lowered(context: Any, function: Callable[..., Sequence], operands: Sequence) -> Sequence:
     return mlir.lower_fun(function)(context, *operands)
 
 
-def lowered_jaxpr(context: Any, jaxpr: Any, operands: Sequence) -> Sequence:
-    """With the jaxpr's own types, which may lack the mesh that the context's have."""
+def lowered_jaxpr(context: Any, jaxpr: Any, operands: Sequence, rewrite: Any = None) -> Sequence:
+    """With the jaxpr's own types, which may lack the mesh that the context's have.
+
+    Any ``rewrite`` is applied to its function first.
+    """
     plain = context.replace(avals_in=jaxpr.in_avals, avals_out=jaxpr.out_avals)
-    return lowered(plain, as_function(jaxpr), operands)
+    return lowered(plain, rewrite(as_function(jaxpr)) if rewrite else as_function(jaxpr), operands)
 
 
 def is_jaxpr(x: Any) -> bool:

@@ -6,7 +6,7 @@ from typing import Any, TypeVar, cast
 
 import jax
 
-from hestonjax.support.checks import is_known
+from hestonjax.support.checks import is_double_precision, is_known
 from hestonjax.support.forks import check_not_forked
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
@@ -20,6 +20,11 @@ def default_device() -> jax.Device:
     check_not_forked()
     chosen = chosen_device()
     return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
+
+
+def lacks_complex128() -> bool:
+    """True if the default device has no such type, and the precision could ask for it."""
+    return default_device().platform == "tpu" and is_double_precision()
 
 
 def follows_arguments(function: _Function) -> _Function:

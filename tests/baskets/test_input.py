@@ -65,7 +65,6 @@ def slope(basket_of, product=PUT):
             ),
             "variance of the level",
         ),
-        (lambda: hj.price(KEY, TRIO, PUT, 64, sampling="sobol"), "fixed number of uniforms"),
         (lambda: hj.price(KEY, TRIO, PUT, 8, hj.QuadraticExponential()), "smooth step"),
         (lambda: hj.simulate(KEY, TRIO, [1e7], 8), "lower its steps_per_year"),
         (lambda: hj.fourier_price(TRIO, PUT), "one of the basket's assets"),

@@ -18,7 +18,7 @@ from hestonjax.io.files import path_files
 from hestonjax.models.cases import CASES
 from hestonjax.models.parameters import parameter_names
 from hestonjax.products.product import KINDS
-from hestonjax.simulation.request import SAMPLINGS
+from hestonjax.simulation.samplings import SAMPLINGS
 from tests import references
 from tests.assertions import assert_close, assert_equal
 from tests.io import market
@@ -272,7 +272,7 @@ def test_cash_dividends_go_from_flags_and_files_to_the_paths(run):
 
 
 def test_a_tolerance(run):
-    result = json.loads(run("price --case 4 --tolerance 0.01 --json"))
+    result = json.loads(run("price --case 4 --tolerance 0.01 --sampling pseudo --json"))
     assert_estimate((result["value"], result["stderr"]), references.CASE_CALLS[4], 0.01)
     assert result["stderr"] > 0.008 and result["tolerance"] == 0.01
     assert "above 0" in run("price --case 4 --tolerance 0", 2)
@@ -281,11 +281,18 @@ def test_a_tolerance(run):
 @pytest.mark.exhaustive
 @pytest.mark.slow
 def test_the_check_passes_here_and_would_see_a_wrong_price(run, monkeypatch):
+    devices = jax.devices
+
+    def without_a_cpu(backend=None):
+        assert backend is None, "it asked for another back end"
+        return devices()
+
+    monkeypatch.setattr(jax, "devices", without_a_cpu)
     printed = run("check --paths 1e5")
-    assert printed.count(" ok\n") == 8 and "stored daily paths" in printed
-    price = hj.fourier_price
-    monkeypatch.setattr(hj, "fourier_price", lambda *x: 1.01 * price(*x))
-    assert "wrong number" in run("check --paths 1e5", 1)
+    assert printed.count(" ok\n") == 2 * 11 and printed.count("the same by QE") == 2
+    price = hj.price
+    monkeypatch.setattr(hj, "price", lambda *x: price(*x)._replace(value=1.01 * price(*x).value))
+    assert "wrong number" in run("check --paths 1e5 --float32", 1)
 
 
 def test_from_quotes_to_a_price(run, tmp_path):

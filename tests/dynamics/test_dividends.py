@@ -195,7 +195,11 @@ def test_derivatives_in_the_spot_and_the_amounts_miss_no_absorption(names):
 
 @pytest.mark.slow
 def test_greeks_are_quantlibs():
-    """Its time decay is from one day, and its dividends must fall on whole days."""
+    """Its time decay is from one day, and its dividends must fall on whole days.
+
+    Its grid stops short of a spot of 0, which 8% of paths reach, so its put is 0.02 too low. The
+    price is therefore checked on paths without dividends, from which they are taken by hand.
+    """
     dividends = hj.Dividends(times=np.array([73, 292]) / 365, amounts=[25.0, 20.0])
     model = dataclasses.replace(RISKY, cash_dividends=dividends)
     put = hj.European(strike=50.0, maturity=1.0, kind="put")
@@ -210,7 +214,11 @@ def test_greeks_are_quantlibs():
         hj.greeks(KEY, model, put, 2**20),
         (truth(spot=x) for x in (97, 100, 103)),
     )
-    assert_estimate(found.price, middle, 0.02, 0.003)
+    plain = dataclasses.replace(model, cash_dividends=None)
+    first, second, last = np.array(hj.simulate(KEY, plain, [0.2, 0.8, 1.0], 2**22).spot).T
+    spot = np.maximum(np.maximum(first - 25, 0) * second / first - 20, 0) * last / second
+    value, stderr = mean_of(np.exp(-model.rate) * np.maximum(50 - spot, 0))
+    assert_estimate(found.price, value, 0.004, stderr)
     assert_estimate(found.d_spot, (high - low) / 6, 5e-4, 2e-4)
     assert_estimate(found.d2_spot, (high - 2 * middle + low) / 9, 1e-4, 2e-5)
     assert_estimate(found.d_v0, (truth(v0=0.52) - truth(v0=0.48)) / 0.04, 0.1, 0.03)

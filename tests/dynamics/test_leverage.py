@@ -260,6 +260,7 @@ def test_in_a_basket_an_asset_has_its_own_prices_and_a_users_digital_has_ours():
     own = hj.PathPayoff(lambda path: path.level[-1] > 95, [0.5])
     alone = hj.greeks(KEY, paying, digital, 2**16)
     for found in hj.greeks(KEY, basket, [digital, own], 2**16):
-        for (value, stderr), (truth, error) in zip(found, alone, strict=True):
+        for name, (truth, error) in alone._asdict().items():
+            value, stderr = getattr(found, name)
             assert np.all(abs(value - truth) < 4 * np.hypot(stderr, error))
         assert found.d_spot.stderr < 0.05 * found.d_spot.value

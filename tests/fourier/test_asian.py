@@ -1,5 +1,6 @@
 import dataclasses
 import re
+from types import SimpleNamespace
 
 import jax
 import jax.flatten_util
@@ -39,7 +40,9 @@ def test_the_offset_is_finite_on_the_boundary_and_needs_no_64_bit_type(float32):
         asian = hj.Asian(strike=np.float32([0, 100, 1e4]), fixings=np.float32([0, 1, 20]))
         other = hj.Asian(strike=np.float32([1]), fixings=np.float32([1, 30]))
         holdings = tuple(ArithmeticAsian(x._contract(Checks())) for x in (asian, other))
-        book = open_book(model, jax.tree.map(jax.numpy.asarray, holdings), 1000.0)
+        book = open_book(
+            model, jax.tree.map(jax.numpy.asarray, holdings), SimpleNamespace(n_paths=1000.0)
+        )
         return jax.flatten_util.ravel_pytree(discounted_known(book))[0]
 
     names = ("v0", "kappa", "theta", "sigma", "rho")

@@ -44,7 +44,11 @@ def test_exactly_the_paths_asked_for_are_counted():
     product = hj.PathPayoff(lambda path: path.spot[0], [1.0])
     for n_paths in (4095, 4096, 4097, 9000):
         expected = np.exp(-0.02) * np.array(references.mean_of(spots[:n_paths]))
-        assert_close(hj.price(KEY, MODEL, product, n_paths), expected, rtol=1e-9)
+        assert_close(hj.price(KEY, MODEL, product, n_paths, sampling="pseudo"), expected, rtol=1e-9)
+    spots = np.asarray(hj.simulate(KEY, MODEL, [1.0], 9000, sampling="bridge").spot)[:, 0]
+    for n_paths in (4095, 4097):
+        expected = np.exp(-0.02) * np.mean([spots[at:n_paths:32].mean() for at in range(32)])
+        assert_close(hj.price(KEY, MODEL, product, n_paths).value, expected, rtol=1e-9)
 
 
 @pytest.mark.core

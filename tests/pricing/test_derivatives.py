@@ -42,7 +42,7 @@ def exact_derivatives(name, kind):
     return np.array([*in_model, decay])
 
 
-def sampled_derivatives(name, steps, scheme, n_paths):
+def sampled_derivatives(name, steps, scheme, n_paths, sampling=None):
     """Constant pieces cut the path into steps. Pieces past the maturity cost nothing."""
     model, maturity = SETS[name]
     pieces = max(steps, 12)
@@ -50,15 +50,17 @@ def sampled_derivatives(name, steps, scheme, n_paths):
         ends=np.arange(1, pieces + 1) / steps * maturity, values=np.full(pieces, model.rate)
     )
     products = [hj.European(strike=100, maturity=maturity, kind=kind) for kind in ("put", "call")]
-    results = hj.greeks(KEY, dataclasses.replace(model, rate=rate), products, n_paths, scheme)
+    results = hj.greeks(
+        KEY, dataclasses.replace(model, rate=rate), products, n_paths, scheme, sampling
+    )
     return [np.transpose([getattr(result, field) for field in FIELDS]) for result in results]
 
 
-def assert_derivatives(name, steps, scheme, n_paths=2**17):
+def assert_derivatives(name, steps, scheme, n_paths=2**17, sampling=None):
     # Some derivatives are near 0, so each bound has a floor at that parameter's natural scale.
     floors = np.array([0.1, 30, 0.5, 30, 10, 2, 30, 30, 1])
     for kind, found in zip(
-        ("put", "call"), sampled_derivatives(name, steps, scheme, n_paths), strict=True
+        ("put", "call"), sampled_derivatives(name, steps, scheme, n_paths, sampling), strict=True
     ):
         exact = exact_derivatives(name, kind)
         assert_estimate(found, exact, 12 / np.sqrt(n_paths) * np.maximum(np.abs(exact), floors))
@@ -96,7 +98,7 @@ def test_daily_steps(scheme):
 def test_the_smooth_scheme():
     for name in SETS.keys() - {"v0 = 0"}:
         for steps in (1, 12):
-            assert_derivatives(name, steps, hj.SmoothInversion(), n_paths=2**16)
+            assert_derivatives(name, steps, hj.SmoothInversion(), 2**16, "pseudo")
 
 
 @pytest.mark.exhaustive

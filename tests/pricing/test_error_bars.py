@@ -47,7 +47,7 @@ def test_float32_error_bars_cover_rounding(kind, float32):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "sampling",
-    ["pseudo", *(x for x in ("antithetic", "sobol"))],
+    ["pseudo", "antithetic", "sobol", "bridge"],
 )
 def test_a_sweep_of_models_and_products(sampling):
     """With 16 keys, an honest trial's miss is above 2 once in ten million times."""

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import hestonjax as hj
+from hestonjax.models.parameters import parameter_names
 from tests import references
 from tests.references import CURRENCY, EQUITY, SPX, assert_estimate
 
@@ -68,7 +69,8 @@ def test_errors_allow_for_a_jump_that_no_path_drew(product, strike, scheme):
     put = hj.European(strike=strike, maturity=DAY, kind="put")
     truth = jax.grad(hj.fourier_price)(dataclasses.replace(SPX, rate=0.0, dividend=0.0), put)
     runs = [hj.greeks(key, SPX, product, 20_000, scheme) for key in jax.random.split(KEY, 40)]
-    for name, slope in vars(truth).items():
+    for name in parameter_names(SPX):
+        slope = getattr(truth, name)
         values, errors = np.transpose([getattr(run, f"d_{name}") for run in runs])
         assert np.sum(abs(values - slope) > 4 * errors) <= 1, name
         assert np.median(errors) <= 4 * values.std(), name

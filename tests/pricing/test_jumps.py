@@ -93,7 +93,7 @@ def test_all_first_derivatives():
     """The put is deep in the money, where a likelihood ratio is noisiest."""
     put = hj.European(strike=np.array([90.0, 160.0]), maturity=1.0, kind="put")
     found = hj.greeks(KEY, MODEL, put, 2**17)
-    assert isinstance(found, hj.Greeks) and len(found) == 12
+    assert isinstance(found, hj.Greeks) and len(found) == 15
     for name in parameter_names(MODEL):
         moved = (
             dataclasses.replace(MODEL, **{name: getattr(MODEL, name) + x}) for x in (1e-5, -1e-5)

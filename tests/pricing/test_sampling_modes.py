@@ -16,7 +16,7 @@ from tests.references import assert_estimate
 
 
 @pytest.mark.parametrize("case", [1, 2])
-@pytest.mark.parametrize("sampling", ["pseudo", "antithetic", "sobol"])
+@pytest.mark.parametrize("sampling", ["pseudo", "antithetic", "sobol", "bridge"])
 def test_intervals_cover_the_truth(sampling, case):
     """With 600 keys, a true rate of 95% leaves the band once in ten thousand runs."""
     model, maturity = CASES[case]
@@ -27,7 +27,7 @@ def test_intervals_cover_the_truth(sampling, case):
     ]
     values, errors = np.transpose(estimates)
     assert 0.91 <= np.mean(np.abs(values - references.CASE_CALLS[case]) < 1.96 * errors) <= 0.99
-    assert errors.mean() < (0.1 if sampling == "sobol" else 0.3)
+    assert errors.mean() < (0.1 if sampling in ("sobol", "bridge") else 0.3)
 
 
 @pytest.mark.parametrize("sampling", [pytest.param("antithetic", marks=pytest.mark.slow), "sobol"])
@@ -44,7 +44,7 @@ def test_derivatives(sampling):
 
 
 def test_direction_numbers_give_scipys_points():
-    directions = sobol._reverse(sobol.directions(2, 5, 2048))[..., :6]
+    directions = sobol.reverse(sobol.directions(2, 5, 2048))[..., :6]
     in_order = np.concatenate([directions[:, :3].reshape(6, -1), directions[:, 3:].reshape(4, -1)])
     gray = np.arange(64) ^ (np.arange(64) >> 1)
     bits = (gray[:, None, None] >> np.arange(6)) & 1

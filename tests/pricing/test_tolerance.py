@@ -32,7 +32,11 @@ def runs(monkeypatch):
 
 @pytest.mark.parametrize(
     ("sampling", "strikes", "wanted"),
-    [("pseudo", [1.0, 80, 100, 130, 1000], 0.01), ("sobol", [80.0, 100, 110], 0.001)],
+    [
+        ("pseudo", [1.0, 80, 100, 130, 1000], 0.01),
+        ("sobol", [80.0, 100, 110], 0.001),
+        (None, [80.0, 100, 110], 0.0002),
+    ],
 )
 def test_every_strike_meets_it_with_few_paths_to_spare(sampling, strikes, wanted, runs):
     calls = hj.European(strike=strikes, maturity=1.0)
@@ -45,8 +49,8 @@ def test_every_strike_meets_it_with_few_paths_to_spare(sampling, strikes, wanted
 
 
 def test_too_few_paths_warn_and_are_all_used():
-    with pytest.warns(UserWarning, match="misses the tolerance of 0.001") as warned:
-        found = hj.price(KEY, EQUITY, CALL, 50_001, tolerance=0.001)
+    with pytest.warns(UserWarning, match="misses the tolerance of 0.0001") as warned:
+        found = hj.price(KEY, EQUITY, CALL, 50_001, tolerance=0.0001)
     assert warned[0].filename == __file__
     assert found == hj.price(KEY, EQUITY, CALL, 50_001)
 
@@ -67,18 +71,18 @@ def test_a_rare_payoff_neither_ends_it_early_nor_is_biased(runs):
 def test_lists_greeks_and_grad(runs):
     watched = hj.DoubleNoTouch(dates=[1.0], upper=120.0, monitoring="continuous")
     digital = hj.Digital(strike=100.0, maturity=1.0)
-    book = hj.price(KEY, EQUITY, [watched, digital], 1e7, tolerance=0.002)
+    book = hj.price(KEY, EQUITY, [watched, digital], 1e7, sampling="pseudo", tolerance=0.002)
     assert 0.0016 < max(x.stderr for x in book) <= 0.002
-    greeks = hj.greeks(KEY, EQUITY, CALL, 1e7, tolerance=0.02)
+    greeks = hj.greeks(KEY, EQUITY, CALL, 1e7, tolerance=0.001)
 
     def value(spot):
         return hj.price(
-            KEY, dataclasses.replace(EQUITY, spot=spot), CALL, 1e7, tolerance=0.02
+            KEY, dataclasses.replace(EQUITY, spot=spot), CALL, 1e7, tolerance=0.001
         ).value
 
     expected = greeks.price.value, greeks.d_spot.value
     assert_close(jax.value_and_grad(value)(100.0), expected, rtol=1e-9)
-    assert 0.016 < greeks.price.stderr <= 0.02
+    assert 0.0002 < greeks.price.stderr <= 0.001
 
 
 def test_it_is_refused_by_cause():

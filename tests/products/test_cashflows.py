@@ -40,7 +40,7 @@ def test_each_payment_is_discounted_from_its_own_date_on_the_paths_of_simulate()
     dates = np.array([0.0, 0.5, 2.0])
     model = dataclasses.replace(MODEL, rate=hj.Piecewise(ends=[1.0, 9.0], values=[0.1, -0.02]))
     found = hj.price(KEY, model, hj.Cashflows(rule, dates, {"high": 0}), 256).value
-    _, *fields = hj.simulate(KEY, model, dates, 256)
+    _, *fields = hj.simulate(KEY, model, dates, 256, sampling="bridge")
     high = np.maximum.accumulate(np.pad(fields[0][:, :-1], [(0, 0), (1, 0)]), axis=1)
     paid = [np.arange(3), dates, *(x.mean(axis=0) for x in (*fields, high))]
     assert_close(found, np.array(paid) @ np.exp([0, -0.05, -0.08]), rtol=1e-12)
@@ -57,7 +57,7 @@ def test_an_autocallable_and_an_asian_have_the_greeks_of_the_built_in_ones():
         hj.Autocallable(strike=100.0, dates=QUARTERS, **NOTE),
         hj.Asian(strike=STRIKES, fixings=QUARTERS),
     ]
-    found = hj.greeks(KEY, MODEL, own + built_in, 2**19)
+    found = hj.greeks(KEY, MODEL, own + built_in, 2**19, sampling="pseudo")
     for ours, theirs in zip(found[:2], found[2:], strict=True):
         assert_estimate(ours.price, theirs.price.value, 0.005 * theirs.price.value)
         assert np.all(ours.d_spot.stderr < 0.02 * theirs.d_spot.value)
@@ -71,7 +71,9 @@ def test_under_jit_vmap_and_grad(precision):
         product = product or hj.Cashflows(asian, QUARTERS, start, strike)
         return hj.price(KEY, MODEL, product, 1024).value
 
-    average = np.asarray(hj.simulate(KEY, MODEL, QUARTERS, 1024).spot, float).mean(axis=1)
+    average = np.asarray(
+        hj.simulate(KEY, MODEL, QUARTERS, 1024, sampling="bridge").spot, float
+    ).mean(axis=1)
     gains = np.maximum(average[:, None] - STRIKES, 0) * np.exp(-0.05)
     both = jax.jit(jax.vmap(jax.value_and_grad(price, (0, 1)), (None, 0)))
     value, (in_start, in_strike) = both(0.0, STRIKES)

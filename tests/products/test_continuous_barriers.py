@@ -88,9 +88,10 @@ def test_a_dividend_paid_within_a_day():
 def test_the_levels_add_up_to_the_finest_grid_for_less_work(monkeypatch):
     model = dataclasses.replace(MODEL, kappa=2.0, sigma=0.3, rho=-0.7)
     product = hj.DoubleNoTouch(lower=80, upper=120, **WATCHED)
-    levels = hj.price(KEY, model, product, 2**16)
+    levels, bridged = (hj.price(KEY, model, product, 2**16, sampling=x) for x in ("pseudo", None))
     monkeypatch.setattr("hestonjax.estimators.levels._FEWEST_PATHS", np.inf)
-    value, stderr = hj.price(KEY, model, product, 2**16)
+    value, stderr = hj.price(KEY, model, product, 2**16, sampling="pseudo")
+    assert_estimate(bridged, value, stderr, stderr)
     assert_estimate(levels, value, stderr, stderr)  # For five eighths of the steps.
 
 

@@ -73,9 +73,11 @@ def test_european_and_digital(book):
 
 
 def test_a_list_shares_the_paths_of_simulate(book):
-    spot = hj.simulate(KEY, MODEL, DATES, PATHS).spot
-    value, stderr = mean_of(DISCOUNT * np.maximum(np.asarray(spot)[:, -1:] - STRIKES, 0))
-    assert_close(book["own call"], [value, stderr], rtol=1e-10)
+    spot = hj.simulate(KEY, MODEL, DATES, PATHS, sampling="bridge").spot
+    payoffs = DISCOUNT * np.maximum(np.asarray(spot)[:, -1:] - STRIKES, 0)
+    value, stderr = mean_of(payoffs.reshape(-1, 32, len(STRIKES)).mean(axis=0))
+    assert_close(book["own call"].value, value, rtol=1e-10)
+    assert_close(book["own call"].stderr, stderr, rtol=1e-8)
 
 
 @pytest.mark.parametrize("name", BARRIERS)

@@ -23,7 +23,7 @@ each_release = pytest.mark.parametrize("folder", RELEASES, ids=lambda folder: fo
 TABLE_ACCURACY = {"float64": 1e-7, "float32": 3e-4}
 
 # The changelog has each of these changes. A default that stays wrong is no promise.
-NEW_DEFAULTS = {"discontinuous": (False, None), "rebate": (None, 0.0)}
+NEW_DEFAULTS = {"discontinuous": (False, None), "rebate": (None, 0.0), "sampling": ("pseudo", None)}
 LONGER_TUPLES = {"LeverageCalibration"}
 
 
@@ -48,7 +48,9 @@ def check_tuples(found, tuples):
 def check_flags(found, flags):
     for flag, promised in flags.items():
         now = found[flag]
-        assert (now["nargs"], now["default"]) == (promised["nargs"], promised["default"]), flag
+        change = NEW_DEFAULTS.get(flag.rpartition("--")[2], ())
+        assert now["nargs"] == promised["nargs"], flag
+        assert (promised["default"], now["default"]) in (change, (now["default"],) * 2), flag
         assert now["required"] <= promised["required"], flag
         if now["choices"] is not None:
             assert promised["choices"] and set(promised["choices"]) <= set(now["choices"]), flag

@@ -87,10 +87,7 @@ def test_bad_products(product, message):
         ({"sampling": "antithetic", "n_paths": 65}, "n_paths must be even"),
         ({"sampling": "sobol", "n_paths": 8}, "at least 32"),
         ({"sampling": "sobol", "scheme": hj.SeriesInversion()}, "must be TiltedInversion"),
-        (
-            {"sampling": "sobol", "product": hj.Asian(strike=1, fixings=np.arange(5000.0))},
-            "21201 dimensions, so the limit is 4240 dates",
-        ),
+        ({"sampling": "bridge", "scheme": hj.GammaExpansion()}, "must be TiltedInversion"),
         ({"devices": 5}, "devices must be a whole number from 1 to 4"),
         ({"devices": []}, "devices must be None"),
     ],

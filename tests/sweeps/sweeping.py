@@ -49,7 +49,7 @@ def in_other_units(market, money, time):
             return hj.Piecewise(ends=x.ends * time, values=x.values * factor)
         return x * factor
 
-    fields = {name: converted(name, x) for name, x in vars(market.model).items()}
+    fields = {name: converted(name, x) for name, x in vars(market.model).items() if x is not None}
     return market._replace(
         model=dataclasses.replace(market.model, **fields), maturity=market.maturity * time
     )

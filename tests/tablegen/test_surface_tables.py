@@ -47,7 +47,12 @@ def test_a_table_of_cells_regenerates(name):
 
 def test_shipped_tables_record_their_error_and_stay_under_ten_megabytes():
     assert sum(path.stat().st_size for path in archive.SHIPPED.glob("*.npz")) < 10e6
-    assert {path.stem for path in archive.SHIPPED.glob("*.npz")} == {"sums", *RECIPES}
+    assert {path.stem for path in archive.SHIPPED.glob("*.npz")} == {
+        "sobol",
+        "spots",
+        "sums",
+        *RECIPES,
+    }
     for name, bound in surface_errors.BOUNDS.items():
         assert 0 < archive.read(archive.SHIPPED / f"{finest(name)}.npz")["error"] <= bound
 
