@@ -205,7 +205,7 @@ def test_barriers_on_a_flat_surface_match_quantlibs_finite_differences():
         (hj.Barrier(upper=130.0, **watched), 2.09164566, 2.06893919),
         (hj.Barrier(lower=70.0, kind="put", **watched), 3.18680681, 3.15042977),
     ]:
-        estimate = hj.price(KEY, model, product, 2**16)
+        estimate = hj.price(KEY, model, product, 2**16, sampling="pseudo")
         assert_estimate(
             estimate,
             np.clip(estimate.value, *(fine + x * (coarse - fine) for x in (-2, 2))),
