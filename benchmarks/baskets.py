@@ -123,15 +123,17 @@ def speed(n_paths: int = 2**16) -> None:
     use_one_core()
 
     def against_qe(name: str) -> tuple:
-        jobs = [
-            lambda x=x: hj.price(KEY, basket(name, "worst", x), PUT, n_paths, sampling="pseudo")
-            for x in OURS
-        ]
+        # A price would choose its own steps.
+        jobs = [lambda x=x: hj.simulate(KEY, basket(name, "sum", x), [1.0], n_paths) for x in OURS]
         jobs += [lambda x=x: by_qe(basket(name), x, n_paths) for x in QE]
         return name, *(f"{1e6 * x / n_paths:.1f}" for x in best_times(jobs, 3))
 
     header = ("assets", *(f"ours, {x}" for x in OURS), *(f"QE, {x}" for x in QE))
     print_table("Microseconds a path, by steps a year", header, map(against_qe, PARAMETERS))
+
+
+def sizes() -> None:
+    use_one_core()
 
     def by_size(name: str, function, paths: int, counts: tuple[int, ...]) -> list[tuple]:
         jobs = [lambda x=x: function(KEY, of_many(x), NOTE, paths) for x in counts]
@@ -163,6 +165,6 @@ if __name__ == "__main__":
         hj.price(KEY, of_many(5), NOTE, int(sys.argv[2]))
         print(round(peak_mebibytes()))
     else:
-        sections = {x.__name__: x for x in (bias, law, memory, speed, dividends)}
+        sections = {x.__name__: x for x in (bias, law, memory, speed, sizes, dividends)}
         for name in sys.argv[1:] or sections:
             sections[name]()
