@@ -13,7 +13,7 @@ import numpy as np
 # Standard options in the United States were dated on the Saturday after their last day until 2015,
 # and a few that were listed by then for longer.
 _END_OF_SATURDAYS = np.datetime64("2017-01-01")
-_MINUTE = np.timedelta64(1, "m")
+_MINUTE, _DAY = np.timedelta64(1, "m"), np.timedelta64(1, "D")
 
 
 def days_of(clock: Any) -> Any:
@@ -47,7 +47,9 @@ class Market:
             return stamp if has_a_time(stamp) else day + closes
         if self.holidays and not is_literal:
             is_early = day < stamp < day + _since_midnight(self.opens)
-            last = np.busday_offset(day - int(is_early), 0, "backward", holidays=self._shut(day))
+            last = np.busday_offset(
+                day - int(is_early) * _DAY, 0, "backward", holidays=self._shut(day)
+            )
             if last != day:
                 return last + closes
         return min(stamp, day + closes) if has_a_time(stamp) else day + closes
@@ -61,7 +63,7 @@ class Market:
         # The third Friday, or the day before if that is a holiday, and the Saturday after it.
         friday = np.busday_offset(days.astype("M8[M]"), 2, "forward", "Fri")
         monthly = np.busday_offset(friday, 0, "backward", holidays=shut)
-        days = np.where((days == friday + 1) & (days < _END_OF_SATURDAYS), monthly, days)
+        days = np.where((days - friday == _DAY) & (days < _END_OF_SATURDAYS), monthly, days)
         slack = (15 if self.zone else 210) * _MINUTE
         usual = np.where((opens - slack <= stated) & (stated <= closes + slack), stated, closes)
         return days + np.where(at_open | (monthlies_at_open & (days == monthly)), opens, usual)
@@ -69,7 +71,7 @@ class Market:
     def _shut(self, days: Any) -> np.ndarray:
         if self.holidays is None:
             return np.array([], "M8[D]")
-        years = np.unique(np.append(days, days - 7).astype("M8[Y]").astype(int) + 1970)
+        years = np.unique(np.append(days, days - 7 * _DAY).astype("M8[Y]").astype(int) + 1970)
         return np.array(
             [*holidays.financial_holidays(self.holidays, years=years.tolist())], "M8[D]"
         )

@@ -55,7 +55,7 @@ def _trading_week(days: np.ndarray) -> tuple[np.ndarray, int]:
 
 
 def _days_missed(before: np.ndarray, after: np.ndarray, week: np.ndarray) -> np.ndarray:
-    missed = np.busday_count(before + 1, after, week)
+    missed = np.busday_count(before + np.timedelta64(1, "D"), after, week)
     return np.where(missed > _HOLIDAY, missed, 0)
 
 

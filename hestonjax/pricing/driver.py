@@ -35,7 +35,7 @@ from hestonjax.schemes.joint_step import MOST_SUBSTEPS
 from hestonjax.schemes.step import surfaces_of
 from hestonjax.schemes.tilted_inversion import TiltedInversion
 from hestonjax.simulation import held_tables
-from hestonjax.simulation.blocks import NARROW_BLOCK, ceil_divide, driven_lanes
+from hestonjax.simulation.blocks import NARROW_BLOCK, accelerator_lanes, ceil_divide, driven_lanes
 from hestonjax.simulation.request import Request
 from hestonjax.support.loops import entry, padded, scan_first
 
@@ -46,7 +46,7 @@ _COST_OF_AN_ASSET = 3  # In a substep of a basket, beside a plain step.
 _STRIKE_CAPACITIES = (16, 256)
 # In steps of a narrow block, of about 0.1 ms each. A task also has a fixed cost of a few.
 _SHORTEST_TASK, _USUAL_TASK = 64, 512
-_MOST_LANES_COUNTED = 2**14  # An accelerator does more in the same time.
+_LANES_OF_A_UNIT = {True: NARROW_BLOCK, False: 2**20}  # On a CPU, and elsewhere.
 
 
 class Driven(NamedTuple):
@@ -97,7 +97,7 @@ def drive(run: Run, request: Request) -> Driven:
         span = np.array([first, min(size, blocks - first), 0], np.uint32)
         if recorder is None:
             found = add_up(leaves, ready, span, None)
-            return found if size == blocks else jax.tree.map(np.asarray, found)
+            return found if size == blocks else jax.device_get(found)
         span[2] = recorder.rows_a_block
         with recorder.recording(record, order, span) as rows:
             found = add_up(leaves, ready, span, rows)
@@ -141,11 +141,13 @@ def _planned(run: Run, request: Request) -> tuple[_Job, Any, int, Recorder | Non
         if n_paths * n_steps >= held_tables.FEWEST_READS:
             betas, share = held_tables.common_betas(timeline.steps, float(n_paths))
         layout = layout._replace(size=driven_lanes(n_paths, share))
+    if not layout.on_cpu and layout.size >= NARROW_BLOCK:
+        layout = layout._replace(size=accelerator_lanes(n_paths))
     cost = (n_steps + 1) * len(run.orders) + run.values_per_path(request) // 4
     job, shape = _Job(request, held_tables.for_the_host(scheme, dtype, betas)), None
     has_jumps = isinstance(request.model, Bates)
-    # An accelerator would wait for the host at each turn of a loop of unknown length.
-    is_padded = layout.on_cpu and is_lone(request.items)
+    # On a GPU, loops of unknown length cost a tenth more, and each program takes 15 s to compile.
+    is_padded = is_lone(request.items)
     if is_padded and not run.maps_its_function:
         job, shape = _with_strikes_padded(job, layout.size)
     request, layout = job.request, layout.narrowed(run.values_per_path(job.request))
@@ -153,7 +155,7 @@ def _planned(run: Run, request: Request) -> tuple[_Job, Any, int, Recorder | Non
         request = request.with_padded_items((request.items[0].padded(),))
     items = tuple(map(_without_reverse_mode, request.items)) if has_jumps else request.items
     request = replace(request, items=items, layout=layout._replace(n_paths=None))
-    cost = ceil_divide(cost * min(layout.size, _MOST_LANES_COUNTED), NARROW_BLOCK)
+    cost = ceil_divide(cost * layout.size, _LANES_OF_A_UNIT[layout.on_cpu])
     recorder, has_greeks = None, len(run.orders) > 1
     is_short = n_paths * n_steps <= MOST_RECORDED_STEPS["greeks" if has_greeks else "price"]
     if timeline and is_short and type(scheme) is TiltedInversion and not run.maps_its_function:

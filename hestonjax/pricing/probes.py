@@ -39,9 +39,9 @@ def with_forced_jumps(leg: Leg, index: Array, market: Market) -> Leg:
     jumps, dtype = market.tails.jumps, leg.drift.dtype
     assert jumps is not None
     when, scores = (
-        np.pad(x, (len(leg.noise) - PROBES, 0))
-        .astype(dtype)
-        .reshape(*[1] * (leg.drift.ndim - 1), -1)
+        jnp.pad(x.astype(dtype), (len(leg.noise) - PROBES, 0)).reshape(
+            *[1] * (leg.drift.ndim - 1), -1
+        )
         for x in (_WHEN, _SCORES)
     )
     number, mean, std = (field[..., index, None] for field in jumps)

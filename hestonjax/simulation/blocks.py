@@ -29,6 +29,8 @@ _LARGE_STORE, _LANES_OF_A_LARGE_STORE = 2**21, 4096
 _WIDE_BLOCK, _FEWEST_PATHS_FOR_IT, _SHARE_OF_HELD_STEPS = 8192, 6144, 0.75
 # An accelerator needs enough paths to fill it.
 _LARGEST_ACCELERATOR_BLOCK = 2**20
+# Below the first size, a GPU's step takes as long as it takes to launch its kernels.
+_DRIVEN_ACCELERATOR_BLOCKS = ((2**17, 2**16), (2**19, 2**18), (np.inf, _LARGEST_ACCELERATOR_BLOCK))
 # In one array of a block, on a CPU and elsewhere. The second is 1 GiB in float64.
 _MOST_VALUES = {True: 2**22, False: 2**27}
 
@@ -114,6 +116,11 @@ def driven_lanes(n_paths: int, held_share: Any) -> int:
     """
     is_wide = held_share < _SHARE_OF_HELD_STEPS and n_paths > _FEWEST_PATHS_FOR_IT
     return _WIDE_BLOCK if is_wide else _DRIVEN_BLOCK
+
+
+def accelerator_lanes(n_paths: int) -> int:
+    """The same, off a CPU."""
+    return next(size for most, size in _DRIVEN_ACCELERATOR_BLOCKS if n_paths <= most)
 
 
 def stored_lanes(n_paths: int, n_times: int, held_share: Any) -> int:

@@ -10,6 +10,7 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 import hestonjax as hj
 from tests.assertions import assert_close
 from tests.autodiff.rows import KEY, MODEL, POINTS, ROWS, model, plain, put, total_gradient
+from tests.devices import several
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 
@@ -17,7 +18,7 @@ EACH = PartitionSpec("devices")
 
 
 def mesh(axis_type=AxisType.Auto):
-    return jax.make_mesh((2,), ("devices",), (axis_type,), devices=jax.devices()[:2])
+    return jax.make_mesh((2,), ("devices",), (axis_type,), devices=several(2))
 
 
 def in_scan(function):
@@ -122,7 +123,7 @@ def test_devices_and_sharded_strikes_on_a_mesh():
     def on_devices(strikes):
         return hj.price(KEY, MODEL, put(strikes), 256, devices=2)
 
-    everywhere = jax.make_mesh((4,), ("devices",))
+    everywhere = jax.make_mesh((4,), ("devices",), devices=several(4))
     with jax.set_mesh(everywhere):
         sharded = jax.device_put(strikes, NamedSharding(everywhere, EACH))
         found = [on_devices(sharded), jax.jit(on_devices)(sharded)]

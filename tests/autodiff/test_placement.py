@@ -8,6 +8,7 @@ import pytest
 
 import hestonjax as hj
 from tests.assertions import assert_close
+from tests.devices import several
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 
@@ -63,7 +64,7 @@ def test_a_call_follows_its_arguments(name, monkeypatch):
         assert all(x.devices() == {second} for x in jax.tree.leaves(results))
         return results
 
-    second, usual = jax.devices()[1], CALLS[name](lambda x: x)
+    second, usual = several(2)[1], CALLS[name](lambda x: x)
     monkeypatch.setattr(jax.stages.Compiled, "__call__", watched)
     moved = CALLS[name](lambda x: jax.device_put(x, second))
     for first, found in zip(jax.tree.leaves(usual), jax.tree.leaves(moved), strict=True):
@@ -79,7 +80,7 @@ def test_every_function_that_computes_follows_them():
 
 
 def test_two_devices_are_refused():
-    first, second = jax.devices()[:2]
+    first, second = several(2)
     model = dataclasses.replace(MODEL, v0=jax.device_put(0.04, first))
     with pytest.raises(ValueError, match="committed to different devices"):
         hj.step(jax.device_put(KEY, second), model, STATE, 0.5)
@@ -90,7 +91,7 @@ def test_transformations_follow_them_too():
     def spot(model):
         return hj.step(KEY, model, STATE, 0.5, EULER).spot.sum()
 
-    second = jax.devices()[1]
+    second = several(2)[1]
     model = jax.device_put(MODEL, second)
     slope = jax.grad(lambda rate: spot(dataclasses.replace(model, rate=rate)))
     assert jax.jit(spot)(model).devices() == slope(model.rate).devices() == {second}

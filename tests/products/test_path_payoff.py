@@ -13,6 +13,7 @@ from hestonjax.pricing.run import Run
 from hestonjax.support.checks import Checks
 from tests import references
 from tests.assertions import assert_close, assert_equal
+from tests.devices import several
 from tests.references import assert_estimate
 
 KEY = jax.random.key(1)
@@ -274,7 +275,7 @@ def test_rules_serve_inside_shard_map(attach):
         return jax.grad(lambda x: quickly(lambda path: square(x * path.spot[0] / 100)).value)(x)
 
     each, points = jax.sharding.PartitionSpec("devices"), np.array([1.0, 2.0])
-    mesh = jax.sharding.Mesh(jax.devices()[:2], "devices")
+    mesh = jax.sharding.Mesh(several(2), "devices")
     found = jax.jit(jax.shard_map(jax.vmap(slope), mesh=mesh, in_specs=each, out_specs=each))(
         points
     )

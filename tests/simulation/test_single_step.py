@@ -10,6 +10,7 @@ from jax.sharding import AxisType, PartitionSpec
 import hestonjax as hj
 from tests import references
 from tests.assertions import assert_close
+from tests.devices import several
 from tests.references import assert_estimate, mean_of
 
 KEY = jax.random.key(15)
@@ -118,7 +119,7 @@ EULER = hj.FullTruncationEuler(5)
 
 def on_a_mesh(function, axis_type, spec):
     """``function(SPOTS)``, with the spots sharded over two axes of two devices."""
-    with jax.set_mesh(jax.make_mesh((2, 2), ("a", "b"), (axis_type,) * 2)):
+    with jax.set_mesh(jax.make_mesh((2, 2), ("a", "b"), (axis_type,) * 2, devices=several(4))):
         return function(jax.device_put(SPOTS, spec))
 
 

@@ -71,7 +71,7 @@ def timing(table: Table, given: Any, unit: str | None, notes: list[str]) -> Timi
     used = {"maturity": columns[0].heading}
     start = known = _start(table, given, used, notes)
     if known is None:
-        start = table.hours.when_quoted(days_of(ends.min()) - 30, True)
+        start = table.hours.when_quoted(days_of(ends.min()) - 30 * DAY, True)
     notes.append(Routine(f"times count from {start.astype('M8[m]')} to settlement, over 365 days"))
     years = (ends - start) / (fields.DAYS_PER_YEAR * DAY)
     return Timing(years, used, trial=None if known else start)
