@@ -14,6 +14,7 @@ from hestonjax.autodiff import sealing
 from hestonjax.execution import compiling
 from hestonjax.models.cases import CASES
 from hestonjax.pricing import driver
+from hestonjax.simulation import request
 from hestonjax.support import jax_internals
 from tests.assertions import assert_close
 from tests.references import SPX
@@ -162,8 +163,10 @@ def test_the_accelerators_plan_gives_the_same_paths_on_a_cpu(monkeypatch):
         assert_close(found, expected, rtol=1e-9)
 
 
-def test_our_own_programs_carry_no_table(monkeypatch):
-    sizes = []
+@pytest.mark.parametrize("on_cpu", [True, False])
+def test_our_own_programs_carry_no_large_constant(on_cpu, monkeypatch):
+    sizes, plan = [], request.plan
+    monkeypatch.setattr(request, "plan", lambda *x, **y: plan(*x, **y).on(on_cpu, 1))
 
     def measured(*arguments):
         lowered = compiling.lowered(*arguments)

@@ -150,7 +150,12 @@ def test_simulate_writes_the_librarys_paths(run, tmp_path):
     run(f"{SIMULATE} --out paths.npz --plot fan.png")
     run(f"{SIMULATE} --out paths.csv")
     expected = hj.simulate(
-        jax.random.key(2), CASES[4].model, np.linspace(0, 1, 4), 500, first_path=7, devices=4
+        jax.random.key(2),
+        CASES[4].model,
+        np.linspace(0, 1, 4),
+        500,
+        first_path=7,
+        devices=jax.devices(),
     )
     table = np.genfromtxt(tmp_path / "paths.csv", delimiter=",", names=True).reshape(500, 4)
     with np.load(tmp_path / "paths.npz") as stored:

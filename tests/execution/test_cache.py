@@ -20,6 +20,7 @@ from hestonjax.execution import cache, compiling, digests
 from hestonjax.support.checks import Checks
 from hestonjax.support.elementary import safe_sqrt
 from tests.assertions import assert_equal
+from tests.devices import only_on_a_cpu
 
 # A digital in float32 by Euler's scheme compiles soonest.
 LINE = "price --product digital --scheme euler --steps-per-year 4 --float32 --json --case"
@@ -60,6 +61,7 @@ def warm(tmp_path_factory):
 @pytest.mark.core
 @pytest.mark.slow
 def test_other_numbers_compile_nothing(warm):
+    only_on_a_cpu()
     home, result = warm
     assert finish(start(home, "4")) == (result, 0)
     other, compiled = finish(start(home, "3", "--strike", "90", "--paths", "5e5", "--seed", "1"))

@@ -14,6 +14,7 @@ from hestonjax.execution import workers
 from hestonjax.support import progress
 from tests import references
 from tests.assertions import assert_close, assert_equal
+from tests.devices import only_on_a_cpu
 from tests.references import EQUITY, SPX, assert_estimate
 
 KEY = jax.random.key(23)
@@ -80,6 +81,7 @@ def test_a_small_edit_compiles_nothing(name, compiled):
 
 @pytest.mark.core
 def test_other_paths_and_dates_of_simulate_compile_nothing(compiled):
+    only_on_a_cpu()
     hj.simulate(KEY, EQUITY, months(12), 10_000)
     compiled.clear()
     for count, n_paths in ((1, 200_001), (252, 1000), (65, 2049)):

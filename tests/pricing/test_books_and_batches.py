@@ -11,6 +11,7 @@ from hestonjax.pricing.run import Run
 from hestonjax.support.checks import Checks
 from tests import references
 from tests.assertions import assert_close, assert_equal
+from tests.devices import only_on_a_cpu
 from tests.references import assert_estimate
 
 KEY = jax.random.key(12)
@@ -30,6 +31,7 @@ STRIKES = np.array([90.0, 100.0, 115.0])
     ],
 )
 def test_a_new_number_of_paths_does_not_recompile(function, sampling, monkeypatch):
+    only_on_a_cpu()
     function(KEY, MODEL, CALL, 20_000, sampling=sampling)
     monkeypatch.setattr(Run, "samples", lambda *_: pytest.fail("traced again"))
     for n_paths in (16_385, 2**16, 300_001):

@@ -88,7 +88,7 @@ def test_bad_products(product, message):
         ({"sampling": "sobol", "n_paths": 8}, "at least 32"),
         ({"sampling": "sobol", "scheme": hj.SeriesInversion()}, "must be TiltedInversion"),
         ({"sampling": "bridge", "scheme": hj.GammaExpansion()}, "must be TiltedInversion"),
-        ({"devices": 5}, "devices must be a whole number from 1 to 4"),
+        ({"devices": 99}, f"devices must be a whole number from 1 to {jax.device_count()}"),
         ({"devices": []}, "devices must be None"),
     ],
 )

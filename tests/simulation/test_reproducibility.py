@@ -14,6 +14,7 @@ import hestonjax as hj
 from hestonjax.models.cases import CASES
 from hestonjax.simulation import blocks
 from tests.assertions import assert_close
+from tests.devices import only_on_a_cpu, several
 
 KEY = jax.random.key(42)
 MODEL = CASES[4].model
@@ -40,7 +41,7 @@ def test_golden_values(scheme):
 def test_a_path_does_not_depend_on_the_layout(scheme, monkeypatch):
     whole = hj.simulate(KEY, MODEL, TIMES, 1000, scheme)
     monkeypatch.setattr(blocks, "_WIDE_BLOCK", 64)
-    part = hj.simulate(KEY, MODEL, TIMES, 700, scheme, first_path=123, devices=4)
+    part = hj.simulate(KEY, MODEL, TIMES, 700, scheme, first_path=123, devices=jax.devices())
     for expected, found in zip(whole[1:], part[1:], strict=True):
         assert_close(found, np.asarray(expected)[123:823], rtol=1e-12)
 
@@ -64,7 +65,8 @@ def test_legacy_keys_and_a_leading_zero_give_the_same_paths():
 def test_a_price_does_not_depend_on_the_devices(sampling):
     product = hj.European(strike=[90, 110], maturity=1)
     one, three = (
-        hj.price(KEY, MODEL, product, 100_002, sampling=sampling, devices=d) for d in (None, 3)
+        hj.price(KEY, MODEL, product, 100_002, sampling=sampling, devices=d)
+        for d in (None, several(3))
     )
     assert_close(three, one, rtol=1e-9)
 
@@ -99,6 +101,7 @@ finally:
 
 @pytest.mark.slow
 def test_two_processes_give_the_single_process_price():
+    only_on_a_cpu()
     """In a namespace with only loopback, because Gloo picks its own interface."""
     unshare = [
         "unshare",

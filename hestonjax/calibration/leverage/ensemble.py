@@ -5,6 +5,7 @@ trial of the leverage. Beside it goes the *twin*: the same path with L = 1 and n
 """
 
 import functools
+import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -29,7 +30,7 @@ from hestonjax.support.fusion import materialize
 from hestonjax.support.loops import padded, scan_first
 from hestonjax.support.placement import default_device
 
-_LANES_ON_A_CPU, _LANES_ELSEWHERE = 4096, 2**17
+_LANES_ON_A_CPU, _MOST_LANES_ELSEWHERE = 4096, 2**17
 
 
 class Stretch(NamedTuple):
@@ -75,13 +76,16 @@ class Ensemble:
     """Sets of paths with different ``label`` are independent, of those of ``price`` too."""
 
     def __init__(self, words: Any, label: int, v0: Array, n_paths: int) -> None:
-        lanes = _LANES_ON_A_CPU if default_device().platform == "cpu" else _LANES_ELSEWHERE
+        # Any device takes the same paths, so that a key gives one fit.
+        n_paths += -n_paths % _LANES_ON_A_CPU
+        on_cpu = default_device().platform == "cpu"
+        lanes = _LANES_ON_A_CPU if on_cpu else math.gcd(n_paths, _MOST_LANES_ELSEWHERE)
         zeros: Any = np.zeros(lanes, v0.dtype)
         self._zeros = zeros
         self._key, self._firsts = (words, np.uint32(label)), range(0, n_paths, lanes)
         self._variances: list = [(zeros + v0, zeros)] * len(self._firsts)
         self._starts: list = [_Spots(zeros, zeros + 1, zeros)] * len(self._firsts)
-        self.n_paths = lanes * len(self._firsts)
+        self.n_paths = n_paths
 
     def draw(self, stretch: Stretch, row: np.ndarray) -> None:
         """The variance over the next stretch. Its rows will have the shape of this one."""

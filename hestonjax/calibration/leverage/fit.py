@@ -62,8 +62,7 @@ def calibrate_leverage(
             local volatility. If no leverage fits the quotes, it is lowered until one does, and a
             warning says so.
         n_paths: The paths of the fit, and as many new ones for the report. It is rounded up to
-            a multiple of 4,096, or of 2^17 on an accelerator. The noise falls like
-            1 / sqrt(n_paths).
+            a multiple of 4,096. The noise falls like 1 / sqrt(n_paths).
         steps_per_year: How often L is updated from the spot. On the way to an expiry of T years
             the steps are at most 1 / steps_per_year long, or T times that if T is above 1. They are
             never longer than T / 16.
