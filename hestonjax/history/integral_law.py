@@ -107,11 +107,16 @@ def log_first_part(
     result is right only for variances near 0.
     """
     unit = stop_gradient(tail_rate(model, dt))
-    s = model.own_share * (model.slope**2 + (unit * _CONTOUR) ** 2) / 2
+    # A complex constant would stay in a TPU's program, even where nothing reads it.
+    contour, weights = (
+        lax.complex(*(jnp.array(part, unit.dtype) for part in (x.real, x.imag)))
+        for x in (_CONTOUR, _CONTOUR_WEIGHTS)
+    )
+    s = model.own_share * (model.slope**2 + (unit * contour) ** 2) / 2
     level, decay, _ = _terms_of_the_transform(model, dt, s)
     first_level, first_decay = stop_gradient((level[0].real, decay[0].real))
-    common = (level - first_level - s * added)[None] + 1j * unit * gaps[:, None] * _CONTOUR[None]
-    common = jnp.exp(common) * _CONTOUR_WEIGHTS[None]
+    common = (level - first_level - s * added)[None] + 1j * unit * gaps[:, None] * contour[None]
+    common = jnp.exp(common) * weights[None]
     before, after = (jnp.exp(-x[:, None] * (decay - first_decay)[None]) for x in (starts, ends))
     sums = jnp.einsum("gk,ik,jk->gij", common, before, after, precision="highest").real
     rest = first_level - gammaln(model.shape) + jnp.log(unit / math.pi)
