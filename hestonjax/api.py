@@ -19,8 +19,14 @@ from hestonjax.models.dividends import Dividends
 from hestonjax.models.heston import Heston
 from hestonjax.models.leverage import Leverage
 from hestonjax.models.parameters import Piecewise
-from hestonjax.models.same_forwards import with_cash_dividends
+from hestonjax.models.same_forwards import with_cash_dividends, with_rate
 from hestonjax.models.square_root import SquareRoot
+from hestonjax.portfolio.buckets import VegaBuckets, vega_buckets
+from hestonjax.portfolio.explain import Explanation, explain
+from hestonjax.portfolio.ladder import ladder
+from hestonjax.portfolio.quote_vega import quote_vega
+from hestonjax.portfolio.risk import risk
+from hestonjax.portfolio.trades import ByTrade, Trade
 from hestonjax.pricing.estimate import Estimate
 from hestonjax.pricing.fourier import fourier_price
 from hestonjax.pricing.greek_records import BasketGreeks, BatesGreeks, Greeks
@@ -35,6 +41,7 @@ from hestonjax.products.cashflows import Cashflows
 from hestonjax.products.early_exercise import American, Bermudan
 from hestonjax.products.european import Digital, European, ForwardStart
 from hestonjax.products.fixings import BasketFixing, BasketPaths, Fixing, Paths
+from hestonjax.products.notes import Accumulator, TargetRedemptionForward
 from hestonjax.products.path_payoff import PathPayoff
 from hestonjax.products.variance import VarianceOption, VarianceSwap
 from hestonjax.schemes.full_truncation_euler import FullTruncationEuler
@@ -55,6 +62,7 @@ from hestonjax.simulation.whole_paths import simulate
 from hestonjax.support.records import publish
 
 __all__ = [
+    "Accumulator",
     "American",
     "Asian",
     "Autocallable",
@@ -66,6 +74,7 @@ __all__ = [
     "Bates",
     "BatesGreeks",
     "Bermudan",
+    "ByTrade",
     "Calibration",
     "Cashflows",
     "Digital",
@@ -73,6 +82,7 @@ __all__ = [
     "DoubleNoTouch",
     "Estimate",
     "European",
+    "Explanation",
     "FilteredVariance",
     "FitReport",
     "Fixing",
@@ -97,12 +107,16 @@ __all__ = [
     "SquareRoot",
     "SquareRootPaths",
     "State",
+    "TargetRedemptionForward",
     "TiltedInversion",
+    "Trade",
     "VarianceBand",
     "VarianceOption",
     "VarianceSwap",
+    "VegaBuckets",
     "calibrate",
     "calibrate_leverage",
+    "explain",
     "filter_variance",
     "fit_history",
     "fit_report",
@@ -110,18 +124,23 @@ __all__ = [
     "greeks",
     "hessian",
     "implied_volatility",
+    "ladder",
     "load_model",
     "log_likelihood",
     "log_likelihood_ratio",
     "price",
+    "quote_vega",
     "read_prices",
     "read_quotes",
+    "risk",
     "sample_integrated_variance",
     "save_model",
     "simulate",
     "simulate_square_root",
     "step",
+    "vega_buckets",
     "with_cash_dividends",
+    "with_rate",
 ]
 
 for _name in __all__:

@@ -30,6 +30,7 @@ LAYERS = [
         "api",
         "io",
         "history",
+        "portfolio",
         "calibration",
         "pricing",
         "estimators",
@@ -123,8 +124,10 @@ def test_the_public_names():
         read_quotes
         sample_integrated_variance save_model simulate simulate_square_root step
         with_cash_dividends
+        Accumulator ByTrade Explanation TargetRedemptionForward Trade VegaBuckets
+        explain ladder quote_vega risk vega_buckets with_rate
     """
-    assert sorted(hj.__all__) == names.split()
+    assert sorted(hj.__all__) == sorted(names.split())
     reference = (Path(__file__).parent.parent / "docs" / "api.md").read_text(encoding="utf-8")
     for name in hj.__all__:
         assert f"`{name}`" in reference and f"::: hestonjax.{name}\n" in reference

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 import hestonjax as hj
-from hestonjax.models.parameters import with_each_asset
 
 FLAGS = ("correlation", "weights", "combine", "shared_rate")
 
@@ -34,7 +33,7 @@ def basket_from(options: Namespace, models: Sequence[Any]) -> hj.Basket:
     basket = dataclasses.replace(basket, **{n: x for n, x in settings.items() if x is not None})
     if options.shared_rate is None:
         return basket
-    return with_each_asset(basket, lambda asset: _at_rate(asset, options.shared_rate))
+    return hj.with_rate(basket, options.shared_rate)
 
 
 def _matrix(numbers: list[float], count: int) -> Any:
@@ -50,18 +49,3 @@ def _matrix(numbers: list[float], count: int) -> Any:
     above = np.zeros((count, count))
     above[np.triu_indices(count, 1)] = numbers
     return np.eye(count) + above + above.T
-
-
-def _at_rate(asset: hj.Heston, rate: float) -> hj.Heston:
-    """Its yield takes up the difference, so that its forwards stay."""
-    curves = [x for x in (asset.rate, asset.dividend) if isinstance(x, hj.Piecewise)]
-    ends = np.unique(np.concatenate([[1.0][: not curves], *(x.ends for x in curves)]))
-
-    def on_pieces(x: Any) -> np.ndarray:
-        if not isinstance(x, hj.Piecewise):
-            return np.full(len(ends), x)
-        return np.asarray(x.values)[np.searchsorted(np.asarray(x.ends)[:-1], ends)]
-
-    yields = on_pieces(asset.dividend) + (rate - on_pieces(asset.rate))
-    dividend = hj.Piecewise(ends=ends, values=yields) if curves else float(yields[0])
-    return dataclasses.replace(asset, rate=rate, dividend=dividend)

@@ -13,7 +13,7 @@ from hestonjax.estimators.estimator import Estimator
 from hestonjax.estimators.gaussian import Lognormal, black, log_level, standardize
 from hestonjax.estimators.market import Market
 from hestonjax.fourier.geometric import GeometricAverage, geometric_average, seasoned_level
-from hestonjax.products.asian import AsianContract
+from hestonjax.products.asian import AsianContract, Seasoning
 from hestonjax.sampling.normal import normal_cdf
 from hestonjax.support.elementary import mean_decay, safe_ratio, safe_sqrt
 from hestonjax.support.records import pytree
@@ -44,12 +44,12 @@ class GeometricAsian(Estimator[AsianContract]):
 
     def samples(self, market: Market, state: Lognormal, records: None) -> tuple[Array, ...]:
         terms = self.contract
-        level = seasoned_level(market.spot, terms.past_fixings, terms.count)
+        level = seasoned_level(market.spot, terms.past, terms.count)
         return _put_and_forward(terms.strike, level, state)
 
     def known(self, market: Market) -> Known:
         terms = self.contract
-        mean = average_without_dividends(market, terms.past_fixings).mean
+        mean = average_without_dividends(market, terms.past).mean
         variance = _log_variance(market) * (terms.n_dates / terms.count) ** 2
         spread = market.tails.spread(exposure=_exposure(market, variance))
         control = forward_control(terms.is_call, mean, terms.strike, variance, spread, market.tails)
@@ -65,11 +65,15 @@ class ArithmeticAsian(Estimator[AsianContract]):
     def date_capacity(self) -> int | None:
         return super().date_capacity if len(self.dates) > _MOST_FIXINGS_FOR_THE_EVENT else None
 
-    def _unseasoned(self, past_fixings: Array) -> tuple["ArithmeticAsian", Array | float]:
+    @property
+    def shared_capacity(self) -> int:
+        return self._size_class
+
+    def _unseasoned(self, past: Seasoning) -> tuple["ArithmeticAsian", Array | float]:
         """The option is a share of one on the fixings to come, at another strike."""
         terms = self.contract
-        strike = (terms.count * terms.strike - past_fixings.sum()) / terms.n_dates
-        fresh = ArithmeticAsian(replace(terms, strike=strike, past_fixings=None))
+        strike = (terms.count * terms.strike - past.total) / terms.n_dates
+        fresh = ArithmeticAsian(replace(terms, strike=strike, past=None))
         return fresh, terms.n_dates / terms.count
 
     def start(self, market: Market, path: PathState) -> _Running:
@@ -87,8 +91,8 @@ class ArithmeticAsian(Estimator[AsianContract]):
 
     def samples(self, market: Market, state: _Running, records: None) -> tuple[Array, ...]:
         terms = self.contract
-        if terms.past_fixings is not None:
-            fresh, share = self._unseasoned(terms.past_fixings)
+        if terms.past is not None:
+            fresh, share = self._unseasoned(terms.past)
             return tuple(share * x for x in fresh.samples(market, state, records))
         count, starts_today = terms.n_dates, self.dates[0] == 0
         today = jnp.where(starts_today, market.spot / count, 0)
@@ -111,8 +115,8 @@ class ArithmeticAsian(Estimator[AsianContract]):
 
     def known(self, market: Market) -> Known:
         terms = self.contract
-        if terms.past_fixings is not None:
-            fresh, share = self._unseasoned(terms.past_fixings)
+        if terms.past is not None:
+            fresh, share = self._unseasoned(terms.past)
             known = fresh.known(market)
             return known.with_amounts([share * amount for amount in known.amounts])
         geometric, tails = average_without_dividends(market, None), market.tails
@@ -149,10 +153,8 @@ class ArithmeticAsian(Estimator[AsianContract]):
         return normal_cdf(standardize(gap, market.mean_integrals[-1]) - 0.9)
 
 
-def average_without_dividends(market: Market, past_fixings: Array | None) -> GeometricAverage:
-    return geometric_average(
-        market.spot, market.v0, market.timeline, market.positions, past_fixings
-    )
+def average_without_dividends(market: Market, past: Seasoning | None) -> GeometricAverage:
+    return geometric_average(market.spot, market.v0, market.timeline, market.positions, past)
 
 
 def _exposure(market: Market, variance: Array) -> Array:

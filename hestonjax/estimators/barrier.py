@@ -115,7 +115,9 @@ class _Surviving(Estimator[Corridor]):
         """The thresholds of the two barriers."""
         levels = (self.contract.lower, -2 * FAR), (self.contract.upper, 2 * FAR)
         low, high = (far if level is None else outlook.threshold(level) for level, far in levels)
-        return low, high
+        # Even a spot that a dividend has absorbed is at or above 0.
+        upper = self.contract.upper
+        return low, high if upper is None else jnp.where(upper > 0, high, -2 * FAR)
 
 
 @pytree

@@ -1,5 +1,6 @@
 """What an estimator may read of a basket, at its own dates."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -44,6 +45,9 @@ class BasketMarket(NamedTuple):
     @property
     def carries(self) -> Array:
         return self.assets.carries[0]
+
+    def with_lags(self, lags: Array, discount: Callable[[Array], Array]) -> "BasketMarket":
+        return self._replace(assets=jax.vmap(lambda x: x.with_lags(lags, discount))(self.assets))
 
     @property
     def last(self) -> Array:

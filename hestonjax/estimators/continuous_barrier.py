@@ -81,7 +81,7 @@ class _Bridged(Levelled[Corridor]):
     def start(self, market: Market, path: PathState) -> tuple[Array, list[_Grid], Array | None]:
         (low, high), zeros = log_levels(self.contract, market), path.zeros
         alive = zeros + ((low < 0) & (high > 0))
-        fate = _Fate(alive, 1 - alive, (1 - alive) / market.discount, zeros)
+        fate = _Fate(alive, 1 - alive, (1 - alive) * market.today, zeros)
         jumps = None if market.timeline.jumps is None else zeros
         grids = [_Grid(zeros, market.spot, zeros, jumps, fate)] * len(STRIDES)
         return zeros, grids, zeros if self.meets_dividends else None

@@ -100,7 +100,7 @@ class _Ruled(Estimator[ExerciseContract]):
         """The put's delta, and the holders."""
         terms, zeros = self.contract, path.zeros
         each = jnp.zeros((*terms.strike.shape, len(zeros)), zeros.dtype)
-        worth = terms.sign * (market.spot - terms.strike[..., None]) / market.discount
+        worth = terms.sign * (market.spot - terms.strike[..., None]) * market.today
         holders = [
             _Holder(each + 1 - stops, each + stops * worth, (each, each))
             for stops in self._exercises(market, 0, zeros[:1], market.v0[None])
@@ -170,6 +170,8 @@ class _Ruled(Estimator[ExerciseContract]):
         floor = jnp.maximum(
             terms.sign * (market.spot - terms.strike) * self._may_exercise_today(), 0
         )
+        if terms.settlement is not None:
+            floor = floor * (terms.settlement.held * market.today * market.discount)
         magnitude = jnp.minimum(market.forwards[-1], terms.strike)
         today = self._exercises(market, 0, jnp.zeros(1, zero.dtype), market.v0[None])
         rare = jnp.where(jnp.array(today).all(axis=0)[..., 0], 0, market.rare_payoff(terms.strike))

@@ -106,7 +106,12 @@ class Estimator(ABC, Generic[Terms]):
 
     def opened(self, market: Market) -> Self:
         """The estimator with whatever else needs no paths, and has derivatives."""
-        return self
+        return replace(self, contract=self.contract.seen_from(market.level(market.by_asset.spot)))
+
+    def discount(self, market: Market) -> Array:
+        """Turns its samples into money today. It is 0 once the contract has ended."""
+        terms = self.contract.settlement
+        return market.discount if terms is None else market.discount * terms.held
 
     def for_derivatives(self) -> Self:
         """An estimator with the same mean, which is ready to be differentiated."""
@@ -166,6 +171,15 @@ class Estimator(ABC, Generic[Terms]):
     @property
     def date_capacity(self) -> int | None:
         """The size class to pad its dates to, so that a new date needs no new program."""
+        return self._size_class
+
+    @property
+    def shared_capacity(self) -> int | None:
+        """The same among many products, where one program is worth some noise or some time."""
+        return self.date_capacity
+
+    @property
+    def _size_class(self) -> int:
         # Records take memory for the padding too.
         growth, capacity = (2, 16) if self.keeps_records else (8, 64)
         while capacity < len(self.dates):
@@ -180,6 +194,8 @@ class Estimator(ABC, Generic[Terms]):
     @property
     def strike_name(self) -> str | None:
         """The name of a term of the contract for whose values the same paths serve in turn."""
+        if (terms := self.contract.settlement) and terms.owed.amounts.ndim > 1:
+            return None
         return next((x for x in ("strike", "moneyness") if hasattr(self.contract, x)), None)
 
     def with_strike(self, strike: Any) -> Self:

@@ -61,8 +61,15 @@ class Levelled(OnTimeGrid[Corridor]):
 
     def level(self, number: int) -> Self:
         contract = replace(self.contract, steps=self.steps * 4**number // 4 ** (_USUAL_LEVELS - 1))
+        if number and (terms := contract.settlement):  # The first level has what is owed.
+            owed = terms.owed._replace(amounts=0 * terms.owed.amounts)
+            contract = replace(contract, settlement=terms._replace(owed=owed))
         weights = _FINEST if number == self.levels - 1 else _MIDDLE if number else _COARSEST
         return replace(self, contract=contract, levels=0, level_weights=np.array(weights, np.int32))
+
+    @property
+    def shared_capacity(self) -> None:
+        """Each level has its own."""
 
     def padded(self, capacity: int | None = None) -> Self:
         contract = replace(self.contract, steps=capacity or max(512, self.date_capacity or 0))

@@ -1,5 +1,6 @@
 """What an estimator may read of a model, at its own dates."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -35,6 +36,8 @@ class Market(NamedTuple):
     discount: Array
     carries: Array
     """What 1 paid at each date is worth at the last, where samples are paid."""
+    today: Array
+    """Likewise, for 1 that is fixed today."""
     tails: Tails
     numbers: Array | None
     """If it sees breakpoints too: which of its dates each time is, from 1, or 0 for none."""
@@ -112,8 +115,17 @@ class Market(NamedTuple):
         discount = timeline.discount[-1]
         carries = timeline.discount[at] / discount
         last = jnp.sum(timeline.is_real(at), dtype=jnp.int32) - 1
-        return cls(
-            spot, v0, timeline, at, forwards, integrals, discount, carries, tails, numbers, last
+        worths = discount, carries, 1 / discount
+        return cls(spot, v0, timeline, at, forwards, integrals, *worths, tails, numbers, last)
+
+    def with_lags(self, lags: Array, discount: Callable[[Array], Array]) -> "Market":
+        """Each time's payment is made so much later. One lag may serve them all."""
+        times = jnp.cumsum(self.timeline.steps.dt)[self.positions]
+        delays = discount(times + lags) / discount(times)
+        return self._replace(
+            discount=self.discount * delays[-1],
+            carries=self.carries * delays / delays[-1],
+            today=self.today * discount(lags[0]) / delays[-1],
         )
 
     def up_to(self, count: int, reverses: bool) -> "Market":

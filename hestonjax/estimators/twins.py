@@ -67,7 +67,7 @@ class AsianWithTwin(Estimator[AsianContract]):
         own, twin, spots, dividends = (
             across_paths(terms.strike, x / terms.count)[1] for x in state[1]
         )
-        level = seasoned_level(market.spot, terms.past_fixings, terms.count)
+        level = seasoned_level(market.spot, terms.past, terms.count)
         geometric = level * jnp.exp(twin)
         if terms.is_geometric:
             is_absorbed = across_paths(terms.strike, state[0].own < ABSORBED / 2)[1]
@@ -84,7 +84,7 @@ class AsianWithTwin(Estimator[AsianContract]):
 
     def known(self, market: Market) -> Known:
         terms, tails = self.contract, market.tails
-        geometric = average_without_dividends(market, terms.past_fixings)
+        geometric = average_without_dividends(market, terms.past)
         hedge = rest = geometric.mean
         if not terms.is_geometric:
             hedge = self._averaged(market, market.forwards) + terms.start() / terms.count

@@ -23,11 +23,12 @@ class RealizedVariance(Estimator[VarianceContract]):
     def observe(self, market: Market, state: Array, path: PathState, index: Array) -> Array:
         # A swap is linear, so the mean given the variance path serves.
         leg, is_swap = path.leg, self.contract.is_call is None
-        square = leg.drift**2 + leg.noise_variance if is_swap else leg.log_return**2
+        square = self.contract.whole_return(leg.drift if is_swap else leg.log_return, index) ** 2
+        square = square + leg.noise_variance if is_swap else square
         return state + self.contract.accrual(square, leg.quadratic_variation)
 
     def samples(self, market: Market, state: Array, records: None) -> tuple[Array, ...]:
         return (over_paths(self.contract.payoff)(state),)
 
     def known(self, market: Market) -> Known:
-        return Known(magnitude=market.mean_integrals[-1] / self.dates[-1])
+        return Known(magnitude=market.mean_integrals[-1] / self.contract.years)

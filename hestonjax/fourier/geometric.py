@@ -9,6 +9,7 @@ from jax import Array, lax
 from hestonjax.fourier.inversion import elementwise, put_and_masses_below, vanilla
 from hestonjax.fourier.transform import LogReturn, cumulant
 from hestonjax.models.timeline import Timeline
+from hestonjax.products.asian import Seasoning
 
 
 class GeometricAverage(NamedTuple):
@@ -46,14 +47,14 @@ class GeometricAverage(NamedTuple):
 
 
 def geometric_average(
-    spot: Array, v0: Array, timeline: Timeline, positions: Array, past: Array | None = None
+    spot: Array, v0: Array, timeline: Timeline, positions: Array, past: Seasoning | None = None
 ) -> GeometricAverage:
     """Over the dates that end the steps at ``positions``, and any ``past`` spots.
 
     Each step counts by the share of the dates that it comes before (Kim, Kim, Kim and Wee 2016).
     """
     places, is_real = np.arange(len(timeline.steps.dt), dtype=np.int32), timeline.is_real(positions)
-    count = is_real.sum(dtype=v0.dtype) + (0 if past is None else len(past))
+    count = is_real.sum(dtype=v0.dtype) + (0 if past is None else past.number)
     is_before = (positions[None, :] >= places[:, None]) & is_real[None, :]
     weights = is_before.sum(axis=1, dtype=v0.dtype) / count
     law = LogReturn.on(timeline, v0, weights, jnp.zeros_like(weights))
@@ -64,6 +65,6 @@ def geometric_average(
     return GeometricAverage(law, log_mean, seasoned_level(spot, past, count) * growth)
 
 
-def seasoned_level(spot: Array, past: Array | None, count: Array | int) -> Array:
+def seasoned_level(spot: Array, past: Seasoning | None, count: Array | int) -> Array:
     """The geometric average of ``count`` spots, if those to come were today's."""
-    return spot if past is None else spot * jnp.exp(jnp.log(past / spot).sum() / count)
+    return spot if past is None else spot * (past.level / spot) ** (past.number / count)

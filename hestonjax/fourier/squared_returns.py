@@ -10,8 +10,11 @@ from hestonjax.models.timeline import Step, Timeline
 _SQUARINGS = 48
 
 
-def mean_squared_returns(v0: Array, timeline: Timeline, positions: Array) -> Array:
-    """The returns run from time 0 between the dates that end the steps at ``positions``."""
+def mean_squared_returns(
+    v0: Array, timeline: Timeline, positions: Array, gap: Array | float
+) -> Array:
+    """The returns run between the dates that end the steps at ``positions``. The first has come
+    as far as ``gap`` by time 0."""
     growth, jumps = (timeline.rate - timeline.dividend) * timeline.steps.dt, timeline.jumps
     squares = jnp.zeros_like(growth)
     if jumps is not None:
@@ -27,7 +30,7 @@ def mean_squared_returns(v0: Array, timeline: Timeline, positions: Array) -> Arr
         moments = moments + jnp.matmul(change, moments, precision="highest")
         return jnp.where(kept | ~restart, moments, 0), None
 
-    start = jnp.array([1, v0, v0 * v0, 0, 0, 0], v0.dtype)
+    start = jnp.array([1, v0, v0 * v0, gap, gap * v0, gap * gap], v0.dtype)
     return lax.scan(advance, start, (changes, at_date))[0][-1]
 
 

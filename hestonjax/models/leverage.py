@@ -147,12 +147,12 @@ def readings_on(leverage: Rows, ends: Array) -> Readings:
 def extended(leverage: Rows, horizon: Any, checks: Checks) -> Rows:
     """The leverage with the times that follow its last, up to the ``horizon``."""
     times = leverage.times
-    needed = _count_before(peek(times), horizon) - len(times)
+    needed = count_before(peek(times), horizon) - len(times)
     room = SPARE_READINGS * (len(times) > 1)
     if is_known(needed):
         room = _size_class(needed) if needed > 0 else 0
     checks.require(needed <= room, str)
-    return replace(leverage, times=_times_of(times, np.arange(len(times) + room, dtype=np.int32)))
+    return replace(leverage, times=times_of(times, np.arange(len(times) + room, dtype=np.int32)))
 
 
 def room_in_a_step(leverage: Rows, dt: Any) -> int:
@@ -173,9 +173,9 @@ def window(leverage: Rows, time: Array, dt: Array, room: int) -> tuple[Rows, Rea
     The same count serves both ends, so that a chain of steps takes each reading once.
     """
     times, spots, values = map(jnp.asarray, (leverage.times, leverage.spots, leverage.values))
-    first, end = (_count_before(times, x).astype(jnp.int32) for x in (time, time + dt))
+    first, end = (count_before(times, x).astype(jnp.int32) for x in (time, time + dt))
     numbers = first + jnp.arange(-1, room, dtype=jnp.int32)
-    rows, due = jnp.clip(numbers, 0, len(times) - 1), _times_of(times, numbers[1:])
+    rows, due = jnp.clip(numbers, 0, len(times) - 1), times_of(times, numbers[1:])
     due = jnp.where(numbers[1:] < end, jnp.where(due > time * _LATER, due - time, 0), 2 * dt + 1)
     return (
         Rows(times=due, spots=spots[rows[1:]], values=values[rows[1:]]),
@@ -184,7 +184,7 @@ def window(leverage: Rows, time: Array, dt: Array, room: int) -> tuple[Rows, Rea
     )
 
 
-def _count_before(times: Any, end: Any) -> Any:
+def count_before(times: Any, end: Any) -> Any:
     """The number of readings that the steps up to ``end`` take, as a float."""
     xp, listed = namespace(times, end), (times * _LATER < end).sum().astype(times.dtype)
     if len(times) == 1:
@@ -192,7 +192,7 @@ def _count_before(times: Any, end: Any) -> Any:
     return listed + xp.maximum(xp.ceil((end / _LATER - times[-1]) / (times[-1] - times[-2])) - 1, 0)
 
 
-def _times_of(times: Any, numbers: Any) -> Any:
+def times_of(times: Any, numbers: Any) -> Any:
     xp, last = namespace(times, numbers), len(times) - 1
     beyond = xp.maximum(numbers - last, 0).astype(times.dtype)
     return times[xp.minimum(numbers, last)] + beyond * (times[last] - times[max(last - 1, 0)])

@@ -13,10 +13,21 @@ from jax import Array
 from hestonjax.models.dividends import checked_dividends, dividends_of
 from hestonjax.models.leverage import checked_leverage, leverage_of
 from hestonjax.support.annotations import Numbers, Times
-from hestonjax.support.checks import CORRELATION, FINITE, POSITIVE, Checks, Range
+from hestonjax.support.checks import (
+    CORRELATION,
+    FINITE,
+    POSITIVE,
+    Checks,
+    Range,
+    is_known,
+    namespace,
+    nan_unless,
+    peek,
+)
 from hestonjax.support.records import YEARS, pytree
 
 _Model = TypeVar("_Model")
+_DISCOUNT = Range("factors from 0 to 10, such as 0.97", lambda x: (x > 0) & (x < 10))
 
 
 @pytree
@@ -35,6 +46,34 @@ class Piecewise:
 
     ends: Times = dataclasses.field(metadata=YEARS)
     values: Numbers
+
+    @classmethod
+    def from_discounts(cls, times: Times, discounts: Numbers) -> "Piecewise":
+        """The rate that has these discount factors, and is constant between their times.
+
+        Args:
+            times: In years, increasing. They may start with 0, whose factor is 1.
+            discounts: What 1 paid at each time is worth today. They may be traced.
+
+        Examples:
+            >>> rate = hj.Piecewise.from_discounts([1.0, 2.0], [0.97, 0.93])
+        """
+        checks = Checks()
+        ends = checks.increasing("times", times)
+        factors = checks.number("discounts", discounts, _DISCOUNT, ndim=1)
+        if len(ends) != len(factors):
+            raise ValueError(f"each time needs one discount, got {len(ends)} and {len(factors)}")
+        if is_known(peek(ends)) and peek(ends)[0] == 0:
+            checks.require(
+                (abs(peek(factors)[0] - 1) < 1e-7) & (len(ends) > 1),
+                lambda: "the discount at time 0 must be 1, and a later one must follow it",
+            )
+            ends, factors = ends[1:], factors[1:]
+        xp, zero = namespace(ends, factors), np.zeros(1, ends.dtype)
+        values = -xp.diff(xp.log(factors), prepend=zero) / xp.diff(ends, prepend=zero)
+        return cls(
+            ends=ends, values=values if checks.valid is True else nan_unless(checks.valid, values)
+        )
 
 
 if TYPE_CHECKING:

@@ -1,4 +1,4 @@
-"""``with_cash_dividends``: cash dividends in place of a part of a model's yield."""
+"""Gives a model other cash dividends or another rate, and a yield that keeps its forwards."""
 
 from dataclasses import replace
 from typing import Any, TypeVar
@@ -10,13 +10,14 @@ from jax import Array, lax
 
 from hestonjax.models.dividends import Dividends, are_paid_by, checked_dividends
 from hestonjax.models.heston import Heston, checked_model
-from hestonjax.models.parameters import Piecewise, values_of
+from hestonjax.models.parameters import Curve, Piecewise, values_of, with_each_asset, with_fields
 from hestonjax.models.timeline import integral_to
-from hestonjax.support.annotations import Times
+from hestonjax.support.annotations import Scalar, Times
 from hestonjax.support.checks import POSITIVE, Checks, as_years, is_known, nan_unless, peek
 from hestonjax.support.placement import follows_arguments
 
 _Model = TypeVar("_Model", bound=Heston)
+_AnyModel = TypeVar("_AnyModel")
 _NEWTON_STEPS = 12
 # The last piece holds for ever. A later end would pass for a fitted expiry in another call.
 _JUST_AFTER = 1.001
@@ -72,12 +73,56 @@ def with_cash_dividends(model: _Model, dividends: Dividends, expiries: Times = (
     return replace(model, dividend=curve, cash_dividends=dividends)
 
 
+@follows_arguments
+def with_rate(model: _AnyModel, rate: Scalar | Piecewise) -> _AnyModel:
+    """The model with another discount curve, and a yield that moves by as much.
+
+    Its forwards and its paths stay, so only the discounting changes.
+
+    Args:
+        model: A ``Heston``, ``Bates`` or ``Basket``. A basket's assets all get the rate.
+        rate: A number, or a ``Piecewise`` such as ``Piecewise.from_discounts`` gives.
+
+    Returns:
+        A model of the same class.
+
+    Raises:
+        ValueError: If the ends of several curves are traced by ``jit`` or ``vmap``. Their values
+            may be.
+
+    Examples:
+        >>> print(f"{hj.with_rate(model, 0.03).dividend:.2f}")
+        0.03
+    """
+    if hasattr(model, "assets"):
+        return with_each_asset(model, lambda asset: with_rate(asset, rate))
+    checks = Checks()
+    old = checked_model(model, checks)  # type: ignore[arg-type]
+    terms = old.dividend, checked_model(with_fields(old, {"rate": rate}), checks).rate, old.rate
+    curves = [x for x in terms if isinstance(x, Curve)]
+    ends: Any = curves[0].ends if curves else None
+    if len(curves) > 1:
+        ends = _knots([x.ends for x in curves], [ends[:0]])
+
+    def on_pieces(term: Any) -> Any:
+        if not isinstance(term, Curve) or len(curves) == 1:
+            return values_of(term)
+        pieces = (~are_paid_by(ends[:, None], peek(term.ends)[None, :-1])).sum(axis=1)
+        return term.values[pieces]
+
+    dividend, new, before = map(on_pieces, terms)
+    values = dividend + (new - before)
+    values = values if checks.valid is True else nan_unless(checks.valid, values)
+    moved = Piecewise(ends=ends, values=values) if curves else values
+    return with_fields(model, {"rate": rate, "dividend": moved})
+
+
 def _knots(expiries: list, paid: list) -> np.ndarray:
     expiries, paid = ([peek(x) for x in times] for times in (expiries, paid))
     if not all(map(is_known, expiries + paid)):
         raise ValueError(
-            "with_cash_dividends lays out the yield's pieces by the times, so jit and vmap cannot "
-            "trace those: close over them, or call it outside"
+            "the yield's pieces are laid out by the times, so jit and vmap cannot trace those: "
+            "close over them, or call this outside"
         )
     fitted, later = np.concatenate(expiries), np.concatenate(paid)
     knots: Any = np.sort(np.append(fitted, later[later > fitted.max(initial=0)]))

@@ -253,3 +253,9 @@ def integral_to(parameter: Array | Curve, times: Array) -> Array:
     before = jnp.pad(jnp.cumsum(values[:-1] * jnp.diff(starts)), (1, 0))
     piece = (times[..., None] > jnp.expand_dims(ends, range(times.ndim))).sum(axis=-1)
     return before[piece] + values[piece] * (times - starts[piece])
+
+
+def discount_to(model: Any, times: Any) -> Array:
+    """A basket's assets have one rate. By their mean, each has an equal share of the derivative."""
+    assets = assets_of(model)
+    return jnp.exp(-sum(integral_to(x.rate, jnp.asarray(times)) for x in assets) / len(assets))

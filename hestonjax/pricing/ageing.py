@@ -65,7 +65,11 @@ class Ageing(NamedTuple):
         def older(estimator: Estimator) -> Estimator:
             dates, horizons = estimator.dates[:, None], self.horizons[None]
             losses = times[None] * jnp.where(dates < horizons, dates / horizons, 1)
-            return estimator.aged(estimator.dates - losses.sum(axis=1))
+            aged = estimator.aged(estimator.dates - losses.sum(axis=1))
+            if (terms := aged.contract.settlement) is None:
+                return aged
+            terms = terms._replace(owed=terms.owed._replace(times=terms.owed.times - times.sum()))
+            return replace(aged, contract=replace(aged.contract, settlement=terms))
 
         def later(asset: Model) -> Model:
             fields = {

@@ -1,5 +1,6 @@
 """A book: some estimators that share one set of paths, with all that needs no paths."""
 
+from functools import partial
 from operator import itemgetter
 from typing import Any, NamedTuple
 
@@ -15,7 +16,7 @@ from hestonjax.models.basket import CheckedBasket
 from hestonjax.models.basket_steps import steps_per_year_for
 from hestonjax.models.basket_timeline import timeline_of
 from hestonjax.models.heston import Model
-from hestonjax.models.timeline import Timeline
+from hestonjax.models.timeline import Timeline, discount_to
 from hestonjax.pricing.stacks import Holding, each, is_lone, settings_of
 from hestonjax.simulation.request import Request
 from hestonjax.support.records import Static
@@ -57,7 +58,15 @@ def open_book(
     else:
         found = _markets_together(model, holdings, n_paths)
     markets = (found[at] if at in found else each(h, market) for at, h in enumerate(holdings))
+    markets = (_with_lags(model, *pair) for pair in zip(holdings, markets, strict=True))
     return Book(holdings, tuple(markets), timeline, model)
+
+
+def _with_lags(model: Any, holding: Holding, market: Any) -> Any:
+    def later(estimator: Any, market: Any) -> Any:
+        return market.with_lags(estimator.contract.settlement.lags, partial(discount_to, model))
+
+    return each(holding, later, market) if settings_of(holding).contract.settlement else market
 
 
 def _markets_together(model: Model, holdings: tuple, n_paths: Array) -> dict[int, Market]:
@@ -87,7 +96,11 @@ def discounted_known(book: Book) -> tuple[list[list[Array]], list[Known]]:
         known = estimator.known(market)
         if (jumps := market.tails.jumps) is not None:
             known = known._replace(jumps=jumps.number[-1] * market.tails.n_paths)
-        return [market.discount * amount for amount in known.amounts], known
+        amounts = [estimator.discount(market) * amount for amount in known.amounts]
+        if terms := estimator.contract.settlement:
+            owed = terms.owed.worth(partial(discount_to, book.model))
+            amounts[0] = jnp.add(*jnp.broadcast_arrays(amounts[0], owed))
+        return amounts, known
 
     both = [each(h, parts, market) for h, market in zip(book.holdings, book.markets, strict=True)]
     return [amounts for amounts, _ in both], [known for _, known in both]

@@ -35,7 +35,13 @@ from hestonjax.schemes.joint_step import MOST_SUBSTEPS
 from hestonjax.schemes.step import surfaces_of
 from hestonjax.schemes.tilted_inversion import TiltedInversion
 from hestonjax.simulation import held_tables
-from hestonjax.simulation.blocks import NARROW_BLOCK, accelerator_lanes, ceil_divide, driven_lanes
+from hestonjax.simulation.blocks import (
+    NARROW_BLOCK,
+    WIDE_BLOCK,
+    accelerator_lanes,
+    ceil_divide,
+    driven_lanes,
+)
 from hestonjax.simulation.request import Request
 from hestonjax.support.loops import entry, padded, scan_first
 
@@ -141,6 +147,8 @@ def _planned(run: Run, request: Request) -> tuple[_Job, Any, int, Recorder | Non
         if n_paths * n_steps >= held_tables.FEWEST_READS:
             betas, share = held_tables.common_betas(timeline.steps, float(n_paths))
         layout = layout._replace(size=driven_lanes(n_paths, share))
+    if run.keeps_columns and layout.on_cpu:
+        layout, timeline = layout._replace(size=WIDE_BLOCK), None
     if not layout.on_cpu and layout.size >= NARROW_BLOCK:
         layout = layout._replace(size=accelerator_lanes(n_paths))
     cost = (n_steps + 1) * len(run.orders) + run.values_per_path(request) // 4
@@ -150,9 +158,10 @@ def _planned(run: Run, request: Request) -> tuple[_Job, Any, int, Recorder | Non
     is_padded = is_lone(request.items)
     if is_padded and not run.maps_its_function:
         job, shape = _with_strikes_padded(job, layout.size)
-    request, layout = job.request, layout.narrowed(run.values_per_path(job.request))
+    request = job.request
     if is_padded:
-        request = request.with_padded_items((request.items[0].padded(),))
+        request = request.with_padded_items((request.items[0].padded(run.room or None),))
+    layout = layout.narrowed(run.values_per_path(request if run.room else job.request))
     items = tuple(map(_without_reverse_mode, request.items)) if has_jumps else request.items
     request = replace(request, items=items, layout=layout._replace(n_paths=None))
     cost = ceil_divide(cost * layout.size, _LANES_OF_A_UNIT[layout.on_cpu])

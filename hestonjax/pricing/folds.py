@@ -95,7 +95,7 @@ class Fold(NamedTuple):
     def samples(self, carry: Carry, records: Any) -> tuple[Array, ...]:
         """The discounted samples, times any likelihood ratio. That ratio less 1 comes last."""
         samples = self.estimator.samples(self.market, carry.state, records)
-        discounted = [self.market.discount * x for x in samples]
+        discounted = [self.estimator.discount(self.market) * x for x in samples]
         if carry.log_weight is None:
             return tuple(discounted)
         weight = jnp.expand_dims(jnp.exp(carry.log_weight), range(samples[0].ndim - 1))

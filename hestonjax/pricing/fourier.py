@@ -1,6 +1,7 @@
 """``fourier_price``: prices without simulation, for the products that have a transform."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple, overload
 
 import jax
@@ -26,13 +27,14 @@ from hestonjax.fourier.squared_returns import mean_squared_returns
 from hestonjax.fourier.transform import LogReturn, log_return_to
 from hestonjax.models.heston import Heston, Model, checked_model
 from hestonjax.models.parameters import with_fields
-from hestonjax.models.timeline import integral_to, timeline_to
+from hestonjax.models.timeline import discount_to, integral_to, timeline_to
 from hestonjax.products.asian import Asian, AsianContract
 from hestonjax.products.european import (
     DigitalContract,
     ForwardStartContract,
     OneDateContract,
 )
+from hestonjax.products.live import contract_of
 from hestonjax.products.product import Contract, Product, listed
 from hestonjax.products.variance import VarianceContract
 from hestonjax.simulation.not_finite import check_finite
@@ -90,7 +92,7 @@ def fourier_price(model: Heston, product: Product | Sequence[Product]) -> Array 
             "give the model a dividend yield in their place"
         )
     (product,) = listed(product)
-    contract = product._contract(checks)
+    contract = contract_of(product, checks)
     if _pricer(contract) is None:
         name = "arithmetic Asian" if isinstance(product, Asian) else type(product).__name__
         raise ValueError(
@@ -107,7 +109,7 @@ def has_fourier_price(model: Any, product: Product) -> bool:
         return False
     return (
         Property.FOURIER in dynamics_of(model).properties
-        and _pricer(product._contract(Checks())) is not None
+        and _pricer(contract_of(product, Checks())) is not None
     )
 
 
@@ -128,7 +130,13 @@ def _fourier_price(argument: tuple[Model, Contract, Array]) -> Array:
     model, contract, valid = argument
     pricer = _pricer(contract)
     assert pricer is not None
-    return nan_unless(valid, pricer(model, contract))
+    value = pricer(model, contract)
+    if (terms := contract.settlement) is not None:
+        discount, last = partial(discount_to, model), contract.dates[..., -1]
+        delay = terms.held * discount(last + terms.lags[-1]) / discount(last)
+        value, delay, owed = jnp.broadcast_arrays(value, delay, terms.owed.worth(discount))
+        value = value * delay + owed
+    return nan_unless(valid, value)
 
 
 def _at_maturity(model: Model, contract: OneDateContract) -> Array:
@@ -206,14 +214,16 @@ def _forward_start(model: Model, contract: ForwardStartContract) -> Array:
 def _geometric_asian(model: Model, contract: AsianContract) -> Array:
     timeline = timeline_to(model, contract.dates)
     spot, v0 = jnp.asarray(model.spot), jnp.asarray(model.v0)
-    average = geometric_average(spot, v0, timeline, timeline.positions[0], contract.past_fixings)
+    average = geometric_average(spot, v0, timeline, timeline.positions[0], contract.past)
     return timeline.discount[-1] * average.option(contract.strike, contract.is_call)
 
 
 def _variance_swap(model: Model, contract: VarianceContract) -> Array:
     timeline, v0 = timeline_to(model, contract.dates), jnp.asarray(model.v0)
+    contract = contract.seen_from(model.spot)
     if not contract.is_discrete:
         total = timeline.mean_integral(v0)[-1]
     else:
-        total = mean_squared_returns(v0, timeline, timeline.positions[0])
+        gap = 0.0 if contract.past is None else contract.past.gap
+        total = mean_squared_returns(v0, timeline, timeline.positions[0], gap)
     return timeline.discount[-1] * contract.payoff(total)

@@ -129,23 +129,27 @@ def greeks(
     admitted = admit_products(
         key, model, product, n_paths, scheme, devices, sampling, differentiates=True
     )
-    if isinstance(model, Basket):
-        estimates = answer_within(tolerance, run_for_basket(admitted.request), admitted)
-        found = [named_for_basket(admitted.request.model, x) for x in estimates]
-        return found[0] if isinstance(product, Product) else list(found)
-    extras = len(parameter_names(model)) - _TIME
-    orders = (0, *[1] * (_TIME + 1), 2, 2, *[1] * extras)
-    run = Run(_Sensitivities(count_horizons(admitted.request)), orders, _allow_for_kinks)
-    estimates = answer_within(tolerance, run, admitted)
-
-    def named(fields: Any) -> Greeks:
-        names = (*Greeks._fields, *(f"d_{name}" for name in parameter_names(model)[_TIME:]))
-        found = dict(zip(names, fields, strict=True))
-        found["d_sigma"] = unless_noiseless(admitted.request.model, found["d_sigma"])
-        return (BatesGreeks if isinstance(model, Bates) else Greeks)(**found)
-
-    results = list(map(named, estimates))
+    estimates = answer_within(tolerance, run_of_greeks(admitted.request), admitted)
+    results = [named_greeks(admitted.request.model, x) for x in estimates]
     return results[0] if isinstance(product, Product) else results
+
+
+def run_of_greeks(request: Request) -> Run:
+    if isinstance(request.model, Basket):
+        return run_for_basket(request)
+    extras = len(parameter_names(request.model)) - _TIME
+    orders = (0, *[1] * (_TIME + 1), 2, 2, *[1] * extras)
+    return Run(_Sensitivities(count_horizons(request)), orders, _allow_for_kinks)
+
+
+def named_greeks(model: Any, quantities: list[Estimate]) -> Greeks:
+    """The record of the results of that run, for a checked model."""
+    if isinstance(model, Basket):
+        return named_for_basket(model, quantities)
+    names = (*Greeks._fields, *(f"d_{name}" for name in parameter_names(model)[_TIME:]))
+    found = dict(zip(names, quantities, strict=True))
+    found["d_sigma"] = unless_noiseless(model, found["d_sigma"])
+    return (BatesGreeks if isinstance(model, Bates) else Greeks)(**found)
 
 
 @dataclass(frozen=True)

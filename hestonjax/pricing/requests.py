@@ -28,6 +28,7 @@ from hestonjax.pricing.failures import check_estimates
 from hestonjax.pricing.run import Run, has_differences
 from hestonjax.pricing.splitting import COARSEST_MULTIPLE, by_books
 from hestonjax.pricing.stacks import Stack, is_lone, settings_of, stacked
+from hestonjax.products.live import contract_of
 from hestonjax.products.product import listed
 from hestonjax.schemes.step import Scheme
 from hestonjax.schemes.tilted_inversion import TiltedInversion
@@ -59,11 +60,7 @@ def admit_products(
 
     def estimators(checks: Checks, checked: Any) -> list[Estimator]:
         has = dynamics_of(checked).properties
-        if isinstance(checked, Basket):
-            terms = [item._contract_on_basket(checks, len(checked.assets)) for item in products]
-        else:
-            terms = [item._contract(checks) for item in products]
-        return [estimator_for(contract, has) for contract in terms]
+        return [estimator_for(contract_of(item, checks, checked), has) for item in products]
 
     request, guards = admit(
         key, model, estimators, n_paths, scheme, devices, sampling, differentiates=differentiates

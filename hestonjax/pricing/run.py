@@ -49,6 +49,11 @@ class Run:
     """True if ``quantities`` calls its function in a loop, out of which nothing can be hoisted."""
     shapes: tuple[tuple[int, ...], ...] | None = None
     """If the quantities come in arrays: the shape of each, which has one of the ``orders``."""
+    keeps_columns: bool = False
+    """True for one of many runs that are to be added up. Each ``value`` then has a last axis, with
+    the estimate and then each column's. Its program does not depend on the number of paths."""
+    room: int = 0
+    """If it is above 0, a lone product's dates are padded to so many."""
 
     @property
     def n_quantities(self) -> int:
@@ -77,10 +82,11 @@ class Run:
     def values_per_path(self, request: Request) -> int:
         """How many are in flight."""
         values = sum(holding.size for holding in request.items)
-        values += sum(map(len, breakpoints(request.model)))
         first = request.items[0]
         if is_lone(request.items) and not (first.keeps_records or request.layout.reverses):
             values -= len(first.dates) - 1
+        else:
+            values += sum(map(len, breakpoints(request.model)))
         if isinstance(request.model, Basket):
             values += _values_of_assets(request, len(self.orders) > 1) // self.n_quantities
             values += len(request.model.assets) * len(request.items)
@@ -105,7 +111,13 @@ class Run:
     ) -> list[Estimate]:
         """For each holding, with a first axis of the quantities."""
         found = _estimates(request, _aligned(known, totals, book), totals, counts)
-        return self._finished([x for x, _ in found], book, request)
+        finished = self._finished([x for x, _ in found], book, request)
+        if not self.keeps_columns:
+            return finished
+        return [
+            Estimate(jnp.concatenate([x.value[..., None], own.values], -1), x.stderr[..., None])
+            for x, (_, own) in zip(finished, found, strict=True)
+        ]
 
     def in_one_program(self, request: Request) -> list[Estimate]:
         request = prepared(request)

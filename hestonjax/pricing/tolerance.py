@@ -6,8 +6,9 @@ So a pilot on other paths chooses the number (Stein 1945), with a margin that is
 
 import math
 import warnings
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -24,6 +25,8 @@ from hestonjax.products.traced import TracedContract
 from hestonjax.simulation.request import Request
 from hestonjax.support.checks import is_known, peek_tree
 
+_Result = TypeVar("_Result")
+
 _FIRST_PILOT, _GROWTH = 4096, 4
 _PILOT_KEY = 0x7F4A7C15
 # With fewer paths than these behind a variance, a rarer and larger payoff may be unseen.
@@ -38,6 +41,14 @@ _TRACED = (
 )
 
 
+class Pilot(NamedTuple):
+    """The largest error of a price, its carriers, and whether a rare payoff could be unseen."""
+
+    worst: float
+    carriers: float = _REPLICATE_CARRIERS
+    may_lack_a_payoff: bool = False
+
+
 def answer_within(tolerance: float | None, run: Run, admitted: Admitted) -> list[list[Estimate]]:
     """``answer``, on about the fewest paths that bring every price's error within ``tolerance``."""
     if tolerance is None:
@@ -45,12 +56,31 @@ def answer_within(tolerance: float | None, run: Run, admitted: Admitted) -> list
     known = peek_tree(admitted.request)
     if not (is_known(tolerance) and is_immediate(jax.tree.leaves(known))):
         raise ValueError(_TRACED)
-    tolerance, most = _checked(tolerance), int(known.last_path) + 1
-    n_paths = _chosen_by_a_pilot(run if run.has_stages(known) else PRICE, known, tolerance)
-    while True:
-        n_paths = min(_rounded(n_paths, known.has_replicates), most)
+
+    def pilot(n_paths: int) -> Pilot:
+        own = run if run.has_stages(known) else PRICE
+        return _pilot(own, for_a_pilot(known).with_paths(n_paths), tolerance)
+
+    def in_full(n_paths: int) -> tuple[list[list[Estimate]], float]:
         results = answer(run, admitted._replace(request=admitted.request.with_paths(n_paths)))
-        worst = _largest(peek_tree([quantities[0].stderr for quantities in results]))
+        return results, _largest(peek_tree([quantities[0].stderr for quantities in results]))
+
+    return within(tolerance, known, pilot, in_full, stacklevel=5)
+
+
+def within(
+    tolerance: float,
+    request: Request,
+    pilot: Callable[[int], Pilot],
+    in_full: Callable[[int], tuple[_Result, float]],
+    stacklevel: int = 4,
+) -> _Result:
+    """Both functions take a number of paths. The second gives a result and its largest error."""
+    tolerance, most = _checked(tolerance), int(request.last_path) + 1
+    n_paths = _chosen_by_a_pilot(pilot, request, tolerance)
+    while True:
+        n_paths = min(_rounded(n_paths, request.has_replicates), most)
+        result, worst = in_full(n_paths)
         if not worst > tolerance or n_paths == most:
             break
         n_paths *= 1.25 * (worst / tolerance) ** 2
@@ -58,9 +88,15 @@ def answer_within(tolerance: float | None, run: Run, admitted: Admitted) -> list
         warnings.warn(
             f"the standard error is {worst:.3g} after {n_paths:,} paths, which misses the "
             f"tolerance of {tolerance:g}: raise n_paths, which is the most to use",
-            stacklevel=4,
+            stacklevel=stacklevel,
         )
-    return results
+    return result
+
+
+def for_a_pilot(request: Request) -> Request:
+    """The request on other paths, and on one device."""
+    request = on_the_host(replace(request, layout=request.layout._replace(mesh=None)))
+    return replace(request, words=request.words ^ np.uint32(_PILOT_KEY))
 
 
 def _checked(tolerance: Any) -> float:
@@ -70,14 +106,12 @@ def _checked(tolerance: Any) -> float:
     return float(value)
 
 
-def _chosen_by_a_pilot(run: Run, request: Request, tolerance: float) -> float:
+def _chosen_by_a_pilot(pilot: Callable[[int], Pilot], request: Request, tolerance: float) -> float:
     """The pilot grows until its variance can be trusted, up to a quarter of the most paths."""
-    request = on_the_host(replace(request, layout=request.layout._replace(mesh=None)))
-    request = replace(request, words=request.words ^ np.uint32(_PILOT_KEY))
     most, size = int(request.last_path) + 1, _FIRST_PILOT
     needed, errors = float(most), list[float]()
     while size <= most // _GROWTH:
-        worst, carriers, may_lack_a_payoff = _pilot(run, request.with_paths(size), tolerance)
+        worst, carriers, may_lack_a_payoff = pilot(size)
         if not math.isfinite(worst):
             return size
         needed, errors = float(most), [*errors, worst]
@@ -105,8 +139,7 @@ def _order(errors: list[float]) -> float:
     return float(np.clip(seen - _ORDER_MARGIN / (len(errors) - 1), 1, 2))
 
 
-def _pilot(run: Run, request: Request, tolerance: float) -> tuple[float, float, bool]:
-    """The largest error of a price, its carriers, and whether a rare payoff could be unseen."""
+def _pilot(run: Run, request: Request, tolerance: float) -> Pilot:
     noisiest: list[tuple[float, float]] = []
     doubts = []
 
@@ -120,7 +153,7 @@ def _pilot(run: Run, request: Request, tolerance: float) -> tuple[float, float, 
         return estimates
 
     errors = [x.stderr[0] for x in by_books(run_book, as_holdings(request)[0])]
-    return _largest(errors), max(noisiest, default=(0, 0))[1], any(doubts)
+    return Pilot(_largest(errors), max(noisiest, default=(0, 0))[1], any(doubts))
 
 
 def _rare_payoff(holding: Holding, book: Request) -> float:

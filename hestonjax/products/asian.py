@@ -1,18 +1,18 @@
 """Options on the average of the spot."""
 
-from dataclasses import dataclass, field
-from typing import Literal
+from dataclasses import dataclass, field, replace
+from typing import Literal, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from hestonjax.products.fixings import Period
-from hestonjax.products.product import Contract, Product, is_call, option_payoff
+from hestonjax.products.product import Contract, Past, Product, Resumed, is_call, option_payoff
+from hestonjax.products.time_steps import known_dates
 from hestonjax.support.annotations import Kind, Numbers, Times
-from hestonjax.support.checks import NON_NEGATIVE, POSITIVE, Checks, as_floats, one_of
-from hestonjax.support.records import STATIC, YEARS, pytree
-
-_TO_COME = NON_NEGATIVE._replace(description="finite and >= 0 (give earlier spots as past_fixings)")
+from hestonjax.support.checks import NON_NEGATIVE, Checks, namespace, one_of
+from hestonjax.support.records import STATIC, WHOLE, YEARS, pytree
 
 
 @pytree
@@ -25,7 +25,9 @@ class Asian(Product):
         fixings: The dates of the average in years, increasing. One at 0 reads today's spot.
         kind: ``"call"`` or ``"put"``.
         average: ``"arithmetic"`` or ``"geometric"``.
-        past_fixings: Any spots that are fixed already, which count in the average.
+        past_fixings: Any spots that are fixed already, which count in the average. Their dates may
+            be left out of ``fixings``, or else be there, below 0.
+        payment_lag: The years from the last fixing to the payment.
 
     Examples:
         >>> monthly = hj.Asian(strike=100.0, fixings=np.arange(1, 13) / 12)
@@ -35,20 +37,46 @@ class Asian(Product):
     fixings: Times = field(metadata=YEARS)
     kind: Kind = field(default="call", metadata=STATIC)
     average: Literal["arithmetic", "geometric"] = field(default="arithmetic", metadata=STATIC)
-    past_fixings: Numbers | None = None
+    _has_past_dates: bool = field(
+        default=False, init=False, repr=False, compare=False, metadata=STATIC
+    )
+
+    def __post_init__(self) -> None:
+        vars(self)["_has_past_dates"] = bool((known_dates(self.fixings) < 0).any())
+
+    @property
+    def _n_past(self) -> int:
+        return super()._n_past if self._has_past_dates else 0
 
     def _contract(self, checks: Checks) -> "AsianContract":
         one_of("average", self.average, ("arithmetic", "geometric"))
-        past = None if self.past_fixings is None else as_floats("past_fixings", self.past_fixings)
         return AsianContract(
             strike=checks.number("strike", self.strike, NON_NEGATIVE),
-            dates=checks.increasing("fixings", self.fixings, _TO_COME),
-            past_fixings=None
-            if past is None or not past.size
-            else checks.number("past_fixings", past, POSITIVE, ndim=1),
+            dates=self._dates(checks, "fixings", self.fixings),
             is_call=is_call(self.kind),
             is_geometric=self.average == "geometric",
         )
+
+    def _contract_on(self, checks: Checks, n_assets: int | None, past: Past | None) -> Contract:
+        whole = self._contract(checks)
+        return (
+            replace(whole, past=Seasoning.of(past.levels)) if past and not self._n_past else whole
+        )
+
+
+class Seasoning(NamedTuple):
+    """The past fixings: how many there are, their sum, and their geometric mean."""
+
+    number: Array
+    total: Array
+    level: Array
+
+    @classmethod
+    def of(cls, spots: Array) -> "Seasoning":
+        xp, count = namespace(spots), len(spots)
+        # Logs of ratios lose less in float32.
+        level = spots[0] * xp.exp(xp.log(spots / spots[0]).mean()) if count else spots.sum() + 1
+        return cls(np.asarray(count, spots.dtype), spots.sum(), level)  # type: ignore[arg-type]
 
 
 @pytree
@@ -57,16 +85,25 @@ class AsianContract(Contract):
     """Its state is the sum of the fixings, or of their logs."""
 
     strike: Array
-    past_fixings: Array | None
+    past: Seasoning | None = field(default=None, metadata=WHOLE)
     is_call: Array
     is_geometric: bool = field(metadata=STATIC)
 
     @property
     def count(self) -> Array | int:
-        return self.n_dates + (0 if self.past_fixings is None else len(self.past_fixings))
+        return self.n_dates + (0 if self.past is None else self.past.number)
 
     def start(self) -> Array:
-        return self._sum(self.dates[:0] if self.past_fixings is None else self.past_fixings)
+        if self.past is None:
+            return jnp.zeros((), self.dates.dtype)
+        return self.past.number * jnp.log(self.past.level) if self.is_geometric else self.past.total
+
+    def resumed(self, past: Past) -> Resumed:
+        rest = self.later(past, past=Seasoning.of(past.levels))
+        return Resumed(rest, 0 * past.levels, rest.start())
+
+    def with_a_past(self) -> "AsianContract":
+        return replace(super().with_a_past(), past=self.past or Seasoning.of(self.dates[:0]))
 
     def observe(self, state: Array, fixing: Period) -> tuple[Array, float]:
         return state + self._sum(fixing.spot), 0.0

@@ -4,13 +4,23 @@ from dataclasses import dataclass, field
 from typing import Any, Literal
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from hestonjax.products.fixings import Period
-from hestonjax.products.product import Continuity, Contract, Product, is_call, option_payoff
+from hestonjax.products.product import (
+    UNREACHED,
+    Continuity,
+    Contract,
+    Past,
+    Product,
+    Resumed,
+    is_call,
+    option_payoff,
+)
 from hestonjax.products.time_steps import watched_steps
 from hestonjax.support.annotations import Kind, Numbers, Scalar, Times
-from hestonjax.support.checks import FINITE, NON_NEGATIVE, POSITIVE, Checks, one_of, peek
+from hestonjax.support.checks import FINITE, NON_NEGATIVE, POSITIVE, Checks, namespace, one_of, peek
 from hestonjax.support.records import STATIC, YEARS, pytree
 
 
@@ -47,10 +57,12 @@ class _Corridor(Product):
             checks.require(
                 low < high, lambda: f"lower must be below upper, got {low:g} and {high:g}"
             )
-        dates = checks.increasing("dates", self.dates)
+        dates = self._dates(checks, "dates", self.dates)
         rebate = checks.number("rebate", self.rebate, FINITE, ndim=0)
         terms = {"lower": lower, "upper": upper, "rebate": rebate, "steps": self._steps}
-        return {"dates": dates[-1:] if self._steps else dates, **terms}
+        if self._steps and self._n_past + 1 < len(dates):  # Only the last one to come matters.
+            dates = dates[np.append(np.arange(self._n_past), -1)]
+        return {"dates": dates, **terms}
 
 
 @pytree
@@ -66,6 +78,10 @@ class DoubleNoTouch(_Corridor):
             the time from 0 to the last date, and has a small bias, which counts in the standard
             error.
         rebate: An amount that it pays at the touch instead.
+        past_fixings: The spot at each date that is before today, and so below 0. Under continuous
+            monitoring, give a date and the spot for any touch, or that day's high or low.
+        payment_lag: The years from a date to its payment. If the monitoring is discrete, each date
+            may have its own.
 
     Examples:
         >>> corridor = hj.DoubleNoTouch(lower=90.0, upper=110.0, dates=[0.25, 0.5])
@@ -92,6 +108,10 @@ class Barrier(_Corridor):
         knock: With ``"out"`` a crossing ends the option. With ``"in"`` it pays only after one.
         rebate: An amount that a knock-out pays at the knock, or that a knock-in which never knocked
             pays at the last date.
+        past_fixings: The spot at each date that is before today, and so below 0. Under continuous
+            monitoring, give a date and the spot for any touch, or that day's high or low.
+        payment_lag: The years from a date to its payment. If the monitoring is discrete, each date
+            may have its own.
 
     Examples:
         >>> up_and_out = hj.Barrier(strike=100.0, dates=np.arange(1, 53) / 52, upper=130.0)
@@ -140,6 +160,23 @@ class CorridorContract(Contract):
     def settle(self, state: Array, spot: Array) -> Array:
         holds = 1 - state if self.knocks_in else state
         return holds * self.without_barriers(spot) + self.rebates(never_knocked=state)
+
+    def resumed(self, past: Past) -> Resumed:
+        """A knock-in that has knocked gets barriers which every path crosses at once."""
+        spots, xp = past.levels, namespace(past.levels, self.lower, self.upper)
+        low, high = (-np.inf if self.lower is None else self.lower), self.upper
+        is_inside = (spots > low) & (spots < (np.inf if high is None else high))
+        alive = xp.cumprod(is_inside.astype(spots.dtype))
+        payments = self.rebates(-xp.diff(alive, prepend=xp.ones(1, alive.dtype))) + 0 * spots
+        if not self.knocks_in:
+            return Resumed(self.later(past), payments, alive[-1], alive[-1])
+        crossed = {"lower": UNREACHED, "upper": 0 if self.lower is None else 2 * UNREACHED}
+        levels = {
+            name: xp.where(alive[-1] > 0, x, xp.asarray(crossed[name], x.dtype))
+            for name in crossed
+            if (x := getattr(self, name)) is not None
+        }
+        return Resumed(self.later(past, **levels), payments, alive[-1])
 
     def without_barriers(self, spot: Array) -> Array:
         return jnp.ones_like(spot)

@@ -4,18 +4,19 @@ import functools
 import inspect
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, ShapeDtypeStruct
+from jax import Array, ShapeDtypeStruct, lax
 
 from hestonjax.autodiff.discontinuities import Margins, with_margins
 from hestonjax.autodiff.indexing import check_schedules
 from hestonjax.autodiff.tangents import usual_promotion
 from hestonjax.products.fixings import BasketFixing, BasketPaths, Fixing, Paths, Period
+from hestonjax.products.product import Past, Resumed
 from hestonjax.products.traced import (
     OwnProduct,
     TracedContract,
@@ -26,10 +27,12 @@ from hestonjax.products.traced import (
     type_of_field,
 )
 from hestonjax.support.annotations import Times
-from hestonjax.support.checks import Checks, check_fixed_shape
-from hestonjax.support.loops import scan_first
+from hestonjax.support.checks import Checks, check_fixed_shape, is_known
+from hestonjax.support.loops import padded, scan_first, skipping
 from hestonjax.support.meshes import gathered, plain_type
 from hestonjax.support.records import STATIC, WHOLE, YEARS, pytree
+
+_FEWEST_FOLDED = 2048  # Past dates are padded, so that one small program serves most trades.
 
 
 @pytree
@@ -50,6 +53,9 @@ class Cashflows(OwnProduct):
         discontinuous: Whether the payoff jumps. By default its operations tell. False promises
             that it is continuous though it compares or rounds, which makes derivatives cheaper.
             True declares a jump that they hide, such as one in a callback.
+        past_fixings: The spot at each date that is before today, and so below 0. On a basket, a
+            row of spots for each. The rule sees those dates too, and must not read the variance.
+        payment_lag: The years from a date to its payment: one for all the dates, or one for each.
 
     Examples:
         >>> def cliquet(last_spot, fixing, cap):
@@ -63,15 +69,14 @@ class Cashflows(OwnProduct):
     params: Any = field(default=None, metadata=WHOLE)
     discontinuous: bool | None = field(default=None, metadata=STATIC)
 
-    def _contract(self, checks: Checks) -> "CashflowContract":
-        return self._contract_on_basket(checks, None)
-
-    def _contract_on_basket(self, checks: Checks, n_assets: int | None) -> "CashflowContract":
+    def _contract_on(
+        self, checks: Checks, n_assets: int | None, past: Past | None
+    ) -> "CashflowContract":
         if not _takes_three(self.rule):
             raise ValueError(
                 f"rule must be a function of (state, fixing, params), got {self.rule!r}"
             )
-        dates = checks.increasing("dates", self.dates)
+        dates = self._dates(checks, "dates", self.dates)
         first = [_as_array(leaf) for leaf in jax.tree.leaves(self.start)]
         record, scalar = (
             Fixing if n_assets is None else BasketFixing,
@@ -100,6 +105,7 @@ class Cashflows(OwnProduct):
             fields=_fields(record),
             roughness=roughness_of(self.discontinuous, operations, _fields(record)),
             first=first,
+            first_index=np.int32(0),
         )
 
     def _one_date(self, record: type[Fixing], *leaves: Array) -> list[Array]:
@@ -129,6 +135,8 @@ class CashflowContract(TracedContract):
     """Its state is the leaves of the user's."""
 
     first: list[Array] = field(metadata=WHOLE)
+    first_index: Any
+    """The index that the rule sees at the first date, which is above 0 after a past."""
 
     @property
     def payment_shape(self) -> tuple[int, ...]:
@@ -143,9 +151,27 @@ class CashflowContract(TracedContract):
         return [_fitted(x, like.shape, like.dtype) for x, like in pairs]
 
     def observe(self, state: list[Array], fixing: Period) -> tuple[list[Array], Array]:
-        values = (getattr(fixing, name) for name in self.fields)
-        payment, *state = self.operations(self.captured, *values, *state)
+        return self._step(state, vars(fixing))
+
+    def _step(self, state: list[Array], fixing: dict[str, Any]) -> tuple[list[Array], Array]:
+        payment, *state = self.operations(self.captured, *self._arguments(fixing), *state)
         return state, payment
+
+    def _arguments(self, fixing: dict[str, Any]) -> list[Array]:
+        fixing = fixing | {"index": fixing["index"] + self.first_index}
+        return [fixing[name] for name in self.fields]
+
+    def resumed(self, past: Past) -> Resumed:
+        count, size = len(past.levels), _FEWEST_FOLDED
+        while size < count:
+            size *= 8
+        fixings = jax.tree.map(lambda x: padded(x, size), self.fields_in(past))
+        state, payments = _folded(replace(self, dates=self.dates[:1]), fixings, np.int32(count))
+        state, payments = jax.tree.map(
+            lambda x: np.asarray(x) if _is_plain(x) else x, (state, payments)
+        )
+        rest = self.later(past, first=state, first_index=np.int32(count))
+        return Resumed(rest, payments[:count], state)
 
     def inputs(self) -> list:
         return [*super().inputs(), *self.first]
@@ -158,9 +184,7 @@ class CashflowContract(TracedContract):
 
         def pay(both: tuple[list, Array], date: tuple) -> tuple[tuple, None]:
             entry, carry, time, index = date
-            fixing = read(entry) | {"time": time, "index": index}
-            values = (fixing[name] for name in self.fields)
-            payment, *state = self.operations(self.captured, *values, *both[0])
+            state, payment = self._step(both[0], read(entry) | {"time": time, "index": index})
             return (state, both[1] + carry * payment), None
 
         start = self.start(), jnp.zeros(self.payment_shape, self.dates.dtype)
@@ -179,7 +203,19 @@ class CashflowContract(TracedContract):
             "time": path.times,
             "index": np.arange(len(path.times), dtype=np.int32),
         }
-        return [every[name] for name in self.fields]
+        return self._arguments(every)
+
+
+@jax.jit
+def _folded(contract: CashflowContract, fixings: dict, count: Array) -> tuple[list[Array], Array]:
+    """The state after the first so many fixings, and each one's payment."""
+
+    def step(state: list[Array], fixing: dict) -> tuple[list[Array], Array]:
+        return contract._step(state, fixing["of"])
+
+    numbers = np.arange(len(fixings["index"]), dtype=np.int32)
+    live = skipping(lambda x: x["number"] >= count, step)
+    return lax.scan(live, contract.start(), {"of": fixings, "number": numbers})
 
 
 def _fields(record: type[Fixing]) -> tuple[str, ...]:
@@ -194,6 +230,11 @@ def _takes_three(rule: Any) -> bool:
     except ValueError:  # It has no signature to read.
         pass
     return True
+
+
+def _is_plain(leaf: Array) -> bool:
+    """True if NumPy can hold it. A state may have a key."""
+    return is_known(leaf) and not jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.extended)
 
 
 def _is_numeric(leaf: Any) -> bool:

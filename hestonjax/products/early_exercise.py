@@ -4,10 +4,10 @@ from dataclasses import dataclass, field
 
 from jax import Array
 
-from hestonjax.products.product import Contract, Product, is_call, sign_of
+from hestonjax.products.product import Contract, Product, is_call, option_payoff, sign_of
 from hestonjax.products.time_steps import steps_for
 from hestonjax.support.annotations import Kind, Numbers, Time, Times
-from hestonjax.support.checks import NON_NEGATIVE, Checks
+from hestonjax.support.checks import FINITE, NON_NEGATIVE, Checks
 from hestonjax.support.records import STATIC, YEARS, pytree
 
 
@@ -33,6 +33,9 @@ class Bermudan(_Exercisable):
         strike: In the spot's units. It may be an array.
         dates: In years, increasing.
         kind: ``"call"`` or ``"put"``.
+        past_fixings: The spot at each date that is before today, and so below 0. The option is
+            taken not to have been exercised before its last date.
+        payment_lag: The years from exercise to the payment: one for all the dates, or one for each.
 
     Examples:
         >>> quarterly = hj.Bermudan(strike=100.0, dates=[0.25, 0.5, 0.75, 1.0], kind="put")
@@ -41,7 +44,7 @@ class Bermudan(_Exercisable):
     dates: Times = field(metadata=YEARS)
 
     def _contract(self, checks: Checks) -> "ExerciseContract":
-        return self._on(checks.increasing("dates", self.dates), 0, checks)
+        return self._on(self._dates(checks, "dates", self.dates), 0, checks)
 
 
 @pytree
@@ -56,6 +59,8 @@ class American(_Exercisable):
         strike: In the spot's units. It may be an array.
         maturity: In years, a scalar.
         kind: ``"call"`` or ``"put"``.
+        past_fixings: The spot at the maturity, if that is before today, and so below 0.
+        payment_lag: The years from exercise to the payment.
 
     Examples:
         >>> put = hj.American(strike=100.0, maturity=1.0, kind="put")
@@ -68,8 +73,8 @@ class American(_Exercisable):
         vars(self)["_steps"] = steps_for(self.maturity, a_year=32, fewest=64, most=256)
 
     def _contract(self, checks: Checks) -> "ExerciseContract":
-        maturity = checks.number("maturity", self.maturity, NON_NEGATIVE, ndim=0)
-        return self._on(maturity[None], self._steps, checks)
+        maturity = checks.number("maturity", self.maturity, FINITE, ndim=0)
+        return self._on(self._dates(checks, "maturity", maturity[None]), self._steps, checks)
 
 
 @pytree
@@ -85,3 +90,6 @@ class ExerciseContract(Contract):
     @property
     def sign(self) -> Array:
         return sign_of(self.is_call)
+
+    def settle(self, state: tuple, spot: Array) -> Array:
+        return option_payoff(self.is_call, spot, self.strike)

@@ -5,14 +5,23 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from hestonjax.products.fixings import Period
-from hestonjax.products.product import Continuity, Contract, Product, is_call, option_payoff
+from hestonjax.products.product import (
+    Continuity,
+    Contract,
+    Past,
+    Product,
+    Resumed,
+    is_call,
+    option_payoff,
+)
 from hestonjax.support.annotations import Kind, Numbers, Time, Times
-from hestonjax.support.checks import NON_NEGATIVE, Checks, broadcast_shape, namespace, peek
+from hestonjax.support.checks import FINITE, NON_NEGATIVE, Checks, broadcast_shape, namespace, peek
 from hestonjax.support.records import STATIC, YEARS, pytree
 
 
@@ -24,11 +33,14 @@ class _AtMaturity(Product):
 
     def _terms(self, checks: Checks) -> dict[str, Any]:
         terms = {
-            name: checks.number(name, getattr(self, name), NON_NEGATIVE)
-            for name in ("strike", "maturity")
+            "strike": checks.number("strike", self.strike, NON_NEGATIVE),
+            "maturity": checks.number("maturity", self.maturity, FINITE),
         }
         broadcast_shape(terms)
         dates = terms["maturity"][..., None]
+        if self._n_past and dates.ndim > 1:
+            raise ValueError("past_fixings need one maturity: give each its own product")
+        self._check_past(checks, "maturity", dates)
         return {"strike": terms["strike"], "dates": dates, "is_call": is_call(self.kind)}
 
 
@@ -41,6 +53,8 @@ class European(_AtMaturity):
         strike: In the spot's units. It may be an array.
         maturity: In years. It may be an array, in any order, that broadcasts with the strikes.
         kind: ``"call"`` or ``"put"``.
+        past_fixings: The spot at the maturity, if that is before today, and so below 0.
+        payment_lag: The years from the maturity to the payment.
 
     Examples:
         >>> surface = hj.European(strike=[90, 100, 110], maturity=[[0.5], [1.0]], kind="put")
@@ -60,6 +74,8 @@ class Digital(_AtMaturity):
         maturity: In years. It may be an array, in any order, that broadcasts with the strikes.
         kind: A ``"call"`` pays if the spot ends above the strike, and a ``"put"`` if it ends at or
             below it.
+        past_fixings: The spot at the maturity, if that is before today, and so below 0.
+        payment_lag: The years from the maturity to the payment.
 
     Examples:
         >>> digital = hj.Digital(strike=105.0, maturity=0.5)
@@ -79,6 +95,8 @@ class ForwardStart(Product):
         reset: When the strike is set, in years.
         maturity: In years from today, after the reset.
         kind: ``"call"`` or ``"put"``.
+        past_fixings: The spot at each of those two dates that is before today, and so below 0.
+        payment_lag: The years from the maturity to the payment.
 
     Examples:
         >>> second_half = hj.ForwardStart(moneyness=1.0, reset=0.5, maturity=1.0)
@@ -90,14 +108,15 @@ class ForwardStart(Product):
     kind: Kind = field(default="call", metadata=STATIC)
 
     def _contract(self, checks: Checks) -> "ForwardStartContract":
-        reset = checks.number("reset", self.reset, NON_NEGATIVE, ndim=0)
-        maturity = checks.number("maturity", self.maturity, NON_NEGATIVE, ndim=0)
+        reset = checks.number("reset", self.reset, FINITE, ndim=0)
+        maturity = checks.number("maturity", self.maturity, FINITE, ndim=0)
         start, end = peek(reset), peek(maturity)
         checks.require(
             start < end, lambda: f"maturity must be after reset, got {end:g} and {start:g}"
         )
         moneyness = checks.number("moneyness", self.moneyness, NON_NEGATIVE)
         dates = namespace(reset, maturity).asarray([reset, maturity])
+        self._check_past(checks, "reset and maturity", dates)
         return ForwardStartContract(moneyness=moneyness, dates=dates, is_call=is_call(self.kind))
 
 
@@ -124,12 +143,16 @@ class OneDateContract(Contract):
         strikes = namespace(self.strike).broadcast_to(self.strike, shape).transpose(order)
         each = math.prod(size for size, own in zip(shape, sizes, strict=True) if own == 1)
         count = self.dates.size
-        kinds = namespace(self.is_call).broadcast_to(self.is_call, (count,))
+        kinds, settlement = jax.tree.map(
+            lambda x: namespace(x).broadcast_to(x, (count, *x.shape)),
+            (self.is_call, self.settlement),
+        )
         members = replace(
             self,
             strike=strikes.reshape(count, each),
             dates=self.dates.reshape(count, 1),
             is_call=kinds,
+            settlement=settlement,
         )
 
         def restored(result: Array) -> Array:
@@ -170,3 +193,8 @@ class ForwardStartContract(Contract):
 
     def settle(self, state: Array, spot: Array) -> Array:
         return option_payoff(self.is_call, spot, self.moneyness * state)
+
+    def resumed(self, past: Past) -> Resumed:
+        strike, dates = self.moneyness * past.levels[0], self.later(past).dates
+        rest = EuropeanContract(strike=strike, dates=dates, is_call=self.is_call)
+        return Resumed(rest, 0 * past.levels, past.levels[0])

@@ -2,13 +2,17 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
+import jax
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from hestonjax.autodiff.discontinuities import Margins, with_margins
 from hestonjax.products.fixings import BasketPaths, Paths
+from hestonjax.products.product import Contract, Past
 from hestonjax.products.traced import (
     OwnProduct,
     TracedContract,
@@ -37,6 +41,9 @@ class PathPayoff(OwnProduct):
         discontinuous: Whether the payoff jumps. By default its operations tell. False promises
             that it is continuous though it compares or rounds, which makes derivatives cheaper.
             True declares a jump that they hide, such as one in a callback.
+        past_fixings: The spot at each date that is before today, and so below 0. On a basket, a
+            row of spots for each. The payoff sees those dates too, and must not read the variance.
+        payment_lag: The years from the last date to the payment.
 
     Examples:
         >>> lookback = hj.PathPayoff(lambda path: path.spot.max() - path.spot[-1], [0, 0.5, 1.0])
@@ -47,14 +54,13 @@ class PathPayoff(OwnProduct):
     params: Any = field(default=None, metadata=WHOLE)
     discontinuous: bool | None = field(default=None, metadata=STATIC)
 
-    def _contract(self, checks: Checks) -> "PathContract":
-        return self._contract_on_basket(checks, None)
-
-    def _contract_on_basket(self, checks: Checks, n_assets: int | None) -> "PathContract":
+    def _contract_on(
+        self, checks: Checks, n_assets: int | None, past: Past | None
+    ) -> "PathContract":
         record = Paths if n_assets is None else BasketPaths
         if not callable(self.payoff):
             raise ValueError(f"payoff must be a function of one path's Paths, got {self.payoff!r}")
-        dates = checks.increasing("dates", self.dates)
+        dates = self._dates(checks, "dates", self.dates)
         extra = () if self.params is None else (self.params,)
 
         def one_path(*fields: Array) -> Array:
@@ -70,10 +76,31 @@ class PathPayoff(OwnProduct):
             roughness=roughness_of(self.discontinuous, operations, record._fields),
         )
 
+    def _resumed(self, whole: Any, past: Past) -> tuple[Contract, Array, Array]:
+        """The past fixings become numbers that the payoff reads."""
+        known, count = whole.fields_in(past).values(), len(past.levels)
+        rest, has_ended = whole.later(past), count == len(whole.dates)
+
+        def after_the_past(*fields: Array) -> Array:
+            path = known if has_ended else map(jnp.concatenate, zip(known, fields, strict=True))
+            return whole.operations(whole.captured, *path)[0]
+
+        types = [jax.ShapeDtypeStruct((len(rest.dates), *x.shape[1:]), x.dtype) for x in known]
+        operations, captured = traced(after_the_past, *types)
+        roughness = roughness_of(self.discontinuous, operations, whole.fields)
+        rest = replace(rest, operations=operations, captured=captured, roughness=roughness)
+        payments: Any = np.zeros((count, *operations.shape), rest.dates.dtype)
+        payments = jnp.asarray(payments).at[-1].set(after_the_past()) if has_ended else payments
+        return rest, payments, np.asarray(not has_ended, rest.dates.dtype)  # type: ignore[return-value]
+
 
 @pytree
 class PathContract(TracedContract):
     reads_whole_path = True
+
+    @property
+    def price_shape(self) -> tuple[int, ...]:
+        return self.operations.shape
 
     @property
     def size(self) -> int:

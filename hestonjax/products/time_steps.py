@@ -12,21 +12,26 @@ import numpy as np
 from hestonjax.support.checks import as_floats, is_known, peek
 
 
+def known_dates(dates: Any) -> np.ndarray:
+    """As one row. It is empty if they are traced, or bad, which the checks will say."""
+    with contextlib.suppress(TypeError, ValueError):
+        if is_known(seen := peek(as_floats("dates", dates))):
+            return seen.ravel()
+    return np.zeros(0)
+
+
 def steps_for(dates: Any, a_year: int, fewest: int, most: int) -> int:
     """A power of 2, from about so many steps ``a_year``. Traced dates get the ``fewest``."""
-    years = 0.0
-    with contextlib.suppress(TypeError, ValueError):  # The checks name bad dates later.
-        seen = peek(as_floats("dates", dates))
-        years = np.clip(np.nan_to_num(np.max(seen)), 0, most) if is_known(seen) else years
+    years = min(np.nan_to_num(known_dates(dates)).max(initial=0), most)
     return _power_of_2(max(fewest, min(math.ceil(a_year * years / 1.1), most)))
 
 
 def watched_steps(dates: Any) -> int:
-    """At least one for each of the user's dates."""
+    """At least one for each of the user's dates to come."""
     count = 1
     with contextlib.suppress(TypeError, ValueError, IndexError):  # The checks name bad dates later.
-        count = as_floats("dates", dates).shape[-1]
-    return max(steps_for(dates, a_year=128, fewest=128, most=4096), _power_of_2(count))
+        count = as_floats("dates", dates).shape[-1] - int((known_dates(dates) < 0).sum())
+    return max(steps_for(dates, a_year=128, fewest=128, most=4096), _power_of_2(max(count, 1)))
 
 
 def _power_of_2(least: int) -> int:

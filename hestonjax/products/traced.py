@@ -12,12 +12,17 @@ from jax import Array
 from hestonjax.autodiff.closures import Captured, Operations, split
 from hestonjax.autodiff.discontinuities import Margins, Roughness, roughness
 from hestonjax.products.fixings import BasketPaths, Paths
-from hestonjax.products.product import Continuity, Contract, Product
-from hestonjax.support.checks import check_fixed_shape
+from hestonjax.products.product import Continuity, Contract, Past, Product
+from hestonjax.support.checks import Checks, check_fixed_shape
 from hestonjax.support.meshes import gathered
 from hestonjax.support.records import STATIC, WHOLE
 
 _BY_ASSET = ("spot", "variance", "integrated_variance")
+_UNKNOWN = (
+    "this payoff reads {}, which past_fixings cannot show: give it only the dates to come, and put "
+    "what it needs of the past in its start or params"
+)
+_UNKNOWN_SPOTS = "this payoff reads each asset, so past_fixings need a row of spots for each date"
 _TRACED = (
     "A payoff's inputs are traced by JAX: use jnp.where in place of if, jax.numpy in place of "
     "NumPy, and jnp.array in place of a list that you index."
@@ -47,9 +52,27 @@ class TracedContract(Contract):
     def margins(self, path: Paths | BasketPaths) -> Margins:
         raise NotImplementedError
 
+    def fields_in(self, past: Past) -> dict[str, Array]:
+        """What the ``past`` shows of each field. One that it lacks must not be read, and is 0."""
+        jaxpr, count = self.operations.jaxpr, len(past.levels)
+        read = set(map(id, [*jaxpr.outvars, *(x for eqn in jaxpr.eqns for x in eqn.invars)]))
+        times, index = self.dates[:count], np.arange(count, dtype=np.int32)
+        known: dict[str, Any] = {"time": times, "times": times, "index": index}
+        known |= {"level": past.levels, "spot": past.spots}
+        for name, variable in zip(self.fields, jaxpr.invars, strict=False):
+            if known.get(name) is None and id(variable) in read:
+                raise ValueError(_UNKNOWN_SPOTS if name == "spot" else _UNKNOWN.format(name))
+            if known.get(name) is None:
+                shape = variable.aval.shape[self.reads_whole_path :]
+                known[name] = np.zeros((count, *shape), times.dtype)
+        return {name: known[name] for name in self.fields}
+
 
 class OwnProduct(Product):
     """One that the user wrote."""
+
+    def _contract(self, checks: Checks) -> Contract:
+        return self._contract_on(checks, None, None)
 
     def __getstate__(self) -> dict[str, Any]:
         state = dict(vars(self))

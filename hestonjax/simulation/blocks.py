@@ -26,7 +26,7 @@ _DRIVEN_BLOCK, _SMALL_STORE, _LANES_OF_A_SMALL_STORE = 2048, 768, 128
 # A store of a quarter of a second or more has a program of its own, which is 6% faster.
 _LARGE_STORE, _LANES_OF_A_LARGE_STORE = 2**21, 4096
 # A step that sums its own tables needs a wide block to spread that over.
-_WIDE_BLOCK, _FEWEST_PATHS_FOR_IT, _SHARE_OF_HELD_STEPS = 8192, 6144, 0.75
+WIDE_BLOCK, _FEWEST_PATHS_FOR_IT, _SHARE_OF_HELD_STEPS = 8192, 6144, 0.75
 # An accelerator needs enough paths to fill it.
 _LARGEST_ACCELERATOR_BLOCK = 2**20
 # Below the first size, a GPU's step takes as long as it takes to launch its kernels.
@@ -115,7 +115,7 @@ def driven_lanes(n_paths: int, held_share: Any) -> int:
     That share of its steps read tables that are summed in advance.
     """
     is_wide = held_share < _SHARE_OF_HELD_STEPS and n_paths > _FEWEST_PATHS_FOR_IT
-    return _WIDE_BLOCK if is_wide else _DRIVEN_BLOCK
+    return WIDE_BLOCK if is_wide else _DRIVEN_BLOCK
 
 
 def accelerator_lanes(n_paths: int) -> int:
@@ -125,8 +125,8 @@ def accelerator_lanes(n_paths: int) -> int:
 
 def stored_lanes(n_paths: int, n_times: int, held_share: Any) -> int:
     """The lanes of a block of stored paths."""
-    if driven_lanes(n_paths, held_share) == _WIDE_BLOCK:
-        return _WIDE_BLOCK
+    if driven_lanes(n_paths, held_share) == WIDE_BLOCK:
+        return WIDE_BLOCK
     if n_paths > _FEWEST_PATHS_FOR_IT and n_paths * n_times >= _LARGE_STORE:
         return _LANES_OF_A_LARGE_STORE
     return _LANES_OF_A_SMALL_STORE if n_paths <= _SMALL_STORE else _DRIVEN_BLOCK
@@ -140,7 +140,7 @@ def _size(n_paths: int, on_cpu: bool) -> int:
 
 def _stored_size(n_paths: int, on_cpu: bool) -> int:
     """Equal blocks, with no padding if a size near the best one allows, since that costs a copy."""
-    fewest = ceil_divide(n_paths, _WIDE_BLOCK if on_cpu else _LARGEST_ACCELERATOR_BLOCK)
+    fewest = ceil_divide(n_paths, WIDE_BLOCK if on_cpu else _LARGEST_ACCELERATOR_BLOCK)
     blocks = next((x for x in range(fewest, fewest * 5 // 4 + 1) if not n_paths % x), fewest)
     return ceil_divide(n_paths, blocks)
 

@@ -42,7 +42,7 @@ from hestonjax.support.checks import (
     whole_number,
 )
 from hestonjax.support.loops import padded
-from hestonjax.support.records import STATIC, Static, pytree
+from hestonjax.support.records import STATIC, WHOLE, Static, pytree
 
 DEFAULT_SCHEME = TiltedInversion()
 _MOST_TERMS = 2**20
@@ -81,6 +81,8 @@ class Request(Generic[_Item]):
     scheme: Scheme = field(metadata=STATIC)
     sampling: str = field(metadata=STATIC)
     layout: Layout = field(metadata=STATIC)
+    directions: Any = field(default=None, metadata=WHOLE)
+    """Any changes of the model along which a run takes derivatives."""
 
     @property
     def n_paths(self) -> Array:

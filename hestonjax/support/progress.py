@@ -1,8 +1,11 @@
 """Lets the command line watch a call."""
 
 import contextlib
-from collections.abc import Callable, Iterator
-from typing import NamedTuple
+import itertools
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import NamedTuple, TypeVar
+
+_Result = TypeVar("_Result")
 
 
 class Watcher(NamedTuple):
@@ -29,6 +32,14 @@ def in_parts() -> Iterator[Callable[[float], object]]:
     watcher = _watchers[-1]
     with watching(watcher._replace(report=lambda _: None)):
         yield watcher.report
+
+
+def each(results: Iterable[_Result], work: Sequence[float]) -> Iterator[_Result]:
+    """Reports for the calls that make the ``results``, which take so much ``work`` each."""
+    with in_parts() as tell:
+        for result, done in zip(results, itertools.accumulate(work), strict=True):
+            tell(done / sum(work))
+            yield result
 
 
 def report(share: float) -> None:

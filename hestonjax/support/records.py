@@ -147,7 +147,7 @@ def _one_matrix(value: Any) -> Any:
         type(x) is np.ndarray and x.dtype.kind in "fiu" and x.shape == np.shape(rows[0])
         for x in rows
     )
-    return np.asarray(rows, float) if is_regular else value
+    return np.asarray(rows, float) if is_regular else _one_leaf(value)
 
 
 def _one_leaf(value: Any) -> Any:

@@ -128,6 +128,9 @@ ROWS = {
             MODEL, hj.Dividends(times=[0.5], amounts=x)
         ).dividend.values[0]
     ),
+    "with_rate": Row(
+        lambda x: hj.with_rate(MODEL, hj.Piecewise.from_discounts([2.0], [x])).dividend.values[0]
+    ),
     "jumps": Row(
         lambda x: (
             hj.price(

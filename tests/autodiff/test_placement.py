@@ -76,7 +76,7 @@ def test_a_call_follows_its_arguments(name, monkeypatch):
 def test_every_function_that_computes_follows_them():
     plain = {n for n in hj.__all__ if n.islower() and not hasattr(getattr(hj, n), "__wrapped__")}
     files = {"load_model", "read_prices", "read_quotes", "save_model"}
-    assert plain == files | {"fit_history", "fit_report"}
+    assert plain == files | {"fit_history", "fit_report", "vega_buckets"}
 
 
 def test_two_devices_are_refused():

@@ -156,6 +156,7 @@ def test_threads_take_the_callers_precision(float32):
     ids=["price", "simulate"],
 )
 def test_ctrl_c_stops_a_long_call_and_the_next_one_works(long_call):
+    only_on_a_cpu()
     shares, before = [], hj.price(KEY, EQUITY, CALL, 300_000)
 
     def interrupt_once(share):

@@ -40,7 +40,7 @@ def test_golden_values(scheme):
 @EXACT
 def test_a_path_does_not_depend_on_the_layout(scheme, monkeypatch):
     whole = hj.simulate(KEY, MODEL, TIMES, 1000, scheme)
-    monkeypatch.setattr(blocks, "_WIDE_BLOCK", 64)
+    monkeypatch.setattr(blocks, "WIDE_BLOCK", 64)
     part = hj.simulate(KEY, MODEL, TIMES, 700, scheme, first_path=123, devices=jax.devices())
     for expected, found in zip(whole[1:], part[1:], strict=True):
         assert_close(found, np.asarray(expected)[123:823], rtol=1e-12)

@@ -16,7 +16,7 @@ from hestonjax.calibration.leverage.ensemble import Ensemble
 from hestonjax.calibration.leverage.mixing import highest_that_fits
 from hestonjax.calibration.leverage.result import LeverageCalibration, Repriced, result_of
 from hestonjax.calibration.leverage.row import Fitted, fit_row
-from hestonjax.calibration.leverage.smiles import smiles_of
+from hestonjax.calibration.leverage.smiles import half_spreads, smiles_of
 from hestonjax.calibration.leverage.stages import Stage, stages_of
 from hestonjax.calibration.quotes import Quotes
 from hestonjax.calibration.surface import checked_quotes
@@ -86,7 +86,7 @@ def calibrate_leverage(
         )
     checks, words = Checks(), np.asarray(key_words(key))
     checked = checked_quotes(quotes, None, checks)
-    smiles = smiles_of(checked, _half_spreads(quotes, checked.strike.shape))
+    smiles = smiles_of(checked, half_spreads(quotes, checked.strike.shape))
     share, n_paths, steps_per_year = checked_settings(mixing, n_paths, steps_per_year)
     base = on_the_quotes(checked_model(model, checks), quotes, checked, smiles)
 
@@ -134,11 +134,6 @@ def checked_settings(
         whole_number("n_paths", n_paths, _FEWEST_PATHS, _MOST_PATHS),
         whole_number("steps_per_year", steps_per_year, 1, _MOST_STEPS_PER_YEAR),
     )
-
-
-def _half_spreads(quotes: Quotes, shape: tuple[int, ...]) -> np.ndarray:
-    bid, ask = (np.asarray(np.nan if x is None else x) for x in (quotes.bid_vol, quotes.ask_vol))
-    return np.broadcast_to((ask - bid) / 2, shape).ravel()
 
 
 def _fitted_rows(paths: Ensemble, stages: list[Stage]) -> Iterator[Fitted]:

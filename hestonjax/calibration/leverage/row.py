@@ -7,6 +7,7 @@ from scipy.optimize import lsq_linear
 
 from hestonjax.calibration.leverage.ensemble import Ends, Ensemble
 from hestonjax.calibration.leverage.repricing import Controls, Pricer
+from hestonjax.calibration.leverage.smiles import Smile
 
 LARGEST_FACTOR = 8
 """How far L may stray from the constant that would fit the quotes at the money."""
@@ -38,9 +39,8 @@ def fit_row(
 ) -> Fitted:
     """Leaves the paths at the expiry. ``before`` is log L of the expiry before, at these knots."""
     bounds = level + np.log(LARGEST_FACTOR) * np.array([-1, 1])
-    logs, unit = np.clip(before, *bounds), np.eye(len(knots))
-    changes = np.vstack([np.diff(unit, axis=0) / _TILT, unit / _SHIFT])
-    penalty = np.vstack([np.diff(unit, 2, axis=0) / _BEND, changes])
+    logs, (bends, changes) = np.clip(before, *bounds), penalties(len(knots))
+    penalty = np.vstack([bends, changes])
     offset = np.append(np.zeros(len(knots) - 2), changes @ logs)
 
     def loss(residuals: np.ndarray) -> float:
@@ -54,7 +54,7 @@ def fit_row(
         ends, states = paths.walk(np.stack([knots, logs]), with_slopes=True)
         controls = pricer.controls(ends)
         residuals, by_price = _residuals(pricer, ends, controls)
-        roots = np.sqrt(pricer.smile.weights * _OUTLIER / np.hypot(_OUTLIER, residuals))
+        roots = np.sqrt(loss_weights(pricer.smile, residuals))
         matrix = np.vstack([(roots * by_price)[:, None] * pricer.slopes(ends, controls), penalty])
         target = -np.append(roots * residuals, penalty @ logs - offset)
         room = [np.clip(x - logs, -_LONGEST_STEP, _LONGEST_STEP) for x in bounds]
@@ -77,6 +77,18 @@ def fit_row(
     is_on_a_bound = bool(np.isclose(logs[:, None], bounds).any())
     # Where every quote is met, a search that finds no better step has nothing left to find.
     return Fitted(logs, bool(converged or misfit < MET), is_on_a_bound, misfit)
+
+
+def penalties(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The matrices for a row of so many knots, and for its change since the last expiry."""
+    unit = np.eye(count)
+    changes = np.vstack([np.diff(unit, axis=0) / _TILT, unit / _SHIFT])
+    return np.diff(unit, 2, axis=0) / _BEND, changes
+
+
+def loss_weights(smile: Smile, residuals: np.ndarray) -> np.ndarray:
+    """Those of the squares that stand in for the loss, near these residuals in slacks."""
+    return smile.weights * _OUTLIER / np.hypot(_OUTLIER, residuals)
 
 
 def _residuals(pricer: Pricer, ends: Ends, controls: Controls) -> tuple[np.ndarray, np.ndarray]:

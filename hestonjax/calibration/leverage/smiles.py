@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr
 
-from hestonjax.calibration.quotes import QuoteArrays
+from hestonjax.calibration.quotes import QuoteArrays, Quotes
 
 # The volatility may miss by half the spread, and by this share of itself.
 _SLACK_BESIDE_A_SPREAD, _SLACK_ALONE = 0.002, 0.005
@@ -75,3 +75,8 @@ def smiles_of(quotes: QuoteArrays, half_spreads: np.ndarray) -> list[Smile]:
         raise ValueError("quotes must hold a quote with a volatility and a weight above 0")
     order = used[np.lexsort((strike[used], maturity[used]))]
     return list(map(smile, np.split(order, np.flatnonzero(np.diff(maturity[order])) + 1)))
+
+
+def half_spreads(quotes: Quotes, shape: tuple[int, ...]) -> np.ndarray:
+    bid, ask = (np.asarray(np.nan if x is None else x) for x in (quotes.bid_vol, quotes.ask_vol))
+    return np.broadcast_to((ask - bid) / 2, shape).ravel()

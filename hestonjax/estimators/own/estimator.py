@@ -80,6 +80,10 @@ class OwnPayoff(Estimator[TracedContract]):
         return None if self.keeps_records else super().date_capacity
 
     @property
+    def shared_capacity(self) -> int | None:
+        return None if self.contract.reads_whole_path else self._size_class
+
+    @property
     def smoothness(self) -> Smoothness:
         if self.is_differenced:
             return Smoothness.ACROSS_JUMPS

@@ -17,6 +17,7 @@ from hestonjax.autodiff.programs import Places, with_values
 from hestonjax.estimators.market import Market
 from hestonjax.estimators.own.trial_paths import Fields, Payoff, mean_path
 from hestonjax.support.elementary import safe_ratio, safe_sqrt
+from hestonjax.support.loops import scan_first
 
 SPOT, VARIANCE, INTEGRAL = range(3)
 _TRIALS = 64
@@ -42,6 +43,8 @@ class Scales(NamedTuple):
     integral: Array
     numbers: dict[int, Array]
     bump: Array
+    n_real: Array | None
+    """If the dates are padded, how many are real."""
 
 
 def places_of(payoff: Payoff, inputs: Places) -> Places:
@@ -97,6 +100,7 @@ def scales_of(payoff: Payoff, assets: Market, places: Places) -> Scales:
         integral,
         {at: units[at] * jnp.where(rooms[at] < jnp.inf, rooms[at], 1) for at in own},
         jnp.maximum(units[SPOT] * narrowed(jnp.minimum(at_jumps[0], at_kinks[0])), least),
+        payoff.contract.n_real,
     )
 
 
@@ -128,7 +132,7 @@ def step_along(inputs: list, moves: dict[int, Array], guide: tuple[Scales, Array
         return (rate, change), None
 
     start = jnp.full_like(scales.returns, _SLOWEST), jnp.full_like(scales.returns, jnp.nan)
-    rates = [lax.scan(fastest, start, (fields, scales.spot, has_jumped))[0][0]]
+    rates = [scan_first(scales.n_real, fastest, start, (fields, scales.spot, has_jumped))[0][0]]
     rates += [jnp.abs(moves[at]) / x for at, x in scales.numbers.items() if at in moves]
     return scales.share / functools.reduce(jnp.maximum, (x.max(initial=0) for x in rates))
 
