@@ -85,10 +85,10 @@ def explain(
         ValueError: Where ``price`` does, or if the two lists are not the same trades.
 
     Examples:
-        >>> days = [[hj.Trade("call", hj.European(strike=100.0, maturity=x))] for x in (1, 0.99)]
-        >>> found = hj.explain(key, [model, model], days, 0.01, 4096)
-        >>> print(f"{found.total.time.value:.2f}")
-        -0.04
+        >>> days = [[hj.Trade("call", hj.European(strike=100.0, maturity=x))] for x in (1, 0.9)]
+        >>> found = hj.explain(key, [model, model], days, 0.1, 4096)
+        >>> print(f"{found.total.time.value:.1f}")
+        -0.4
     """
     for name, pair in {"models": models, "trades": trades}.items():
         if not isinstance(pair, list | tuple) or len(pair) != 2:
