@@ -69,8 +69,8 @@ class Piecewise:
                 lambda: "the discount at time 0 must be 1, and a later one must follow it",
             )
             ends, factors = ends[1:], factors[1:]
-        xp, zero = namespace(ends, factors), np.zeros(1, ends.dtype)
-        values = -xp.diff(xp.log(factors), prepend=zero) / xp.diff(ends, prepend=zero)
+        xp = namespace(ends, factors)
+        values = -xp.diff(xp.pad(xp.log(factors), (1, 0))) / xp.diff(xp.pad(ends, (1, 0)))
         return cls(
             ends=ends, values=values if checks.valid is True else nan_unless(checks.valid, values)
         )
