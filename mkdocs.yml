@@ -52,7 +52,7 @@ nav:
       - Read American quotes: american_quotes.md
       - Fit past prices: history.md
       - Take Greeks and gradients: derivatives.md
-      - Value live trades: risk.md
+      - Value a book: risk.md
       - Write your own payoff: payoffs.md
       - Price early exercise and continuous barriers: products.md
       - Add jumps: jumps.md

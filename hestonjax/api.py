@@ -10,7 +10,11 @@ from hestonjax.history.filtering import FilteredVariance, VarianceBand, filter_v
 from hestonjax.history.fit import HistoryFit, fit_history
 from hestonjax.history.likelihood import log_likelihood
 from hestonjax.history.record import PriceHistory
+from hestonjax.io.books.book_file import TradeBook, read_book
+from hestonjax.io.books.curve_file import read_curve
 from hestonjax.io.chains.quote_files import read_quotes
+from hestonjax.io.dates.schedules import schedule
+from hestonjax.io.dates.years import years
 from hestonjax.io.files.model_file import load_model, save_model
 from hestonjax.io.prices.price_files import read_prices
 from hestonjax.models.basket import Basket
@@ -110,6 +114,7 @@ __all__ = [
     "TargetRedemptionForward",
     "TiltedInversion",
     "Trade",
+    "TradeBook",
     "VarianceBand",
     "VarianceOption",
     "VarianceSwap",
@@ -130,17 +135,21 @@ __all__ = [
     "log_likelihood_ratio",
     "price",
     "quote_vega",
+    "read_book",
+    "read_curve",
     "read_prices",
     "read_quotes",
     "risk",
     "sample_integrated_variance",
     "save_model",
+    "schedule",
     "simulate",
     "simulate_square_root",
     "step",
     "vega_buckets",
     "with_cash_dividends",
     "with_rate",
+    "years",
 ]
 
 for _name in __all__:

@@ -126,6 +126,7 @@ def test_the_public_names():
         with_cash_dividends
         Accumulator ByTrade Explanation TargetRedemptionForward Trade VegaBuckets
         explain ladder quote_vega risk vega_buckets with_rate
+        TradeBook read_book read_curve schedule years
     """
     assert sorted(hj.__all__) == sorted(names.split())
     reference = (Path(__file__).parent.parent / "docs" / "api.md").read_text(encoding="utf-8")

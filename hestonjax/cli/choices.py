@@ -1,11 +1,12 @@
-"""Turns flags into a model, a product and a scheme. A flag that would be ignored is an error."""
+"""Turns flags into a model, a scheme and quotes. A flag that would be ignored is an error."""
 
+import contextlib
 import dataclasses
 import functools
 import re
 import warnings
 from argparse import Namespace
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,21 +16,18 @@ import hestonjax as hj
 from hestonjax.calibration.leverage.fit import checked_settings
 from hestonjax.calibration.screening import checked_screen
 from hestonjax.cli import baskets
-from hestonjax.cli.names import PRODUCTS, SCHEMES
+from hestonjax.cli.flags import given_in, reject_unused, years_in
+from hestonjax.cli.names import SCHEMES
 from hestonjax.models.cases import CASES
 from hestonjax.models.parameters import parameter_names, values_of, with_each_asset
-from hestonjax.support.checks import POSITIVE, Checks, whole_number
+from hestonjax.support.checks import whole_number
 
-_TERMS = (
-    *("strike", "kind", "average", "lower", "upper", "knock", "reset", "moneyness", "monitoring"),
-    *("rebate", "past_fixings", "trigger", "coupon", "protection"),
-)
-_READING = (
+TEXT_FORMS = ("date_order", "decimal_mark", "encoding")
+READING = (
     *("spot", "rate", "dividend", "valuation_date", "maturity", "use", "date_order"),
     *("exercise", "delta", "spot_deltas_until", "butterfly", "cash_dividends"),
     *("volatility_unit", "rate_unit", "maturity_unit", "price_unit", "decimal_mark", "encoding"),
 )
-_MOST_STEPS = 1_000_000
 
 
 def key_from(options: Namespace) -> Any:
@@ -38,11 +36,11 @@ def key_from(options: Namespace) -> Any:
     return np.array([0, whole_number("--seed", options.seed or 0, 0, 2**32 - 1)], np.uint32)
 
 
-def leverage_terms(options: Namespace) -> dict[str, Any] | None:
+def leverage_terms(options: Namespace, names: Sequence[str]) -> dict[str, Any] | None:
     """The arguments of ``calibrate_leverage``, checked before the first fit takes any time."""
-    given = _given(options, ("mixing", "paths", "steps_per_year", "seed"))
+    given = given_in(options, names)
     if not options.leverage:
-        _reject_unused(given, (), "a fit without --leverage")
+        reject_unused(given, (), "a fit without --leverage")
         return None
     given.pop("seed", None)
     terms = {"n_paths" if name == "paths" else name: x for name, x in given.items()}
@@ -55,16 +53,39 @@ def files(options: Namespace) -> list[Path]:
     return [options.model] if options.model else options.assets or []
 
 
+def inputs(options: Namespace) -> list[Path]:
+    """All that a command reads."""
+    named = given_in(options, ("book", "chain", "curve", "previous_model"))
+    return [*files(options), *named.values(), *(getattr(options, "prices", None) or ())]
+
+
 def model_from(options: Namespace) -> Any:
-    given = _given(options, parameter_names(hj.Bates))
+    if options.curve is None:
+        return _model_from(options, None)
+    reject_unused(given_in(options, ("rate", "shared_rate")), (), "a model with --curve")
+    curve = curve_from(options)
+    if files(options) and options.dividend is None:
+        return _model_from(options, curve)
+    return _model_from(Namespace(**vars(options) | {"rate": curve}), None)
+
+
+def curve_from(options: Namespace) -> hj.Piecewise:
+    with naming_flags():
+        return hj.read_curve(options.curve, options.valuation_date, **given_in(options, TEXT_FORMS))
+
+
+def _model_from(options: Namespace, curve: hj.Piecewise | None) -> Any:
+    """A ``curve`` keeps the forwards."""
+    given = given_in(options, parameter_names(hj.Bates))
     if options.cash_dividends is not None:
-        given["cash_dividends"] = _dividends(options.cash_dividends)
+        given["cash_dividends"] = _dividends(options)
     bases = [CASES[options.case].model] if options.case else [*map(hj.load_model, files(options))]
+    bases = bases if curve is None else [hj.with_rate(x, curve) for x in bases]
     if options.assets or any(isinstance(base, hj.Basket) for base in bases):
-        _reject_unused(given, ["rate"] * (options.shared_rate is None), "this basket")
+        reject_unused(given, ["rate"] * (options.shared_rate is None), "this basket")
         basket = baskets.basket_from(options, bases)
         return with_each_asset(basket, lambda asset: dataclasses.replace(asset, **given))
-    _reject_unused(_given(options, baskets.FLAGS), (), "one asset: give several files to --assets")
+    reject_unused(given_in(options, baskets.FLAGS), (), "one asset: give several files to --assets")
     cash = given.pop("cash_dividends") if _would_count_twice(options, bases) else None
     given = (vars(bases[0]) if bases else {}) | given
     cls = hj.Heston if given.keys() <= _fields(hj.Heston) else hj.Bates
@@ -76,13 +97,21 @@ def model_from(options: Namespace) -> Any:
     if cash is None:
         return model
     # A constant yield does not show the expiries that it was fitted to.
-    last = options.dates[-1] if options.dates else options.maturity
-    expiries = [last] if last and not isinstance(model.dividend, hj.Piecewise) else []
+    given = given_in(options, ("maturity", "dates"))
+    times = [np.max(years_in(options, name, x)) for name, x in given.items()]
+    expiries = [x for x in times[-1:] if x > 0 and not isinstance(model.dividend, hj.Piecewise)]
     return hj.with_cash_dividends(model, cash, expiries)
 
 
-def _dividends(payments: list | None) -> hj.Dividends | None:
-    times, amounts = np.reshape(sorted(payments or ()), (-1, 2)).T
+def _dividends(options: Namespace) -> hj.Dividends | None:
+    """One whose date has come is in the spot already."""
+    payments = [
+        (float(time), amount)
+        for when, amount in options.cash_dividends or ()
+        for time in np.ravel(years_in(options, "cash_dividends", when))
+        if time > 0 or not isinstance(when, str)
+    ]
+    times, amounts = np.reshape(sorted(payments), (-1, 2)).T
     return hj.Dividends(times=times, amounts=amounts) if len(times) else None
 
 
@@ -94,100 +123,55 @@ def _would_count_twice(options: Namespace, bases: list) -> bool:
 
 def scheme_from(options: Namespace, model: Any) -> Any:
     cls = getattr(hj, SCHEMES[options.scheme])
-    settings = _given(
+    settings = given_in(
         options, ("levels", "terms", *["steps_per_year"] * isinstance(model, hj.Heston))
     )
-    _reject_unused(settings, _fields(cls), f"--scheme {options.scheme}")
+    reject_unused(settings, _fields(cls), f"--scheme {options.scheme}")
     return cls(**settings)
-
-
-def product_from(options: Namespace, model: hj.Heston | hj.Basket) -> Any:
-    cls, label = getattr(hj, PRODUCTS[options.product]), f"--product {options.product}"
-    fields, terms = _fields(cls), _given(options, _TERMS)
-    _reject_unused(terms, fields, label)
-    lone = {n: v[0] for n, v in terms.items() if isinstance(v, list) and len(v) == 1}
-    terms |= {name: value for name, value in lone.items() if name != "past_fixings"}
-    if "maturity" in fields:
-        _reject_unused(_given(options, ("dates", "steps")), (), label)
-        terms["maturity"] = _maturity(options)
-    else:
-        steps = 1 if options.monitoring == "continuous" else None
-        terms["fixings" if "fixings" in fields else "dates"] = dates_from(options, steps)
-    strikes = {hj.VarianceSwap: 0.0, hj.VarianceOption: None}
-    defaults = {"strike": strikes.get(cls, model.spot), "moneyness": 1.0}
-    defaults |= dict.fromkeys(("reset", "trigger", "coupon", "protection"))
-    terms = {**{name: defaults[name] for name in defaults.keys() & fields}, **terms}
-    if missing := [name for name, value in terms.items() if value is None]:
-        raise ValueError(f"{label} needs --{missing[0]}")
-    return cls(**terms)
-
-
-def dates_from(options: Namespace, default_steps: int | None) -> np.ndarray:
-    if options.dates:
-        if options.maturity not in (None, options.dates[-1]):
-            raise ValueError(
-                f"--maturity {options.maturity:g} must be the last of --dates, or left out"
-            )
-        return np.array(options.dates)
-    steps = default_steps if options.steps is None else options.steps
-    if steps is None:
-        raise ValueError(f"--product {options.product} needs --dates, or --steps")
-    maturity = Checks().number("--maturity", _maturity(options), POSITIVE)
-    return np.linspace(0, float(maturity), whole_number("--steps", steps, 1, _MOST_STEPS) + 1)[1:]
 
 
 def quotes_from(options: Namespace) -> hj.Quotes:
     usual = checked_screen(options.screen)
-    screen = dataclasses.replace(usual, **_given(options, _fields(hj.Screen)))
-    columns, keywords = dict(options.column or ()), _given(options, _READING)
-    keywords["cash_dividends"] = _dividends(options.cash_dividends)
-    read = functools.partial(hj.read_quotes, options.quotes, columns=columns, screen=screen)
+    screen = dataclasses.replace(usual, **given_in(options, _fields(hj.Screen)))
+    columns, keywords = dict(options.column or ()), given_in(options, READING)
+    keywords["cash_dividends"] = _dividends(options)
+    read = functools.partial(hj.read_quotes, options.chain, columns=columns, screen=screen)
     return _read(read, keywords, says_counts=options.json)  # Otherwise the report has them.
 
 
 def prices_from(options: Namespace) -> hj.PriceHistory:
-    keywords = _given(options, ("column", "date_order", "decimal_mark", "encoding"))
+    keywords = given_in(options, ("column", *TEXT_FORMS))
     history = _read(functools.partial(hj.read_prices, options.prices), keywords, says_counts=True)
     return history if options.dt is None else dataclasses.replace(history, dt=options.dt)
 
 
+@contextlib.contextmanager
+def naming_flags() -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(name_flags(str(error))) from None
+
+
 def _read(read: Callable[..., Any], keywords: dict[str, Any], says_counts: bool) -> Any:
-    with warnings.catch_warnings(record=True) as doubts:
+    with warnings.catch_warnings(record=True) as doubts, naming_flags():
         warnings.simplefilter("always", UserWarning)
-        try:
-            found = read(**keywords)
-        except ValueError as error:
-            raise ValueError(_name_flags(str(error))) from None
+        found = read(**keywords)
     for message in (str(doubt.message) for doubt in doubts):
         if says_counts or ": left out " not in message:
-            warnings.warn(_name_flags(message), stacklevel=1)
-    return dataclasses.replace(found, assumptions=tuple(map(_name_flags, found.assumptions)))
+            warnings.warn(name_flags(message), stacklevel=1)
+    return dataclasses.replace(found, assumptions=tuple(map(name_flags, found.assumptions)))
 
 
-def _name_flags(message: str) -> str:
+def name_flags(message: str) -> str:
     """The reader's advice names its keywords. Here the user has flags."""
     keywords = r"(?<=pass )(?:spot|rate|dividend|encoding|maturity|exercise|delta|column|dt)\b|"
     keywords += r"\b(?:encoding|use|butterfly)(?==)|"
-    keywords += "|".join(rf"\b{name}\b(?!')" for name in _READING if "_" in name)
+    keywords += "|".join(rf"\b{name}\b(?!')" for name in READING if "_" in name)
     flags = re.sub(keywords, lambda found: "--" + found[0].replace("_", "-"), message)
     flags = re.sub(r"columns=\{'(\w+)': '([^']*)'\}", r"--column '\1=\2'", flags)
     return re.sub(r"(--[a-z-]+)='([^']*)'", r"\1 \2", flags.replace("screen=False", "--no-screen"))
 
 
-def _maturity(options: Namespace) -> float:
-    if options.maturity is None and options.case is None:
-        raise ValueError("give --maturity, in years")
-    return CASES[options.case].maturity if options.maturity is None else options.maturity
-
-
 def _fields(cls: Any) -> set[str]:
     return {field.name for field in dataclasses.fields(cls)}
-
-
-def _given(options: Namespace, names: Iterable[str]) -> dict[str, Any]:
-    return {name: getattr(options, name) for name in names if getattr(options, name) is not None}
-
-
-def _reject_unused(given: Iterable[str], used: Iterable[str], label: str) -> None:
-    if unused := sorted(set(given) - set(used)):
-        raise ValueError(f"--{unused[0].replace('_', '-')} does not apply to {label}")

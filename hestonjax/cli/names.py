@@ -15,19 +15,11 @@ PARAMETERS = {
     "jump_mean": "mean of the log of a jump",
     "jump_std": "its standard deviation",
 }
-PRODUCTS = {
-    "european": "European",
-    "digital": "Digital",
-    "asian": "Asian",
-    "barrier": "Barrier",
-    "double-no-touch": "DoubleNoTouch",
-    "forward-start": "ForwardStart",
-    "variance-swap": "VarianceSwap",
-    "variance-option": "VarianceOption",
-    "bermudan": "Bermudan",
-    "american": "American",
-    "autocallable": "Autocallable",
-}
+PRODUCTS = (
+    *("european", "digital", "asian", "barrier", "double-no-touch", "forward-start"),
+    *("variance-swap", "variance-option", "bermudan", "american", "autocallable", "accumulator"),
+    "target-redemption-forward",
+)
 SCHEMES = {
     "tilted": "TiltedInversion",
     "smooth": "SmoothInversion",

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from hestonjax import __version__
+from hestonjax.cli import values
 from hestonjax.cli.names import (
     BUTTERFLIES,
     CASES,
@@ -51,6 +52,7 @@ def build_parser() -> argparse.ArgumentParser:
         command = commands.add_parser(name, help=purpose, description=purpose)
         _add_model(command)
         _add_product(command)
+        _add_past(_add_today(command))
         run = _add_run(command, paths=1_000_000)
         run.add_argument("--sampling", choices=SAMPLINGS, help="default: the quietest that serves")
         run.add_argument(
@@ -59,14 +61,16 @@ def build_parser() -> argparse.ArgumentParser:
         run.add_argument("--json", action="store_true", help="print the result as JSON")
     _add_simulate(commands.add_parser("simulate", help="write paths to a file, or draw them"))
     _add_calibrate(commands.add_parser("calibrate", help="fit the model to a file of quotes"))
+    purpose = "value a book of trades, and give its risk"
+    _add_risk(commands.add_parser("risk", help=purpose, description=purpose))
     purpose = "estimate the real-world model from a file of past prices"
     _add_fit_history(commands.add_parser("fit-history", help=purpose, description=purpose))
     basket = commands.add_parser("basket", help="join model files into the file of a basket")
     basket.add_argument("models", type=Path, nargs="+", metavar="FILE", help="one for each asset")
     basket.add_argument("--out", type=Path, metavar="FILE", required=True, help="a .json file")
-    _add_basket(basket).add_argument("--steps-per-year", type=_whole, help="default: 16")
+    _add_basket(basket).add_argument("--steps-per-year", type=values.whole, help="default: 16")
     check = commands.add_parser("check", help="check this machine's accuracy, and time it")
-    check.add_argument("--paths", type=_whole, help="default: 2^20 on a CPU, else 2^24")
+    check.add_argument("--paths", type=values.whole, help="default: 2^20 on a CPU, else 2^24")
     check.add_argument("--float32", action="store_true", help="leave float64 out, as suits a TPU")
     for command in commands.choices.values():
         command.add_argument(
@@ -75,19 +79,8 @@ def build_parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _whole(text: str) -> int:
-    """Also 1e6 and 1_000_000."""
-    try:
-        if text.lstrip("-").isdigit():
-            return int(text)
-        if float(text).is_integer():
-            return int(float(text))
-    except ValueError:
-        pass
-    raise argparse.ArgumentTypeError(f"must be a whole number, got {text!r}")
-
-
-def _add_model(command: argparse.ArgumentParser) -> None:
+def _add_model(command: argparse.ArgumentParser) -> Any:
+    """Returns the group of flags that name its source."""
     group = command.add_argument_group("model (flags override --case or --model)")
     source = group.add_mutually_exclusive_group()
     source.add_argument("--case", type=int, choices=CASES, help="a test case of the paper")
@@ -101,12 +94,19 @@ def _add_model(command: argparse.ArgumentParser) -> None:
         "--cash-dividends",
         nargs="*",
         action="extend",
-        type=_dividend,
+        type=values.dividend,
         metavar="TIME=AMOUNT",
-        help="such as 0.25=1.5, with the time in years. Their worth comes out of the yield of "
+        help="such as 0.25=1.5, with years or a date. Their worth comes out of the yield of "
         "--model, unless you give --dividend. Give none to drop those of --model",
     )
+    group.add_argument(
+        "--curve",
+        type=Path,
+        metavar="FILE",
+        help="discount factors; a fitted model's forwards stay",
+    )
     _add_basket(command)
+    return source
 
 
 def _add_basket(command: argparse.ArgumentParser) -> Any:
@@ -120,7 +120,7 @@ def _add_basket(command: argparse.ArgumentParser) -> Any:
     )
     group.add_argument(
         "--weights",
-        type=_weight,
+        type=values.weight,
         nargs="+",
         metavar="W",
         help="one for each asset (default 1), or the word performance for 1 / spot",
@@ -136,10 +136,31 @@ def _add_basket(command: argparse.ArgumentParser) -> Any:
 
 
 def _add_dates(group: Any, default: str) -> None:
-    group.add_argument("--maturity", type=float, help="in years (default: the case's)")
+    group.add_argument("--maturity", type=values.time, help="years or a date (default: the case's)")
     dates = group.add_mutually_exclusive_group()
-    dates.add_argument("--dates", type=float, nargs="+", metavar="T", help="in years, increasing")
-    dates.add_argument("--steps", type=_whole, help=f"equal steps to the maturity{default}")
+    dates.add_argument(
+        "--dates",
+        type=values.time,
+        nargs="+",
+        metavar="T",
+        help="years, dates, or such as: quarterly from 2027-03-19 to 2028-03-17",
+    )
+    dates.add_argument("--steps", type=values.whole, help=f"equal steps to the maturity{default}")
+
+
+def _add_today(command: argparse.ArgumentParser) -> Any:
+    group = command.add_argument_group("calendar")
+    group.add_argument("--valuation-date", metavar="YYYY-MM-DD", help="today, which dates need")
+    group.add_argument("--calendar", help="of schedules and lags, such as XNYS (default: weekdays)")
+    return group
+
+
+def _add_past(group: Any) -> None:
+    group.add_argument(
+        "--prices", type=Path, nargs="+", metavar="FILE", help="past closes: a file for each asset"
+    )
+    group.add_argument("--price-column", metavar="HEADING", help="default: the close")
+    _add_text_forms(group)
 
 
 def _add_product(command: argparse.ArgumentParser) -> None:
@@ -152,27 +173,46 @@ def _add_product(command: argparse.ArgumentParser) -> None:
     group.add_argument("--lower", type=float, help="lower barrier")
     group.add_argument("--upper", type=float, help="upper barrier")
     group.add_argument("--knock", choices=("out", "in"), help="default: out")
-    group.add_argument("--reset", type=float, help="when a forward start is struck, in years")
+    group.add_argument("--reset", type=values.time, help="when a forward start is struck")
     group.add_argument("--moneyness", type=float, nargs="+", help="of a forward start (default 1)")
     group.add_argument("--monitoring", choices=("discrete", "continuous"), help="default: discrete")
     group.add_argument("--rebate", type=float, help="of a barrier or a no-touch")
-    group.add_argument("--past-fixings", type=float, nargs="+", metavar="SPOT", help="of an asian")
+    group.add_argument(
+        "--past-fixings", type=float, nargs="+", metavar="SPOT", help="one for each past date"
+    )
+    group.add_argument(
+        "--payment-lag",
+        type=values.time,
+        nargs="+",
+        metavar="LAG",
+        help="years, or such as: 2 business days",
+    )
     group.add_argument(
         "--trigger", type=float, nargs="+", help="of an autocallable, or each date's"
     )
     group.add_argument("--coupon", type=float, help="of an autocallable, for each date")
     group.add_argument("--protection", type=float, help="of an autocallable")
+    group.add_argument("--coupon-barrier", type=float, nargs="+", help="it makes that a phoenix")
+    group.add_argument("--memory", action="store_true", default=None, help="of missed coupons")
+    group.add_argument(
+        "--knock-in-dates", type=values.time, nargs="+", metavar="T", help="to watch the protection"
+    )
+    group.add_argument("--knock-out", type=float, help="of an accumulator")
+    group.add_argument("--guaranteed", type=values.whole, help="an accumulator's sure dates")
+    group.add_argument("--gearing", type=float, help="of the losses of either kind of forward")
+    group.add_argument("--target", type=float, help="of a target redemption forward")
+    group.add_argument("--last-payment", choices=("capped", "full", "none"), help="default: capped")
 
 
 def _add_run(command: argparse.ArgumentParser, paths: int) -> Any:
     group = command.add_argument_group("simulation")
-    group.add_argument("--paths", type=_whole, default=paths, help="default: %(default)s")
-    group.add_argument("--seed", type=_whole, default=0, help="default: 0")
+    group.add_argument("--paths", type=values.whole, default=paths, help="default: %(default)s")
+    group.add_argument("--seed", type=values.whole, default=0, help="default: 0")
     group.add_argument("--scheme", type=scheme_name, choices=SCHEMES, default="tilted")
-    group.add_argument("--levels", type=_whole, help="of the series scheme")
-    group.add_argument("--terms", type=_whole, help="of the gamma scheme")
+    group.add_argument("--levels", type=values.whole, help="of the series scheme")
+    group.add_argument("--terms", type=values.whole, help="of the gamma scheme")
     group.add_argument(
-        "--steps-per-year", type=_whole, help="of the qe and euler schemes, or of a basket"
+        "--steps-per-year", type=values.whole, help="of the qe and euler schemes, or of a basket"
     )
     group.add_argument("--float32", action="store_true", help="default: float64")
     return group
@@ -181,8 +221,9 @@ def _add_run(command: argparse.ArgumentParser, paths: int) -> Any:
 def _add_simulate(command: argparse.ArgumentParser) -> None:
     _add_model(command)
     _add_dates(command.add_argument_group("dates"), " (default 100)")
+    _add_today(command)
     run = _add_run(command, paths=10_000)
-    run.add_argument("--first-path", type=_whole, default=0, help="number of the first path")
+    run.add_argument("--first-path", type=values.whole, default=0, help="number of the first path")
     command.add_argument("--out", type=Path, metavar="FILE", help="a .npz or .csv file")
     command.add_argument("--plot", type=Path, metavar="FILE", help="fan charts: .png, .svg or .pdf")
 
@@ -191,15 +232,19 @@ def _add_fit(command: argparse.ArgumentParser) -> None:
     command.add_argument("--out", type=Path, metavar="FILE", help="write the model as JSON")
     command.add_argument("--plot", type=Path, metavar="FILE", help="the fit: .png, .svg or .pdf")
     command.add_argument("--json", action="store_true", help="print the result as JSON")
-    command.add_argument(
+    _add_unknowns(command)
+
+
+def _add_unknowns(group: Any) -> None:
+    group.add_argument(
         "--fix",
         nargs="+",
-        type=_assignment,
+        type=values.assignment,
         default=[],
         metavar="NAME=VALUE",
         help="hold parameters",
     )
-    command.add_argument("--jumps", action="store_true", help="fit lognormal jumps too")
+    group.add_argument("--jumps", action="store_true", help="fit lognormal jumps too")
 
 
 def _add_text_forms(group: Any) -> None:
@@ -212,7 +257,12 @@ def _add_fit_history(command: argparse.ArgumentParser) -> None:
     command.add_argument("prices", type=Path, help="a history, as a vendor saves it")
     _add_fit(command)
     command.add_argument(
-        "--bounds", nargs="+", type=_limits, default=[], metavar="NAME=LOW,HIGH", help="limit them"
+        "--bounds",
+        nargs="+",
+        type=values.limits,
+        default=[],
+        metavar="NAME=LOW,HIGH",
+        help="limit them",
     )
     command.add_argument("--dt", type=float, help="years between prices; default: from the dates")
     reading = command.add_argument_group("for ambiguous files (an error names the one needed)")
@@ -221,14 +271,42 @@ def _add_fit_history(command: argparse.ArgumentParser) -> None:
 
 
 def _add_calibrate(command: argparse.ArgumentParser) -> None:
-    command.add_argument("quotes", type=Path, help="an option chain or a volatility surface")
+    command.add_argument("chain", type=Path, help="an option chain or a volatility surface")
     _add_fit(command)
-    command.add_argument("--starts", type=_whole, default=1, help="starting points to try")
+    leverage = _add_search(command)
+    leverage.add_argument("--paths", type=values.whole, help="default: 131072")
+    leverage.add_argument(
+        "--steps-per-year", type=values.whole, help="times to read it (default 52)"
+    )
+    leverage.add_argument("--seed", type=values.whole, help="default: 0")
+    market = command.add_argument_group("market (flags override the file's columns)")
+    for name in ("spot", "rate", "dividend"):
+        market.add_argument(f"--{name}", type=float, help=PARAMETERS[name])
+    market.add_argument(
+        "--cash-dividends",
+        nargs="+",
+        action="extend",
+        type=values.dividend,
+        metavar="TIME=AMOUNT",
+        help="all until the last expiry, with years or dates; default: inferred if American",
+    )
+    market.add_argument(
+        "--valuation-date",
+        metavar="YYYY-MM-DD",
+        help="the day of the quotes, or which day to fit; a time may follow",
+    )
+    market.add_argument("--maturity", help="of a file with one expiry: years, 45D or YYYY-MM-DD")
+    _add_text_forms(_add_chain(command, market))
+
+
+def _add_search(command: argparse.ArgumentParser) -> Any:
+    """Returns the group of the leverage's flags."""
+    command.add_argument("--starts", type=values.whole, help="starting points to try (default 1)")
     command.add_argument(
         "--pieces",
         nargs="+",
         action="extend",
-        type=_times,
+        type=values.times,
         metavar="NAME=T,T",
         help="let parameters change at these times, as in kappa=0.25",
     )
@@ -237,26 +315,11 @@ def _add_calibrate(command: argparse.ArgumentParser) -> None:
         "--leverage", action="store_true", help="then fit a leverage function, by simulation"
     )
     leverage.add_argument("--mixing", type=float, help="multiplies sigma first: 0 to 1 (default 1)")
-    leverage.add_argument("--paths", type=_whole, help="default: 131072")
-    leverage.add_argument("--steps-per-year", type=_whole, help="times to read it (default 52)")
-    leverage.add_argument("--seed", type=_whole, help="default: 0")
-    market = command.add_argument_group("market (flags override the file's columns)")
-    for name in ("spot", "rate", "dividend"):
-        market.add_argument(f"--{name}", type=float, help=PARAMETERS[name])
-    market.add_argument(
-        "--cash-dividends",
-        nargs="+",
-        action="extend",
-        type=_dividend,
-        metavar="TIME=AMOUNT",
-        help="all until the last expiry, with the time in years; default: inferred if American",
-    )
-    market.add_argument(
-        "--valuation-date",
-        metavar="YYYY-MM-DD",
-        help="the day of the quotes, or which day to fit; a time may follow",
-    )
-    market.add_argument("--maturity", help="of a file with one expiry: years, 45D or YYYY-MM-DD")
+    return leverage
+
+
+def _add_chain(command: argparse.ArgumentParser, market: Any) -> Any:
+    """Returns the group of flags for ambiguous files."""
     market.add_argument("--use", choices=QUOTES, help="default: the first that the file has")
     market.add_argument("--exercise", choices=EXERCISES, help="default: as the file shows")
     market.add_argument("--delta", choices=DELTAS, help="of a surface by delta; default: forward")
@@ -269,7 +332,7 @@ def _add_calibrate(command: argparse.ArgumentParser) -> None:
     reading.add_argument(
         "--column",
         action="append",
-        type=_heading,
+        type=values.heading,
         metavar="FIELD=HEADING",
         help="such as strike=Level or call_bid=CB",
     )
@@ -277,7 +340,43 @@ def _add_calibrate(command: argparse.ArgumentParser) -> None:
     reading.add_argument("--rate-unit", choices=UNITS)
     reading.add_argument("--maturity-unit", choices=MATURITY_UNITS)
     reading.add_argument("--price-unit", choices=PRICE_UNITS)
-    _add_text_forms(reading)
+    return reading
+
+
+def _add_risk(command: argparse.ArgumentParser) -> None:
+    command.add_argument("book", type=Path, help="a JSON file of trades")
+    command.add_argument("--valuation-date", metavar="YYYY-MM-DD", help="today, which dates need")
+    _add_past(command)
+    source = _add_model(command)
+    source.add_argument("--chain", type=Path, metavar="FILE", help="fit the model to these quotes")
+    run = command.add_argument_group("simulation")
+    run.add_argument("--paths", type=values.whole, help="for each trade (default: 65536)")
+    run.add_argument("--seed", type=values.whole, default=0, help="default: 0")
+    run.add_argument("--tolerance", type=float, help="for each price and the total, in money")
+    run.add_argument("--steps-per-year", type=values.whole, help="of a basket, or of a leverage")
+    run.add_argument("--float32", action="store_true", help="default: float64")
+    results = command.add_argument_group("results (each table is a .csv or .json file)")
+    results.add_argument("--json", action="store_true", help="print the Greeks as JSON")
+    for name, purpose in {
+        "out": "the price and Greeks of each trade, and their total",
+        "vega": "the total's risk against the quotes of --chain, by expiry and strike",
+        "plot": "the same as a picture: .png, .svg or .pdf",
+        "ladder": "the change in value over moves of the spot and the volatility",
+        "explain": "the change since --previous-date, by cause",
+        "save-model": "today's model, for tomorrow's --previous-model",
+    }.items():
+        results.add_argument(f"--{name}", type=Path, metavar="FILE", help=purpose)
+    for name in ("spots", "volatilities"):
+        results.add_argument(
+            f"--{name}", type=float, nargs="+", metavar="MOVE", help="the ladder's, as fractions"
+        )
+    results.add_argument("--refit", action="store_true", help="the leverage, at each of its rungs")
+    results.add_argument("--previous-model", type=Path, metavar="FILE", help="for --explain")
+    results.add_argument("--previous-date", metavar="YYYY-MM-DD", help="the day of that model")
+    fit = command.add_argument_group("the fit of --chain, as in calibrate")
+    _add_unknowns(fit)
+    _add_search(command)
+    _add_chain(command, fit)
 
 
 def _add_screen(group: Any) -> None:
@@ -292,48 +391,3 @@ def _add_screen(group: Any) -> None:
     group.add_argument("--min-days", type=float, help="the shortest expiry (9.5)")
     group.add_argument("--max-deviations", type=float, help="of a strike from the forward (3)")
     group.add_argument("--max-spread", type=float, help="as a share of the volatility (0.5)")
-
-
-def _weight(text: str) -> float | str:
-    try:
-        return text if text == "performance" else float(text)
-    except ValueError:
-        raise argparse.ArgumentTypeError(f"must be numbers, or performance, got {text!r}") from None
-
-
-def _heading(text: str) -> tuple[str, str]:
-    name, _, heading = text.partition("=")
-    if not heading:
-        raise argparse.ArgumentTypeError(f"must look like strike=Level, got {text!r}")
-    return name.strip().replace("-", "_"), heading
-
-
-def _times(text: str) -> tuple[str, list[float]]:
-    name, _, times = text.partition("=")
-    try:
-        return name.replace("-", "_"), [float(time) for time in times.split(",")]
-    except ValueError:
-        raise argparse.ArgumentTypeError(f"must look like kappa=0.25,1, got {text!r}") from None
-
-
-def _limits(text: str) -> tuple[str, list[float]]:
-    try:
-        return _times(text)
-    except argparse.ArgumentTypeError:
-        raise argparse.ArgumentTypeError(f"must look like rho=-0.9,0, got {text!r}") from None
-
-
-def _dividend(text: str) -> tuple[float, float]:
-    time, _, amount = text.partition("=")
-    try:
-        return float(time), float(amount)
-    except ValueError:
-        raise argparse.ArgumentTypeError(f"must look like 0.25=1.5, got {text!r}") from None
-
-
-def _assignment(text: str) -> tuple[str, float]:
-    name, _, value = text.partition("=")
-    try:
-        return name.replace("-", "_"), float(value)
-    except ValueError:
-        raise argparse.ArgumentTypeError(f"must look like kappa=2, got {text!r}") from None

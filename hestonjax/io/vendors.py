@@ -47,7 +47,7 @@ def vendor_of(headings: Iterable[str]) -> Vendor:
 
 @functools.cache
 def ranked_headings(kind: str, vendor: Vendor) -> dict[str, tuple[str, int]]:
-    """The field and rank of each heading of "quotes" or "prices". A vendor's rank is below 0."""
+    """The field and rank of each heading of a kind of table. A vendor's rank is below 0."""
     groups = [(x, rank, y) for x, own in TABLE[kind].items() for rank, y in enumerate(own)]
     groups += [(x, rank, y) for rank, (y, x) in enumerate(vendor.headings.items(), -50)]
     return {squeezed(name): (x, rank) for x, rank, names in groups for name in names.split(",")}

@@ -76,6 +76,7 @@ def test_a_call_follows_its_arguments(name, monkeypatch):
 def test_every_function_that_computes_follows_them():
     plain = {n for n in hj.__all__ if n.islower() and not hasattr(getattr(hj, n), "__wrapped__")}
     files = {"load_model", "read_prices", "read_quotes", "save_model"}
+    files |= {"read_book", "read_curve", "schedule", "years"}
     assert plain == files | {"fit_history", "fit_report", "vega_buckets"}
 
 

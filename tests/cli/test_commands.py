@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import hestonjax as hj
-from hestonjax.cli import choices, main, names, runtime
+from hestonjax.cli import choices, main, names, products, runtime
 from hestonjax.cli.parser import build_parser
 from hestonjax.execution import compiling
 from hestonjax.io.chains import reading
@@ -105,7 +105,7 @@ def test_greeks_are_printed_for_each_strike(run):
 )
 def test_flags_reach_every_product(flags, product):
     options = build_parser().parse_args(f"price --case 4 --product {flags}".split())
-    built = choices.product_from(options, CASES[4].model)
+    built = products.product_from(options, CASES[4].model)
     assert jax.tree.all(jax.tree.map(np.array_equal, built, product))
 
 
@@ -244,6 +244,7 @@ def test_help_and_bad_flags_need_no_jax(line):
 
 
 def test_the_flags_words_are_the_librarys():
+    assert tuple(products.PRODUCTS) == names.PRODUCTS
     assert tuple(names.PARAMETERS) == parameter_names(hj.Bates)
     assert (tuple(CASES), KINDS, SAMPLINGS) == (names.CASES, names.KINDS, names.SAMPLINGS)
     for name, option in (

@@ -7,7 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from hestonjax.io.files.whole_files import FilePath, read_bytes, replacing
+from hestonjax.io.files.json_files import as_typed, check_fields, opened_json
+from hestonjax.io.files.whole_files import FilePath, replacing
 from hestonjax.models.basket import Basket, checked_model_or_basket
 from hestonjax.models.bates import JUMP_PARAMETERS, Bates
 from hestonjax.models.dividends import Dividends
@@ -74,11 +75,7 @@ def load_model(path: FilePath) -> Any:
         >>> hj.load_model("model.json") == model
         True
     """
-    data = read_bytes(path, MAX_MEGABYTES)
-    if not data.strip():
-        raise ValueError(f"{path} is empty")
-    try:
-        content = json.loads(data, object_pairs_hook=_without_duplicates, parse_int=float)
+    with opened_json(path, MAX_MEGABYTES, parse_int=float) as content:
         _check_format(content)
         version, heading = content["version"], ("format", "version")
         if version >= _BASKET and "assets" in content:
@@ -86,16 +83,6 @@ def load_model(path: FilePath) -> Any:
         else:
             model = _asset_from("the model", content, version, heading)
         _checked_in_float64(model)
-    except json.JSONDecodeError as error:
-        near = error.doc.split("\n")[error.lineno - 1][max(error.colno - 30, 0) : error.colno + 30]
-        raise ValueError(
-            f"{path}, line {error.lineno}, column {error.colno}: not valid JSON near "
-            f"{near.strip()!r} ({error.msg})"
-        ) from None
-    except RecursionError:
-        raise ValueError(f"{path}: nested too deeply to be a model file") from None
-    except ValueError as error:
-        raise ValueError(f"{path}: {error}") from None
     return model
 
 
@@ -124,12 +111,12 @@ def _text(value: Any) -> str:
 
 
 def _basket_from(content: dict[str, Any], version: float) -> Basket:
-    _check_fields("the basket", content, ("format", "version", *_OF_A_BASKET))
+    check_fields("the basket", content, ("format", "version", *_OF_A_BASKET))
     terms = {name: content[name] for name in _OF_A_BASKET}
     if not (
         isinstance(terms["assets"], list) and all(isinstance(x, dict) for x in terms["assets"])
     ):
-        raise ValueError(f"assets must be a list of models, got {_shown(terms['assets'])}")
+        raise ValueError(f"assets must be a list of models, got {as_typed(terms['assets'])}")
     for name in ("steps_per_year", "weights", "correlation"):
         _check_numbers(name, terms[name])
     if isinstance(steps := terms["steps_per_year"], float) and steps.is_integer():
@@ -143,7 +130,7 @@ def _basket_from(content: dict[str, Any], version: float) -> Basket:
 def _check_numbers(name: str, value: Any) -> None:
     leaves = jax.tree.leaves(value, lambda x: not isinstance(x, list))
     if not all(isinstance(x, float) for x in leaves):
-        raise ValueError(f"{name} must hold only numbers, got {_shown(value)}")
+        raise ValueError(f"{name} must hold only numbers, got {as_typed(value)}")
 
 
 def _asset_from(
@@ -158,7 +145,7 @@ def _asset_from(
     )
     is_levered = version >= _WITH_LEVERAGE and "leverage" in content
     names = (*parameter_names(cls), *["cash_dividends"] * pays_cash, *["leverage"] * is_levered)
-    _check_fields(owner, content, (*others, *names))
+    check_fields(owner, content, (*others, *names))
     return cls(**{name: _from_json(name, content[name]) for name in names})
 
 
@@ -175,30 +162,21 @@ def _from_json(name: str, value: Any) -> Any:
     if isinstance(value, float):
         return value
     if name not in parameter_names(Bates, changing_only=True):
-        raise ValueError(f"{name} must be a number, got {_shown(value)}")
+        raise ValueError(f"{name} must be a number, got {as_typed(value)}")
     return Piecewise(**_lists(name, value, ("ends", "values"), "a number or "))
 
 
 def _lists(name: str, value: Any, keys: Sequence[str], alternative: str) -> dict[str, Any]:
     if not isinstance(value, dict):
         form = ", ".join(f'"{key}": [...]' for key in keys)
-        raise ValueError(f"{name} must be {alternative}{{{form}}}, got {_shown(value)}")
-    _check_fields(name, value, keys)
+        raise ValueError(f"{name} must be {alternative}{{{form}}}, got {as_typed(value)}")
+    check_fields(name, value, keys)
     for key, numbers in value.items():
         if name == "leverage":
             _check_numbers(f"{name}.{key}", numbers)
         elif not (isinstance(numbers, list) and all(isinstance(x, float) for x in numbers)):
-            raise ValueError(f"{name}.{key} must be a list of numbers, got {_shown(numbers)}")
+            raise ValueError(f"{name}.{key} must be a list of numbers, got {as_typed(numbers)}")
     return value
-
-
-def _without_duplicates(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    content = {}
-    for name, value in pairs:
-        if name in content:
-            raise ValueError(f"the field {name!r} appears twice; keep only one")
-        content[name] = value
-    return content
 
 
 def _check_format(content: Any) -> None:
@@ -206,22 +184,10 @@ def _check_format(content: Any) -> None:
         raise ValueError(f'not a model file, which is a JSON object with "format": "{FORMAT}"')
     version = content.get("version")
     if not (isinstance(version, float) and version.is_integer() and version >= 1):
-        found = _shown(version) if "version" in content else "none"
+        found = as_typed(version) if "version" in content else "none"
         raise ValueError(f"version must be a whole number from 1, got {found}")
     if version > VERSION:
         raise ValueError(
             f"the file has format version {version:g}, and this release reads up to version "
             f"{VERSION}; upgrade hestonjax"
         )
-
-
-def _check_fields(owner: str, content: dict[str, Any], expected: Sequence[str]) -> None:
-    faults = [f"lacks the field {name!r}" for name in expected if name not in content]
-    faults += [f"has the unknown field {name!r}" for name in content if name not in expected]
-    if faults:
-        raise ValueError(f"{owner} {' and '.join(faults)}; its fields are {', '.join(expected)}")
-
-
-def _shown(value: Any) -> str:
-    text = json.dumps(value)
-    return text if len(text) <= 60 else text[:60] + "..."

@@ -11,7 +11,7 @@ from hestonjax.io.cells.column import Column, Row, label, shown
 from hestonjax.io.cells.dates import holds_dates, looks_like_date
 from hestonjax.io.cells.numbers import is_number
 from hestonjax.io.sheets.sheet import HEADER_WITHIN, TOO_MANY_CELLS, Sheet
-from hestonjax.io.vendors import Vendor, ranked_headings, squeezed, vendor_of
+from hestonjax.io.vendors import ANY_VENDOR, Vendor, ranked_headings, squeezed, vendor_of
 
 _OTHERS = re.compile(r"(?i)open|high|low|vol|change|return|%|dividend|split|^index$|unnamed")
 _DATE_HEADING = re.compile(r"(?i)dat[aeu]|day|time|caldt|fecha|дата|日|时间|時間")
@@ -20,13 +20,17 @@ _STARTS = rf"\d{{6}}|{_TIME_OF_DAY}"  # Other first cells of a row of prices.
 
 
 class PriceTable(NamedTuple):
-    """``prices`` has one column, or a bid and an ask. A sign may be only a flag."""
+    """``prices`` has one column, or a bid and an ask. A sign may be only a flag.
+
+    ``extremes`` has the lows and the highs, if the table has both.
+    """
 
     prices: list[Column]
     dates: Column | None
     times: Column | None
     split_factor: Column | None = None
     is_signed: bool = False
+    extremes: tuple[Column, ...] = ()
 
 
 def find_body(source: str, rows: list[Row]) -> int:
@@ -43,13 +47,16 @@ def find_body(source: str, rows: list[Row]) -> int:
     raise ValueError(f"{source} has no row of prices in its first {HEADER_WITHIN} lines")
 
 
-def price_table(sheet: Sheet, chosen: str | None, notes: list[str]) -> PriceTable:
-    names, vendor = _columns(sheet, notes)
+def price_table(
+    sheet: Sheet, chosen: str | None, notes: list[str], as_quoted: bool = False
+) -> PriceTable:
+    """Prices ``as_quoted`` are not adjusted for dividends."""
+    names, vendor = named_columns(sheet, notes)
     first, fields = next(iter(names)), {x: _meaning(x.heading, vendor) for x in names}
     if re.fullmatch(_TIME_OF_DAY, first.label_at(0)) and holds_dates(first):
         notes.append(f"left out row {first.cells.index[0]}: a live price, with a time and no date")
         rest_of_it = replace(sheet, body=sheet.body.loc[first.cells.index[1] :])
-        return price_table(rest_of_it, chosen, notes)
+        return price_table(rest_of_it, chosen, notes, as_quoted)
 
     def best(field: str, among: list[Column]) -> list[Column]:
         lowest = min((fields[x][1] for x in among if fields[x][0] == field), default=None)
@@ -63,12 +70,14 @@ def price_table(sheet: Sheet, chosen: str | None, notes: list[str]) -> PriceTabl
         notes.append(f"column {shown(assets.heading)} has {both}; check that they are one asset")
     if chosen is None:
         among = list(filter(_holds_numbers, rest))
+        if as_quoted:
+            among = _not_adjusted(among, fields)
     else:
         among = [x for x in rest if label(chosen).casefold() in map(str.casefold, names[x])]
     found, sides = best("close", among), best("bid", among) + best("ask", among)
     if len(found) == 1:
         factor = next(iter(best("split_factor", rest)), None)
-        return PriceTable(found, dates, times, factor, vendor.signed)
+        return PriceTable(found, dates, times, factor, vendor.signed, _extremes(names))
     if not found and len(sides) == 2:
         notes.append(Routine("the prices are the middle of the bid and the ask"))
         return PriceTable(sides, dates, times)
@@ -82,7 +91,27 @@ def price_table(sheet: Sheet, chosen: str | None, notes: list[str]) -> PriceTabl
     return PriceTable(found, dates, times)
 
 
-def _columns(sheet: Sheet, notes: list[str]) -> tuple[dict[Column, list[str]], Vendor]:
+def _extremes(names: dict[Column, list[str]]) -> tuple[Column, ...]:
+    known = ranked_headings("ranges", ANY_VENDOR)
+    lows, highs = (
+        [x for x, own in names.items() if (field, 0) in map(known.get, map(squeezed, own))]
+        for field in ("low", "high")
+    )
+    return (*lows, *highs) if len(lows) == len(highs) == 1 else ()
+
+
+def _not_adjusted(columns: list[Column], fields: dict[Column, tuple[str, int]]) -> list[Column]:
+    closes = [x for x in columns if fields[x][0] == "close"]
+    adjusted = [x for x in closes if fields[x][1] == 0 or "adj" in x.heading.lower()]
+    if adjusted and adjusted == closes:
+        raise ValueError(
+            f"{closes[0].source} has only the adjusted close, and a trade fixes on the quoted one; "
+            f"pass column with {shown(closes[0].heading)} if they are the same"
+        )
+    return [x for x in columns if x not in adjusted]
+
+
+def named_columns(sheet: Sheet, notes: list[str]) -> tuple[dict[Column, list[str]], Vendor]:
     """Each with its headings. yfinance has the fields in one row, and the tickers in another."""
     is_filled = sheet.body.iloc[:5].notna().any().to_numpy()
     width = max([np.flatnonzero(is_filled)[-1] + 1, *(len(x.cells) for x in sheet.above[-1:])])

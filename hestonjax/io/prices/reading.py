@@ -11,7 +11,7 @@ from hestonjax.history.record import DAILY, PriceHistory
 from hestonjax.io.cells.dates import DATE_ORDERS, DAY, Moments, read_moments, times_of_day
 from hestonjax.io.cells.numbers import DECIMAL_MARKS
 from hestonjax.io.prices.price_tables import PriceTable, find_body, price_table
-from hestonjax.io.sheets.sheet import Reader
+from hestonjax.io.sheets.sheet import Reader, Sheet
 from hestonjax.io.sheets.sources import load
 from hestonjax.support.checks import one_of
 
@@ -20,15 +20,28 @@ MAX_MEGABYTES, MAX_LINES = 1000, 12_000_000
 _NO_PRICE = "is no price; if these are returns, give the prices instead"
 
 
-def read(path: Any, column: Any, order: Any, mark: Any, encoding: Any) -> PriceHistory:
+def loaded(
+    path: Any,
+    column: Any,
+    order: Any,
+    mark: Any,
+    encoding: Any,
+    notes: list[str],
+    megabytes: int = MAX_MEGABYTES,
+    lines: int = MAX_LINES,
+) -> Sheet:
     one_of("date_order", order or DATE_ORDERS[0], DATE_ORDERS)
     one_of("decimal_mark", mark or DECIMAL_MARKS[0], DECIMAL_MARKS)
     if not isinstance(column, str | None):
         raise ValueError(f"column must be a heading, got {column!r}")
-    reader, notes = Reader(find_body, MAX_MEGABYTES, MAX_LINES, mark, encoding), list[str]()
-    sheet = load(_as_table(path), reader, notes)
+    return load(_as_table(path), Reader(find_body, megabytes, lines, mark, encoding), notes)
+
+
+def read(path: Any, column: Any, order: Any, mark: Any, encoding: Any) -> PriceHistory:
+    notes: list[str] = []
+    sheet = loaded(path, column, order, mark, encoding, notes)
     table = price_table(sheet, column, notes)
-    rows = cleaning.in_order(_rows(table, order, notes), sheet.source, notes)
+    rows = cleaning.in_order(price_rows(table, order, notes), sheet.source, notes)
     rows = cleaning.without_stale(rows, table.dates is not None, notes)
     if len(rows.prices) < 2:
         raise ValueError(f"{sheet.source} has fewer than 2 prices that differ")
@@ -61,7 +74,7 @@ def _as_table(path: Any) -> Any:
     return {"price": np.asarray(path)} if is_array or is_numbers else path
 
 
-def _rows(table: PriceTable, order: str | None, notes: list[str]) -> cleaning.Rows:
+def price_rows(table: PriceTable, order: str | None, notes: list[str]) -> cleaning.Rows:
     first = table.prices[0]
     prices, lines = first.numbers(), first.cells.index.to_numpy()
     first.refuse(first.has_percent_sign, _NO_PRICE)

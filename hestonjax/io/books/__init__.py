@@ -1,0 +1,1 @@
+"""Books of trades, their past fixings, discount curves and tables of results."""

@@ -1,0 +1,1 @@
+"""Calendar dates, and the times in years that they stand for."""
