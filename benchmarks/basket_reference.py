@@ -100,6 +100,7 @@ def qe_spots(seed: jax.Array, model: hj.Basket, steps: int) -> jax.Array:
     )
     count, dt, own = len(model.assets), 1 / steps, jnp.sqrt(1 - rho**2)
     decay, lower = jnp.exp(-kappa * dt), jnp.linalg.cholesky(model.correlation)
+    of_variances = jnp.linalg.cholesky(jnp.where(jnp.eye(count), 1, model.variance_correlation))
     loading = rho / sigma * (1 + kappa * dt / 2) - dt / 4
     exponent = loading + own**2 * dt / 4
     stream = Stream((seed, seed), jnp.arange(count * _LANES, dtype=jnp.uint32))
@@ -107,7 +108,7 @@ def qe_spots(seed: jax.Array, model: hj.Basket, steps: int) -> jax.Array:
     def advance(state: tuple, index: jax.Array) -> tuple:
         (variance, log_return), here = state, stream.at_step(index).drawing(2)
         z, u = materialize([normal_quantile(here.uniform(x)).reshape(count, -1) for x in range(2)])
-        b = lower @ z
+        b, u = lower @ z, of_variances @ u
         w, mean = materialize((rho * b + own * u, theta + (variance - theta) * decay))
         psi = materialize(
             sigma**2 * (1 - decay) / kappa * (variance * decay + theta * (1 - decay) / 2) / mean**2

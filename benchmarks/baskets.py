@@ -96,11 +96,12 @@ def law(n_paths: int = 2**19) -> None:
     """The largest bias of five payoffs on two assets, beside that of 96 substeps."""
     use_all_cores()
 
-    def payoffs(count: int, correlation: float, rho: float, restlessness: float, kappa: float):
+    def payoffs(count: int, correlation, rho, restlessness, kappa, of_variances):
         # Time is stretched so that a substep is a year, and all the runs share a program.
         terms = {"kappa": kappa / count, "sigma": 0.2 * restlessness**0.5 / count, "rho": rho}
         asset = hj.Heston(spot=1.0, v0=0.04 / count, theta=0.04 / count, **terms)
         pair = hj.Basket(assets=[asset] * 2, correlation=correlation, steps_per_year=1)
+        pair = dataclasses.replace(pair, variance_correlation=of_variances)
         spots = np.asarray(hj.simulate(jax.random.key(count), pair, [count], n_paths).spot[:, 0])
         low, high = np.sort(spots).T
         puts = np.maximum([1 - low, 1 - (low + high) / 2, 0.8 - high], 0)
@@ -114,7 +115,10 @@ def law(n_paths: int = 2**19) -> None:
     cases = [(0.95, -0.7, *x) for x in ((1, 0.1), (16, 1), (64, 2), (2, 8), (32, 16))]
     cases += [(0.6, -0.7, 8, 0.5), (0.6, -0.9, 32, 8), (0.8, -0.7, 16, 2), (0.95, -0.9, 8, 0.5)]
     cases += [(0.995, -0.7, 1, 0.2), (0.995, -0.9, 8, 2), (-0.9, -0.7, 8, 0.5)]
-    header = ("correlation", "rho", "sigma² t / v", "kappa t", "2", "4", "8", "16")
+    cases = [(*case, 0.0) for case in cases]
+    pairs = ((0.6, 0.36), (0.9, 0.81), (0.99, 0.98), (0.99, 0.6), (0.5, 0.9), (0, 1), (0.7, -0.5))
+    cases += [(c, -0.7, restlessness, 2, d) for c, d in pairs for restlessness in (6, 32)]
+    header = ("correlation", "rho", "sigma² t / v", "kappa t", "of variances", "2", "4", "8", "16")
     title = "Bias in % of the payoff's deviation, by substeps"
     print_table(title, header, itertools.starmap(row, cases))
 

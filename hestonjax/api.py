@@ -9,6 +9,7 @@ from hestonjax.calibration.screening import Screen
 from hestonjax.history.filtering import FilteredVariance, VarianceBand, filter_variance
 from hestonjax.history.fit import HistoryFit, fit_history
 from hestonjax.history.likelihood import log_likelihood
+from hestonjax.history.matching import matched_basket
 from hestonjax.history.record import PriceHistory
 from hestonjax.io.chains.quote_files import read_quotes
 from hestonjax.io.files.model_file import load_model, save_model
@@ -128,6 +129,7 @@ __all__ = [
     "load_model",
     "log_likelihood",
     "log_likelihood_ratio",
+    "matched_basket",
     "price",
     "quote_vega",
     "read_prices",

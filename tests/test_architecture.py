@@ -125,7 +125,7 @@ def test_the_public_names():
         sample_integrated_variance save_model simulate simulate_square_root step
         with_cash_dividends
         Accumulator ByTrade Explanation TargetRedemptionForward Trade VegaBuckets
-        explain ladder quote_vega risk vega_buckets with_rate
+        explain ladder matched_basket quote_vega risk vega_buckets with_rate
     """
     assert sorted(hj.__all__) == sorted(names.split())
     reference = (Path(__file__).parent.parent / "docs" / "api.md").read_text(encoding="utf-8")

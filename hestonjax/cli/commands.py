@@ -146,7 +146,7 @@ def fit_history(options: Namespace) -> None:
 
 def basket(options: Namespace) -> None:
     _check_outputs(options, (".json",), *options.models)
-    built = baskets.basket_from(options, list(map(hj.load_model, options.models)))
+    built = baskets.basket_to_save(options, list(map(hj.load_model, options.models)))
     hj.save_model(built, options.out)
     print(f"wrote {len(built.assets)} assets at a level of {built.spot:.8g} to {options.out}")
 

@@ -65,6 +65,7 @@ def build_parser() -> argparse.ArgumentParser:
     basket.add_argument("models", type=Path, nargs="+", metavar="FILE", help="one for each asset")
     basket.add_argument("--out", type=Path, metavar="FILE", required=True, help="a .json file")
     _add_basket(basket).add_argument("--steps-per-year", type=_whole, help="default: 16")
+    _add_matching(basket)
     check = commands.add_parser("check", help="check this machine's accuracy, and time it")
     check.add_argument("--paths", type=_whole, help="default: 2^20 on a CPU, else 2^24")
     check.add_argument("--float32", action="store_true", help="leave float64 out, as suits a TPU")
@@ -119,6 +120,13 @@ def _add_basket(command: argparse.ArgumentParser) -> Any:
         help="one for all pairs, those above the diagonal, or the whole matrix, row by row",
     )
     group.add_argument(
+        "--variance-correlation",
+        type=float,
+        nargs="+",
+        metavar="D",
+        help="that of the variances' own noise, in the same forms (default: 0)",
+    )
+    group.add_argument(
         "--weights",
         type=_weight,
         nargs="+",
@@ -133,6 +141,25 @@ def _add_basket(command: argparse.ArgumentParser) -> Any:
         help="give every asset this rate, and move its yield so that its forwards stay",
     )
     return group
+
+
+def _add_matching(command: argparse.ArgumentParser) -> None:
+    purpose = "in place of --correlation; the variance correlation then defaults to its square"
+    group = command.add_argument_group("matching", purpose).add_mutually_exclusive_group()
+    group.add_argument(
+        "--return-correlation",
+        type=float,
+        nargs="+",
+        metavar="R",
+        help="the correlation that daily returns should have, in the forms of --correlation",
+    )
+    group.add_argument(
+        "--match",
+        type=Path,
+        nargs="+",
+        metavar="PRICES",
+        help="a file of past prices for each asset, whose returns' correlation is the target",
+    )
 
 
 def _add_dates(group: Any, default: str) -> None:

@@ -21,8 +21,8 @@ from hestonjax.models.basket import CheckedBasket
 from hestonjax.models.correlation import product
 from hestonjax.sampling.normal import normal_quantile
 from hestonjax.sampling.uniforms import JUMP_SLOTS, Stream
-from hestonjax.schemes.joint_step import JointStep, Roots, joint_step
-from hestonjax.schemes.substeps import streams_of_assets
+from hestonjax.schemes.joint_step import JointStep, joint_step, mixed
+from hestonjax.schemes.substeps import Roots, sign_leaders, streams_of_assets
 from hestonjax.support.elementary import safe_sqrt
 
 
@@ -32,9 +32,9 @@ class BasketMove(NamedTuple):
     terms: StepTerms
     stream: Stream
     joint: JointStep
-    inverse_root: Array
+    roots: Roots
     lacks_shift: Array
-    """True if the matrix is singular, or the assets are at different times."""
+    """True if a matrix is singular, or the assets are at different times."""
 
     @property
     def dt(self) -> Array:
@@ -81,26 +81,35 @@ def basket_moves(basket: CheckedBasket, fixes_normals: bool) -> Callable[..., Ba
     """The function that draws each step. ``fixes_normals`` is as in ``joint_step``."""
     root = basket.spectrum.root(basket.correlation)
     roots = Roots(root, basket.spectrum.inverse_root(root))
+    if (spectrum := basket.variance_spectrum) and (of_product := basket.product_spectrum):
+        root = spectrum.root(basket.variance_correlation)
+        roots = roots._replace(
+            variance_root=root,
+            variance_inverse=spectrum.inverse_root(root),
+            rest_root=of_product.root(basket.correlation * basket.variance_correlation),
+            leaders=sign_leaders(basket.variance_correlation),
+        )
 
     def move(stream: Stream, terms: Any, variance: Array, _: Array) -> BasketMove:
-        cuts, lacks_shift = terms.substeps, jnp.asarray(basket.spectrum.is_singular)
+        cuts, lacks_shift = terms.substeps, jnp.asarray(basket.is_singular)
         if terms.pieces is not None:
             cuts, lacks_shift = terms.pieces, lacks_shift | terms.pieces.is_staggered
         joint = joint_step(stream, terms.step, variance, roots, cuts, fixes_normals)
-        return BasketMove(terms, stream, joint, roots.inverse, lacks_shift)
+        return BasketMove(terms, stream, joint, roots, lacks_shift)
 
     return move
 
 
 def _common_shift(scale: Any, move: BasketMove) -> tuple[Array, Array]:
-    """The shift and its variance. The normals' precision is s C^-1 s + rho^2, where
-    s = sqrt(1 - rho^2)."""
+    """The shift and its variance. The normals' precision is s C^-1 s + rho D^-1 rho, where
+    s = sqrt(1 - rho^2), and C and D are the correlation and the variance correlation."""
     least = lax.stop_gradient(scale.min(axis=0))
     exists = (least**2 > NEGLIGIBLE_VARIANCE) & ~move.lacks_shift
     ratios, rho = (
         jnp.where(exists, least, 1)[None] / jnp.where(exists[None], scale, 1),
         move.terms.step.rho[:, None],
     )
-    whitened = product(move.inverse_root, safe_sqrt((1 - rho) * (1 + rho)) * ratios)
-    share = jnp.where(exists, least, 0) / (whitened**2 + (rho * ratios) ** 2).sum(axis=0)
+    whitened = product(move.roots.inverse, safe_sqrt((1 - rho) * (1 + rho)) * ratios)
+    of_variances = mixed(move.roots.variance_inverse, rho * ratios)
+    share = jnp.where(exists, least, 0) / (whitened**2 + of_variances**2).sum(axis=0)
     return share * (ratios * move.joint.score).sum(axis=0), share * least

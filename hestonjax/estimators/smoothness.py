@@ -9,13 +9,14 @@ from hestonjax.autodiff.refusal import (
     refuse_derivative,
     refuse_use_of_derivative,
 )
-from hestonjax.support.checks import is_known
+from hestonjax.support.checks import Checks, is_known
 
 _KINKED = "second derivatives of this product would miss its kink: use hessian"
 _FIXED_RULE = "second derivatives would miss how the rule of exercise moves: difference the first"
 _NOT_SMOOTH = (
-    "at |rho| = 1, or with a singular correlation in a Basket, the spot has no noise of its own to "
-    "smooth this payoff, so this derivative would be wrong: move the correlations inside (-1, 1)"
+    "at |rho| = 1, or with a singular correlation or variance_correlation in a Basket, the spot "
+    "has no noise of its own to smooth this payoff, so this derivative would be wrong: move the "
+    "correlations inside (-1, 1)"
 )
 _UNSMOOTHED = (
     "this payoff jumps, and this model's spot has no Gaussian noise to smooth it, so its "
@@ -51,11 +52,18 @@ class Smoothness(Enum):
         differenced = Smoothness.DIFFERENCED, Smoothness.DIFFERENCED_JUMP, Smoothness.ACROSS_JUMPS
         return self in (*differenced, Smoothness.FITTED_RULE)
 
+    @property
+    def needs_noise(self) -> bool:
+        """True if even first derivatives are right only thanks to the spot's own noise."""
+        return self in (Smoothness.SMOOTHED_JUMP, Smoothness.DIFFERENCED_JUMP)
 
-def check_first_derivatives(smoothness: Smoothness) -> None:
+
+def check_first_derivatives(smoothness: Smoothness, fully_correlated: Any, checks: Checks) -> None:
     """For a function that takes them itself."""
     if smoothness is Smoothness.JUMP:
         raise ValueError(_UNSMOOTHED)
+    if smoothness.needs_noise:
+        checks.require(~fully_correlated, _NOT_SMOOTH.format)
 
 
 def guard_result(result: Any, smoothness: Smoothness, fully_correlated: Any, taken: int) -> Any:
@@ -63,7 +71,7 @@ def guard_result(result: Any, smoothness: Smoothness, fully_correlated: Any, tak
     if all(map(is_known, jax.tree.leaves(result))):
         return result
     is_kinked = smoothness in (Smoothness.KINK, Smoothness.DIFFERENCED, Smoothness.DIFFERENCED_JUMP)
-    jumps = smoothness in (Smoothness.SMOOTHED_JUMP, Smoothness.DIFFERENCED_JUMP)
+    jumps = smoothness.needs_noise
     for message, applies, order in (
         (_UNSMOOTHED, smoothness is Smoothness.JUMP, 1),
         (_KINKED, is_kinked, 2),

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from hestonjax.models.correlation import Spectrum, checked_correlation
+from hestonjax.models.correlation import Spectrum, checked_correlation, spectrum_of
 from hestonjax.models.heston import Heston, Model, checked_model
 from hestonjax.models.parameters import Curve, values_of
 from hestonjax.support.annotations import Numbers
@@ -16,6 +16,7 @@ from hestonjax.support.checks import (
     POSITIVE,
     Checks,
     as_floats,
+    is_known,
     namespace,
     one_of,
     peek,
@@ -43,7 +44,11 @@ class Basket:
         assets: From 1 to 128 models, each a ``Heston`` or ``Bates``. They must have one ``rate``.
             Their jumps are independent.
         correlation: The correlation of the spots' Brownian motions: a matrix, or one number for
-            every pair. It may be singular.
+            every pair. It may be singular. Returns are less correlated than this, since each
+            variance moves in its own way: ``matched_basket`` starts from theirs.
+        variance_correlation: The correlation of the parts of the variances' Brownian motions that
+            are independent of the spots, in the same forms. With both correlations at 1, copies of
+            an asset without jumps move as one.
         weights: A positive number for each asset, or one for all. They stay fixed when a spot
             moves. Use 1 / spot for a level that measures performance.
         combine: The level is the ``"sum"``, the ``"worst"`` or the ``"best"`` of weight times spot.
@@ -60,6 +65,7 @@ class Basket:
 
     assets: Sequence[Heston] = field(metadata=WHOLE)
     correlation: Any = field(metadata=MATRIX)
+    variance_correlation: Any = field(default=0.0, metadata=MATRIX)
     weights: Numbers = 1.0
     combine: Combine = field(default="sum", metadata=STATIC)
     steps_per_year: int = field(default=16, metadata=STATIC)
@@ -78,11 +84,24 @@ class Basket:
 @pytree
 @dataclass(frozen=True, kw_only=True)
 class CheckedBasket(Basket):
-    """A basket after its checks. It has a weight for each asset, and a whole matrix."""
+    """A basket after its checks. It has a weight for each asset, and whole matrices.
+
+    A variance correlation that is known to be 0 is None, as are the last two spectra, and costs nothing.
+    """
 
     assets: tuple[Model, ...] = field(metadata=WHOLE)
     weights: Array
     spectrum: Spectrum = field(metadata=WHOLE)
+    variance_spectrum: Spectrum | None = field(metadata=WHOLE)
+    product_spectrum: Spectrum | None = field(metadata=WHOLE)
+    """That of the two matrices' elementwise product."""
+
+    @property
+    def is_singular(self) -> Any:
+        """True if either matrix is, so that the spots have no Gaussian shift in common."""
+        if self.variance_spectrum is None:
+            return self.spectrum.is_singular
+        return self.spectrum.is_singular | self.variance_spectrum.is_singular
 
     def stacked(self, name: str) -> Array:
         """A parameter that cannot change in time, along a first axis of assets."""
@@ -130,17 +149,34 @@ def _checked_basket(basket: Any, checks: Checks, of_variance: Checks | None) -> 
             f"weights must be one number, or one for each of {len(assets)} assets, got shape "
             f"{weights.shape}"
         )
-    correlation, spectrum = checked_correlation(basket.correlation, len(assets), checks)
+    correlation, spectrum = checked_correlation(
+        "correlation", basket.correlation, len(assets), checks
+    )
+    variance_correlation, variance_spectrum = _checked_variance_correlation(basket, checks)
     return CheckedBasket(
         assets=assets,
         correlation=correlation,
+        variance_correlation=variance_correlation,
         weights=namespace(weights).broadcast_to(weights, (len(assets),)),
         combine=basket.combine,
         steps_per_year=whole_number(
             "steps_per_year", basket.steps_per_year, 1, _MOST_STEPS_PER_YEAR
         ),
         spectrum=spectrum,
+        variance_spectrum=variance_spectrum,
+        product_spectrum=variance_spectrum and spectrum_of(correlation * variance_correlation),
     )
+
+
+def _checked_variance_correlation(basket: Basket, checks: Checks) -> tuple[Any, Spectrum | None]:
+    given, count = basket.variance_correlation, len(basket.assets)
+    is_default = type(given) is float and not given
+    if is_default or (given is None and isinstance(basket, CheckedBasket)):
+        return None, None
+    matrix, spectrum = checked_correlation("variance_correlation", given, count, checks)
+    if is_known(matrix) and np.array_equal(matrix, np.eye(count)):
+        return None, None
+    return matrix, spectrum
 
 
 def _check_same_rate(first: Any, other: Any, number: int, checks: Checks) -> None:

@@ -56,31 +56,43 @@ def _inverse_tangent(inverse: Array, _: Array, __: tuple, change: Array) -> Arra
     return -product(product(inverse, change), inverse)
 
 
-def checked_correlation(given: Any, count: int, checks: Checks) -> tuple[Array, Spectrum]:
+def checked_correlation(
+    name: str, given: Any, count: int, checks: Checks
+) -> tuple[Array, Spectrum]:
     """The matrix for so many assets, exactly symmetric and with a diagonal of 1."""
-    matrix, unit = checks.number("correlation", given, FINITE), np.eye(count, dtype=bool)
+    matrix, unit = checks.number(name, given, FINITE), np.eye(count, dtype=bool)
     xp, slack = namespace(matrix), _ROUNDINGS * float(np.finfo(matrix.dtype).eps)
     if not matrix.ndim:
-        matrix = xp.where(unit, 1, checks.number("correlation", matrix, CORRELATION))
+        matrix = xp.where(unit, 1, checks.number(name, matrix, CORRELATION))
     if matrix.shape != unit.shape:
         raise ValueError(
-            f"correlation must be one number, or a {count} by {count} matrix for {count} assets, "
+            f"{name} must be one number, or a {count} by {count} matrix for {count} assets, "
             f"got shape {matrix.shape}"
         )
-    _check_entries(peek(matrix), slack, checks)
+    _check_entries(name, peek(matrix), slack, checks)
     matrix = xp.where(unit, 1, (matrix + matrix.T) / 2)
     values, vectors = _decomposed(peek(matrix))
-    checks.require(values[0] >= -slack * count, lambda: _how_far_off(values, vectors))
-    values = namespace(values).where(values > slack * count, values, 0)
-    return matrix, Spectrum(values.astype(matrix.dtype), vectors.astype(matrix.dtype))
+    checks.require(values[0] >= -slack * count, lambda: _how_far_off(name, values, vectors))
+    return matrix, _rounded(values, vectors, matrix.dtype)
 
 
-def _check_entries(matrix: Any, slack: float, checks: Checks) -> None:
+def spectrum_of(matrix: Array) -> Spectrum:
+    """For a matrix that is sure to be a correlation."""
+    return _rounded(*_decomposed(peek(matrix)), matrix.dtype)
+
+
+def _rounded(values: Any, vectors: Any, dtype: Any) -> Spectrum:
+    least = _ROUNDINGS * float(np.finfo(dtype).eps) * len(values)
+    values = namespace(values).where(values > least, values, 0)
+    return Spectrum(values.astype(dtype), vectors.astype(dtype))
+
+
+def _check_entries(name: str, matrix: Any, slack: float, checks: Checks) -> None:
     def require(excess: Any, rule: str, mirrored: bool = False) -> None:
         def message() -> str:
             i, j = np.unravel_index(np.argmax(excess), excess.shape)
             other = f" and entry ({j}, {i}) is {matrix[j, i]:.9g}" if mirrored else ""
-            return f"correlation must {rule}, but entry ({i}, {j}) is {matrix[i, j]:.9g}{other}"
+            return f"{name} must {rule}, but entry ({i}, {j}) is {matrix[i, j]:.9g}{other}"
 
         checks.require(excess <= slack, message)
 
@@ -95,12 +107,12 @@ def _decomposed(matrix: Any) -> tuple[Any, Any]:
     return jnp.linalg.eigh(lax.stop_gradient(matrix))
 
 
-def _how_far_off(values: np.ndarray, vectors: np.ndarray) -> str:
+def _how_far_off(name: str, values: np.ndarray, vectors: np.ndarray) -> str:
     matrix, clipped = (vectors * x @ vectors.T for x in (values, np.maximum(values, 0)))
     scale = np.sqrt(np.diag(clipped))
     distance = np.abs(clipped / np.outer(scale, scale) - matrix).max()
     return (
-        "correlation must be positive semidefinite, but its smallest eigenvalue is "
+        f"{name} must be positive semidefinite, but its smallest eigenvalue is "
         f"{values[0]:.3g}: setting its negative eigenvalues to 0 and its diagonal back to 1 "
         f"would mend it, and move no entry by more than {distance:.3g}"
     )

@@ -65,9 +65,11 @@ def admit_products(
     request, guards = admit(
         key, model, estimators, n_paths, scheme, devices, sampling, differentiates=differentiates
     )
-    for estimator in request.items if differentiates else ():
-        check_first_derivatives(estimator.smoothness)
-    request = _for_derivatives(request) if differentiates else request
+    if differentiates:
+        checks = Checks()
+        for estimator in request.items:
+            check_first_derivatives(estimator.smoothness, guards.fully_correlated, checks)
+        request = _for_derivatives(replace(request, valid=request.valid & checks.valid))
     return Admitted(request, guards.fully_correlated)
 
 

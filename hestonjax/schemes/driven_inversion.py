@@ -1,5 +1,6 @@
 """The smooth step, with the variance's noise as near as may be to a given normal, the *driver*."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -48,7 +49,7 @@ class DrivenInversion(SmoothInversion):
         return [POISSON_GAMMA[double], GAMMA[double], TILTED_V[False], *at_one_tilt(False)]
 
 
-class _Own(NamedTuple):
+class Own(NamedTuple):
     """The draws that are independent of the driver: four normals, a sign and a score."""
 
     normals: list[Array]
@@ -56,17 +57,25 @@ class _Own(NamedTuple):
     p_part: Array
 
 
-def driven_transition(stream: Stream, step: Step, variance: Array, driver: Array) -> Transition:
+def own_draws(stream: Stream, last_as: Callable[[Array], Array] = score) -> Own:
+    """``last_as`` gives the last draw from its uniform."""
     uniforms = list(map(stream.drawing(6).uniform, range(6)))
     normals = materialize([normal_quantile(x) for x in uniforms[:4]])
-    own = _Own(normals, jnp.sign(uniforms[4]), score(uniforms[5]))
-    scales, start, still = lax.stop_gradient((Scales.of(step), variance, driver))
-    end, read = _outcome(scales, start, still, own, (None,) * 4, stream.tables)
-    return with_slopes(_tangent, step, variance, materialize(end), (still, own, read), driver)
+    return Own(normals, jnp.sign(uniforms[4]), last_as(uniforms[5]))
+
+
+def driven_transition(
+    own: Own, tables: Tables | None, step: Step, variance: Array, driver: Array, own_moves: bool
+) -> Transition:
+    """Derivatives of the ``own`` draws double the cost of a tangent, and count if ``own_moves``."""
+    moving = (driver, *own.normals, own.p_part) if own_moves else (driver,)
+    scales, start, still, own = lax.stop_gradient((Scales.of(step), variance, driver, own))
+    end, read = _outcome(scales, start, still, own, (None,) * 4, tables)
+    return with_slopes(_tangent, step, variance, materialize(end), (still, own, read), *moving)
 
 
 def _outcome(
-    scales: Scales, variance: Array, driver: Array, own: _Own, read: tuple, tables: Tables | None
+    scales: Scales, variance: Array, driver: Array, own: Own, read: tuple, tables: Tables | None
 ) -> tuple[Outcome, tuple]:
     """Each rotation turns two independent normals into two more, so the law is exact whatever the
     shares. They only decide how closely the noise follows the driver.
@@ -119,11 +128,15 @@ def _rotated(first: Array, second: Array, kept: Array, given: Array) -> tuple[Ar
 
 
 def _tangent(
-    scales: Scales, variance: Array, driver: Array, own: _Own, read: tuple, *tangents: Array
+    scales: Scales, variance: Array, driver: Array, own: Own, read: tuple, *tangents: Array
 ) -> Outcome:
-    def moved(shift: Array, flow: Array, b: Array, log_ratio: Array, push: Array) -> Outcome:
-        new = Scales(flow, b, scales.tau * jnp.exp(log_ratio))
-        return _outcome(new, variance + shift, driver + push, own, read, None)[0]
+    def moved(shift: Array, flow: Array, b: Array, log_ratio: Array, *pushes: Array) -> Outcome:
+        new, draws = Scales(flow, b, scales.tau * jnp.exp(log_ratio)), own
+        if len(pushes) > 1:
+            *normals, p_part = map(jnp.add, (*own.normals, own.p_part), pushes[1:])
+            draws = Own(normals, own.sign, p_part)
+        return _outcome(new, variance + shift, driver + pushes[0], draws, read, None)[0]
 
     zero = jnp.zeros_like(scales.b)
-    return jax.jvp(moved, (zero, scales.flow, scales.b, zero, zero), tangents)[1]
+    point = (zero, scales.flow, scales.b, *[zero] * (len(tangents) - 3))
+    return jax.jvp(moved, point, tangents)[1]

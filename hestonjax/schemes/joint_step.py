@@ -3,9 +3,11 @@
 The step is cut into equal substeps. In each, every asset takes its own exact smooth step, driven by
 a normal that is correlated with the other assets' (Dimitroff, Lorenz and Szimayer 2011):
 
-    W = rho B + s U,    N = s B - rho U,    s = sqrt(1 - rho^2),    B = root Z.
+    W = rho B + s U,    N = s B - rho U,    s = sqrt(1 - rho^2),
+    B = root Z,    U = variance root Y.
 
-W drives the variance. The spot's own noise, of variance I, is D N and an independent rest.
+W drives the variance. The spot's own noise, of variance I, is D N and an independent rest. If
+the U are correlated across assets, so are that rest and all the other draws of the smooth step.
 Arrays have the assets first, and then the paths.
 """
 
@@ -24,6 +26,7 @@ from hestonjax.sampling.uniforms import Stream
 from hestonjax.schemes.substeps import (
     Inputs,
     Range,
+    Roots,
     Sums,
     pair_of_normals,
     rotation_by,
@@ -33,13 +36,7 @@ from hestonjax.schemes.substeps import (
 from hestonjax.support.elementary import safe_sqrt
 
 MOST_SUBSTEPS = 10_000_000
-
-
-class Roots(NamedTuple):
-    """The symmetric root of the correlation matrix, and its inverse."""
-
-    root: Array
-    inverse: Array
+_MATRICES = ("root", "variance_root")
 
 
 class JointStep(NamedTuple):
@@ -77,6 +74,7 @@ def joint_step(
     count = jnp.where(runs, wanted, 1)
     dt = step.dt / count if pieces is None else jnp.full_like(step.dt, pieces.substep)
     inputs = Inputs(variance, *step._replace(dt=jnp.where(runs, dt, 1)), roots.root)
+    inputs = inputs._replace(variance_root=roots.variance_root)
     last, of_span = (count * runs).astype(jnp.int32), stream
     taken = Range(0 * last, last)
     if pieces is not None:
@@ -84,27 +82,37 @@ def joint_step(
         begin, end = ((x * runs).astype(jnp.int32) for x in (pieces.begin, pieces.end))
         taken = Range(begin.min(), end.max(), (begin, end), pieces.is_staggered.astype(jnp.int32))
         of_span = stream.at_step(stream.step - pieces.number)
-    fixed = (of_span, taken, lax.stop_gradient(roots.inverse), getattr(stream, "motions", None))
+    fixed = (of_span, taken, lax.stop_gradient(roots), getattr(stream, "motions", None))
     sums, normals = summed_substeps(fixes_normals, lax.stop_gradient(inputs), *fixed)
     sums = with_tangent(
         functools.partial(_tangent, fixes_normals), sums, inputs, fixed, sparse=True
     )
-    z, u = (x / jnp.sqrt(count) for x in normals)
+    z, y = (x / jnp.sqrt(count) for x in normals)
     rho, s = rotation_by(step.rho)
-    normal = s * product(roots.root, z) - rho * u
-    score, log_weight = s * product(roots.inverse, z) - rho * u, None
+    normal = s * product(roots.root, z) - rho * mixed(roots.variance_root, y)
+    score, log_weight = s * product(roots.inverse, z) - rho * mixed(roots.variance_inverse, y), None
     if fixes_normals:
         normal, score = lax.stop_gradient((normal, score))
         log_determinant = (lax.stop_gradient(roots.inverse) * roots.root).sum()
+        if roots.variance_inverse is not None:
+            log_determinant += (
+                lax.stop_gradient(roots.variance_inverse) * roots.variance_root
+            ).sum()
         log_weight = sums.log_weight.sum(axis=0) - count * runs * log_determinant
         log_weight -= lax.stop_gradient(log_weight)
     rest = lax.map(
         lambda key: pair_of_normals(stream, key, last)[0], streams_of_assets(stream, len(rho))
     )
+    rest = mixed(roots.rest_root, rest)
     diffusion = rho * sums.noise + s * (sums.own_noise + safe_sqrt(sums.unshared) * rest)
     scale = s * sums.deviation / jnp.sqrt(count)
     integral = jnp.where(moves & ~runs, jnp.nan, sums.integral)
     return JointStep(sums.variance, integral, diffusion, scale, normal, score, log_weight)
+
+
+def mixed(matrix: Array | None, rows: Array) -> Array:
+    """The product of the two, where None stands for the identity."""
+    return rows if matrix is None else product(matrix, rows)
 
 
 def _tangent(
@@ -114,21 +122,26 @@ def _tangent(
     at once, so its whole Jacobian is cheap, and reverse mode need store only that."""
     moving = {name: x for name, x in changes._asdict().items() if x is not None}
     count, dtype = len(inputs.root), inputs.root.dtype
-    rows = [name for name in moving if name != "root"]
+    rows = [name for name in moving if name not in _MATRICES]
+    matrices = [name for name in moving if name in _MATRICES]
+    starts = {name: len(rows) + at * count for at, name in enumerate(matrices)}
 
     def moved(shift: Array) -> Sums:
         new = {name: getattr(inputs, name) + shift[at] for at, name in enumerate(rows)}
-        if "root" in moving:
-            new["root"] = inputs.root + shift[None, len(rows) :]
-        return summed_substeps(fixes_normals, inputs._replace(**new), *fixed)[0]
+        for name, at in starts.items():
+            new[name] = getattr(inputs, name) + shift[None, at : at + count]
+        own_moves = "variance_root" in moving
+        return summed_substeps(fixes_normals, inputs._replace(**new), *fixed, own_moves=own_moves)[
+            0
+        ]
 
-    directions = jnp.eye(len(rows) + count * ("root" in moving), dtype=dtype)
+    directions = jnp.eye(len(rows) + count * len(matrices), dtype=dtype)
     jacobian = jax.vmap(lambda x: jax.jvp(moved, (jnp.zeros(len(x), dtype),), (x,))[1])(directions)
 
     def change(slopes: Array) -> Array:
         terms = [slopes[at] * moving[name].reshape(count, -1) for at, name in enumerate(rows)]
-        if "root" in moving:
-            terms.append((slopes[len(rows) :] * moving["root"].T[..., None]).sum(axis=0))
+        for name, at in starts.items():
+            terms.append((slopes[at : at + count] * moving[name].T[..., None]).sum(axis=0))
         return sum(terms[1:], terms[0])
 
     return jax.tree.map(change, jacobian)

@@ -11,9 +11,10 @@ from jax import Array, lax
 from hestonjax.models.correlation import product
 from hestonjax.models.timeline import Step
 from hestonjax.sampling.brownian_bridge import split
-from hestonjax.sampling.normal import normal_quantile
+from hestonjax.sampling.normal import normal_quantile, normal_uniform
+from hestonjax.sampling.surface import score
 from hestonjax.sampling.uniforms import Stream
-from hestonjax.schemes.driven_inversion import driven_transition
+from hestonjax.schemes.driven_inversion import Own, driven_transition, own_draws
 from hestonjax.schemes.smooth_inversion import over, tiny
 from hestonjax.schemes.step import Transition
 from hestonjax.support.elementary import safe_sqrt
@@ -22,6 +23,8 @@ from hestonjax.support.fusion import materialize
 # The labels of the assets' streams, after those that one asset forks.
 _FIRST_LABEL = 16
 _LARGEST_X, _LARGEST_LOSS = 0.4, 0.9
+# No round number, which a user would bump across.
+_SHARES_SIGNS = 0.7071
 
 
 class Inputs(NamedTuple):
@@ -36,14 +39,32 @@ class Inputs(NamedTuple):
     root: Array
     first_excess: Array | None = None
     last_excess: Array | None = None
+    variance_root: Array | None = None
+
+
+class Roots(NamedTuple):
+    """The symmetric roots of the two correlation matrices, and their inverses.
+
+    All but the first two are None if the U are independent.
+    """
+
+    root: Array
+    inverse: Array
+    variance_root: Array | None = None
+    variance_inverse: Array | None = None
+    rest_root: Array | None = None
+    """The root of the two matrices' elementwise product."""
+    leaders: Array | None = None
+    """For each asset, the one whose random signs it takes."""
 
 
 class _Normals(NamedTuple):
-    """Those of one substep."""
+    """Those of one substep. ``y`` is None where it would equal ``u``."""
 
     z: Array
     b: Array
     u: Array
+    y: Array | None
 
 
 class Range(NamedTuple):
@@ -83,6 +104,21 @@ def pair_of_normals(stream: Stream, key: Any, substep: Array) -> tuple[Array, Ar
     return materialize(tuple(normal_quantile(own.uniform(slot)) for slot in range(2)))
 
 
+def sign_leaders(variance_correlation: Array) -> Array:
+    """For each asset, the first whose U is close to its own.
+
+    The sign of a correlated normal would make some paths jump at any bump of the matrix.
+    """
+    return (variance_correlation > _SHARES_SIGNS).argmax(axis=1)
+
+
+def _correlated_draws(stream: Stream, keys: Any, root: Array, leaders: Any) -> Own:
+    """An asset's draws stay independent of each other and of its driver, which keeps its law."""
+    own = lax.map(lambda key: own_draws(replace(stream, key=key), normal_quantile), keys)
+    *normals, last = (product(root, x) for x in (*own.normals, own.p_part))
+    return Own(normals, own.sign[leaders], score(normal_uniform(last)))
+
+
 def _shared_deviation(integral: Array, inputs: Inputs) -> tuple[Array, Array]:
     """D, and I - D^2. Any D up to sqrt(I) keeps the asset's law.
 
@@ -104,14 +140,14 @@ def summed_substeps(
     inputs: Inputs,
     stream: Stream,
     taken: Range,
-    inverse_root: Array,
+    roots: Roots,
     motions: Array | None,
+    own_moves: bool = False,
 ) -> tuple[Sums, tuple[Array, Array]]:
-    """Also the sums of Z and of U."""
+    """Also the sums of Z and of Y. ``own_moves`` if the variance root has a derivative."""
     keys, angle = streams_of_assets(stream, len(inputs.rho)), inputs.rho[:, None]
-    root, still_rho = (
-        lax.stop_gradient((inputs.root, inputs.rho)) if fixes_normals else (inputs.root, inputs.rho)
-    )
+    mixing = inputs.root, inputs.variance_root, inputs.rho
+    root, variance_root, still_rho = lax.stop_gradient(mixing) if fixes_normals else mixing
     rho, s = rotation_by(still_rho)
 
     def drawn(index: Array, rest: Array | None) -> tuple[_Normals, Array | None]:
@@ -121,32 +157,36 @@ def summed_substeps(
             left = jnp.maximum(taken.end - index, 1).astype(rest.dtype)
             share = 1 / left if taken.reach is None else (taken.reach == 0) / left
             both, rest = materialize(split(rest, jnp.stack(both), share))
-        return _Normals(both[0], product(root, both[0]), both[1]), rest
+        normals = _Normals(both[0], product(root, both[0]), both[1], None)
+        if variance_root is not None:
+            normals = normals._replace(u=product(variance_root, normals.u), y=normals.u)
+        return normals, rest
 
     def added(carry: tuple, index: Array, normals: _Normals, dt: Array, moves: Any = None) -> tuple:
-        def advance(key: Any, step: Step, variance: Array, driver: Array) -> Transition:
-            own = replace(stream, key=key).at_step(2 * index + 1)
-            return driven_transition(own, step, variance, driver)
+        def advance(key: Any, step: Step, variance: Array, driver: Array, own: Any) -> Transition:
+            own = own or own_draws(replace(stream, key=key).at_step(2 * index + 1))
+            return driven_transition(own, stream.tables, step, variance, driver, own_moves)
 
-        def still(_: Any, __: Step, variance: Array, ___: Array) -> Transition:
+        def still(_: Any, __: Step, variance: Array, *___: Any) -> Transition:
             return Transition(variance, 0 * variance, 0 * variance)
 
-        (sums, totals), (z, b, u) = carry, normals
+        (sums, totals), (z, b, u, y), own = carry, normals, None
+        if inputs.variance_root is not None:
+            here = stream.at_step(2 * index + 1)
+            own = _correlated_draws(here, keys, inputs.variance_root, roots.leaders)
         steps = Step(inputs.kappa, inputs.inflow, inputs.sigma, jnp.ones_like(inputs.rho), dt)
         end, integral, noise = lax.map(
             lambda x: advance(*x[1:]) if moves is None else lax.cond(x[0], advance, still, *x[1:]),
-            (moves, keys, steps, sums.variance, rho * b + s * u),
+            (moves, keys, steps, sums.variance, rho * b + s * u, own),
         )
         deviation, unshared = _shared_deviation(integral, inputs._replace(dt=dt))
         log_weight = None
         if fixes_normals:
-            pull = product(inverse_root, z)
-            turn = angle / jnp.where(s > 0, s, 1) * u * (b - pull)
-            log_weight = pull * product(inputs.root, z) + turn
+            log_weight = _log_weight(normals, inputs, roots, angle / jnp.where(s > 0, s, 1))
         own_noise = deviation * (s * b - rho * u)
         new = Sums(end, integral, noise, own_noise, deviation, unshared, log_weight)
         sums = jax.tree.map(jnp.add, sums, new)._replace(variance=end)
-        return sums, (totals[0] + z, totals[1] + u)
+        return sums, (totals[0] + z, totals[1] + (u if y is None else y))
 
     zeros = jnp.zeros_like(inputs.variance)
     start = (
@@ -164,11 +204,23 @@ def summed_substeps(
     return lax.fori_loop(taken.begin, taken.end, add, (start, whole))[0]
 
 
+def _log_weight(normals: _Normals, inputs: Any, roots: Any, angle: Array) -> Array:
+    """It has the derivatives of the log density of W and N, but for the determinants'."""
+    z, b, u, y = normals
+    pull = product(roots.inverse, z)
+    if y is None:
+        return pull * product(inputs.root, z) + angle * u * (b - pull)
+    of_u = product(roots.variance_inverse, y)
+    of_roots = pull * product(inputs.root, z) + of_u * product(inputs.variance_root, y)
+    return of_roots + angle * (of_u * b - pull * u)
+
+
 def _staggered(drawn: Callable, added: Callable, start: tuple, inputs: Any, taken: Any) -> Any:
     """Where a dividend makes one substep longer and its neighbour shorter, their normals are
     rotated. They stay independent, and each Brownian motion keeps its change over the two."""
     (begin, end), first, last = taken.by_asset, taken.begin - taken.reach, taken.end + taken.reach
-    nothing = _Normals(*[jnp.zeros_like(inputs.variance)] * 3)
+    zeros = jnp.zeros_like(inputs.variance)
+    nothing = _Normals(zeros, zeros, zeros, None if inputs.variance_root is None else zeros)
 
     def add(ahead: Array, carry: tuple) -> tuple:
         (found, rest, before, own), index = carry, ahead - 1

@@ -66,6 +66,10 @@ _SINGULAR = (
     "a singular correlation matrix is on the edge of its domain, and has no derivative there: "
     "shrink it towards the identity, or hold it fixed and use jax.grad for the rest"
 )
+_SINGULAR_VARIANCES = (
+    "a singular variance_correlation is on the edge of its domain, and has no derivative there: "
+    "shrink it towards the identity, or hold it fixed"
+)
 _TIED_DATES = (
     "simulation has no derivative in a date that is 0, that all but equals the next one, or that "
     "a Piecewise, a leverage or a dividend shares: hold the dates fixed, or use greeks for the "
@@ -93,9 +97,7 @@ class Guards:
     @functools.cached_property
     def fully_correlated(self) -> Any:
         if isinstance(self.model, CheckedBasket):
-            return (
-                _any(x.fully_correlated for x in self._of_assets) | self.model.spectrum.is_singular
-            )
+            return _any(x.fully_correlated for x in self._of_assets) | self.model.is_singular
         return _reaches(self.model.rho, 1)
 
     @functools.cached_property
@@ -142,6 +144,10 @@ class Guards:
         is_lone = len(schedules) == schedules[0].ndim == 1
         if not isinstance(model, CheckedBasket):
             return self._on_asset(every_time, horizon, is_lone)
+        if (spectrum := model.variance_spectrum) is not None:
+            matrix = model.variance_correlation
+            matrix = refuse_derivative(matrix, _SINGULAR_VARIANCES, spectrum.is_singular)
+            model = replace(model, variance_correlation=matrix)
         return replace(
             model,
             assets=tuple(x._on_asset(every_time, horizon, is_lone) for x in self._of_assets),

@@ -111,7 +111,7 @@ def test_slopes_across_a_jump(name):
 def test_every_public_function_has_a_row():
     functions = {name for name in hj.__all__ if name.islower()}
     files = {"load_model", "read_prices", "read_quotes", "save_model"}
-    untraced = {"calibrate_leverage", "fit_history", "fit_report", "vega_buckets"}
+    untraced = {"calibrate_leverage", "fit_history", "fit_report", "matched_basket", "vega_buckets"}
     assert functions - ROWS.keys() == files | untraced | {"risk", "ladder", "explain", "quote_vega"}
 
 

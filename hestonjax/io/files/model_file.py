@@ -17,8 +17,8 @@ from hestonjax.models.parameters import Piecewise, parameter_names
 from hestonjax.support.checks import Checks
 
 FORMAT = "hestonjax-model"
-_WITH_JUMPS, _WITH_DIVIDENDS, _BASKET, _WITH_LEVERAGE = range(2, 6)
-VERSION = _WITH_LEVERAGE
+_WITH_JUMPS, _WITH_DIVIDENDS, _BASKET, _WITH_LEVERAGE, _WITH_VARIANCE_CORRELATION = range(2, 7)
+VERSION = _WITH_VARIANCE_CORRELATION
 MAX_MEGABYTES = 10
 _OF_A_BASKET = ("combine", "steps_per_year", "weights", "correlation", "assets")
 
@@ -45,10 +45,13 @@ def save_model(model: Heston | Basket, path: FilePath) -> None:
 
 def model_file(model: Heston | Basket) -> bytes:
     checked = _checked_in_float64(model)
-    content = {"format": FORMAT, "version": VERSION}
+    content = {"format": FORMAT, "version": _WITH_LEVERAGE}
     if isinstance(model, Basket):
         content |= {"combine": checked.combine, "steps_per_year": checked.steps_per_year}
         content |= {name: _numbers(getattr(model, name)) for name in ("weights", "correlation")}
+        if checked.variance_correlation is not None:  # Any other file opens in 0.3.0 too.
+            content["version"] = _WITH_VARIANCE_CORRELATION
+            content["variance_correlation"] = _numbers(model.variance_correlation)
         content["assets"] = list(map(_fields_of, checked.assets))
     else:
         content |= _fields_of(checked)
@@ -124,13 +127,15 @@ def _text(value: Any) -> str:
 
 
 def _basket_from(content: dict[str, Any], version: float) -> Basket:
-    _check_fields("the basket", content, ("format", "version", *_OF_A_BASKET))
-    terms = {name: content[name] for name in _OF_A_BASKET}
+    is_extended = version >= _WITH_VARIANCE_CORRELATION and "variance_correlation" in content
+    extras = ["variance_correlation"] * is_extended
+    _check_fields("the basket", content, ("format", "version", *_OF_A_BASKET, *extras))
+    terms = {name: content[name] for name in (*_OF_A_BASKET, *extras)}
     if not (
         isinstance(terms["assets"], list) and all(isinstance(x, dict) for x in terms["assets"])
     ):
         raise ValueError(f"assets must be a list of models, got {_shown(terms['assets'])}")
-    for name in ("steps_per_year", "weights", "correlation"):
+    for name in ("steps_per_year", "weights", "correlation", *extras):
         _check_numbers(name, terms[name])
     if isinstance(steps := terms["steps_per_year"], float) and steps.is_integer():
         terms["steps_per_year"] = int(steps)
