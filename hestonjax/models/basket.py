@@ -86,7 +86,7 @@ class Basket:
 class CheckedBasket(Basket):
     """A basket after its checks. It has a weight for each asset, and whole matrices.
 
-    A variance correlation that is known to be 0 is None, as are the last two spectra, and costs nothing.
+    A variance correlation that is known to be 0 is None, as are the last two spectra.
     """
 
     assets: tuple[Model, ...] = field(metadata=WHOLE)

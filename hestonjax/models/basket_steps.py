@@ -5,8 +5,8 @@ As a share of a payoff's standard deviation, substeps of length h leave a bias o
     a (sigma^2 h / v) (1/2 + 1 / (1 + sigma^2 t / v))    and    4 a (kappa h)^3,
 
 where v is the mean variance up to the time t, and a = 0.0045 c / (1 - c)^0.6 for the asset's
-largest correlation c. Its largest variance correlation d makes that a (1 + d) + 0.02 d^2. The
-constants are fitted to ``python -m benchmarks.baskets law``.
+largest correlation c. Its largest variance correlation d turns that into
+a (1 + 3 d (1 - d)) + 0.02 d^2. The constants are fitted to ``python -m benchmarks.baskets law``.
 """
 
 from typing import Any
@@ -20,7 +20,8 @@ from hestonjax.models.parameters import values_of
 from hestonjax.support.checks import namespace
 
 _SIZE, _POWER, _CLOSEST, _OF_REVERSION = 0.0045, 0.6, 0.005, 4
-_OF_VARIANCES, _HALVES_THE_GAIN = 0.02, 5
+_OF_BOTH, _OF_VARIANCES = 3, 0.02
+_HALVES_THE_GAIN = 5
 # A variance that lives at 0 would ask for any number, and adds next to nothing to a price.
 _MOST_A_YEAR, _MOST_IN_A_SHORT_TIME = 4096, 256
 
@@ -42,8 +43,8 @@ def steps_per_year_for(basket: CheckedBasket, times: Array, n_paths: Any, gain: 
     closest, times = largest(basket.correlation), xp.maximum(times, 1e-9)[None]
     size = _SIZE * closest / xp.maximum(1 - closest, _CLOSEST) ** _POWER
     if basket.variance_correlation is not None:
-        of_variances = largest(basket.variance_correlation)
-        size = size * (1 + of_variances) + _OF_VARIANCES * of_variances**2
+        d = largest(basket.variance_correlation)
+        size = size * (1 + _OF_BOTH * d * (1 - d)) + _OF_VARIANCES * d**2
     errors = size * xp.sqrt(n_paths)
     kappa, theta = extreme("kappa", xp.max), extreme("theta", xp.min)
     variance = theta + (extreme("v0", xp.min) - theta) / (1 + kappa * times / 2)

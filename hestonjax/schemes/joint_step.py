@@ -12,7 +12,7 @@ Arrays have the assets first, and then the paths.
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -83,7 +83,7 @@ def joint_step(
         taken = Range(begin.min(), end.max(), (begin, end), pieces.is_staggered.astype(jnp.int32))
         of_span = stream.at_step(stream.step - pieces.number)
     fixed = (of_span, taken, lax.stop_gradient(roots), getattr(stream, "motions", None))
-    sums, normals = summed_substeps(fixes_normals, lax.stop_gradient(inputs), *fixed)
+    sums, normals = summed_substeps(fixes_normals, False, lax.stop_gradient(inputs), *fixed)
     sums = with_tangent(
         functools.partial(_tangent, fixes_normals), sums, inputs, fixed, sparse=True
     )
@@ -93,11 +93,9 @@ def joint_step(
     score, log_weight = s * product(roots.inverse, z) - rho * mixed(roots.variance_inverse, y), None
     if fixes_normals:
         normal, score = lax.stop_gradient((normal, score))
-        log_determinant = (lax.stop_gradient(roots.inverse) * roots.root).sum()
-        if roots.variance_inverse is not None:
-            log_determinant += (
-                lax.stop_gradient(roots.variance_inverse) * roots.variance_root
-            ).sum()
+        log_determinant = _log_determinant(roots.root, roots.inverse)
+        if roots.variance_root is not None:
+            log_determinant += _log_determinant(roots.variance_root, roots.variance_inverse)
         log_weight = sums.log_weight.sum(axis=0) - count * runs * log_determinant
         log_weight -= lax.stop_gradient(log_weight)
     rest = lax.map(
@@ -113,6 +111,11 @@ def joint_step(
 def mixed(matrix: Array | None, rows: Array) -> Array:
     """The product of the two, where None stands for the identity."""
     return rows if matrix is None else product(matrix, rows)
+
+
+def _log_determinant(root: Array, inverse: Any) -> Array:
+    """Only its derivative is right."""
+    return (root * lax.stop_gradient(inverse)).sum()
 
 
 def _tangent(
@@ -131,9 +134,7 @@ def _tangent(
         for name, at in starts.items():
             new[name] = getattr(inputs, name) + shift[None, at : at + count]
         own_moves = "variance_root" in moving
-        return summed_substeps(fixes_normals, inputs._replace(**new), *fixed, own_moves=own_moves)[
-            0
-        ]
+        return summed_substeps(fixes_normals, own_moves, inputs._replace(**new), *fixed)[0]
 
     directions = jnp.eye(len(rows) + count * len(matrices), dtype=dtype)
     jacobian = jax.vmap(lambda x: jax.jvp(moved, (jnp.zeros(len(x), dtype),), (x,))[1])(directions)

@@ -137,12 +137,12 @@ def _shared_deviation(integral: Array, inputs: Inputs) -> tuple[Array, Array]:
 
 def summed_substeps(
     fixes_normals: bool,
+    own_moves: bool,
     inputs: Inputs,
     stream: Stream,
     taken: Range,
     roots: Roots,
     motions: Array | None,
-    own_moves: bool = False,
 ) -> tuple[Sums, tuple[Array, Array]]:
     """Also the sums of Z and of Y. ``own_moves`` if the variance root has a derivative."""
     keys, angle = streams_of_assets(stream, len(inputs.rho)), inputs.rho[:, None]
