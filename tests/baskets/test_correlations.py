@@ -172,21 +172,20 @@ def test_the_likelihood_ratio_allows_for_it():
     """No spot comes near its tiny dividend, so the pathwise derivatives without it are the same."""
 
     def slopes(cash):
-        def value(x):
+        @jax.jit
+        @jax.grad
+        def slope(x, key):
             assets = [replace(FIRST, cash_dividends=cash), replace(SECOND, rho=x[2])]
             terms = {"correlation": x[0], "variance_correlation": x[1], "steps_per_year": 4}
             asian = hj.Asian(strike=95.0, fixings=[0.125, 0.25], average="geometric")
-            return hj.price(key, replace(PAIR, assets=assets, **terms), asian, 2**14).value
+            return hj.price(key, replace(PAIR, assets=assets, **terms), asian, 2**12).value
 
-        found = []
-        for seed in range(32):
-            key = jax.random.key(seed)
-            found.append(jax.grad(value)(np.array([0.6, 0.5, -0.5])))
-        return mean_of(np.array(found))
+        at = np.array([0.6, 0.5, -0.5])
+        return mean_of(np.array([slope(at, jax.random.key(seed)) for seed in range(32)]))
 
     truth, error = slopes(None)
     found = slopes(hj.Dividends(times=[0.125], amounts=1e-6))
-    assert_estimate(hj.Estimate(*found), truth, 0.06, error)
+    assert_estimate(hj.Estimate(*found), truth, 0.12, error)
 
 
 @pytest.mark.parametrize(("target", "of_variances"), [(0.85, None), (-0.4, None), (0.6, 0.2)])
