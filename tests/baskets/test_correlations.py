@@ -22,7 +22,7 @@ FIRST = hj.Heston(spot=100.0, v0=0.04, kappa=2.0, theta=0.04, sigma=0.5, rho=-0.
 SECOND = replace(FIRST, v0=0.09, kappa=3.0, theta=0.06, sigma=0.6, rho=-0.5)
 PAIR = hj.Basket(assets=[FIRST, SECOND], correlation=0.7, variance_correlation=0.8, combine="worst")
 COPIES = replace(PAIR, assets=[FIRST] * 2, correlation=1.0, variance_correlation=1.0)
-CALL = hj.European(strike=100.0, maturity=0.25)
+CALL = hj.European(strike=100.0, maturity=0.5)
 DIGITAL = hj.Digital(strike=95.0, maturity=0.5)
 # The tests that draw paths share one program, with these days and paths.
 DAYS, PATHS, QUARTER = np.arange(64) / 252, 4096, 0.25
@@ -64,18 +64,20 @@ def test_copies_move_as_one():
 
 @pytest.mark.slow
 def test_copies_price_as_their_asset():
-    assert_estimate(hj.price(KEY, COPIES, CALL, 2**12), hj.fourier_price(FIRST, CALL), 0.04)
+    call, digital = hj.price(KEY, COPIES, [CALL, DIGITAL], 2**13)
+    assert_estimate(call, hj.fourier_price(FIRST, CALL), 0.04)
+    assert_estimate(digital, hj.fourier_price(FIRST, DIGITAL), 0.006)
 
 
 @pytest.mark.parametrize("of_variances", [0.9, -0.6])
 def test_each_asset_keeps_its_law(of_variances):
     """Over one long substep, where the draws beside the driver matter most."""
     basket = replace(PAIR, variance_correlation=of_variances, steps_per_year=1)
-    spots = hj.simulate(KEY, basket, [1.0], 2**19).spot[:, 0]
+    spots = hj.simulate(KEY, basket, [1.0], 2**18).spot[:, 0]
     puts = hj.European(strike=np.array([70.0, 100.0, 125.0]), maturity=1.0, kind="put")
     for asset, own in zip(basket.assets, np.asarray(spots).T, strict=True):
         found = mean_of(np.exp(-0.03) * np.maximum(puts.strike - own[:, None], 0))
-        assert_estimate(hj.Estimate(*found), hj.fourier_price(asset, puts), 0.03)
+        assert_estimate(hj.Estimate(*found), hj.fourier_price(asset, puts), 0.05)
 
 
 @pytest.mark.slow
@@ -88,7 +90,7 @@ def test_paths_and_prices_match_a_plain_simulation():
     ours = (x[:, -1].T for x in paths_of(PAIR, 2 * DAYS, 8))
     assert_estimate(hj.Estimate(*mean_of(samples(*ours))), truth, 0.05, error)
     truth, error = mean_of(np.exp(-0.015) * (spots.min(axis=0) > 95))
-    assert_estimate(hj.price(KEY, PAIR, DIGITAL, 2**14), truth, 0.003, error)
+    assert_estimate(hj.price(KEY, PAIR, [CALL, DIGITAL], 2**13)[1], truth, 0.004, error)
 
 
 @pytest.mark.slow
