@@ -201,10 +201,12 @@ def test_returns_have_the_matched_correlation(target, of_variances):
     assert abs(daily_correlation(spots)[0, 1] - target) < 0.01
 
 
-@pytest.mark.parametrize(("target", "bound"), [(1.0, "most .* 0.9"), (-0.99, "least .* -0.")])
-def test_a_target_out_of_reach_is_refused(target, bound):
+@pytest.mark.parametrize(
+    ("target", "rho", "bound"), [(0.99, 0.5, "most .* 0.9"), (-0.99, -0.5, "least .* -0.")]
+)
+def test_a_target_out_of_reach_is_refused(target, rho, bound):
     with pytest.raises(ValueError, match=rf"assets\[0\] and assets\[1\] cannot .* {bound}"):
-        hj.matched_basket(KEY, PAIR.assets, target, horizon=QUARTER)
+        hj.matched_basket(KEY, [FIRST, replace(SECOND, rho=rho)], target, horizon=QUARTER)
 
 
 @pytest.mark.slow
