@@ -9,6 +9,7 @@ from hestonjax.calibration.screening import Screen
 from hestonjax.history.filtering import FilteredVariance, VarianceBand, filter_variance
 from hestonjax.history.fit import HistoryFit, fit_history
 from hestonjax.history.likelihood import log_likelihood
+from hestonjax.history.matching import matched_basket
 from hestonjax.history.record import PriceHistory
 from hestonjax.io.books.book_file import TradeBook, read_book
 from hestonjax.io.books.curve_file import read_curve
@@ -133,6 +134,7 @@ __all__ = [
     "load_model",
     "log_likelihood",
     "log_likelihood_ratio",
+    "matched_basket",
     "price",
     "quote_vega",
     "read_book",
