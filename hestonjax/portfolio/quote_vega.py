@@ -17,7 +17,7 @@ from hestonjax.calibration.search_box import layout_of
 from hestonjax.calibration.surface import checked_quotes
 from hestonjax.portfolio.batch import Batch, check_plain_call, last_dates
 from hestonjax.portfolio.replicates import Replicated, jackknife
-from hestonjax.portfolio.slopes import slopes
+from hestonjax.portfolio.slopes import leverage_slopes, parameter_slopes
 from hestonjax.portfolio.trades import Trade
 from hestonjax.pricing.estimate import Estimate
 from hestonjax.products.european import European
@@ -26,8 +26,6 @@ from hestonjax.support import progress
 from hestonjax.support.annotations import Numbers
 from hestonjax.support.checks import Checks
 from hestonjax.support.placement import follows_arguments
-
-_HATS_AT_A_TIME = 2 * HATS
 
 
 @follows_arguments
@@ -44,8 +42,9 @@ def quote_vega(
     """The derivative of a price in each quote's volatility, with the model fitted again.
 
     Under a leverage only that is fitted again, and the rest of the model stays. Expiries that are
-    close together then count as one, whose quotes take their risk. It cannot be traced or
-    differentiated.
+    close together then count as one, whose quotes take their risk. A payoff that jumps takes
+    differences in the leverage, whose small bias is not in the standard error. It cannot be traced
+    or differentiated.
 
     Args:
         key: A JAX key. The same key gives the same result.
@@ -53,7 +52,8 @@ def quote_vega(
             have been given other rates or cash dividends with ``fit._replace(model=...)``.
         quotes: Those that it was fitted to.
         product: One product, or a list of them. Or a list of ``Trade``, for their total.
-        n_paths: At least 1,024. It is rounded up to a multiple of that.
+        n_paths: At least 1,024. It is rounded up to a multiple of that. The buckets of an exotic
+            need about 100,000 to be steady between keys.
         fixed: As ``calibrate`` had it. Add any parameter that ended on a bound of your own.
         weights: As ``calibrate`` had them. The fit of a leverage takes neither.
 
@@ -106,7 +106,7 @@ def _through_parameters(
         name: unit[:, names == name] if name in layout.ends else unit[:, layout.names.index(name)]
         for name in layout.names
     }
-    total = batch.total(slopes(batch, directions, len(unit)))
+    total = batch.total(parameter_slopes(batch, directions))
     return jackknife(lambda x: np.tensordot(x, by_quote, (0, 0)), total)
 
 
@@ -121,10 +121,10 @@ def _through_a_leverage(
         maturity, strikes = response.options(number)
         puts = Trade("", European(strike=strikes, maturity=maturity, kind="put"))
         own = Batch.of(key, fit.model, [puts], n_paths, True, has_one_price=False)
-        return slopes(own, {"leverage": hats[: HATS * (number + 1)]}, _HATS_AT_A_TIME)[0]
+        return leverage_slopes(own, hats[: HATS * (number + 1)])[0]
 
     def parts() -> Any:
-        yield batch.total(slopes(batch, {"leverage": hats}, _HATS_AT_A_TIME))
+        yield batch.total(leverage_slopes(batch, hats))
         yield from map(of_options, range(count))
 
     count = len(hats) // HATS

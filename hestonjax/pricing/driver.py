@@ -37,7 +37,6 @@ from hestonjax.schemes.tilted_inversion import TiltedInversion
 from hestonjax.simulation import held_tables
 from hestonjax.simulation.blocks import (
     NARROW_BLOCK,
-    WIDE_BLOCK,
     accelerator_lanes,
     ceil_divide,
     driven_lanes,
@@ -148,7 +147,7 @@ def _planned(run: Run, request: Request) -> tuple[_Job, Any, int, Recorder | Non
             betas, share = held_tables.common_betas(timeline.steps, float(n_paths))
         layout = layout._replace(size=driven_lanes(n_paths, share))
     if run.keeps_columns and layout.on_cpu:
-        layout, timeline = layout._replace(size=WIDE_BLOCK), None
+        layout, timeline = layout._replace(size=run.lanes), None
     if not layout.on_cpu and layout.size >= NARROW_BLOCK:
         layout = layout._replace(size=accelerator_lanes(n_paths))
     cost = (n_steps + 1) * len(run.orders) + run.values_per_path(request) // 4

@@ -28,6 +28,7 @@ from hestonjax.pricing.sums import Sums, accumulate
 from hestonjax.sampling.uniforms import Stream
 from hestonjax.schemes.step import is_continuous, reproduces_bumps
 from hestonjax.simulation import held_tables
+from hestonjax.simulation.blocks import WIDE_BLOCK
 from hestonjax.simulation.request import Request, count_steps
 from hestonjax.simulation.walk import MOST_STORED_STEPS
 from hestonjax.support.checks import namespace, nan_unless
@@ -54,6 +55,8 @@ class Run:
     the estimate and then each column's. Its program does not depend on the number of paths."""
     room: int = 0
     """If it is above 0, a lone product's dates are padded to so many."""
+    lanes: int = WIDE_BLOCK
+    """The most paths in a block on a CPU, if it ``keeps_columns``."""
 
     @property
     def n_quantities(self) -> int:

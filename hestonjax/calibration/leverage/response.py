@@ -1,6 +1,6 @@
 """How a fitted leverage would move with each quote, by the implicit function theorem.
 
-Paths cannot tell the effect of L over a day or two from their noise. So a few expiries are the
+Paths cannot tell the effect of L over a few weeks from their noise. So a few expiries are the
 *pillars*, and log L moves alike at all times from one pillar to the next, by a sum of *hats*: tents
 in the log of the spot over the forward. Each pillar is then fitted again as in ``row``, to first
 order. Going backwards over them turns a price's slopes in the hats into slopes in the quotes.
@@ -21,10 +21,11 @@ from hestonjax.models.timeline import discount_to
 from hestonjax.support.checks import Checks
 
 HATS, _MOST_OPTIONS = 8, 16
-# A pillar comes before the next by this share of that one, and by this share of the trades' life.
-_OF_THE_NEXT, _OF_A_LIFE = 1 / 6, 1 / 12
-# The expiries on each side of a maturity are pillars, unless another is within this share.
+# The first expiry from each maturity on is a pillar, unless another is within this share.
 _CLOSEST = 1 / 50
+# Other pillars are this share of a trade's life apart, since a short gap divides the noise by a
+# small number. It is under a quarter, so that uneven quarterly expiries all serve a year's trade.
+_OF_A_LIFE = 2 / 9
 _ROUNDING = 1e-6
 
 
@@ -124,17 +125,16 @@ def _next_of(expiries: np.ndarray, times: np.ndarray) -> np.ndarray:
 
 def _pillars_among(expiries: np.ndarray, maturities: np.ndarray) -> list[int]:
     after = _next_of(expiries, maturities * (1 - 2 * _ROUNDING))
-    before = after[(after > 0) & (expiries[after] > maturities * (1 + _ROUNDING))] - 1
     chosen = [int(after.max())]
 
     def add(at: int, gap: float) -> None:
         if np.abs(expiries[chosen] - expiries[at]).min() >= gap:
             chosen.append(at)
 
-    for at in sorted({*after.tolist(), *before.tolist()}, reverse=True):
+    for at in np.unique(after)[::-1].tolist():
         add(at, _CLOSEST * expiries[at])
     for at in range(chosen[0] - 1, -1, -1):
         life = maturities[maturities >= expiries[at]].min(initial=expiries[chosen[0]])
         if expiries[at] >= _OF_A_LIFE * life:
-            add(at, max(_OF_THE_NEXT * expiries[at], _OF_A_LIFE * life))
+            add(at, _OF_A_LIFE * life)
     return sorted(chosen)
