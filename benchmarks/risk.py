@@ -1,6 +1,6 @@
 """The cost and the noise of ``quote_vega``, and how the cost of ``risk`` grows with a book.
 
-python -m benchmarks.risk [--only vega book] [--paths N] [--keys N] [CHAIN]
+python -m benchmarks.risk [--only vega book] [--scale X] [--keys N] [CHAIN]
 
 Times are those of the CPU, on one core and after compiling.
 """
@@ -26,6 +26,7 @@ KEY = jax.random.key(0)
 MODEL = hj.Heston(spot=100.0, v0=0.04, kappa=2.0, theta=0.05, sigma=0.5, rho=-0.7, rate=0.03)
 # As an index lists them: weeks, months, quarters and years.
 EXPIRY_DAYS = (*range(7, 57, 7), *range(91, 365, 30), 455, 546, 730, 1095, 1460)
+LEVERAGE_PATHS = {"put": 2**15, "Asian": 2**18, "barrier": 2**17, "autocallable": 2**17}
 HESTON_PATHS, BOOK_PATHS = 2**19, 2**13
 
 
@@ -38,11 +39,11 @@ class Measured(NamedTuple):
 
 def measured(job: Callable[[], Any]) -> Measured:
     """A call that compiles is made again."""
-    programs, find = {}, compiling._recent
+    sizes, find = {}, compiling._recent
 
     def found(*key: Any) -> list:
-        programs[key] = find(*key)
-        return programs[key]
+        sizes[key] = len(programs := find(*key))
+        return programs
 
     with (
         mock.patch.object(compiling, "_recent", found),
@@ -53,7 +54,7 @@ def measured(job: Callable[[], Any]) -> Measured:
             seconds = time.process_time() - start
             if not compile_.called:
                 break
-    return Measured(result, seconds, sum(map(len, programs.values())))
+    return Measured(result, seconds, sum(sizes.values()))
 
 
 def surface() -> hj.Quotes:
@@ -81,11 +82,12 @@ def products(quotes: hj.Quotes) -> dict[str, Any]:
     }
 
 
-def vega(quotes: hj.Quotes, n_paths: int, n_keys: int) -> None:
+def vega(quotes: hj.Quotes, scale: float, n_keys: int) -> None:
     plain = hj.calibrate(quotes)
     levered, of_a_fit, _ = measured(lambda: hj.calibrate_leverage(KEY, plain.model, quotes))
 
-    def row(name: str, fit: Any, paths: int, label: str, product: Any) -> tuple:
+    def row(name: str, fit: Any, label: str, product: Any) -> tuple:
+        paths = round(scale * (LEVERAGE_PATHS[label] if fit is levered else HESTON_PATHS))
         hj.quote_vega(KEY, fit, quotes, product, 1024)  # It compiles for any number of paths.
         keys = jax.random.split(KEY, n_keys)
         runs = [
@@ -99,7 +101,7 @@ def vega(quotes: hj.Quotes, n_paths: int, n_keys: int) -> None:
         shares = (f"{x:.1%}" for x in (np.mean(moves), max(moves), errors))
         return name, label, f"{paths:,}", f"{seconds:.1f}", f"{seconds / of_a_fit:.2f}", *shares
 
-    fits = ("leverage", levered, n_paths), ("Heston", plain, HESTON_PATHS)
+    fits = ("leverage", levered), ("Heston", plain)
     header = ("fit", "product", "paths", "seconds", "in fits of a leverage")
     header += ("largest move: mean over pairs of keys", "worst pair", "largest stderr")
     print_table(
@@ -140,14 +142,14 @@ def _forms(draw: np.random.Generator) -> Iterator[Any]:
     yield from (hj.European(maturity=years(), **option()) for _ in range(3))
     yield hj.Digital(maturity=years(), **option())
     yield hj.ForwardStart(moneyness=near(1), reset=draw.uniform(0.05, 0.2), maturity=years())
-    yield from (hj.Asian(**schedule(x, "fixings"), **option()) for x in (12, 52))
-    yield from (hj.Barrier(upper=near(130), **schedule(x), **option()) for x in (12, 52))
+    yield from (hj.Asian(**schedule(x, "fixings"), **option()) for x in (12, 26))
+    yield from (hj.Barrier(upper=near(130), **schedule(x), **option()) for x in (12, 26))
     yield hj.DoubleNoTouch(lower=near(75), upper=near(125), **schedule(12))
     yield hj.Autocallable(**note, **schedule(4))
     yield hj.Accumulator(strike=near(92), knock_out=near(110), gearing=2.0, **schedule(12))
     yield hj.TargetRedemptionForward(strike=near(100), target=near(40), **schedule(12))
-    yield hj.VarianceSwap(strike=near(0.04), **schedule(52))
-    yield hj.VarianceOption(strike=near(0.04), **schedule(52))
+    yield hj.VarianceSwap(strike=near(0.04), **schedule(26))
+    yield hj.VarianceOption(strike=near(0.04), **schedule(26))
     yield hj.Bermudan(strike=near(100), kind="put", **schedule(4))
     yield hj.American(strike=near(100), maturity=years(), kind="put")
     yield hj.Cashflows(_cliquet, start=100.0, params=near(0.05), **schedule(12))
@@ -179,13 +181,13 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("chain", nargs="?", help="by default, a synthetic surface")
     parser.add_argument("--only", nargs="*", default=["vega", "book"], choices=["vega", "book"])
-    parser.add_argument("--paths", type=int, default=3 * 2**15, help="under a leverage")
+    parser.add_argument("--scale", type=float, default=1.0, help="of the paths of quote_vega")
     parser.add_argument("--keys", type=int, default=3)
     options = parser.parse_args()
     use_one_core()
     warnings.simplefilter("ignore", UserWarning)
     if "vega" in options.only:
         quotes = hj.read_quotes(options.chain) if options.chain else surface()
-        vega(quotes, options.paths, options.keys)
+        vega(quotes, options.scale, options.keys)
     if "book" in options.only:
         book()

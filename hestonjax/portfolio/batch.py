@@ -6,6 +6,7 @@ program: the model, the dates and the past are padded to sizes that many share.
 """
 
 import collections
+import itertools
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -86,16 +87,22 @@ class Batch(NamedTuple):
     def run(self, run: Run = PRICE) -> list[Replicated]:
         """For each request, with the run's quantities on a first axis."""
         items = [request.items[0] for request in self.requests]
-        rooms: dict[Hashable, int] = collections.defaultdict(int)
-        for item in items:
-            rooms[_kind(item)] = max(rooms[_kind(item)], item.shared_capacity or 0)
+        kinds: dict[Hashable, list[int]] = collections.defaultdict(list)
+        for number, item in enumerate(items):
+            kinds[_kind(item)].append(number)
+        # A kind at a time, since the programs of a varied book may not all stay in memory.
+        order = list(itertools.chain(*kinds.values()))
 
         def results() -> Iterator[Replicated]:
-            for number, (request, item) in enumerate(zip(self.requests, items, strict=True)):
-                with naming(self.trades[self.places.index(number)].name or None):
-                    yield _alone(replace(run, keeps_columns=True, room=rooms[_kind(item)]), request)
+            for numbers in kinds.values():
+                room = max(items[x].shared_capacity or 0 for x in numbers)
+                own = replace(run, keeps_columns=True, room=room)
+                for number in numbers:
+                    with naming(self.trades[self.places.index(number)].name or None):
+                        yield _alone(own, self.requests[number])
 
-        return list(progress.each(results(), [item.dates.size + 4 for item in items]))
+        found = list(progress.each(results(), [items[x].dates.size + 4 for x in order]))
+        return [found[x] for x in np.argsort(order)]
 
     def total(self, results: Sequence[Replicated]) -> Replicated:
         quantities = [float(x.quantity) for x in self.trades]

@@ -1,6 +1,6 @@
 """``quote_vega``: the derivative of a price in each quoted volatility, through the fit."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from hestonjax.calibration.fit import Calibration
-from hestonjax.calibration.leverage.response import HATS, Response
+from hestonjax.calibration.leverage.response import Response
 from hestonjax.calibration.leverage.result import LeverageCalibration
 from hestonjax.calibration.quotes import QuoteArrays, Quotes
 from hestonjax.calibration.response import parameters_by_quote
@@ -52,8 +52,8 @@ def quote_vega(
             have been given other rates or cash dividends with ``fit._replace(model=...)``.
         quotes: Those that it was fitted to.
         product: One product, or a list of them. Or a list of ``Trade``, for their total.
-        n_paths: At least 1,024. It is rounded up to a multiple of that. The buckets of an exotic
-            need about 100,000 to be steady between keys.
+        n_paths: At least 1,024. It is rounded up to a multiple of that. An exotic's buckets need
+            some hundreds of thousands to be steady between keys.
         fixed: As ``calibrate`` had it. Add any parameter that ended on a bound of your own.
         weights: As ``calibrate`` had them. The fit of a leverage takes neither.
 
@@ -115,18 +115,12 @@ def _through_a_leverage(
 ) -> Estimate:
     """The quoted options take the product's random numbers, so that much of its noise cancels."""
     response = Response.of(fit, quotes, np.concatenate(last_dates(fit.model, batch.trades)))
-    hats = response.hats()
+    hats, (maturities, strikes) = response.hats(), response.options()
+    puts = Trade("", European(strike=strikes, maturity=maturities, kind="put"))
+    options = Batch.of(key, fit.model, [puts], n_paths, True, has_one_price=False)
 
-    def of_options(number: int) -> Replicated:
-        maturity, strikes = response.options(number)
-        puts = Trade("", European(strike=strikes, maturity=maturity, kind="put"))
-        own = Batch.of(key, fit.model, [puts], n_paths, True, has_one_price=False)
-        return leverage_slopes(own, hats[: HATS * (number + 1)])[0]
-
-    def parts() -> Any:
+    def parts() -> Iterator[Replicated]:
         yield batch.total(leverage_slopes(batch, hats))
-        yield from map(of_options, range(count))
+        yield leverage_slopes(options, hats)[0]
 
-    count = len(hats) // HATS
-    work = [len(batch.requests) * count**2, *(np.arange(1, count + 1) ** 2)]
-    return jackknife(response.by_quote, *progress.each(parts(), work))
+    return jackknife(response.by_quote, *progress.each(parts(), [len(batch.requests), 1]))

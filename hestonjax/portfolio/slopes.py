@@ -29,7 +29,7 @@ Directions = dict[str, np.ndarray]
 That of the leverage is in log L. The last entry serves any further pieces or rows.
 """
 
-_HATS_AT_A_TIME = 16
+_HATS_AT_A_TIME = 24  # Those of the three pillars that most trades have.
 # In log L. A hat covers little time and few spots, so a price is nearly quadratic this far.
 _BUMP = 0.4
 

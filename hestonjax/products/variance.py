@@ -80,7 +80,10 @@ class VarianceOption(_OnVariance):
 
 class Accrued(NamedTuple):
     """The sum of the past squared returns, the last fixing, and the years from the first date to
-    the last. ``gap`` is the log return from that fixing to today, once the spot is known."""
+    the last. ``gap`` is the log return from that fixing to today, once the spot is known.
+
+    A ``fixing`` of 0 stands for no past.
+    """
 
     total: Array
     fixing: Array
@@ -118,10 +121,16 @@ class VarianceContract(Contract):
         accrued = Accrued(total, spots[-1], self.dates[-1] - self.dates[0], 0 * total)
         return Resumed(self.later(past, past=accrued), 0 * spots, total)
 
+    def with_a_past(self) -> "VarianceContract":
+        nothing = Accrued(*[namespace(self.dates).zeros((), self.dates.dtype)] * 4)
+        return replace(super().with_a_past(), past=self.past or nothing)
+
     def seen_from(self, level: Array) -> "VarianceContract":
         if self.past is None:
             return self
-        return replace(self, past=self.past._replace(gap=jnp.log(level / self.past.fixing)))
+        is_live = self.past.fixing > 0
+        growth = jnp.where(is_live, level / jnp.where(is_live, self.past.fixing, 1), 1)
+        return replace(self, past=self.past._replace(gap=jnp.log(growth)))
 
     def whole_return(self, log_return: Array, index: Array) -> Array:
         """The first return to come began at the last fixing."""
@@ -132,9 +141,8 @@ class VarianceContract(Contract):
 
     @property
     def years(self) -> Array:
-        if self.past is not None:
-            return self.past.years
-        return self.dates[-1] - jnp.where(self.dates[0] < 0, self.dates[0], 0)
+        own = self.dates[-1] - jnp.where(self.dates[0] < 0, self.dates[0], 0)
+        return own if self.past is None else jnp.where(self.past.fixing > 0, self.past.years, own)
 
     def payoff(self, total: Array) -> Array:
         """From the ``total`` of what its own dates accrue."""

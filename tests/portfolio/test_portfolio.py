@@ -1,3 +1,4 @@
+import functools
 from dataclasses import replace
 
 import jax
@@ -7,6 +8,8 @@ from scipy.stats import norm
 
 import hestonjax as hj
 from hestonjax.execution import compiling
+from hestonjax.portfolio.batch import Batch
+from hestonjax.portfolio.slopes import leverage_slopes
 from tests.assertions import assert_close
 
 KEY = jax.random.key(5)
@@ -54,6 +57,19 @@ def test_notes_of_any_length_and_past_share_a_program_and_keep_their_greeks(monk
     for own, alone in zip(found, hj.greeks(KEY, MODEL, note(9, 3), 2**13), strict=True):
         assert abs(own.value[0] - alone.value) <= 2 * alone.stderr
         assert own.value[2] == 0
+
+
+@slow
+@exhaustive
+def test_new_and_live_variance_swaps_share_a_program_and_keep_their_greeks(monkeypatch):
+    new = hj.VarianceSwap(strike=0.04, dates=[0.25, 0.5])
+    live = hj.VarianceSwap(strike=0.04, dates=[-0.2, -0.1, 0.1, 0.3], past_fixings=[97.0, 92.0])
+    hj.risk(KEY, MODEL, [hj.Trade("", live)], 2**13)
+    with monkeypatch.context() as patch:
+        patch.setattr(compiling, "_compile", lambda *_: pytest.fail("it compiled again"))
+        found = hj.risk(KEY, MODEL, [hj.Trade("", new)], 2**13).total
+    for own, alone in zip(found, hj.greeks(KEY, MODEL, new, 2**13), strict=True):
+        assert abs(own.value - alone.value) <= 2 * alone.stderr + 1e-12
 
 
 def test_a_bad_trade_names_itself_before_anything_runs(monkeypatch):
@@ -132,20 +148,28 @@ def test_quote_vega_agrees_with_fitting_again():
         assert_close((found.value * direction).sum(), (up - down) / 2e-3, rtol=0.02)
 
 
+EXOTICS = (
+    hj.Asian(strike=100.0, fixings=np.arange(1, 13) / 12),
+    hj.Barrier(strike=100.0, dates=np.arange(1, 13) / 12, upper=125.0),
+)
+
+
+@functools.cache
+def leverage_fit():
+    base = hj.calibrate(surface(), fixed={"kappa": 1.5}).model
+    return hj.calibrate_leverage(KEY, base, surface())
+
+
 @slow
 @exhaustive
 def test_quote_vega_and_a_ladder_through_a_leverage():
     quotes = surface()
-    base = hj.calibrate(quotes, fixed={"kappa": 1.5}).model
-    fit, volatility = hj.calibrate_leverage(KEY, base, quotes), quotes.implied_vol[1, 4]
+    fit, volatility = leverage_fit(), quotes.implied_vol[1, 4]
     quoted = hj.European(strike=100.0, maturity=0.5)
     buckets = hj.vega_buckets(quotes, hj.quote_vega(KEY, fit, quotes, quoted, 2**15))
     vega = 100 * norm.pdf(volatility * 0.5**0.5 / 2) * 0.5**0.5
     assert_close(buckets.value.sum(axis=1), [0, vega], atol=0.05 * vega)
-    for product in (
-        hj.Asian(strike=100.0, fixings=np.arange(1, 13) / 12),
-        hj.Barrier(strike=100.0, dates=np.arange(1, 13) / 12, upper=125.0),
-    ):
+    for product in EXOTICS:
         trades, moves = [hj.Trade("exotic", product)], {"spots": [0], "volatilities": [-0.01, 0.01]}
         ((down, up),) = hj.ladder(KEY, fit.model, trades, 2**17, refit=quotes, **moves).total.value
         assert_close(
@@ -153,3 +177,47 @@ def test_quote_vega_and_a_ladder_through_a_leverage():
             (up - down) / 0.02,
             rtol=0.05,
         )
+
+
+@slow
+@exhaustive
+@pytest.mark.parametrize("product", EXOTICS, ids=["asian", "barrier"])
+def test_buckets_through_a_leverage_are_steady_between_keys(product):
+    quotes = surface()
+    first, second = (
+        hj.vega_buckets(quotes, hj.quote_vega(key, leverage_fit(), quotes, product, 2**18))
+        for key in jax.random.split(KEY)
+    )
+    moves = np.abs(first.value - second.value)
+    print(
+        "MOVE",
+        moves.max() / np.abs(first.value).max(),
+        first.stderr.max() / np.abs(first.value).max(),
+    )
+    assert moves.max() < 0.05 * np.abs(first.value).max()
+    assert np.all(moves <= 5 * np.hypot(first.stderr, second.stderr))
+
+
+@slow
+@exhaustive
+@pytest.mark.parametrize(
+    "product",
+    [
+        hj.Barrier(strike=100.0, dates=EXOTICS[1].dates, lower=80.0, kind="put", knock="in"),
+        hj.Accumulator(strike=92.0, dates=EXOTICS[1].dates, knock_out=110.0, gearing=2.0),
+    ],
+    ids=["knock-in", "accumulator"],
+)
+def test_differences_across_a_jump_add_up_to_the_slope_in_the_whole_leverage(product):
+    model = leverage_fit().model
+    times, knots = np.indices(model.leverage.values.shape)
+    patches = times * 3 // len(times) * 8 + knots // 2
+    hats = 1.0 * (patches[None] == np.arange(24)[:, None, None])
+    batch = Batch.of(KEY, model, [hj.Trade("", product)], 2**17, differentiates=True)
+    up, down = (
+        hj.price(KEY, replace(model, leverage=replace(model.leverage, values=x)), product, 2**19)
+        for x in (model.leverage.values * np.exp(0.05), model.leverage.values * np.exp(-0.05))
+    )
+    found = leverage_slopes(batch, hats)[0].estimate().value.sum()
+    print("SUM", found, (up.value - down.value) / 0.1)
+    assert_close(found, (up.value - down.value) / 0.1, rtol=0.05)

@@ -19,13 +19,14 @@ from hestonjax.calibration.surface import checked_quotes
 from hestonjax.models.heston import checked_model
 from hestonjax.models.timeline import discount_to
 from hestonjax.support.checks import Checks
+from hestonjax.support.loops import padded
 
-HATS, _MOST_OPTIONS = 8, 16
+HATS, _MOST_OPTIONS, _FEWEST_ROWS = 8, 16, 3
 # The first expiry from each maturity on is a pillar, unless another is within this share.
 _CLOSEST = 1 / 50
-# Other pillars are this share of a trade's life apart, since a short gap divides the noise by a
-# small number. It is under a quarter, so that uneven quarterly expiries all serve a year's trade.
-_OF_A_LIFE = 2 / 9
+# A short gap divides the noise by a small number. So any other pillar is about half the next at
+# most, and about a quarter of a trade's life at least. Listed expiries miss those by some days.
+_OF_THE_NEXT, _OF_A_LIFE = 0.54, 0.2
 _ROUNDING = 1e-6
 
 
@@ -90,18 +91,26 @@ class Response(NamedTuple):
             ]
         )
 
-    def options(self, number: int) -> tuple[float, np.ndarray]:
-        """The maturity and the strikes whose slopes this pillar needs."""
-        smile, priced, *_ = self.pillars[number]
-        return smile.maturity, smile.forward * smile.strikes[priced]
+    def options(self) -> tuple[np.ndarray, np.ndarray]:
+        """The maturities and strikes whose slopes it needs, with a row for each pillar.
 
-    def by_quote(self, of_price: np.ndarray, *of_options: np.ndarray) -> np.ndarray:
+        They are padded to a few shapes, so that most trades share their program.
+        """
+        rows = [
+            padded(smile.forward * smile.strikes[priced], _MOST_OPTIONS)
+            for smile, priced, *_ in self.pillars
+        ]
+        maturities = np.array([[x.smile.maturity] for x in self.pillars])
+        size = _FEWEST_ROWS * 2 ** ((len(rows) - 1) // _FEWEST_ROWS).bit_length()
+        return padded(maturities, size), padded(np.array(rows), size)
+
+    def by_quote(self, of_price: np.ndarray, of_options: np.ndarray) -> np.ndarray:
         """From slopes with a first axis of hats, to the price's with a last axis of quotes."""
         left = of_price.reshape(len(of_price), -1).copy()
         found, (bends, changes) = np.zeros((self.n_quotes, left.shape[1])), penalties(HATS)
-        for number, (smile, _, spread, weights) in reversed(list(enumerate(self.pillars))):
-            slopes, first = spread @ of_options[number].T, HATS * number
-            own = slopes[:, first:]
+        for number, (smile, priced, spread, weights) in reversed(list(enumerate(self.pillars))):
+            slopes, first = spread @ of_options[:, number, : len(priced)].T, HATS * number
+            own = slopes[:, first : first + HATS]
             curvature = (own.T * weights) @ own + bends.T @ bends + changes.T @ changes
             shifts = np.linalg.solve(curvature, left[first : first + HATS])
             found[smile.places] = weights[:, None] * (own @ shifts)
@@ -126,15 +135,13 @@ def _next_of(expiries: np.ndarray, times: np.ndarray) -> np.ndarray:
 def _pillars_among(expiries: np.ndarray, maturities: np.ndarray) -> list[int]:
     after = _next_of(expiries, maturities * (1 - 2 * _ROUNDING))
     chosen = [int(after.max())]
-
-    def add(at: int, gap: float) -> None:
-        if np.abs(expiries[chosen] - expiries[at]).min() >= gap:
-            chosen.append(at)
-
     for at in np.unique(after)[::-1].tolist():
-        add(at, _CLOSEST * expiries[at])
+        if expiries[chosen[-1]] - expiries[at] >= _CLOSEST * expiries[at]:
+            chosen.append(at)
     for at in range(chosen[0] - 1, -1, -1):
-        life = maturities[maturities >= expiries[at]].min(initial=expiries[chosen[0]])
-        if expiries[at] >= _OF_A_LIFE * life:
-            add(at, _OF_A_LIFE * life)
+        time, others = expiries[at], expiries[chosen]
+        life = maturities[maturities >= time].min(initial=others[0])
+        is_near = np.minimum(time, others) > _OF_THE_NEXT * np.maximum(time, others)
+        if time >= _OF_A_LIFE * life and not is_near.any():
+            chosen.append(at)
     return sorted(chosen)
