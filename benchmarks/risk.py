@@ -165,14 +165,14 @@ def book() -> None:
         [hj.Trade(f"{at}.{n}", x, draw.normal()) for n, x in enumerate(_forms(draw))]
         for at in range(10)
     ]
-    books = [[*itertools.chain(*parts)], *parts]
-    whole, *tenths = (
+    books = [*parts, [*itertools.chain(*parts)]]
+    *tenths, whole = (
         measured(functools.partial(hj.risk, KEY, MODEL, x, BOOK_PATHS)) for x in books
     )
     mean, counts = np.mean([x.seconds for x in tenths]), [x.n_programs for x in tenths]
     rows = [
-        (len(books[1]), f"{mean:.2f}", 1, f"{min(counts)} to {max(counts)}"),
-        (len(books[0]), f"{whole.seconds:.1f}", f"{whole.seconds / mean:.2f}", whole.n_programs),
+        (len(books[0]), f"{mean:.2f}", 1, f"{min(counts)} to {max(counts)}"),
+        (len(books[-1]), f"{whole.seconds:.1f}", f"{whole.seconds / mean:.2f}", whole.n_programs),
     ]
     print_table(f"risk on {BOOK_PATHS:,} paths", ("trades", "seconds", "ratio", "programs"), rows)
 

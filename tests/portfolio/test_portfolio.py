@@ -189,11 +189,6 @@ def test_buckets_through_a_leverage_are_steady_between_keys(product):
         for key in jax.random.split(KEY)
     )
     moves = np.abs(first.value - second.value)
-    print(
-        "MOVE",
-        moves.max() / np.abs(first.value).max(),
-        first.stderr.max() / np.abs(first.value).max(),
-    )
     assert moves.max() < 0.05 * np.abs(first.value).max()
     assert np.all(moves <= 5 * np.hypot(first.stderr, second.stderr))
 
@@ -219,5 +214,4 @@ def test_differences_across_a_jump_add_up_to_the_slope_in_the_whole_leverage(pro
         for x in (model.leverage.values * np.exp(0.05), model.leverage.values * np.exp(-0.05))
     )
     found = leverage_slopes(batch, hats)[0].estimate().value.sum()
-    print("SUM", found, (up.value - down.value) / 0.1)
     assert_close(found, (up.value - down.value) / 0.1, rtol=0.05)
