@@ -30,7 +30,7 @@ That of the leverage is in log L. The last entry serves any further pieces or ro
 """
 
 _HATS_AT_A_TIME = 24  # Those of the three pillars that most trades have.
-# In log L. A hat covers little time and few spots, so a price is nearly quadratic this far.
+# In log L. A wider bump is quieter. This one moves a barrier's buckets by a few percent.
 _BUMP = 0.4
 
 
