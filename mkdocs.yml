@@ -55,6 +55,7 @@ nav:
       - Value a book: risk.md
       - Write your own payoff: payoffs.md
       - Price early exercise and continuous barriers: products.md
+      - Price a callable, and find an exposure: decisions.md
       - Add jumps: jumps.md
       - Add cash dividends: dividends.md
       - Join several assets: baskets.md

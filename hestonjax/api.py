@@ -28,10 +28,13 @@ from hestonjax.models.same_forwards import with_cash_dividends, with_rate
 from hestonjax.models.square_root import SquareRoot
 from hestonjax.portfolio.buckets import VegaBuckets, vega_buckets
 from hestonjax.portfolio.explain import Explanation, explain
+from hestonjax.portfolio.exposure import exposure
 from hestonjax.portfolio.ladder import ladder
+from hestonjax.portfolio.profile import Exposure
 from hestonjax.portfolio.quote_vega import quote_vega
 from hestonjax.portfolio.risk import risk
 from hestonjax.portfolio.trades import ByTrade, Trade
+from hestonjax.pricing.bounds import Bounds, bounds
 from hestonjax.pricing.estimate import Estimate
 from hestonjax.pricing.fourier import fourier_price
 from hestonjax.pricing.greek_records import BasketGreeks, BatesGreeks, Greeks
@@ -42,6 +45,7 @@ from hestonjax.pricing.monte_carlo import price
 from hestonjax.products.asian import Asian
 from hestonjax.products.autocallable import Autocallable
 from hestonjax.products.barrier import Barrier, DoubleNoTouch
+from hestonjax.products.cancellable import Cancellable
 from hestonjax.products.cashflows import Cashflows
 from hestonjax.products.early_exercise import American, Bermudan
 from hestonjax.products.european import Digital, European, ForwardStart
@@ -79,8 +83,10 @@ __all__ = [
     "Bates",
     "BatesGreeks",
     "Bermudan",
+    "Bounds",
     "ByTrade",
     "Calibration",
+    "Cancellable",
     "Cashflows",
     "Digital",
     "Dividends",
@@ -88,6 +94,7 @@ __all__ = [
     "Estimate",
     "European",
     "Explanation",
+    "Exposure",
     "FilteredVariance",
     "FitReport",
     "Fixing",
@@ -120,9 +127,11 @@ __all__ = [
     "VarianceOption",
     "VarianceSwap",
     "VegaBuckets",
+    "bounds",
     "calibrate",
     "calibrate_leverage",
     "explain",
+    "exposure",
     "filter_variance",
     "fit_history",
     "fit_report",

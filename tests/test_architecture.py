@@ -127,6 +127,7 @@ def test_the_public_names():
         Accumulator ByTrade Explanation TargetRedemptionForward Trade VegaBuckets
         explain ladder matched_basket quote_vega risk vega_buckets with_rate
         TradeBook read_book read_curve schedule years
+        Bounds Cancellable Exposure bounds exposure
     """
     assert sorted(hj.__all__) == sorted(names.split())
     reference = (Path(__file__).parent.parent / "docs" / "api.md").read_text(encoding="utf-8")

@@ -3,6 +3,7 @@
 import dataclasses
 import itertools
 import re
+import sys
 from argparse import Namespace
 from collections.abc import Callable
 from functools import partial
@@ -11,9 +12,9 @@ from typing import Any, BinaryIO
 import numpy as np
 
 import hestonjax as hj
-from hestonjax.cli import baskets, choices
+from hestonjax.cli import baskets, choices, plots
 from hestonjax.cli.fitting import fitted
-from hestonjax.cli.flags import flag, given_in, reject_unused, today_in
+from hestonjax.cli.flags import flag, given_in, reject_unused, today_in, years_in
 from hestonjax.cli.outputs import by_asset, check_outputs, print_columns, write_outputs
 from hestonjax.cli.products import check_prices, reading_prices
 from hestonjax.cli.runtime import compute
@@ -22,10 +23,14 @@ from hestonjax.io.books.result_files import SUFFIXES, table_file
 from hestonjax.io.dates.years import day_of
 from hestonjax.io.files.model_file import model_file
 from hestonjax.models.parameters import parameter_names
-from hestonjax.portfolio.batch import Batch
+from hestonjax.portfolio.batch import Batch, horizon_of
+from hestonjax.portfolio.exposure import check_exposure
 from hestonjax.portfolio.ladder import USUAL_SPOTS, USUAL_VOLATILITIES
+from hestonjax.portfolio.profile import SHARE
+from hestonjax.support.checks import NON_NEGATIVE, Checks
 
 _USUAL_PATHS, _MOST_PATHS = 2**16, 2**24
+_EXPOSURE_TIMES = 25
 _TABLES = ("out", "vega", "ladder", "explain")
 _MARKET = ("spot", "rate", "dividend", "cash_dividends", "valuation_date", *choices.TEXT_FORMS)
 _OF_A_FIT = ("fix", "jumps", "starts", "pieces", "leverage", "mixing", "column", "screen")
@@ -38,6 +43,9 @@ _NEEDS = {
     "explain": "previous_model previous_date valuation_date",
     "previous_model": "explain",
     "previous_date": "explain",
+    "exposure_dates": "exposure",
+    "hazard": "exposure",
+    "recovery": "hazard",
 }
 _PRINTED = ("name", "price", "price_stderr", "d_spot", "d2_spot", "d_v0", "time_decay")
 Rows = list[dict[str, Any]]
@@ -54,6 +62,8 @@ def risk(options: Namespace) -> None:
     def check(model: Any) -> None:
         check_prices(book._prices, model, today)
         Batch.of(key, model, trades, paths, differentiates=True)
+        if options.exposure:
+            check_exposure(key, model, trades, _exposure_times(options, model, trades))
 
     model, fit, quotes = _model(options, check)
     most = _MOST_PATHS if options.paths is None and options.tolerance is not None else paths
@@ -75,25 +85,38 @@ def risk(options: Namespace) -> None:
         parts = compute(lambda: hj.explain(key, [old, model], [before, trades], elapsed, paths))
         tables["explain"] = _by_trade(parts)
     writers: dict[str, Any] = {x: partial(_write, options, x, tables[x]) for x in tables}
+    if options.exposure:
+        times = _exposure_times(options, model, trades)
+        profile = compute(lambda: hj.exposure(key, model, trades, times, paths))
+        writers["exposure"] = partial(_write_exposure, options, profile)
+    credit = given_in(options, ("hazard", "recovery"))
+    cva = profile.cva(**credit) if credit else None
     writers["save_model"] = lambda file: file.write(model_file(model))
     write_outputs(options, lambda: buckets and buckets.plot(), **writers)
     _print(tables["out"], options.json)
+    if cva is not None:
+        print(f"CVA {cva.value:.8g} +- {cva.stderr:.3g}", file=sys.stderr if options.json else None)
 
 
 def _check_flags(options: Namespace) -> None:
-    for name, needed in _NEEDS.items():
-        for other in needed.split() if getattr(options, name) else ():
-            if not getattr(options, other):
-                raise ValueError(f"{flag(name)} needs {flag(other)}")
+    given = {name for name, x in vars(options).items() if x is not None and x is not False}
+    for name in given & _NEEDS.keys():
+        for other in sorted(set(_NEEDS[name].split()) - given, key=_NEEDS[name].index):
+            raise ValueError(f"{flag(name)} needs {flag(other)}")
+    for name, value in given_in(options, ("hazard", "recovery")).items():
+        Checks().number(flag(name), value, SHARE if name == "recovery" else NON_NEGATIVE)
     if options.chain:
         names = (*parameter_names(hj.Bates), *baskets.FLAGS)
         reject_unused(given_in(options, names), _MARKET, "--chain: hold a parameter with --fix")
     else:
         names = (*_OF_A_FIT, *choices.READING, *(f.name for f in dataclasses.fields(hj.Screen)))
         unset = {"fix": [], "jumps": False, "leverage": False}
-        given = [name for name, x in given_in(options, names).items() if x != unset.get(name)]
-        reject_unused(given, _MARKET, "a run without --chain")
-    suffixes = dict.fromkeys(_TABLES, SUFFIXES) | {"save_model": (".json",)}
+        of_a_fit = [name for name, x in given_in(options, names).items() if x != unset.get(name)]
+        reject_unused(of_a_fit, _MARKET, "a run without --chain")
+    suffixes: dict[str, Any] = dict.fromkeys(_TABLES, SUFFIXES) | {"save_model": (".json",)}
+    suffixes["exposure"] = (*SUFFIXES, *plots.SUFFIXES)
+    if options.exposure and options.exposure.suffix.lower() in plots.SUFFIXES:
+        plots.require_matplotlib()
     check_outputs(options, suffixes, *choices.inputs(options))
 
 
@@ -154,6 +177,23 @@ def _by_rung(found: hj.ByTrade, spots: Any, volatilities: Any) -> Rows:
             enumerate(spots), enumerate(volatilities)
         )
     ]
+
+
+def _exposure_times(options: Namespace, model: Any, trades: list[hj.Trade]) -> np.ndarray:
+    if options.exposure_dates:
+        return years_in(options, "exposure_dates", options.exposure_dates)
+    return np.linspace(0, horizon_of(model, trades), _EXPOSURE_TIMES)
+
+
+def _write_exposure(options: Namespace, profile: hj.Exposure, file: BinaryIO) -> None:
+    if (suffix := options.exposure.suffix.lower()) in plots.SUFFIXES:
+        profile.plot().savefig(file, format=suffix[1:])
+        return
+    columns = {"time": profile.times, "expected": profile.expected}
+    columns |= {"expected_stderr": profile.stderr, "expected_negative": profile.expected_negative}
+    columns |= {"potential": profile.quantile(0.975)}
+    rows = zip(*(np.asarray(x).tolist() for x in columns.values()), strict=True)
+    _write(options, "exposure", [dict(zip(columns, x, strict=True)) for x in rows], file)
 
 
 def _write(options: Namespace, name: str, rows: Rows, file: BinaryIO) -> None:

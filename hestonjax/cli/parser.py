@@ -229,6 +229,11 @@ def _add_product(command: argparse.ArgumentParser) -> None:
     group.add_argument("--gearing", type=float, help="of the losses of either kind of forward")
     group.add_argument("--target", type=float, help="of a target redemption forward")
     group.add_argument("--last-payment", choices=("capped", "full", "none"), help="default: capped")
+    group.add_argument(
+        "--cancel-dates", type=values.time, nargs="+", metavar="T", help="when it may be ended"
+    )
+    group.add_argument("--cancel-payment", type=float, nargs="+", help="what is then paid (0)")
+    group.add_argument("--cancel-by", choices=("issuer", "holder"), help="default: issuer")
 
 
 def _add_run(command: argparse.ArgumentParser, paths: int) -> Any:
@@ -390,6 +395,7 @@ def _add_risk(command: argparse.ArgumentParser) -> None:
         "plot": "the same as a picture: .png, .svg or .pdf",
         "ladder": "the change in value over moves of the spot and the volatility",
         "explain": "the change since --previous-date, by cause",
+        "exposure": "the netted book's exposure over time; or its picture",
         "save-model": "today's model, for tomorrow's --previous-model",
     }.items():
         results.add_argument(f"--{name}", type=Path, metavar="FILE", help=purpose)
@@ -398,6 +404,11 @@ def _add_risk(command: argparse.ArgumentParser) -> None:
             f"--{name}", type=float, nargs="+", metavar="MOVE", help="the ladder's, as fractions"
         )
     results.add_argument("--refit", action="store_true", help="the leverage, at each of its rungs")
+    results.add_argument(
+        "--exposure-dates", type=values.time, nargs="+", metavar="T", help="default: 25 even ones"
+    )
+    results.add_argument("--hazard", type=float, help="a rate of default, to print the CVA")
+    results.add_argument("--recovery", type=float, help="the share that is recovered (0.4)")
     results.add_argument("--previous-model", type=Path, metavar="FILE", help="for --explain")
     results.add_argument("--previous-date", metavar="YYYY-MM-DD", help="the day of that model")
     fit = command.add_argument_group("the fit of --chain, as in calibrate")

@@ -49,6 +49,11 @@ def product_from(options: Namespace, model: hj.Heston | hj.Basket) -> Any:
     for name, field in fields.items():
         if field.default is dataclasses.MISSING and terms.get(name) is None:
             raise ValueError(f"{label} needs {flag(name)}")
+    right = given_in(options, ("cancel_dates", "cancel_payment", "cancel_by"))
+    if "cancel_dates" in right:
+        terms["cancellable"] = {n.removeprefix("cancel_"): joined(x) for n, x in right.items()}
+    else:
+        reject_unused(right, (), "a product without --cancel-dates")
     sheet, today = TermSheet.typed(options.product, terms, calendar_in(options)), today_in(options)
     with reading_prices(options) as settings:
         prices = closes_in(options.prices, *settings.values())

@@ -1,5 +1,7 @@
 """Chooses for a contract the best estimator that a model's properties allow."""
 
+from typing import Any
+
 from hestonjax.dynamics.component import Property
 from hestonjax.estimators.asian import ArithmeticAsian, GeometricAsian
 from hestonjax.estimators.autocallable import SurvivingAutocallable
@@ -16,11 +18,13 @@ from hestonjax.estimators.european import (
 from hestonjax.estimators.likelihood_ratio import LikelihoodRatio
 from hestonjax.estimators.own.estimator import OwnPayoff
 from hestonjax.estimators.plain import Plain
+from hestonjax.estimators.regression.estimator import Regressed
 from hestonjax.estimators.twins import AsianWithTwin, ForwardStartWithTwin
 from hestonjax.estimators.variance import RealizedVariance
 from hestonjax.products.asian import AsianContract
 from hestonjax.products.autocallable import AutocallableContract
 from hestonjax.products.barrier import BarrierContract, CorridorContract
+from hestonjax.products.decisions import DecisionContract, as_decisions
 from hestonjax.products.early_exercise import ExerciseContract
 from hestonjax.products.european import DigitalContract, EuropeanContract, ForwardStartContract
 from hestonjax.products.product import Contract
@@ -33,24 +37,22 @@ _CONTINUOUS = (
     "monitoring='continuous' needs the variance of the level between dates, which a Basket does "
     "not give: use monitoring='discrete', with dates as close as the contract watches them"
 )
-_EXERCISE = (
-    "a Bermudan or American needs one asset whose law is Heston's or Bates's, with no leverage and "
-    "no Basket, because its rule of exercise is fitted on a grid for that law: write your own rule "
-    "as Cashflows"
-)
 
 
-def estimator_for(contract: Contract, has: Property) -> Estimator:
+def estimator_for(contract: Contract, has: Property, model: Any = None) -> Estimator:
+    """Only a right of exercise needs the ``model``, for its assets and its dividends' dates."""
+    if isinstance(contract, ExerciseContract) and _FOURIER not in has:
+        contract = as_decisions(contract, model)
     return _best(contract, has)(contract, has=has)
 
 
 def _best(contract: Contract, has: Property) -> type[Estimator]:
     """The first case that fits is the best."""
     match contract:
-        case ExerciseContract() if _FOURIER in has:
-            return RuledAmerican if contract.steps else RuledBermudan
+        case DecisionContract():
+            return Regressed
         case ExerciseContract():
-            raise ValueError(_EXERCISE)
+            return RuledAmerican if contract.steps else RuledBermudan
         case CorridorContract() if contract.steps and _ONE not in has:
             raise ValueError(_CONTINUOUS)
         case VarianceContract(is_discrete=False) if _ONE not in has:

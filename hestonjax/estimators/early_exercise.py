@@ -17,14 +17,13 @@ from hestonjax.estimators.exercise_rule import Rule, fit_rule, fit_rules
 from hestonjax.estimators.gaussian import across_paths, log_level, standardize
 from hestonjax.estimators.market import Market
 from hestonjax.estimators.smoothness import Smoothness
-from hestonjax.estimators.time_grid import GOLDEN, STRIDES, OnTimeGrid
+from hestonjax.estimators.time_grid import STRIDES, OnTimeGrid
 from hestonjax.products.early_exercise import ExerciseContract
+from hestonjax.products.time_steps import graded_shares
 from hestonjax.sampling.normal import normal_cdf
 from hestonjax.support.elementary import safe_ratio
 from hestonjax.support.records import pytree
 
-# An American's first steps are about this share of even ones.
-_EVEN_SHARE = 0.05
 # What extrapolation leaves goes as the step to the power 3/2.
 _BIAS_FACTOR = 1 / (2**1.5 - 1)
 
@@ -195,10 +194,7 @@ class RuledAmerican(_Ruled, OnTimeGrid[ExerciseContract]):
         return self.contract.steps
 
     def _shares(self) -> np.ndarray:
-        """Short first steps serve a spot that is near the boundary today."""
-        even = np.arange(1, self.steps + 1) / self.steps
-        graded = even * (_EVEN_SHARE + (1 - _EVEN_SHARE) * even * (2 - even))
-        return graded * (1 + GOLDEN * graded) / (1 + GOLDEN)
+        return graded_shares(self.steps)
 
     def _may_exercise_today(self) -> bool:
         return True

@@ -16,6 +16,7 @@ from hestonjax.estimators.controls import Known
 from hestonjax.estimators.market import Market
 from hestonjax.estimators.smoothness import Smoothness
 from hestonjax.products.product import Contract
+from hestonjax.support.loops import size_class
 from hestonjax.support.records import STATIC
 
 Terms = TypeVar("Terms", bound=Contract, covariant=True)
@@ -42,6 +43,8 @@ class Estimator(ABC, Generic[Terms]):
     """True if its payoff jumps at some level, and it integrates over the noise that leads there."""
     fixes_normals: ClassVar[bool] = False
     """True if it needs a basket's steps in the form of ``joint_step`` that has this name."""
+    trains: ClassVar[bool] = False
+    """True if it first draws paths of its own. Each such product then has a run to itself."""
     inverts_a_transform: ClassVar[bool] = False
     """True if the part of the price that needs no paths takes a Fourier inversion."""
 
@@ -98,6 +101,10 @@ class Estimator(ABC, Generic[Terms]):
 
     def prepared(self, market: Market) -> Self:
         """The estimator with whatever is worked out once for a run, and has no derivative."""
+        return self
+
+    def trained(self, market: Market, request: Any) -> Self:
+        """The same, for one that ``trains``."""
         return self
 
     def objections(self) -> dict[str, Any]:
@@ -181,10 +188,7 @@ class Estimator(ABC, Generic[Terms]):
     @property
     def _size_class(self) -> int:
         # Records take memory for the padding too.
-        growth, capacity = (2, 16) if self.keeps_records else (8, 64)
-        while capacity < len(self.dates):
-            capacity *= growth
-        return capacity
+        return size_class(len(self.dates), *((16, 2) if self.keeps_records else (64, 8)))
 
     def padded(self, capacity: int | None = None) -> Self:
         """The estimator with room for so many dates, or else for any size class that it has."""

@@ -12,7 +12,8 @@ import numpy as np
 from jax import Array
 
 from hestonjax.estimators.corridor import Corridor
-from hestonjax.estimators.time_grid import GOLDEN, OnTimeGrid
+from hestonjax.estimators.time_grid import OnTimeGrid
+from hestonjax.products.time_steps import GOLDEN
 from hestonjax.simulation.samplings import USUAL_GAIN
 from hestonjax.support.checks import namespace
 from hestonjax.support.records import STATIC

@@ -10,7 +10,6 @@ from hestonjax.estimators.estimator import Estimator, Terms
 
 STRIDES = (1, 2, 4)
 """Every date, every second one and every fourth one each make a grid."""
-GOLDEN = (5**0.5 - 1) / 2
 
 
 @dataclass(frozen=True)

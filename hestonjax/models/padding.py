@@ -9,7 +9,7 @@ from hestonjax.models.basket import Basket, checked_model_or_basket
 from hestonjax.models.leverage import Rows, count_before, times_of
 from hestonjax.models.parameters import curves, with_fields
 from hestonjax.support.checks import Checks
-from hestonjax.support.loops import padded
+from hestonjax.support.loops import padded, size_class
 
 _FEWEST_PIECES, _FEWEST_READINGS = 16, 128
 
@@ -35,21 +35,17 @@ def _with_room(asset: Any, horizon: float) -> Any:
 
     fields: dict[str, Any] = {}
     for name, curve in curves(asset).items():
-        size = _size(len(curve.ends), _FEWEST_PIECES)
+        size = size_class(len(curve.ends), _FEWEST_PIECES, 2)
         ends: Any = np.append(curve.ends[:-1], later(curve.ends, size + 1 - len(curve.ends)))
         fields[name] = replace(curve, ends=ends, values=padded(curve.values, size))
     if (cash := asset.cash_dividends) is not None:
-        more = _size(len(cash.times), _FEWEST_PIECES) - len(cash.times)
+        more = size_class(len(cash.times), _FEWEST_PIECES, 2) - len(cash.times)
         times = np.append(cash.times, later(cash.times, more))
         fields["cash_dividends"] = replace(
             cash, times=times, amounts=np.pad(cash.amounts, (0, more))
         )
     if (leverage := asset.leverage) is not None and len(leverage.times) > 1:
         needed = max(len(leverage.times), int(count_before(leverage.times, horizon)) + 1)
-        times = times_of(leverage.times, np.arange(_size(needed, _FEWEST_READINGS)))
+        times = times_of(leverage.times, np.arange(size_class(needed, _FEWEST_READINGS, 2)))
         fields["leverage"] = with_every_row(replace(leverage, times=times))
     return with_fields(asset, fields)
-
-
-def _size(count: int, fewest: int) -> int:
-    return max(fewest, 2 ** (count - 1).bit_length())

@@ -122,7 +122,14 @@ def checked_parameters(model: Any, checks: Checks, of_variance: Checks | None = 
 
 def _checked(field: dataclasses.Field, value: Any, checks: Checks) -> Any:
     name, allowed = field.name, field.metadata["range"]
-    if not (isinstance(value, Piecewise) and field.metadata["changes"]):
+    if field.metadata["changes"]:
+        return checked_curve(name, value, allowed, checks)
+    return checks.number(name, value, allowed, ndim=0)
+
+
+def checked_curve(name: str, value: Any, allowed: Range, checks: Checks) -> Any:
+    """A number, or a ``Piecewise``."""
+    if not isinstance(value, Piecewise):
         return checks.number(name, value, allowed, ndim=0)
     ends = checks.increasing(f"{name}.ends", value.ends, POSITIVE)
     values = checks.number(f"{name}.values", value.values, allowed, ndim=1)

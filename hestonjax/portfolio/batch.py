@@ -118,8 +118,9 @@ class Batch(NamedTuple):
 def check_plain_call(*arguments: Any) -> None:
     if not is_immediate(jax.tree.leaves(arguments)):
         raise ValueError(
-            "risk, ladder, explain and quote_vega make many runs, and so cannot be under jit, "
-            "vmap, grad or a mesh: call them outside, or use price or greeks with a list"
+            "risk, ladder, explain, quote_vega and exposure make many runs, and so cannot be under "
+            "jit, vmap or a mesh, nor any but exposure under grad: call them outside, or use price "
+            "or greeks with a list"
         )
 
 

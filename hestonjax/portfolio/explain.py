@@ -17,6 +17,7 @@ from hestonjax.portfolio.batch import Batch, last_dates
 from hestonjax.portfolio.replicates import Replicated, stacked
 from hestonjax.portfolio.trades import ByTrade, Trade, naming
 from hestonjax.pricing.estimate import Estimate
+from hestonjax.products.cancellable import Cancellable
 from hestonjax.products.live import live
 from hestonjax.support import progress
 from hestonjax.support.annotations import Time
@@ -159,6 +160,10 @@ def _with_those_of(source: Any, model: Any, names: Sequence[str]) -> Any:
 
 def _held_still(before: Trade, after: Trade, model: Any) -> Trade:
     """The later trade, had each of its new fixings been the model's spot."""
+    if isinstance(after.product, Cancellable) and isinstance(before.product, Cancellable):
+        inner = (replace(x, product=x.product._checked_product()) for x in (before, after))  # type: ignore[attr-defined]
+        held = _held_still(next(inner), next(inner), model).product
+        return replace(after, product=replace(after.product, product=held, past_fixings=None))
     if after.product.past_fixings is None:
         return after
     earlier: Any = before.product.past_fixings

@@ -68,7 +68,7 @@ def price(
         key: A JAX key, such as ``jax.random.key(0)``. The same key gives the same result.
         model: A ``Heston``, ``Bates`` or ``Basket``.
         product: Such as a ``European``. A list of products shares one set of paths, except that
-            each continuous barrier has its own.
+            each continuous barrier has its own, as has each product that needs a regression.
         n_paths: Up to 2^32. The standard error falls like 1 / sqrt(n_paths) or faster. Powers of 2
             do best.
         scheme: How the variance is drawn. The default is exact.

@@ -60,7 +60,9 @@ def admit_products(
 
     def estimators(checks: Checks, checked: Any) -> list[Estimator]:
         has = dynamics_of(checked).properties
-        return [estimator_for(contract_of(item, checks, checked), has) for item in products]
+        return [
+            estimator_for(contract_of(item, checks, checked), has, checked) for item in products
+        ]
 
     request, guards = admit(
         key, model, estimators, n_paths, scheme, devices, sampling, differentiates=differentiates

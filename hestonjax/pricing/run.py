@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from hestonjax.estimators.controls import Known
+from hestonjax.estimators.estimator import Estimator
 from hestonjax.models.basket import Basket
 from hestonjax.models.parameters import assets_of, breakpoints
 from hestonjax.pricing.book import Book, discounted_known, open_book
@@ -180,7 +181,11 @@ def book_of(request: Request) -> Book:
 def prepared(request: Request) -> Request:
     """The request, with what its estimators work out once for a run."""
     pairs = zip(request.items, lax.stop_gradient(book_of(request).markets), strict=True)
-    ready = tuple(changed(h, lambda one, market: one.prepared(market), m) for h, m in pairs)
+
+    def of_one(estimator: Estimator, market: Any) -> Estimator:
+        return estimator.prepared(market).trained(market, request)
+
+    ready = tuple(changed(holding, of_one, market) for holding, market in pairs)
     return replace(request, items=ready)
 
 

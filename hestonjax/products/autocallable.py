@@ -9,8 +9,9 @@ import numpy as np
 from jax import Array
 
 from hestonjax.products.fixings import Fixing, Period
-from hestonjax.products.notes import Note, level_of
+from hestonjax.products.notes import Note, level_of, schedule_size
 from hestonjax.products.product import (
+    SAME_DATE,
     UNREACHED,
     Continuity,
     Contract,
@@ -31,11 +32,6 @@ from hestonjax.support.checks import (
 )
 from hestonjax.support.loops import padded
 from hestonjax.support.records import STATIC, YEARS, pytree
-
-# A knock-in date within five minutes of an observation is that observation.
-_NEAR = 1e-5
-# Schedules are padded, so that notes of any usual length share a program.
-_SHORTEST_SCHEDULE = 2048
 
 
 @pytree
@@ -119,7 +115,7 @@ class Autocallable(Note):
         xp, n_shared = namespace(own, watched), 1 if self.knock_in_dates is None else self._n_shared
         is_shared = _are_among(peek(watched), peek(own))
         checks.require(
-            (peek(watched)[-1] <= peek(own)[-1] + _NEAR) & (is_shared.sum() == n_shared),
+            (peek(watched)[-1] <= peek(own)[-1] + SAME_DATE) & (is_shared.sum() == n_shared),
             lambda: "knock_in_dates must end by the last of the dates",
         )
         others = xp.asarray(watched)[xp.argsort(is_shared, stable=True)[: len(watched) - n_shared]]
@@ -137,14 +133,12 @@ class Autocallable(Note):
 
     def _rule(self, checks: Checks) -> tuple[Callable, Array, Any, Any]:
         dates, places, is_own, is_watched = self._schedule(checks)
-        count, size = len(as_floats("dates", self.dates)), _SHORTEST_SCHEDULE
+        count, size = len(as_floats("dates", self.dates)), schedule_size(len(dates))
         terms = self._terms(checks, count)
         barrier = terms["trigger"]
         if self.coupon_barrier is not None:
             barrier = _levels(checks, "coupon_barrier", self.coupon_barrier, count)
         xp = namespace(dates, barrier, *terms.values())
-        while size < len(dates):
-            size *= 8
 
         def observed(levels: Array) -> Array:
             levels = xp.asarray(levels)[places]
@@ -183,7 +177,7 @@ def _levels(checks: Checks, name: str, value: Any, count: int) -> Array:
 
 
 def _are_among(times: Any, others: Any) -> Any:
-    return (abs(times[:, None] - others[None]) <= _NEAR).any(axis=1)
+    return (abs(times[:, None] - others[None]) <= SAME_DATE).any(axis=1)
 
 
 @pytree
@@ -209,6 +203,9 @@ class AutocallableContract(Contract):
     def observe(self, state: Array, fixing: Period) -> tuple[Array, Array]:
         called = jnp.where(fixing.spot >= self.trigger[fixing.index], state, 0)
         return state - called, called * self.redemption(fixing.index)
+
+    def is_running(self, state: Array) -> Array:
+        return state > 0
 
     def settle(self, state: Array, spot: Array) -> Array:
         return state * jnp.where(spot >= self.protection, 1, spot / self.strike)

@@ -161,6 +161,9 @@ class CorridorContract(Contract):
         holds = 1 - state if self.knocks_in else state
         return holds * self.without_barriers(spot) + self.rebates(never_knocked=state)
 
+    def is_running(self, state: Array) -> Any:
+        return self.knocks_in or state > 0
+
     def resumed(self, past: Past) -> Resumed:
         """A knock-in that has knocked gets barriers which every path crosses at once."""
         spots, xp = past.levels, namespace(past.levels, self.lower, self.upper)

@@ -1,7 +1,6 @@
 """A user's own trade, with payments on several dates."""
 
 import functools
-import inspect
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -23,12 +22,13 @@ from hestonjax.products.traced import (
     as_payment,
     roughness_of,
     shown,
+    takes,
     traced,
     type_of_field,
 )
 from hestonjax.support.annotations import Times
 from hestonjax.support.checks import Checks, check_fixed_shape, is_known
-from hestonjax.support.loops import padded, scan_first, skipping
+from hestonjax.support.loops import padded, scan_first, size_class, skipping
 from hestonjax.support.meshes import gathered, plain_type
 from hestonjax.support.records import STATIC, WHOLE, YEARS, pytree
 
@@ -72,7 +72,7 @@ class Cashflows(OwnProduct):
     def _contract_on(
         self, checks: Checks, n_assets: int | None, past: Past | None
     ) -> "CashflowContract":
-        if not _takes_three(self.rule):
+        if not takes(self.rule, 3):
             raise ValueError(
                 f"rule must be a function of (state, fixing, params), got {self.rule!r}"
             )
@@ -137,6 +137,11 @@ class CashflowContract(TracedContract):
     first: list[Array] = field(metadata=WHOLE)
     first_index: Any
     """The index that the rule sees at the first date, which is above 0 after a past."""
+    shows_its_end: bool = field(default=False, metadata=STATIC)
+    """True if the state's first leaf says whether it is still running."""
+
+    def is_running(self, state: list[Array]) -> Any:
+        return state[0] if self.shows_its_end else True
 
     @property
     def payment_shape(self) -> tuple[int, ...]:
@@ -151,9 +156,9 @@ class CashflowContract(TracedContract):
         return [_fitted(x, like.shape, like.dtype) for x, like in pairs]
 
     def observe(self, state: list[Array], fixing: Period) -> tuple[list[Array], Array]:
-        return self._step(state, vars(fixing))
+        return self.step(state, vars(fixing))
 
-    def _step(self, state: list[Array], fixing: dict[str, Any]) -> tuple[list[Array], Array]:
+    def step(self, state: list[Array], fixing: dict[str, Any]) -> tuple[list[Array], Array]:
         payment, *state = self.operations(self.captured, *self._arguments(fixing), *state)
         return state, payment
 
@@ -162,9 +167,8 @@ class CashflowContract(TracedContract):
         return [fixing[name] for name in self.fields]
 
     def resumed(self, past: Past) -> Resumed:
-        count, size = len(past.levels), _FEWEST_FOLDED
-        while size < count:
-            size *= 8
+        count = len(past.levels)
+        size = size_class(count, _FEWEST_FOLDED, 8)
         fixings = jax.tree.map(lambda x: padded(x, size), self.fields_in(past))
         state, payments = _folded(replace(self, dates=self.dates[:1]), fixings, np.int32(count))
         state, payments = jax.tree.map(
@@ -184,7 +188,7 @@ class CashflowContract(TracedContract):
 
         def pay(both: tuple[list, Array], date: tuple) -> tuple[tuple, None]:
             entry, carry, time, index = date
-            state, payment = self._step(both[0], read(entry) | {"time": time, "index": index})
+            state, payment = self.step(both[0], read(entry) | {"time": time, "index": index})
             return (state, both[1] + carry * payment), None
 
         start = self.start(), jnp.zeros(self.payment_shape, self.dates.dtype)
@@ -211,7 +215,7 @@ def _folded(contract: CashflowContract, fixings: dict, count: Array) -> tuple[li
     """The state after the first so many fixings, and each one's payment."""
 
     def step(state: list[Array], fixing: dict) -> tuple[list[Array], Array]:
-        return contract._step(state, fixing["of"])
+        return contract.step(state, fixing["of"])
 
     numbers = np.arange(len(fixings["index"]), dtype=np.int32)
     live = skipping(lambda x: x["number"] >= count, step)
@@ -220,16 +224,6 @@ def _folded(contract: CashflowContract, fixings: dict, count: Array) -> tuple[li
 
 def _fields(record: type[Fixing]) -> tuple[str, ...]:
     return tuple(record.__dataclass_fields__)
-
-
-def _takes_three(rule: Any) -> bool:
-    try:
-        inspect.signature(rule, follow_wrapped=False).bind(*range(3))
-    except TypeError:
-        return False
-    except ValueError:  # It has no signature to read.
-        pass
-    return True
 
 
 def _is_plain(leaf: Array) -> bool:

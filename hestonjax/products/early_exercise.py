@@ -27,7 +27,8 @@ class Bermudan(_Exercisable):
     """A call or put that may be exercised at any of its dates.
 
     The rule of exercise knows nothing of the priced paths, so the estimate is of a lower bound.
-    First derivatives hold the rule fixed.
+    First derivatives hold the rule fixed. On a basket or with a leverage the rule is a regression,
+    and the standard error allows for its distance from the best.
 
     Args:
         strike: In the spot's units. It may be an array.

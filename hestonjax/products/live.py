@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+from hestonjax.products.cancellable import Cancellable
 from hestonjax.products.product import Contract, Past, Product
 from hestonjax.products.settlement import Payments, Settlement
 from hestonjax.support.checks import POSITIVE, Checks, as_floats
@@ -16,11 +17,14 @@ class Live(NamedTuple):
 
 
 def contract_of(product: Product, checks: Checks, model: Any = None) -> Contract:
-    """The ``model`` matters only if it is a basket, and must then be checked."""
+    """The ``model`` matters only to a basket or to a right, and must then be checked."""
     return live(product, checks, model).contract
 
 
 def live(product: Product, checks: Checks, model: Any = None) -> Live:
+    if isinstance(product, Cancellable):
+        inner, fixed = live(product._checked_product(), checks, model)
+        return Live(product._around(inner, checks, model), fixed)
     n_assets = len(model.assets) if hasattr(model, "assets") else None
     past = _checked_past(product, checks, model if n_assets else None)
     whole, count = product._contract_on(checks, n_assets, past), product._n_past

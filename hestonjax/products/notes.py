@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ from hestonjax.products.fixings import Fixing
 from hestonjax.products.product import Contract, Past, Product, is_call
 from hestonjax.support.annotations import Kind, Scalar, Times
 from hestonjax.support.checks import NON_NEGATIVE, POSITIVE, Checks, one_of
+from hestonjax.support.loops import size_class
 from hestonjax.support.records import STATIC, YEARS, pytree
 
 _LAST_PAYMENTS = ("capped", "full", "none")
@@ -22,14 +23,22 @@ _LAST_PAYMENTS = ("capped", "full", "none")
 class Note(Product):
     @abstractmethod
     def _rule(self, checks: Checks) -> tuple[Callable, Array, Any, Any]:
-        """The rule, the dates, the first state and the params of a ``Cashflows``."""
+        """The rule, the dates, the first state and the params of a ``Cashflows``.
+
+        The state's first leaf is False once the note has ended.
+        """
 
     def _contract(self, checks: Checks) -> Contract:
         return self._contract_on(checks, None, None)
 
     def _contract_on(self, checks: Checks, n_assets: int | None, past: Past | None) -> Contract:
         trade = Cashflows(*self._rule(checks), past_fixings=self.past_fixings)
-        return trade._contract_on(checks, n_assets, past)
+        return replace(trade._contract_on(checks, n_assets, past), shows_its_end=True)
+
+
+def schedule_size(n_dates: int) -> int:
+    """Schedules are padded, so that notes of any usual length share a program."""
+    return size_class(n_dates, 2048, 8)
 
 
 def level_of(fixing: Fixing) -> Array:
@@ -81,15 +90,16 @@ class Accumulator(_Forwards):
 
     def _rule(self, checks: Checks) -> tuple[Callable, Array, Any, Any]:
         dates, terms = self._terms(checks, knock_out=POSITIVE, guaranteed=NON_NEGATIVE)
-        return _accumulate, dates, np.True_, terms
+        return _accumulate, dates, (np.True_, np.True_), terms
 
 
-def _accumulate(is_alive: Array, fixing: Fixing, terms: dict) -> tuple[Array, Array]:
+def _accumulate(state: tuple, fixing: Fixing, terms: dict) -> tuple[tuple, Array]:
     spot, sign = level_of(fixing), terms["sign"]
-    is_alive &= sign * (terms["knock_out"] - spot) > 0
+    is_alive = state[1] & (sign * (terms["knock_out"] - spot) > 0)
     buys = is_alive | (fixing.index + 1 <= terms["guaranteed"])
     gain = sign * (spot - terms["strike"])
-    return is_alive, buys * (jnp.maximum(gain, 0) + terms["gearing"] * jnp.minimum(gain, 0))
+    state = is_alive | (fixing.index + 2 <= terms["guaranteed"]), is_alive
+    return state, buys * (jnp.maximum(gain, 0) + terms["gearing"] * jnp.minimum(gain, 0))
 
 
 @pytree

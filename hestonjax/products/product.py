@@ -29,6 +29,8 @@ from hestonjax.support.records import MATRIX, YEARS
 KINDS = get_args(Kind)
 UNREACHED = 1e18
 """A level that no spot reaches."""
+SAME_DATE = 1e-5
+"""Two of a product's dates that are within this, about five minutes, are one."""
 # A contract whose dates have all passed keeps one, which pays nothing.
 _IDLE_DATE = 1e-3
 _NO_PAST = "{} must be finite and >= 0, got {:g}: give earlier spots as past_fixings"
@@ -91,6 +93,10 @@ class Contract:
     def settle(self, state: Any, spot: Array) -> Array | float:
         """What else is paid at the last date. It may be an array, as over strikes."""
         return 0.0
+
+    def is_running(self, state: Any) -> Any:
+        """False once it has been knocked out or called."""
+        return True
 
     def resumed(self, past: Past) -> Resumed:
         """The ``past`` has a fixing for each of its first dates."""

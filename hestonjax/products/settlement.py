@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from hestonjax.support.checks import is_known, namespace
+from hestonjax.support.loops import size_class
 
 # Two times that differ by less were meant to be one. It is about half a minute.
 SAME_TIME = 1e-6
@@ -30,9 +31,8 @@ class Payments(NamedTuple):
         times, amounts = self.times, self.between(0, np.inf)
         if is_known(times):
             later = np.flatnonzero(times >= -SAME_TIME)
-            times, amounts, size = times[later], amounts[later], _FEWEST_DEBTS
-            while size < len(later):
-                size *= 16
+            times, amounts = times[later], amounts[later]
+            size = size_class(len(later), _FEWEST_DEBTS, 16)
             room = [(0, size - len(later))] + [(0, 0)] * (amounts.ndim - 1)
             times, amounts = np.pad(times, room[0]), namespace(amounts).pad(amounts, room)
         return Payments(times, amounts)

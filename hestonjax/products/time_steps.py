@@ -11,6 +11,10 @@ import numpy as np
 
 from hestonjax.support.checks import as_floats, is_known, peek
 
+GOLDEN = (5**0.5 - 1) / 2
+# An American's first steps are about this share of even ones.
+_EVEN_SHARE = 0.05
+
 
 def known_dates(dates: Any) -> np.ndarray:
     """As one row. It is empty if they are traced, or bad, which the checks will say."""
@@ -32,6 +36,14 @@ def watched_steps(dates: Any) -> int:
     with contextlib.suppress(TypeError, ValueError, IndexError):  # The checks name bad dates later.
         count = as_floats("dates", dates).shape[-1] - int((known_dates(dates) < 0).sum())
     return max(steps_for(dates, a_year=128, fewest=128, most=4096), _power_of_2(max(count, 1)))
+
+
+def graded_shares(steps: int) -> np.ndarray:
+    """An American's dates, as shares of its life. Short first steps serve a spot that is near the
+    boundary today."""
+    even = np.arange(1, steps + 1) / steps
+    graded = even * (_EVEN_SHARE + (1 - _EVEN_SHARE) * even * (2 - even))
+    return graded * (1 + GOLDEN * graded) / (1 + GOLDEN)
 
 
 def _power_of_2(least: int) -> int:

@@ -1,5 +1,6 @@
 """What the contracts that users write have in common."""
 
+import inspect
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -94,6 +95,17 @@ def traced(function: Callable[..., Any], *types: Any) -> tuple[Operations, Captu
     for array in jax.tree.leaves(captured):
         check_fixed_shape("an array that a payoff reads", array.shape)
     return operations, jax.tree.map(gathered, captured)
+
+
+def takes(function: Any, count: int) -> bool:
+    """True if it can be called with so many arguments."""
+    try:
+        inspect.signature(function, follow_wrapped=False).bind(*range(count))
+    except TypeError:
+        return False
+    except ValueError:  # It has no signature to read.
+        pass
+    return True
 
 
 def type_of_field(name: str, like: Any, n_assets: int | None) -> jax.ShapeDtypeStruct:

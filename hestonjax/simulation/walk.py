@@ -50,8 +50,12 @@ def walk(
     variance: Array,
     observe: Callable[[Any, Move, Array], tuple[Any, Any]],
     state: Any,
+    variance_in: Callable[[Any], Array] | None = None,
 ) -> tuple[Any, Any]:
-    """Scan ``observe(state, move, position of the step)``, which returns (state, record)."""
+    """Scan ``observe(state, move, position of the step)``, which returns (state, record).
+
+    If it moves the variance itself, ``variance_in`` finds that in its state.
+    """
 
     def advance(carry: tuple, inputs: tuple) -> tuple[tuple, Any]:
         ((variance, rest), state), (terms, number, position) = carry, inputs
@@ -60,7 +64,8 @@ def walk(
             here, rest = bridge.at(here, position, rest)
         move = draw(here, terms, variance, position)
         state, record = observe(state, move, position)
-        return ((move.variance, rest), state), record
+        variance = move.variance if variance_in is None else variance_in(state)
+        return ((variance, rest), state), record
 
     dt = timeline.steps.dt if timeline.steps.dt.ndim == 1 else timeline.steps.dt[:, 0]
     positions, is_needed = jnp.arange(len(dt), dtype=jnp.int32), None

@@ -87,6 +87,13 @@ def with_entry(arrays: Any, at: Any, values: Any) -> Any:
     )
 
 
+def size_class(count: int, fewest: int, growth: int) -> int:
+    """The least of ``fewest`` times a power of ``growth`` that holds so many."""
+    while fewest < count:
+        fewest *= growth
+    return fewest
+
+
 def padded(array: Any, capacity: int) -> Any:
     """The array with its last entry repeated."""
     return array[np.minimum(np.arange(capacity), len(array) - 1)]

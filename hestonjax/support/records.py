@@ -23,6 +23,8 @@ ASIDE = {"aside": True}
 """Marks a field for people to read. It is no part of the pytree, so JAX gives it its default."""
 YEARS = {"years": True}
 """Marks a field of times. A duration in it becomes years at once, since JAX takes no durations."""
+OR_A_FUNCTION = {"or a function": True}
+"""Marks a field that is data, unless it holds a function. That is configuration."""
 _PYTREES: set[type] = set()
 _LISTS = (list, tuple, range)
 
@@ -39,6 +41,7 @@ def pytree(cls: _Class) -> _Class:
     whole = {field.name for field in fields if field.metadata == WHOLE}
 
     matrices = {field.name for field in fields if field.metadata == MATRIX}
+    either = [field.name for field in fields if field.metadata == OR_A_FUNCTION]
 
     def flatten(record: Any) -> tuple[list, tuple]:
         children = [
@@ -47,7 +50,11 @@ def pytree(cls: _Class) -> _Class:
             else x
             for name in data
         ]
-        return children, (cls, *[getattr(record, name) for name in static])
+        settings = [getattr(record, name) for name in static]
+        for name in either:
+            settings.append(function if callable(function := getattr(record, name)) else None)
+            children[data.index(name)] = None if settings[-1] else children[data.index(name)]
+        return children, (cls, *settings)
 
     def flatten_with_keys(record: Any) -> tuple[list, tuple]:
         children, settings = flatten(record)
@@ -55,7 +62,9 @@ def pytree(cls: _Class) -> _Class:
 
     def unflatten(settings: tuple, children: Any) -> Any:
         record = object.__new__(settings[0])
-        vars(record).update(zip(static + data, (*settings[1:], *children), strict=True))
+        own, functions = settings[1 : 1 + len(static)], settings[1 + len(static) :]
+        vars(record).update(zip(static + data, (*own, *children), strict=True))
+        vars(record).update((name, x) for name, x in zip(either, functions, strict=True) if x)
         return record
 
     jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)

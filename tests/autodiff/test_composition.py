@@ -113,7 +113,8 @@ def test_every_public_function_has_a_row():
     files = {"load_model", "read_prices", "read_quotes", "save_model"}
     files |= {"read_book", "read_curve", "schedule", "years"}
     untraced = {"calibrate_leverage", "fit_history", "fit_report", "matched_basket", "vega_buckets"}
-    assert functions - ROWS.keys() == files | untraced | {"risk", "ladder", "explain", "quote_vega"}
+    untraced |= {"risk", "ladder", "explain", "quote_vega", "exposure", "bounds"}
+    assert functions - ROWS.keys() == files | untraced
 
 
 @pytest.mark.core

@@ -52,7 +52,6 @@ def slope(basket_of, product=PUT):
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: hj.price(KEY, TRIO, hj.American(strike=1, maturity=1), 8), "rule of exercise"),
         (
             lambda: hj.price(
                 KEY, TRIO, hj.DoubleNoTouch(upper=400, dates=[1], monitoring="continuous"), 8

@@ -48,6 +48,8 @@ def test_flags_take_dates_and_schedules():
     model, asian = built(f"--case 1 --product asian --maturity 2028-01-05 --steps 2 {cash}")
     assert_equal(asian.fixings, [0.5, 1])
     assert_equal(model.cash_dividends.times, [0.2])
+    right = built("--case 1 --cancel-dates 2027-03-19 1 --cancel-payment 2 --cancel-by holder")[1]
+    assert (right.dates.tolist(), right.payment, right.by) == ([0.2, 1], 2, "holder")
 
 
 def test_a_curve_keeps_a_files_forwards():
@@ -73,6 +75,8 @@ def test_a_curve_keeps_a_files_forwards():
         (f"risk book.json --case 1 --spot 900 {TODAY} --prices prices.csv", "spot is 900"),
         (f"risk book.json --case 1 {TODAY} --prices prices.csv prices.csv", "2 files"),
         ("risk puts.json --case 1 --vega a.csv", "--vega needs --chain"),
+        ("risk puts.json --case 1 --hazard 0", "--hazard needs --exposure"),
+        ("price --case 1 --cancel-by holder", "without --cancel-dates"),
         ("risk puts.json --case 1 --leverage", "--leverage does not apply"),
         ("risk puts.json --case 1 --explain a.csv", "--explain needs --previous-model"),
         ("risk puts.json --case 1 --out puts.json", "would overwrite the input"),
@@ -133,3 +137,20 @@ def test_the_whole_job(capsys):
     found = pd.DataFrame(json.loads(capsys.readouterr().out))
     assert found.name[0] == "=a"
     check(found, "price", values(model), 0.2)
+
+
+@pytest.mark.slow
+@pytest.mark.exhaustive
+def test_a_callable_trade_has_risk_an_explanation_and_exposure(capsys):
+    book = json.loads(Path("book.json").read_text())
+    note = book["trades"][0] | {"quantity": 1}
+    called = note | {"name": "called", "cancellable": {"dates": note["dates"], "payment": 0.95}}
+    Path("book.json").write_text(json.dumps(book | {"trades": [note, called]}))
+    line = f"risk book.json --model model.json --prices prices.csv {TODAY} --paths 16384"
+    line += " --out risk.csv --exposure exposure.csv --hazard 0.02 --explain explain.csv"
+    assert main(f"{line} --previous-model model.json --previous-date 2027-01-04".split()) == 0
+    risk, profile, parts = (pd.read_csv(f"{x}.csv") for x in ("risk", "exposure", "explain"))
+    assert 0.85 < risk.price[1] < risk.price[0] - 0.01
+    assert_close(profile.expected[0], risk.price[2], 0.005)
+    assert abs(parts.time).max() < 0.005
+    assert 0.01 < float(capsys.readouterr().out.splitlines()[-1].split()[1]) < 0.04

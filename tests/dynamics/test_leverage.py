@@ -82,7 +82,6 @@ QUOTE = hj.Quotes(spot=100, strike=100, maturity=1, implied_vol=0.2)
     [
         (lambda: hj.price(KEY, replace(MODEL, leverage=1.0), PUT, 8), "must be Leverage"),
         (lambda: hj.fourier_price(MODEL, PUT), "with a leverage: use price"),
-        (lambda: hj.price(KEY, MODEL, hj.American(strike=1, maturity=1), 8), "with no leverage"),
         (lambda: hj.log_likelihood(MODEL, [1, 2, 3]), "and any leverage"),
         (lambda: hj.calibrate(QUOTE, start=MODEL), "use calibrate_leverage"),
         (lambda: hj.hessian(KEY, replace(MODEL, sigma=0), PUT, 8), "at sigma = 0"),

@@ -134,8 +134,6 @@ def test_a_new_component_has_the_price_and_greeks_of_every_product(name):
 
 def test_what_a_dynamics_cannot_serve_is_refused_by_cause():
     digital = hj.Digital(strike=100.0, maturity=1.0)
-    with pytest.raises(ValueError, match="rule of exercise is fitted on a grid"):
-        hj.price(KEY, LEVERED, hj.American(strike=100.0, maturity=1.0), 64)
     with pytest.raises(ValueError, match="no transform for a Levered"):
         hj.fourier_price(LEVERED, digital)
     with pytest.raises(ValueError, match="no Gaussian noise"):

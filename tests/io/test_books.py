@@ -102,6 +102,14 @@ def test_a_continuous_barrier_sees_the_highs_and_lows():
         product(terms | {"upper": 120}, PRICES[["Date", "Close"]])
 
 
+def test_a_trade_may_be_cancellable():
+    right = {"dates": "quarterly after 2026-10-01 to 2027-04-01", "payment": 1, "by": "Holder"}
+    found = product(PUT | {"cancellable": right | {"payment_lag": "73 days"}})
+    assert_same(found.product, product(PUT))
+    assert_equal(found.dates, hj.years(["2027-01-04", "2027-04-01"], TODAY))
+    assert (found.payment, found.by, found.payment_lag) == (1, "holder", 0.2)
+
+
 def test_lags():
     asian = {"product": "asian", "strike": 1, "fixings": ["2027-01-15", "2027-02-12"]}
     for lag, days in {"2 business days": [5, 5], "2 days": 2, "2027-02-22": 10}.items():
@@ -127,6 +135,8 @@ def test_lags():
         (PUT | {"product": "swap"}, "product must be one of european"),
         (PUT | {"payment_lag": 2}, "2 business days"),
         (PUT | {"payment_lag": "2027-06-01"}, "before its fixing"),
+        (PUT | {"cancellable": True}, "must be an object"),
+        (PUT | {"cancellable": {"payment": 1}}, "lacks the field 'dates'"),
         (PUT | {"calendar": "Paris"}, "calendar must be"),
         (NOTE | {"dates": "quarterly to 2028-01-01"}, "must look like"),
         (NOTE | {"dates": []}, "at least one date"),
@@ -183,6 +193,7 @@ def test_curves(tmp_path):
         "years,rate\n1,0.03": "rates would not show",
         "years,discount rate\n1,0.03": "rates would not show",
         "years,discount\n1,0.03\n2,0.035": "row 2.*over 100%",
+        "date,discount\n2027-03-19,\n2028-01-05,0.97": "row 2: it has no discount factor",
         "years,discount\n1,97": "row 2.*no discount factor",
         "years,discount\n1,0.97\n1,0.96": "row 3",
         "time,discount\n30,0.99\n365,0.97": "head them 'days'",

@@ -29,12 +29,14 @@ class Fields(NamedTuple):
 
 
 class Payoff(NamedTuple):
-    """A contract, with all else that its worth depends on. The last two are a basket's."""
+    """A contract, with all else that its worth depends on. Only a basket has ``weights`` and
+    ``combine``, and only a contract with rights has the ``rule`` that decides on them."""
 
     contract: TracedContract
     carries: Array
     weights: Array | None
     combine: Static | None
+    rule: Any = None
 
     @classmethod
     def of(cls, contract: TracedContract, market: Any) -> "Payoff":
@@ -44,7 +46,7 @@ class Payoff(NamedTuple):
 
     def path(self, fields: Fields) -> Paths | BasketPaths:
         record = Paths if self.weights is None else BasketPaths
-        return record(self.contract.dates, **self._named(fields))
+        return record(self.contract.dates, **self.named(fields))
 
     def worth(self, fields: Fields, shift: Shift | None = None) -> Array:
         """What one path pays, as its worth at the last date.
@@ -61,12 +63,14 @@ class Payoff(NamedTuple):
             # A variance that is next to 0 may be shifted below it.
             return Fields(spot, jnp.where(variance < 0, -variance, variance), integral)
 
+        if self.rule is not None:
+            return self.rule.worth(self, at_a_date, dated)
         if isinstance(self.contract, CashflowContract):
-            return self.contract.worth(lambda x: self._named(at_a_date(x)), dated, self.carries)
+            return self.contract.worth(lambda x: self.named(at_a_date(x)), dated, self.carries)
         path = self.path(lax.map(at_a_date, dated) if shift and shift.along else fields)
         return self.contract.operations(self.contract.captured, *path)[0]
 
-    def _named(self, fields: Fields) -> dict[str, Array]:
+    def named(self, fields: Fields) -> dict[str, Array]:
         """The fields under the names that a fixing or a path gives them."""
         named = dict(zip(("spot", "variance", "integrated_variance"), fields, strict=True))
         if self.weights is None or self.combine is None:

@@ -51,11 +51,16 @@ def read_curve(
         >>> hj.read_curve(curve, today="2027-01-04").values.round(4).tolist()
         [0.0305, 0.0421]
     """
-    from hestonjax.io.prices.price_tables import named_columns  # These import pandas.
+    from hestonjax.io.cells.dates import looks_like_date  # These import pandas.
+    from hestonjax.io.cells.numbers import is_number
+    from hestonjax.io.prices.price_tables import named_columns
     from hestonjax.io.prices.reading import loaded
 
     notes: list[str] = []
     sheet = loaded(path, None, date_order, decimal_mark, encoding, notes, MAX_MEGABYTES, MAX_LINES)
+    for row in sheet.above[-1:]:  # A first row that lacks its factor would pass for a heading.
+        if looks_like_date(row.cells[0]) or is_number(row.cells[0]):
+            raise ValueError(f"{sheet.source}, row {row.line}: it has no discount factor")
     columns = [*named_columns(sheet, notes)[0]]
     found = [x for x in columns if _FACTORS.search(x.heading) or x.heading == "2"]
     if len(found) != 1 or (found[0].heading == "2" and len(columns) > 2):

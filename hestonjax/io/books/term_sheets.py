@@ -5,7 +5,7 @@ import re
 import typing
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -17,6 +17,7 @@ from hestonjax.io.files.json_files import as_typed, check_fields, is_a_number
 from hestonjax.products.asian import Asian
 from hestonjax.products.autocallable import Autocallable
 from hestonjax.products.barrier import Barrier, DoubleNoTouch
+from hestonjax.products.cancellable import Cancellable
 from hestonjax.products.early_exercise import American, Bermudan
 from hestonjax.products.european import Digital, European, ForwardStart
 from hestonjax.products.notes import Accumulator, TargetRedemptionForward
@@ -34,6 +35,29 @@ PRODUCTS = {
 _PAY_ONCE = (Asian, ForwardStart, VarianceSwap, VarianceOption, Barrier, DoubleNoTouch)
 
 
+class Right(NamedTuple):
+    """The terms of a ``Cancellable`` around a product."""
+
+    dates: Times
+    terms: dict[str, Any]
+    lag: Lag | None
+
+    @classmethod
+    def typed(cls, given: Any, calendar: str) -> "Right":
+        if not isinstance(given, Mapping):
+            raise ValueError(f'cancellable must be an object with "dates", got {as_typed(given)}')
+        check_fields("cancellable", dict(given), ["dates"], ["payment", "by", "payment_lag"])
+        fields = (f for f in dataclasses.fields(Cancellable) if f.name in ("payment", "by"))
+        terms = {f.name: _term(f, given[f.name]) for f in fields if f.name in given}
+        lag = Lag.typed(given["payment_lag"], calendar) if "payment_lag" in given else None
+        return cls(Times.typed("cancellable's dates", given["dates"], calendar), terms, lag)
+
+    def around(self, product: Product, today: np.datetime64 | None) -> Cancellable:
+        lags = None if self.lag is None else self.lag.after(self.dates, today, False)
+        dates = np.ravel(self.dates.since(today))
+        return Cancellable(product, dates, **self.terms, payment_lag=lags)
+
+
 @dataclass(frozen=True)
 class TermSheet:
     """``terms`` are the arguments of ``cls`` that are the same on every day."""
@@ -45,6 +69,7 @@ class TermSheet:
     calendar: str
     has_its_start: bool
     """True if its dates are a schedule that includes the date that it runs from."""
+    right: "Right | None" = None
 
     @classmethod
     def typed(
@@ -55,7 +80,9 @@ class TermSheet:
         fields = {f.name: f for f in dataclasses.fields(kind) if f.init}
         given = {name: x for name, x in given.items() if x is not None or name not in fields}
         needed = [name for name, f in fields.items() if f.default is dataclasses.MISSING]
-        check_fields("it", given, needed, [*(x for x in fields if x not in needed), *others])
+        optional = [*(x for x in fields if x not in needed), "cancellable", *others]
+        check_fields("it", given, needed, optional)
+        right = given.pop("cancellable", None)
         lag, dates = given.pop("payment_lag", None), given.get("dates", given.get("fixings"))
         times = {
             name: Times.typed(name, given.pop(name), calendar)
@@ -68,11 +95,12 @@ class TermSheet:
         calendar = calendar_in(text) or calendar
         terms = {name: _term(fields[name], x) for name, x in given.items()}
         lag = None if lag is None else Lag.typed(lag, calendar)
-        return cls(kind, terms, times, lag, calendar, " from " in text.lower())
+        right = None if right is None else Right.typed(right, calendar)
+        return cls(kind, terms, times, lag, calendar, " from " in text.lower(), right)
 
     @property
     def n_dates(self) -> int:
-        return sum(x.days.size for x in self.times.values())
+        return sum(x.days.size for x in (*self.times.values(), *(self.right or ())[:1]))
 
     def has_begun(self, today: np.datetime64 | None) -> bool:
         return any((x.since(today) < 0).any() for x in self.times.values())
@@ -95,7 +123,8 @@ class TermSheet:
             self._check_start(terms)
         for name in years.keys() & {"dates", "fixings", "knock_in_dates"}:
             years[name] = np.ravel(years[name])
-        return self.cls(**terms, **{n: x[()] for n, x in years.items()}, payment_lag=lags)
+        product = self.cls(**terms, **{n: x[()] for n, x in years.items()}, payment_lag=lags)
+        return product if self.right is None else self.right.around(product, today)
 
     @property
     def _pays_at_a_touch(self) -> bool:

@@ -1,0 +1,129 @@
+"""Takes a contract with stops along a block of paths, and reads what a regression needs."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from hestonjax.dynamics.move import Move
+from hestonjax.dynamics.path_state import PathState
+from hestonjax.estimators.estimator import over_paths
+from hestonjax.estimators.market import Market
+from hestonjax.estimators.own.trial_paths import Fields, Payoff
+from hestonjax.estimators.regression.basis import Point
+from hestonjax.models.basket_timeline import timeline_of
+from hestonjax.models.timeline import mean_path
+from hestonjax.products.decisions import DecisionContract
+from hestonjax.sampling.uniforms import Stream
+from hestonjax.schemes.step import Scheme
+from hestonjax.simulation.walk import moves_of, walk
+from hestonjax.support.loops import scan_first
+
+
+class Drifts(NamedTuple):
+    """By date and asset: the growth of the forward, the mean variance, and the log of the share
+    that is left of any departure from that today."""
+
+    growth: Array
+    mean: Array
+    log_decay: Array
+
+    @classmethod
+    def of(cls, market: Any) -> "Drifts":
+        def of_one(own: Market) -> Drifts:
+            def advance(variance: Array, step: Any) -> tuple[Array, Array]:
+                return (mean_path(variance, step.inflow * step.dt, step.kappa * step.dt)[0],) * 2
+
+            steps, at = own.timeline.steps, own.positions
+            means = scan_first(own.timeline.n_real, advance, own.v0, steps)[1]
+            return cls(own.forwards / own.spot, means[at], -jnp.cumsum(steps.kappa * steps.dt)[at])
+
+        return jax.vmap(of_one, out_axes=1)(market.assets)
+
+
+class Standing(NamedTuple):
+    """Paths at the ``date`` with this index. ``deflated`` has any cash dividends so far."""
+
+    date: Array
+    point: Point
+    deflated: Array | None
+
+    def surprises(self, later: "Standing", drifts: Drifts) -> Array:
+        """How far each weighted spot and each variance have ended from their means."""
+        was, now = (
+            jax.tree.map(lambda x, at=x.date: x[at, :, None], drifts) for x in (self, later)
+        )
+        spots = later.point.spots * (was.growth / now.growth) - self.point.spots
+        if self.deflated is not None and later.deflated is not None:
+            spots += was.growth * (later.deflated - self.deflated)
+        left = (self.point.variances - was.mean) * jnp.exp(now.log_decay - was.log_decay)
+        return jnp.stack([spots, later.point.variances - now.mean - left])
+
+
+def gains_of(holdings: Array, surprises: Array) -> Array:
+    """On the spots, and on the variances."""
+    products = holdings * surprises
+    return (
+        sum(products[:, 1:].swapaxes(0, 1), products[:, 0])
+        if products.shape[1] < 9
+        else products.sum(axis=1)
+    )
+
+
+def first_state(contract: DecisionContract, zeros: Array) -> list[Array]:
+    return over_paths(lambda _: contract.start())(zeros)
+
+
+def fields_of(path: PathState) -> Fields:
+    return Fields(*map(jnp.atleast_2d, (path.spots, path.variance, path.integral)))
+
+
+def stepped(payoff: Payoff, state: list, fields: Fields, index: Array) -> tuple[list, Array]:
+    """The contract's next state, and this date's payment or offer, as a worth at the last date."""
+    contract: Any = payoff.contract
+
+    def one_path(state: list, fields: Fields) -> tuple[list, Array]:
+        return contract.step(state, payoff.named(fields) | {"time": time, "index": index})
+
+    time = contract.dates[index]
+    state, amount = over_paths(one_path)(state, fields)
+    return state, amount * payoff.carries[index]
+
+
+def standing_of(
+    payoff: Payoff, state: list, fields: Fields, deflated: Any, index: Array
+) -> Standing:
+    contract: Any = payoff.contract
+    weights = 1 if payoff.weights is None else payoff.weights[:, None]
+    point = Point(weights * fields.spot, fields.variance, over_paths(contract.features)(state))
+    return Standing(index, point, None if deflated is None else weights * jnp.atleast_2d(deflated))
+
+
+Visit = Callable[[Any, PathState, Array, Array], tuple[Any, PathState]]
+"""From a carry, the paths, the index of the next date and whether they are there, to the next carry
+and the paths."""
+
+
+def tour(
+    model: Any,
+    scheme: Scheme,
+    contract: DecisionContract,
+    stream: Stream,
+    today: PathState,
+    visit: Visit,
+    carry: Any,
+) -> Any:
+    """The last carry, once ``visit`` has seen every step."""
+    timeline = timeline_of(model, [contract.dates], contract.n_real)
+    (positions,) = timeline.positions
+
+    def observe(both: tuple, move: Move, position: Array) -> tuple[tuple, None]:
+        index = jnp.minimum((positions < position).sum(dtype=jnp.int32), len(positions) - 1)
+        return visit(both[0], both[1].stepped(move), index, positions[index] == position), None
+
+    draw, start = moves_of(model, scheme), (carry, today)
+    return walk(draw, stream, timeline, today.variance, observe, start, lambda x: x[1].variance)[0][
+        0
+    ]

@@ -1,0 +1,81 @@
+"""Gives a plain run derivatives for ``jax.grad``, from central differences on the same key.
+
+It suits a mean that jumps on each path and whose rule is fitted again, as that of an exposure is.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from hestonjax.autodiff.refusal import refuse_derivative
+from hestonjax.models.parameters import assets_of, values_of
+from hestonjax.support.checks import is_known, peek_tree
+
+_OF_THE_VARIANCE = {"v0", "kappa", "theta", "sigma", "intensity", "jump_std"}
+_CORRELATIONS = {"rho", "correlation", "variance_correlation"}
+_TIMES = {"dates", "fixings", "maturity", "reset", "knock_in_dates", "payment_lag", "ends", "times"}
+_SHARE, _MOST_NUMBERS = 0.1, 64
+_SECOND = "exposure has only first derivatives: difference those at a fixed key"
+
+
+def with_differences(function: Callable[[Any], Any], results: Any, inputs: Any, times: Any) -> Any:
+    """The ``results``, with the derivatives of ``function`` in what moves of the ``inputs``.
+
+    Those start with a model, whose deviation up to the last of the ``times`` sizes each step.
+    """
+    named, structure = jax.tree.flatten_with_path(inputs)
+    leaves, model = [peek_tree(x) for _, x in named], peek_tree(inputs[0])
+    moving = [at for at, (_, x) in enumerate(named) if not is_known(x)]
+    if (count := sum(np.size(leaves[at]) for at in moving)) > _MOST_NUMBERS:
+        raise ValueError(
+            f"each number costs exposure two runs, so the limit is {_MOST_NUMBERS}, got {count}"
+        )
+    horizon = max(float(times[-1]), 1 / 365)
+    variance = min(float(x.v0 + np.mean(values_of(x.theta))) / 2 for x in assets_of(model))
+    deviation = min(np.sqrt(variance * horizon), 1)
+    for at in moving:
+        names = {getattr(part, "name", "") for part in named[at][0]}
+        if names & _TIMES:
+            raise ValueError(
+                f"exposure has no derivative in {min(names & _TIMES)}, which is a time"
+            )
+
+    def slope(at: int, place: tuple[int, ...]) -> Any:
+        value = np.array(leaves[at], float)
+        names = {getattr(part, "name", "") for part in named[at][0]}
+        step = _step(names, float(value[place]), deviation, horizon)
+        change = np.zeros_like(value)
+        change[place] = step
+        if value.ndim == 2 and names & _CORRELATIONS:  # The matrix must stay one.
+            change = (change + change.T) / 2 * (place[0] != place[1])
+        up, down = (
+            function(
+                jax.tree.unflatten(
+                    structure, [*leaves[:at], value + sign * change, *leaves[at + 1 :]]
+                )
+            )
+            for sign in (1, -1)
+        )
+        return jax.tree.map(lambda x, y: (x - y) / (2 * step), up, down)
+
+    for at in moving:
+        given = refuse_derivative(jnp.asarray(named[at][1]), _SECOND, order=2)
+        moves = given - jax.lax.stop_gradient(given)
+        for place in np.ndindex(moves.shape):
+            results = jax.tree.map(
+                lambda x, y, t=moves[place]: x + y * t, results, slope(at, place)
+            )
+    return results
+
+
+def _step(names: set[str], value: float, deviation: float, horizon: float) -> float:
+    if names & {"rate", "dividend"}:
+        return _SHARE * deviation / horizon
+    if names & _CORRELATIONS:
+        return _SHARE * (1 - abs(value)) / 2 or _SHARE
+    if names & _OF_THE_VARIANCE:
+        return _SHARE * value or _SHARE
+    return _SHARE * deviation * (1 if "jump_mean" in names or not value else abs(value))

@@ -1,0 +1,147 @@
+"""``exposure``: what a netted list of trades will be worth, path by path."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from hestonjax.autodiff.refusal import refuse_derivative, refuse_use_of_derivative
+from hestonjax.estimators.own.trial_paths import Fields
+from hestonjax.models.basket import Basket
+from hestonjax.models.heston import Heston
+from hestonjax.models.parameters import assets_of
+from hestonjax.models.timeline import discount_to
+from hestonjax.portfolio.batch import Batch, check_plain_call
+from hestonjax.portfolio.by_differences import with_differences
+from hestonjax.portfolio.future_values import FutureValues
+from hestonjax.portfolio.profile import Exposure
+from hestonjax.portfolio.trades import Trade, checked_trades, naming
+from hestonjax.products.product import SAME_DATE, Product
+from hestonjax.sampling.uniforms import PATH_NUMBERS
+from hestonjax.schemes.smooth_inversion import SmoothInversion
+from hestonjax.simulation.blocks import NARROW_BLOCK
+from hestonjax.simulation.request import DEFAULT_SCHEME
+from hestonjax.simulation.whole_paths import check_output_size, simulate
+from hestonjax.support import progress
+from hestonjax.support.annotations import Times
+from hestonjax.support.checks import Checks, is_known, peek_tree, whole_number
+from hestonjax.support.loops import size_class
+from hestonjax.support.placement import follows_arguments
+
+_MOST_VALUES_AT_A_TIME, _MOST_LANES, _FEWEST_LANES = 2**23, 8192, 64
+_SHARE_OF_THE_FITS = 0.8
+_BY_PATH = (
+    "exposure has derivatives in expected, expected_negative and cva. Values on single paths jump "
+    "at a decision or a barrier: difference those at a fixed key"
+)
+_OF_THE_TIMES = "exposure has no derivative in its times"
+
+
+@follows_arguments
+def exposure(
+    key: Array,
+    model: Heston | Basket,
+    products: Product | Sequence[Product] | Sequence[Trade],
+    times: Times,
+    n_paths: float,
+) -> Exposure:
+    """The value of a netted list of trades at later times, on each path.
+
+    Each trade's value is a regression on its own state and the market's, which is fitted on other
+    paths. Decisions and knock-outs are followed along each path. It cannot be under ``jit`` or
+    ``vmap``. ``jax.grad`` works through the means, at the cost of two more runs for each number.
+
+    Args:
+        key: A JAX key. The same key gives the same result.
+        model: A ``Heston``, ``Bates`` or ``Basket``.
+        products: One product, a list of them, or a list of ``Trade``, which have quantities. Each
+            must have one price, and be one that ``Cancellable`` takes.
+        times: In years, increasing. They may start at 0, and run past any trade's end.
+        n_paths: They are independent. Their number does not change the regressions.
+
+    Returns:
+        An ``Exposure``.
+
+    Raises:
+        ValueError: Where ``price`` does, or if the result would take more than 8 GiB.
+
+    Examples:
+        >>> call = hj.European(strike=100.0, maturity=1.0)
+        >>> profile = hj.exposure(key, model, [call], [0.25, 0.5, 1.0], 8192)
+        >>> profile.values.shape, profile.expected.round().tolist()
+        ((8192, 3), [8.0, 8.0, 0.0])
+    """
+    trades = _as_trades(products)
+    terms = [(x.product, x.quantity) for x in trades]
+    check_plain_call(*peek_tree((key, model, terms, times)))
+    times = Checks().increasing("times", peek_tree(refuse_derivative(times, _OF_THE_TIMES)))
+    n_paths = whole_number("n_paths", n_paths, 2, PATH_NUMBERS)
+    check_output_size(n_paths, len(times), times.dtype.itemsize * (len(assets_of(model)) + 1))
+
+    def run(inputs: Any, scheme: Any = DEFAULT_SCHEME) -> Exposure:
+        own = [Trade(x.name, *pair) for x, pair in zip(trades, inputs[1], strict=True)]
+        return _exposure(key, inputs[0], own, np.asarray(times), n_paths, scheme)
+
+    def means(found: Exposure) -> dict[str, Array]:
+        return {
+            name: getattr(found, name) for name in ("expected", "expected_negative", "discounts")
+        }
+
+    inputs = model, terms
+    found = run(peek_tree(inputs))
+    if all(map(is_known, jax.tree.leaves(inputs))):
+        return found
+    moved = with_differences(
+        lambda x: means(run(x, SmoothInversion())), means(found), inputs, times
+    )
+    values = refuse_use_of_derivative(found.values + 0 * moved["expected"][None], _BY_PATH, True)
+    return dataclasses.replace(found, **moved, values=values)
+
+
+def _as_trades(products: Any) -> Sequence[Trade]:
+    listed = products if isinstance(products, list | tuple) else [products]
+    return checked_trades([Trade("", x) if isinstance(x, Product) else x for x in listed])
+
+
+def check_exposure(
+    key: Array, model: Any, trades: Sequence[Trade], times: Any
+) -> tuple[Batch, list[FutureValues]]:
+    """Each distinct trade, ready to be fitted. Nothing runs yet."""
+    batch, found = Batch.of(key, model, trades, NARROW_BLOCK), []
+    checked = np.asarray(Checks().increasing("times", times))
+    for at, request in enumerate(batch.requests):
+        with naming(trades[batch.places.index(at)].name or None):
+            found.append(FutureValues.of(request, checked))
+    return batch, found
+
+
+def _exposure(
+    key: Array, model: Any, trades: Sequence[Trade], times: np.ndarray, n_paths: int, scheme: Any
+) -> Exposure:
+    batch, untrained = check_exposure(key, model, trades, times)
+    quantities = np.bincount(batch.places, [float(x.quantity) for x in trades])
+    every = np.unique(np.concatenate([times, *(x.dates for x in untrained)]))
+    every = every[every <= times[-1] + SAME_DATE]
+    most = _MOST_VALUES_AT_A_TIME // (size_class(len(every), 64, 4) * len(assets_of(model)))
+    lanes = min(_MOST_LANES, size_class(most // 2, _FEWEST_LANES, 2))
+    firsts, at = range(0, n_paths, lanes), np.searchsorted(every, times)
+    with progress.in_parts() as tell:
+        fitted, blocks = [], []
+        for own in untrained:
+            fitted.append(own.trained())
+            tell(_SHARE_OF_THE_FITS * len(fitted) / len(untrained))
+        for first in firsts:
+            paths = jax.device_get(simulate(key, model, every, lanes, scheme, first))
+            fields = Fields._make(np.moveaxis(np.atleast_3d(x), 0, -1) for x in paths[-3:])
+            total = sum(n * x.on(every, fields) for n, x in zip(quantities, fitted, strict=True))
+            blocks.append((np.transpose(total), *(x[:, at] for x in paths[1:])))
+            tell(1 - (1 - _SHARE_OF_THE_FITS) * (1 - len(blocks) / len(firsts)))
+    values, *market = (np.concatenate(x)[:n_paths] for x in zip(*blocks, strict=True))
+    if not np.isfinite(values).all():
+        raise ValueError("a value is not finite: price each trade alone to find the cause")
+    paths = paths._make(map(jnp.asarray, (times, *market)))
+    return Exposure.of(values.astype(times.dtype), paths, discount_to(batch.model, times))

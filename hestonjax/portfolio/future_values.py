@@ -1,0 +1,133 @@
+"""One trade's value at some later times, on paths that it shares with other trades."""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from hestonjax.autodiff.programs import Kernel
+from hestonjax.autodiff.sealing import call_kernel
+from hestonjax.estimators.own.trial_paths import Fields, Payoff
+from hestonjax.estimators.regression.estimator import Regressed
+from hestonjax.estimators.regression.following import first_state, standing_of, stepped
+from hestonjax.estimators.regression.rule import BEST, Rule
+from hestonjax.estimators.regression.training import MOST_PATHS, Effort, fit_rule
+from hestonjax.models.timeline import discount_to
+from hestonjax.pricing.requests import as_holdings, on_the_host
+from hestonjax.pricing.run import book_of
+from hestonjax.products.decisions import Stops, with_stops
+from hestonjax.products.product import SAME_DATE
+from hestonjax.products.settlement import SAME_TIME
+from hestonjax.simulation.request import Request
+from hestonjax.support.loops import entry, padded, scan_first, size_class
+
+_EFFORT = Effort(knots=(25, 17), spread=0.0)
+# The hedge that quietens a fit moves only at stops, so a trade has at least about so many.
+_FEWEST_STOPS = 16
+
+
+class _Fitted(NamedTuple):
+    """``discount`` turns a worth at the last date into money today."""
+
+    payoff: Payoff
+    rule: Rule
+    discount: Array
+
+
+@dataclass(frozen=True)
+class FutureValues:
+    """``dates`` are those of the contract with its stops, and ``looks`` the places among them of
+    the ``times`` that are not after its end."""
+
+    request: Request
+    times: np.ndarray
+    dates: np.ndarray
+    looks: np.ndarray
+    fitted: _Fitted | None = None
+
+    @classmethod
+    def of(cls, request: Request, times: np.ndarray) -> "FutureValues":
+        (item,) = request.items
+        end = np.asarray(item.contract.dates).max()
+        wanted = times[times <= end + SAME_DATE]
+        even = end * np.arange(1, _FEWEST_STOPS, dtype=times.dtype) / _FEWEST_STOPS
+        gaps = abs(even[:, None] - np.append(wanted, 0)[None]).min(axis=1)
+        every = np.append(np.minimum(wanted, end), even[gaps > end / _FEWEST_STOPS / 2])
+        every = np.sort(np.append(every, end)).astype(times.dtype)
+        stops: Any = Stops(every, np.zeros(len(every), np.int32), 0 * every)  # type: ignore[arg-type]
+        contract = with_stops(item.contract, stops, request.model)
+        dates = np.asarray(contract.dates)
+        is_near = contract.marks.is_stop[None] & (dates[None] <= wanted[:, None] + SAME_DATE)
+        looks = len(dates) - 1 - is_near[:, ::-1].argmax(axis=1)
+        own = Regressed(contract.padded(size_class(len(dates), 64, 4)), has=item.has)
+        request = on_the_host(as_holdings(replace(request, items=(own,)))[0])
+        return cls(request, times, dates, looks)
+
+    def trained(self) -> Self:
+        return replace(self, fitted=call_kernel(Kernel(_fit), self.request))
+
+    def on(self, every: np.ndarray, fields: Fields) -> np.ndarray:
+        """By time and path, in money of then. The ``fields`` are by date, asset and path, at
+        ``every`` date, which must hold its own up to the last time."""
+        assert self.fitted is not None
+        contract: Any = self.fitted.payoff.contract
+        count, model = np.searchsorted(self.dates, every[-1], "right"), self.request.model
+        places = padded(np.searchsorted(every, self.dates[:count]), len(contract.dates))
+        own = jax.tree.map(lambda x: x[places], fields)
+        found = call_kernel(Kernel(_followed), (self.fitted, own, np.int32(count)))
+        found, discount = np.asarray(found)[:count], np.asarray(self.fitted.discount)
+        terms = contract.settlement
+        paid_at = self.dates[:count] + (0 if terms is None else np.asarray(terms.lags)[:count])
+        times = self.times[:, None]
+        is_owed = (self.dates[None, :count] <= times + SAME_DATE) & (paid_at > times + SAME_DATE)
+        worths = is_owed.astype(found.dtype) @ found[:, 0]
+        worths[: len(self.looks)] += found[self.looks, 1]
+        today = discount * worths
+        if terms is not None:
+            owed = jax.device_get(terms.owed)
+            is_later = owed.times[None] > times + SAME_TIME
+            today += (is_later @ (owed.amounts * np.asarray(discount_to(model, owed.times))))[
+                :, None
+            ]
+        return today / np.asarray(discount_to(model, self.times))[:, None]
+
+
+def _fit(request: Request) -> _Fitted:
+    (estimator,), (market,) = request.items, book_of(request).markets
+    terms = request.model, request.words, jnp.float32(MOST_PATHS), _EFFORT
+    rule = fit_rule(estimator.contract, market, *terms)
+    return _Fitted(Payoff.of(estimator.contract, market), rule, estimator.discount(market))
+
+
+def _followed(argument: tuple[_Fitted, Fields, Array]) -> Array:
+    """For the first so many dates: what each path is paid there, and at a stop what is to come."""
+    (payoff, rule, _), fields, count = argument
+    contract: Any = payoff.contract
+    zeros = jnp.zeros_like(fields.spot[0, 0])
+
+    def advance(carry: tuple, date: tuple) -> tuple[tuple, Array]:
+        (state, is_open), (fields, index) = carry, date
+        (state, amount), mark = stepped(payoff, state, fields, index), entry(contract.marks, index)
+
+        def at_a_stop() -> tuple[Array, Array, Array]:
+            stop, point = (
+                rule.at(contract, index),
+                standing_of(payoff, state, fields, None, index).point,
+            )
+            (value,) = rule.values(stop, point, (BEST,))
+            ends = is_open & state[0] & stop.ends(mark.role, amount, value)
+            later = jnp.where(is_open & state[0] & ~ends, stop.bounded(value), 0)
+            return is_open & ~ends, jnp.where(ends, amount, 0), later
+
+        is_open, *found = lax.cond(
+            mark.is_stop, at_a_stop, lambda: (is_open, is_open * amount, zeros)
+        )
+        return (state, is_open), jnp.stack(found)
+
+    start = first_state(contract, zeros), zeros == 0
+    return scan_first(
+        count, advance, start, (fields, np.arange(len(contract.dates), dtype=np.int32))
+    )[1]
