@@ -24,7 +24,7 @@ from hestonjax.products.settlement import SAME_TIME
 from hestonjax.simulation.request import Request
 from hestonjax.support.loops import entry, padded, scan_first, size_class
 
-_EFFORT = Effort(knots=(25, 17), spread=0.0)
+_EFFORT = Effort(knots=(17, 17), spread=0.0)
 # The hedge that quietens a fit moves only at stops, so a trade has at least about so many.
 _FEWEST_STOPS = 16
 

@@ -92,11 +92,9 @@ class DecisionContract(CashflowContract):
         every = jax.tree.map(lambda x: namespace(x).broadcast_to(x, (count, *np.shape(x))), self)
         every = replace(every, entry=np.arange(count, dtype=np.int32), shape=())
         if (terms := self.settlement) is not None and every.settlement is not None:
-            owed, xp = terms.owed.amounts, namespace(terms.owed.amounts)
-            owed = owed.reshape(
-                len(owed), *[1] * (len(self.shape) + 1 - owed.ndim), *owed.shape[1:]
-            )
-            owed = xp.broadcast_to(owed, (len(owed), *self.shape)).reshape(-1, count).T
+            xp = namespace(terms.owed.amounts)
+            owed = xp.moveaxis(terms.owed.amounts, 0, -1)
+            owed = xp.broadcast_to(owed, (*self.shape, owed.shape[-1])).reshape(count, -1)
             terms = every.settlement._replace(owed=every.settlement.owed._replace(amounts=owed))
             every = replace(every, settlement=terms)
         return every, lambda result: result.reshape(*self.shape, *result.shape[1:])
@@ -199,9 +197,8 @@ def _built(
     n_stops: int,
     is_american: bool,
 ) -> DecisionContract:
-    traced = rule._contract_on(
-        Checks(), len(model.assets) if hasattr(model, "assets") else None, None
-    )
+    n_assets = len(model.assets) if hasattr(model, "assets") else None
+    traced = rule._contract_on(Checks(), n_assets, None)
     terms = {f.name: getattr(traced, f.name) for f in fields(traced)}
     terms |= {"dates": dates, "settlement": settlement, "shows_its_end": True}
     return DecisionContract(

@@ -22,6 +22,7 @@ from jax.scipy.linalg import block_diag
 from scipy.special import ndtr
 
 from hestonjax.models.basket import combined
+from hestonjax.models.correlation import product
 from hestonjax.support.elementary import safe_ratio
 
 _MOST_NAMED_ASSETS, _MOST_PAIRED_FEATURES = 8, 4
@@ -78,8 +79,8 @@ class Basis:
         shares = safe_ratio(weights, weights.sum())
         floor = point.variances.mean(axis=1) / 4 + jnp.finfo(weights.dtype).tiny ** 0.25
         raw = jnp.stack(self._variables(point, floor))
-        centres = _dot(raw, shares)
-        spreads = jnp.sqrt(_dot((raw - centres[:, None]) ** 2, shares))
+        centres = product(raw, shares)
+        spreads = jnp.sqrt(product((raw - centres[:, None]) ** 2, shares))
         least = _LEAST_SPREAD * abs(centres).at[0].set(1e-3) + jnp.finfo(raw.dtype).tiny ** 0.25
         axes, direction = [self.level(point)], jnp.zeros(0, raw.dtype)
         if self.has_index:
@@ -163,7 +164,7 @@ class Basis:
             hats = _hat(np.arange(len(knots[::2]))[None], knot[:, None], share[:, None])
             maps += [hats.at[::2].set(unit[::2, ::2])] * len(row.factors)
             steps = np.diff(unit) * own[None, 1:]
-            ties = _dot(steps, steps.T)
+            ties = product(steps, steps.T)
             penalties += [_TIE * ties + _PULL * jnp.diag(own**2)] * len(row.factors)
             penalties[0] = _TIE_OF_LEVELS * ties if row is rows[0] else penalties[0]
         return block_diag(*penalties, _PULL * of_others), block_diag(*maps, of_others)
@@ -177,18 +178,22 @@ class Basis:
             return [log_level, roots[0], *point.features]
         if self.combine == "sum":
             shares = near = safe_ratio(spots, level[None])
-            others = [_total(shares**2), _total(shares**3), _total(shares**2 * roots)]
+            others = [
+                over_assets(shares**2),
+                over_assets(shares**3),
+                over_assets(shares**2 * roots),
+            ]
         else:
             low, high = jnp.minimum(spots, level[None]), jnp.maximum(spots, level[None])
             near = jnp.where(high > 0, safe_ratio(low, high), 1)
             shares, _ = _leader(near)
             second, gap = _leader(jnp.where(shares > 0, -1, near))
             third = jnp.where(shares + second > 0, 0, near).max(axis=0)
-            others = [gap, third, _total(second * roots)]
+            others = [gap, third, over_assets(second * roots)]
         named = zip(shares, near * roots, strict=True) if len(spots) <= _MOST_NAMED_ASSETS else ()
         return [
             log_level,
-            _total(shares * roots),
+            over_assets(shares * roots),
             *others,
             *itertools.chain(*named),
             *point.features,
@@ -225,13 +230,13 @@ def _hat(number: Any, knot: Array, share: Array) -> Array:
 
 def _direction(variables: Array, shares: Array, values: Array) -> Array:
     """The slopes of least squares."""
-    centres = _dot(variables, shares)
-    spreads = jnp.sqrt(_dot((variables - centres[:, None]) ** 2, shares))
+    centres = product(variables, shares)
+    spreads = jnp.sqrt(product((variables - centres[:, None]) ** 2, shares))
     inverses = jnp.where(spreads > 1e-4 * abs(centres), safe_ratio(1 + 0 * spreads, spreads), 0)
     scores = (variables - centres[:, None]) * inverses[:, None]
     weighted = scores * shares[None]
-    matrix = _dot(weighted, scores.T) + 1e-3 * jnp.eye(len(scores), dtype=scores.dtype)
-    return inverses * jnp.linalg.solve(matrix, _dot(weighted, values))
+    matrix = product(weighted, scores.T) + 1e-3 * jnp.eye(len(scores), dtype=scores.dtype)
+    return inverses * jnp.linalg.solve(matrix, product(weighted, values))
 
 
 def _leader(scores: Array) -> tuple[Array, Array]:
@@ -241,11 +246,8 @@ def _leader(scores: Array) -> tuple[Array, Array]:
     return (numbers == first[None]).astype(scores.dtype), best
 
 
-def _total(by_asset: Array) -> Array:
+def over_assets(by_asset: Array) -> Array:
+    """The sum. A short one is unrolled, or XLA would call a library for it."""
     if len(by_asset) > _MOST_NAMED_ASSETS:
         return by_asset.sum(axis=0)
     return functools.reduce(operator.add, by_asset)
-
-
-def _dot(first: Array, second: Array) -> Array:
-    return jnp.matmul(first, second, precision="highest")

@@ -25,7 +25,7 @@ from hestonjax.estimators.regression.following import (
     stepped,
 )
 from hestonjax.estimators.regression.rule import BEST, COARSER, POORER, Rule
-from hestonjax.estimators.regression.training import Effort, fit_rule
+from hestonjax.estimators.regression.training import Effort, fit_rule, heaviness_of
 from hestonjax.estimators.smoothness import Smoothness
 from hestonjax.products.decisions import HOLDER
 from hestonjax.products.traced import TracedContract
@@ -89,11 +89,8 @@ class Regressed(OwnPayoff):
             growth = growth_of(payoff, market.assets)  # The rule's own hedge takes the holdings.
         if not self._crosses:
             return replace(self, growth=growth)
-        return replace(
-            self,
-            growth=growth,
-            scales=scales_of(payoff, market.assets, self._crossing(payoff).later_places),
-        )
+        scales = scales_of(payoff, market.assets, self._crossing(payoff).later_places)
+        return replace(self, growth=growth, scales=scales)
 
     def trained(self, market: Market, request: Any) -> Self:
         terms = request.model, request.words, request.n_paths / 2, Effort()
@@ -110,10 +107,11 @@ class Regressed(OwnPayoff):
 
     def known(self, market: Any) -> Known:
         """A hedge that meets a heavy tail must be held whole."""
-        assets = lax.stop_gradient(market.assets)
-        trust = jax.vmap(lambda x: x.tails.trust(x.tails.spread(whole=True)))(assets).min()
-        control = Control(0.0, -1.0, -1 - trust / 2, trust - 1, 0.0)
-        return Known(controls=(control,), bias_factor=1.0, floor=self._floor(market, assets))
+        heaviness = heaviness_of(market)
+        control = Control(0.0, -1.0, (heaviness - 3) / 2, -heaviness, 0.0)
+        return Known(
+            controls=(control,), bias_factor=1.0, floor=self._floor(lax.stop_gradient(market))
+        )
 
     def start(self, market: Any, path: PathState) -> _State:  # type: ignore[override]
         zeros, state = path.zeros, first_state(self._terms, path.zeros)
@@ -173,11 +171,11 @@ class Regressed(OwnPayoff):
             bias = lax.stop_gradient(bias) + its_bias
         return nan_unless(self.growth is None or ~self.growth.is_refused, (paid, gains, bias))
 
-    def _floor(self, market: Any, assets: Market) -> Array:
+    def _floor(self, market: Any) -> Array | None:
         """What the holder of a Bermudan or American can have today."""
-        contract = lax.stop_gradient(self._terms)
+        contract, assets = lax.stop_gradient(self._terms), market.assets
         if contract.inner is not None:
-            return None  # type: ignore[return-value]
+            return None
         fields = Fields(assets.spot[:, None], assets.v0[:, None], 0 * assets.v0[:, None])
         first = jnp.argmax(jnp.asarray(contract.marks.role) == HOLDER).astype(jnp.int32)
         state = first_state(contract, fields.spot[0])

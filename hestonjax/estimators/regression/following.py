@@ -12,7 +12,7 @@ from hestonjax.dynamics.path_state import PathState
 from hestonjax.estimators.estimator import over_paths
 from hestonjax.estimators.market import Market
 from hestonjax.estimators.own.trial_paths import Fields, Payoff
-from hestonjax.estimators.regression.basis import Point
+from hestonjax.estimators.regression.basis import Point, over_assets
 from hestonjax.models.basket_timeline import timeline_of
 from hestonjax.models.timeline import mean_path
 from hestonjax.products.decisions import DecisionContract
@@ -64,12 +64,7 @@ class Standing(NamedTuple):
 
 def gains_of(holdings: Array, surprises: Array) -> Array:
     """On the spots, and on the variances."""
-    products = holdings * surprises
-    return (
-        sum(products[:, 1:].swapaxes(0, 1), products[:, 0])
-        if products.shape[1] < 9
-        else products.sum(axis=1)
-    )
+    return over_assets((holdings * surprises).swapaxes(0, 1))
 
 
 def first_state(contract: DecisionContract, zeros: Array) -> list[Array]:
@@ -124,6 +119,9 @@ def tour(
         return visit(both[0], both[1].stepped(move), index, positions[index] == position), None
 
     draw, start = moves_of(model, scheme), (carry, today)
-    return walk(draw, stream, timeline, today.variance, observe, start, lambda x: x[1].variance)[0][
-        0
-    ]
+    (carry, _), _ = walk(draw, stream, timeline, today.variance, observe, start, _variance_in)
+    return carry
+
+
+def _variance_in(both: tuple[Any, PathState]) -> Array:
+    return both[1].variance

@@ -68,20 +68,35 @@ def fit_stop(
     marks: Marks,
     floor: Floor | None,
     drifts: Drifts,
+    heaviness: Array,
     sizes: Sizes,
 ) -> tuple[Array, Stop]:
     """``here`` and ``ahead`` give a block's sample at this stop and the next. ``later`` has by
     block what its paths go on to pay: as it is, less the hedge's gains, and that for any coarser
-    grid. The result has the same for the stop before."""
+    grid. The result has the same for the stop before.
+
+    Where the spot's tail is heavy, the first fit would be too noisy to give a hedge. So it starts
+    with this share, the ``heaviness``, of the holding that the highest paths call for.
+    """
     basis, first = rule.basis, here(jnp.int32(0))
     point, levels = first.standing.point, basis.level(first.standing.point)
     high = jnp.maximum(levels.sort()[len(levels) * 9 // 10], levels.mean())
     weights_of = functools.partial(_weights, basis, high, point.variances.mean())
-    # Knots go where a holder may exercise, and elsewhere to where the value is.
     is_an_option = (marks.role > 0) & (later[0, 0] >= 0).all()
-    focus = jnp.where(is_an_option, jnp.maximum(first.offer, 0), abs(later[0, 0]))
+    focus = jnp.where(is_an_option, jnp.maximum(first.offer, 0), 0)
     frame = basis.framed(point, weights_of(first), focus, later[0, 1])
     penalty, coarse = basis.prior(frame, point, _damping(high, frame.knots[0]))
+
+    def level_moves(block: Array) -> tuple[Array, Array]:
+        own = here(block).standing
+        surprises = own.surprises(ahead(block).standing, drifts)[0]
+        return jax.jvp(
+            lambda x: basis.level(own.point._replace(spots=x)), [own.point.spots], [surprises]
+        )
+
+    held = heaviness * _highest_slope(
+        first.is_running * sum(level_moves(jnp.int32(0))), later[0, 1]
+    )
 
     def by_cell(sample: Sample, design: Array, columns: Array) -> Array:
         """The weighted products of the functions with the ``columns``."""
@@ -106,7 +121,10 @@ def fit_stop(
 
     def first_pass(block: Array) -> tuple:
         own, (paid, hedged, *_) = here(block), later[block]
-        design = basis.design(frame, own.standing.point)
+        design, hedged = (
+            basis.design(frame, own.standing.point),
+            hedged - held * level_moves(block)[1],
+        )
         signs = (own.is_running[None] & jnp.stack([paid < 0, paid > 0])).sum(axis=1)
         return (by_cell(own, design, jnp.vstack([design, hedged])), signs), design
 
@@ -159,6 +177,12 @@ def _weights(basis: Basis, high: Array, typical: Array, sample: Sample) -> Array
 
 def _damping(high: Array, levels: Array) -> Array:
     return jnp.where(levels > high, safe_ratio(high, levels), 1)
+
+
+def _highest_slope(levels: Array, paid: Array) -> Array:
+    highest, places = lax.top_k(levels, len(levels) // 128)
+    gaps = safe_ratio(highest - highest.mean(), highest[0])
+    return safe_ratio((gaps * paid[places]).sum(), (gaps**2).sum() * highest[0])
 
 
 def _solver(grams: Array) -> Callable[[Array], Array]:

@@ -87,12 +87,14 @@ def _fit(
         found = entry(samples, jnp.minimum(number, n_stops - 1) * sizes.capacity + block)
         return jax.tree.map(lambda x: x.astype(dtype) if x.dtype == np.float32 else x, found)
 
+    heaviness = heaviness_of(market)
+
     @jax.jit  # So that it is traced once, for its shapes and for the loop.
     def back(number: Array, later: Array) -> tuple[Array, Stop]:
         index = jnp.argmax((numbers == number) & contract.marks.is_stop)
         pair = functools.partial(sample, number), functools.partial(sample, number + 1)
         marks, floor = entry(contract.marks, index), _floor(payoff, market, drifts, index, n_stops)
-        return fit_stop(rule, *pair, later, marks, floor, drifts, sizes)
+        return fit_stop(rule, *pair, later, marks, floor, drifts, heaviness, sizes)
 
     def turn(number: Array, carry: tuple[Array, Stop]) -> tuple[Array, Stop]:
         later, stop = back(n_stops - 1 - number, carry[0])
@@ -103,6 +105,12 @@ def _fit(
     stops = jax.tree.map(lambda x: jnp.zeros((contract.room, *x.shape), x.dtype), like)
     _, stops = lax.fori_loop(0 * n_stops, n_stops, turn, (later, stops))
     return replace(rule, stops=stops)
+
+
+def heaviness_of(market: Any) -> Array:
+    """From 0 to 1: how far a run is from seeing the variance of every spot."""
+    tails = lax.stop_gradient(market.assets.tails)
+    return 1 - jax.vmap(lambda x: x.trust(x.spread(whole=True)))(tails).min()
 
 
 def _floor(payoff: Payoff, market: Any, drifts: Drifts, index: Array, count: Array) -> Floor | None:
