@@ -5,6 +5,8 @@ python -m benchmarks.decisions [--only peers job] [--paths N ...]
 
 import argparse
 import multiprocessing
+import os
+import tempfile
 import time
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
@@ -74,7 +76,7 @@ def peers() -> Iterator[tuple]:
 
 
 def job(counts: list[int]) -> list[tuple]:
-    """In a process of its own, for its peak. The first call compiles."""
+    """In a process of its own, for its peak."""
     use_all_cores()
     asset = hj.Heston(spot=100, v0=0.04, kappa=2, theta=0.04, sigma=0.4, rho=-0.6, rate=0.05)
     assets = [replace(asset, v0=0.03 + 0.005 * x, dividend=0.04 + 0.01 * x) for x in range(5)]
@@ -96,11 +98,16 @@ def job(counts: list[int]) -> list[tuple]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=("peers", "job"), default=("job", "peers"))
-    parser.add_argument("--paths", nargs="+", type=int, default=[25_000, 25_000, 250_000])
+    parser.add_argument("--paths", nargs="+", type=int, default=[2_500, 25_000])
     options: Any = parser.parse_args()
     if "job" in options.only:
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            rows = pool.submit(job, options.paths).result()
+        with tempfile.TemporaryDirectory() as folder:
+            os.environ["HESTONJAX_CACHE_DIR"] = folder  # The first process compiles for the second.
+            rows = []
+            for counts in (options.paths[:1], options.paths):
+                with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+                    rows += pool.submit(job, counts).result()
+        os.environ["HESTONJAX_CACHE_DIR"] = ""
         header = (
             "paths",
             "greeks, s",
@@ -111,7 +118,9 @@ def main() -> None:
             "gamma",
             "cross",
         )
-        print_table("A call on the best of 5 assets, with 252 dates", header, rows)
+        print_table(
+            "A call on the best of 5 assets, with 252 dates; the first row compiles", header, rows
+        )
     if "peers" in options.only:
         use_one_core()
         header = "assets", "engine", "from the published value", "s", "s for an error of 0.1%"

@@ -34,6 +34,8 @@ from hestonjax.support.records import STATIC, WHOLE, pytree
 
 # What extrapolating an American leaves, as a share of what it adds.
 _LEFT_BY_EXTRAPOLATION = 0.2
+# Each bumped spot reads the rule anew, and wide blocks of that would not stay in cache.
+_VALUES_OF_A_RULE = 256
 
 
 class _Party(NamedTuple):
@@ -77,7 +79,7 @@ class Regressed(OwnPayoff):
 
     @property
     def size(self) -> int:
-        return self.contract.size + 16
+        return self.contract.size + _VALUES_OF_A_RULE
 
     def for_run(self, n_paths: int, sampling: str, is_exact: bool, has_jumps: bool) -> Self:
         return replace(self, hedges_variance=is_exact)
