@@ -15,6 +15,7 @@ from tests.test_manual import ROOT, snippets
 
 # Their examples compile for half a minute or more.
 LONG = {"BasketGreeks", "BatesGreeks", "Hessian", "hessian", "HistoryFit", "fit_history"}
+LONG |= {"Exposure", "bounds"}
 # They add to a record that explains the rest.
 PARENTS = {
     "BasketFixing": hj.Fixing,

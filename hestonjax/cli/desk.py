@@ -60,7 +60,7 @@ def risk(options: Namespace) -> None:
     trades, previous = book.on(today), _previous_day(options, book)
 
     def check(model: Any) -> None:
-        check_prices(book._prices, model, today)
+        check_prices(book.prices, model, today)
         Batch.of(key, model, trades, paths, differentiates=True)
         if options.exposure:
             check_exposure(key, model, trades, _exposure_times(options, model, trades))

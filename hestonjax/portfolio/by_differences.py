@@ -3,6 +3,7 @@
 It suits a mean that jumps on each path and whose rule is fitted again, as that of an exposure is.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -21,53 +22,47 @@ _SHARE, _MOST_NUMBERS = 0.1, 64
 _SECOND = "exposure has only first derivatives: difference those at a fixed key"
 
 
-def with_differences(function: Callable[[Any], Any], results: Any, inputs: Any, times: Any) -> Any:
+def with_differences(
+    function: Callable[[Any], Any], results: Any, inputs: Any, horizon: float
+) -> Any:
     """The ``results``, with the derivatives of ``function`` in what moves of the ``inputs``.
 
-    Those start with a model, whose deviation up to the last of the ``times`` sizes each step.
+    Those start with a model, whose deviation up to the ``horizon`` sizes each step.
     """
     named, structure = jax.tree.flatten_with_path(inputs)
-    leaves, model = [peek_tree(x) for _, x in named], peek_tree(inputs[0])
+    names = [{getattr(part, "name", "") for part in path} for path, _ in named]
+    leaves, assets = [peek_tree(x) for _, x in named], assets_of(peek_tree(inputs[0]))
     moving = [at for at, (_, x) in enumerate(named) if not is_known(x)]
+    for name in sorted(_TIMES.intersection(set().union(*(names[at] for at in moving)))):
+        raise ValueError(f"exposure has no derivative in {name}, which is a time")
     if (count := sum(np.size(leaves[at]) for at in moving)) > _MOST_NUMBERS:
         raise ValueError(
             f"each number costs exposure two runs, so the limit is {_MOST_NUMBERS}, got {count}"
         )
-    horizon = max(float(times[-1]), 1 / 365)
-    variance = min(float(x.v0 + np.mean(values_of(x.theta))) / 2 for x in assets_of(model))
+    variance = min(float(x.v0 + np.mean(values_of(x.theta))) / 2 for x in assets)
     deviation = min(np.sqrt(variance * horizon), 1)
-    for at in moving:
-        names = {getattr(part, "name", "") for part in named[at][0]}
-        if names & _TIMES:
-            raise ValueError(
-                f"exposure has no derivative in {min(names & _TIMES)}, which is a time"
-            )
+    # A basket's assets share one rate, and each has an equal share of its derivative.
+    rates = [at for at, own in enumerate(names) if {"assets", "rate"} <= own and "ends" not in own]
 
     def slope(at: int, place: tuple[int, ...]) -> Any:
-        value = np.array(leaves[at], float)
-        names = {getattr(part, "name", "") for part in named[at][0]}
-        step = _step(names, float(value[place]), deviation, horizon)
-        change = np.zeros_like(value)
+        step = _step(names[at], float(np.asarray(leaves[at])[place]), deviation, horizon)
+        change, group = np.zeros(np.shape(leaves[at])), rates if at in rates else [at]
         change[place] = step
-        if value.ndim == 2 and names & _CORRELATIONS:  # The matrix must stay one.
+        if change.ndim == 2 and names[at] & _CORRELATIONS:  # The matrix must stay one.
             change = (change + change.T) / 2 * (place[0] != place[1])
-        up, down = (
-            function(
-                jax.tree.unflatten(
-                    structure, [*leaves[:at], value + sign * change, *leaves[at + 1 :]]
-                )
-            )
-            for sign in (1, -1)
-        )
-        return jax.tree.map(lambda x, y: (x - y) / (2 * step), up, down)
+
+        def moved(sign: int) -> Any:
+            own = [x + sign * change if n in group else x for n, x in enumerate(leaves)]
+            return function(jax.tree.unflatten(structure, own))
+
+        return jax.tree.map(lambda x, y: (x - y) / (2 * step * len(group)), moved(1), moved(-1))
 
     for at in moving:
         given = refuse_derivative(jnp.asarray(named[at][1]), _SECOND, order=2)
         moves = given - jax.lax.stop_gradient(given)
         for place in np.ndindex(moves.shape):
-            results = jax.tree.map(
-                lambda x, y, t=moves[place]: x + y * t, results, slope(at, place)
-            )
+            changes = jax.tree.map(functools.partial(jnp.multiply, moves[place]), slope(at, place))
+            results = jax.tree.map(jnp.add, results, changes)
     return results
 
 

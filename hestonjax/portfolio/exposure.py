@@ -11,11 +11,11 @@ from jax import Array
 
 from hestonjax.autodiff.refusal import refuse_derivative, refuse_use_of_derivative
 from hestonjax.estimators.own.trial_paths import Fields
-from hestonjax.models.basket import Basket
+from hestonjax.models.basket import Basket, checked_model_or_basket
 from hestonjax.models.heston import Heston
 from hestonjax.models.parameters import assets_of
 from hestonjax.models.timeline import discount_to
-from hestonjax.portfolio.batch import Batch, check_plain_call
+from hestonjax.portfolio.batch import Batch, check_plain_call, last_dates
 from hestonjax.portfolio.by_differences import with_differences
 from hestonjax.portfolio.future_values import FutureValues
 from hestonjax.portfolio.profile import Exposure
@@ -34,6 +34,7 @@ from hestonjax.support.placement import follows_arguments
 
 _MOST_VALUES_AT_A_TIME, _MOST_LANES, _FEWEST_LANES = 2**23, 8192, 64
 _SHARE_OF_THE_FITS = 0.8
+_DIFFERENTIABLE = ("expected", "expected_negative", "discounts")
 _BY_PATH = (
     "exposure has derivatives in expected, expected_negative and cva. Values on single paths jump "
     "at a decision or a barrier: difference those at a fixed key"
@@ -78,26 +79,26 @@ def exposure(
     trades = _as_trades(products)
     terms = [(x.product, x.quantity) for x in trades]
     check_plain_call(*peek_tree((key, model, terms, times)))
+    n_assets = len(assets_of(checked_model_or_basket(peek_tree(model), Checks())))
     times = Checks().increasing("times", peek_tree(refuse_derivative(times, _OF_THE_TIMES)))
     n_paths = whole_number("n_paths", n_paths, 2, PATH_NUMBERS)
-    check_output_size(n_paths, len(times), times.dtype.itemsize * (len(assets_of(model)) + 1))
+    check_output_size(n_paths, len(times), times.dtype.itemsize * (n_assets + 1))
 
-    def run(inputs: Any, scheme: Any = DEFAULT_SCHEME) -> Exposure:
-        own = [Trade(x.name, *pair) for x, pair in zip(trades, inputs[1], strict=True)]
-        return _exposure(key, inputs[0], own, np.asarray(times), n_paths, scheme)
+    def listed(terms: Any) -> list[Trade]:
+        return [Trade(x.name, *pair) for x, pair in zip(trades, terms, strict=True)]
+
+    def run(inputs: Any, scheme: Any) -> Exposure:
+        return _exposure(key, inputs[0], listed(inputs[1]), np.asarray(times), n_paths, scheme)
 
     def means(found: Exposure) -> dict[str, Array]:
-        return {
-            name: getattr(found, name) for name in ("expected", "expected_negative", "discounts")
-        }
+        return {name: getattr(found, name) for name in _DIFFERENTIABLE}
 
-    inputs = model, terms
-    found = run(peek_tree(inputs))
+    inputs, known = (model, terms), peek_tree((model, terms))
+    found = run(known, DEFAULT_SCHEME)
     if all(map(is_known, jax.tree.leaves(inputs))):
         return found
-    moved = with_differences(
-        lambda x: means(run(x, SmoothInversion())), means(found), inputs, times
-    )
+    life = max(float(np.median(last_dates(known[0], listed(known[1])))), 1 / 365)
+    moved = with_differences(lambda x: means(run(x, SmoothInversion())), means(found), inputs, life)
     values = refuse_use_of_derivative(found.values + 0 * moved["expected"][None], _BY_PATH, True)
     return dataclasses.replace(found, **moved, values=values)
 

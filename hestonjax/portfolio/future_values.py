@@ -89,9 +89,8 @@ class FutureValues:
         if terms is not None:
             owed = jax.device_get(terms.owed)
             is_later = owed.times[None] > times + SAME_TIME
-            today += (is_later @ (owed.amounts * np.asarray(discount_to(model, owed.times))))[
-                :, None
-            ]
+            due = is_later @ (owed.amounts * np.asarray(discount_to(model, owed.times)))
+            today += due[:, None]
         return today / np.asarray(discount_to(model, self.times))[:, None]
 
 
@@ -113,11 +112,8 @@ def _followed(argument: tuple[_Fitted, Fields, Array]) -> Array:
         (state, amount), mark = stepped(payoff, state, fields, index), entry(contract.marks, index)
 
         def at_a_stop() -> tuple[Array, Array, Array]:
-            stop, point = (
-                rule.at(contract, index),
-                standing_of(payoff, state, fields, None, index).point,
-            )
-            (value,) = rule.values(stop, point, (BEST,))
+            stop, here = rule.at(contract, index), standing_of(payoff, state, fields, None, index)
+            (value,) = rule.values(stop, here.point, (BEST,))
             ends = is_open & state[0] & stop.ends(mark.role, amount, value)
             later = jnp.where(is_open & state[0] & ~ends, stop.bounded(value), 0)
             return is_open & ~ends, jnp.where(ends, amount, 0), later
@@ -128,6 +124,5 @@ def _followed(argument: tuple[_Fitted, Fields, Array]) -> Array:
         return (state, is_open), jnp.stack(found)
 
     start = first_state(contract, zeros), zeros == 0
-    return scan_first(
-        count, advance, start, (fields, np.arange(len(contract.dates), dtype=np.int32))
-    )[1]
+    indices = np.arange(len(contract.dates), dtype=np.int32)
+    return scan_first(count, advance, start, (fields, indices))[1]

@@ -163,7 +163,7 @@ class Basis:
             knot, share = _place(knots, knots[::2])
             hats = _hat(np.arange(len(knots[::2]))[None], knot[:, None], share[:, None])
             maps += [hats.at[::2].set(unit[::2, ::2])] * len(row.factors)
-            steps = np.diff(unit) * own[None, 1:]
+            steps = own[None, 1:] * jnp.diff(unit)
             ties = product(steps, steps.T)
             penalties += [_TIE * ties + _PULL * jnp.diag(own**2)] * len(row.factors)
             penalties[0] = _TIE_OF_LEVELS * ties if row is rows[0] else penalties[0]

@@ -33,8 +33,7 @@ from hestonjax.simulation.walk import paths_today
 from hestonjax.support.loops import entry, with_entry
 
 _LANES, _FEWEST_LANES, _FEWEST_BLOCKS = 4096, 512, 4
-MOST_STORED = 10**8
-"""Numbers of four bytes, which the paths at all the stops may take."""
+_MOST_STORED = 10**8  # Numbers of four bytes, for the paths at all the stops.
 _OWN_KEY, _OF_THE_START = 0x51ED270B, 0x2545F491
 MOST_PATHS = 2**17
 _WIDEST_SPREAD = 0.3
@@ -76,10 +75,8 @@ def _fit(
     sizes = _sizes(contract.room * (3 * n_assets + n_features + 3), n_paths)
     has_index = bool(n_features) or (n_assets > 1 and contract.inner is not None)
     basis = Basis(market.combine, effort.knots[n_assets > 1], has_index)
-    samples, numbers = (
-        _drawn(payoff, market, model, words, sizes, effort.spread),
-        stop_numbers(contract),
-    )
+    samples = _drawn(payoff, market, model, words, sizes, effort.spread)
+    numbers = stop_numbers(contract)
     n_stops = jnp.sum(contract.marks.is_stop, dtype=jnp.int32)
     rule, drifts = Rule(basis, _flags(samples), None), Drifts.of(market)  # type: ignore[arg-type]
 
@@ -128,7 +125,7 @@ def _floor(payoff: Payoff, market: Any, drifts: Drifts, index: Array, count: Arr
 
 
 def _sizes(values_a_path: int, n_paths: Array) -> Sizes:
-    most, lanes = min(MOST_STORED // values_a_path, MOST_PATHS), _LANES
+    most, lanes = min(_MOST_STORED // values_a_path, MOST_PATHS), _LANES
     while most < _FEWEST_BLOCKS * lanes and lanes > _FEWEST_LANES:
         lanes //= 2
     if most < _FEWEST_BLOCKS * lanes:

@@ -27,6 +27,8 @@ class TradeBook:
     Attributes:
         names: Those of the trades, in the file's order.
         quantities: How many of each are held.
+        term_sheets: Each trade's terms, in a form that only ``on`` reads.
+        prices: Likewise, each asset's past closes.
 
     Examples:
         >>> call = {"name": "a", "product": "european", "strike": 100, "maturity": "2028-01-04"}
@@ -36,8 +38,8 @@ class TradeBook:
 
     names: tuple[str, ...]
     quantities: tuple[float, ...]
-    _sheets: Sequence[TermSheet] = field(repr=False)
-    _prices: Sequence[Any] = field(repr=False)
+    term_sheets: Sequence[TermSheet] = field(repr=False)
+    prices: Sequence[Any] = field(repr=False)
 
     def on(self, today: Any) -> list[Trade]:
         """The trades as that day sees them, with times in years and with their past fixings.
@@ -50,9 +52,11 @@ class TradeBook:
             ValueError: If a fixing is missing. It names the trade and the date.
         """
         day, trades = None if today is None else day_of("today", today), []
-        for name, quantity, sheet in zip(self.names, self.quantities, self._sheets, strict=True):
+        for name, quantity, sheet in zip(
+            self.names, self.quantities, self.term_sheets, strict=True
+        ):
             with naming(name):
-                trades.append(Trade(name, sheet.on(day, self._prices), quantity))
+                trades.append(Trade(name, sheet.on(day, self.prices), quantity))
         return trades
 
 
