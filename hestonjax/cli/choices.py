@@ -135,7 +135,7 @@ def quotes_from(options: Namespace) -> hj.Quotes:
     screen = dataclasses.replace(usual, **given_in(options, _fields(hj.Screen)))
     columns, keywords = dict(options.column or ()), given_in(options, READING)
     keywords["cash_dividends"] = _dividends(options)
-    read = functools.partial(hj.read_quotes, options.chain, columns=columns, screen=screen)
+    read = functools.partial(hj.read_quotes, options.quotes, columns=columns, screen=screen)
     return _read(read, keywords, says_counts=options.json)  # Otherwise the report has them.
 
 

@@ -76,7 +76,7 @@ def simulate(options: Namespace) -> None:
 
 
 def calibrate(options: Namespace) -> None:
-    check_outputs(options, {"out": (".json",)}, options.chain)
+    check_outputs(options, {"out": (".json",)}, options.quotes)
     of_leverage = choices.leverage_terms(options, ("mixing", "paths", "steps_per_year", "seed"))
     quotes = choices.quotes_from(options)
     fit, report, plain = fitted(options, quotes, of_leverage)

@@ -140,7 +140,7 @@ def _model(options: Namespace, check: Callable[[Any], None]) -> tuple[Any, Any, 
         return model, None, None
     of_leverage = choices.leverage_terms(options, ("mixing", "steps_per_year"))
     curve = options.curve and choices.curve_from(options)
-    quotes = choices.quotes_from(options)
+    quotes = choices.quotes_from(Namespace(**vars(options), quotes=options.chain))
     check(hj.Heston(spot=quotes.spot, v0=0.04, kappa=1.0, theta=0.04, sigma=0.1, rho=0.0))
     fit, report, _ = fitted(options, quotes, of_leverage)
     if not options.json:

@@ -303,7 +303,7 @@ def _add_fit_history(command: argparse.ArgumentParser) -> None:
 
 
 def _add_calibrate(command: argparse.ArgumentParser) -> None:
-    command.add_argument("chain", type=Path, help="an option chain or a volatility surface")
+    command.add_argument("quotes", type=Path, help="an option chain or a volatility surface")
     _add_fit(command)
     leverage = _add_search(command)
     leverage.add_argument("--paths", type=values.whole, help="default: 131072")

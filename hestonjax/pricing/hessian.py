@@ -140,8 +140,9 @@ def hessian(
     is_ruled = any(item.smoothness is Smoothness.FITTED_RULE for item in admitted.request.items)
     if is_ruled and not set(names) <= set(_STATE):
         raise ValueError(
-            "hessian would hold the rule of early exercise fixed, which is right only in "
-            "spot and v0: for the others difference jax.grad of price, which fits the rule again"
+            "hessian would hold the rule of a Bermudan, American or Cancellable fixed, which is "
+            "right only in spot and v0: for the others difference jax.grad of price, which fits "
+            "the rule again"
         )
     for name, asset in itertools.product(set(names) & {"v0", "sigma", "jump_std"}, assets):
         if is_known(at := peek(values_of(getattr(asset, name)))) and (at == 0).any():

@@ -247,7 +247,11 @@ def test_bad_requests_to_match_are_named():
         (0.5, {"interval": 0.0}, "interval must be"),
         ([first], {}, "one history of prices for each"),
         ([first, replace(second, dates=None)], {}, "cannot be aligned"),
-        ([first, replace(second, dates=second.dates + 1000)], {}, "share 0 dates"),
+        (
+            [first, replace(second, dates=second.dates + np.timedelta64(1000, "D"))],
+            {},
+            "share 0 dates",
+        ),
         ([first, replace(second, dates=second.dates[::-1])], {}, "rising"),
         ([first, replace(second, prices=np.ones(len(second)))], {}, "never vary"),
     ]:

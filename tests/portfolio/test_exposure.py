@@ -76,7 +76,6 @@ def test_knock_outs_decisions_and_late_payments_are_followed():
             hj.price(KEY, MODEL, product, 2**16),
         )
         today = profile.expected * profile.discounts
-        print(today, price)
         assert (abs(today[:2] - price.value) < 0.01 * price.value + 4 * profile.stderr[:2]).all()
         has_ended = (profile.values == 0).mean(axis=0)
         assert has_ended[1] < 0.01 and has_ended[-1] > 0.1
@@ -112,7 +111,6 @@ def test_the_credit_adjustment_has_derivatives_in_the_model():
         return 0.6 * -np.expm1(-0.02) * hj.fourier_price(replace(MODEL, spot=spot, v0=v0), digital)
 
     found, expected = (jax.grad(f, (0, 1))(100.0, 0.04) for f in (cva, exact))
-    print(found, expected)
     assert_close(found[0], expected[0], 0.03)
     assert_close(found[1], expected[1], 0.15)
     with pytest.raises(ValueError, match="single paths"):

@@ -89,9 +89,9 @@ def test_americans_and_a_constant_leverage():
     for kind, cash in (("put", None), ("call", hj.Dividends(times=[0.6], amounts=[5.0]))):
         model = replace(MODEL, cash_dividends=cash)
         levered = replace(model, v0=0.01, theta=0.01, sigma=0.25, leverage=doubled)
-        for option in (hj.American(strike=[100.0, 150.0], maturity=1.0, kind=kind),):
-            expected = hj.price(KEY, model, option, 2**17)
-            assert_agrees(hj.price(KEY, levered, option, 2**17), expected, 0.002, most=0.1)
+        option = hj.American(strike=[100.0, 150.0], maturity=1.0, kind=kind)
+        expected = hj.price(KEY, model, option, 2**17)
+        assert_agrees(hj.price(KEY, levered, option, 2**17), expected, 0.002, most=0.1)
 
 
 @exhaustive
@@ -105,10 +105,8 @@ def test_published_calls_on_the_best(count, values):
         asset = replace(FLAT, spot=spot, v0=0.04, theta=0.04, rate=0.05, dividend=0.1)
         basket = hj.Basket(assets=[asset] * count, correlation=0.0, combine="best")
         found = hj.price(KEY, basket, call, 2**17)
-        print(found)
         assert_agrees(found, value, 0.003, most=0.002)
     lower, upper = hj.bounds(KEY, basket, call, 2**16)
-    print(lower, upper)
     assert lower.value - 3 * lower.stderr < value < upper.value + 3 * upper.stderr < 1.03 * value
 
 
@@ -126,7 +124,6 @@ def test_a_callable_notes_greeks_agree_with_the_grid():
         return callable_phoenix(np.array(spots), volatility, rate, 0.01, NOTE, 1.0, -1)
 
     found, (down, here, up) = hj.greeks(KEY, FLAT, CALLABLE, 2**17), grid([99.0, 100.0, 101.0])
-    print(found, (up - down) / 2, up - 2 * here + down)
     assert_agrees(found.d_spot, (up - down) / 2, most=0.03)
     assert_agrees(found.d2_spot, up - 2 * here + down, most=0.3)
     assert_agrees(found.d_rate, (grid(rate=0.045) - grid(rate=0.035))[0] / 0.01, 0.01, most=0.05)
@@ -140,8 +137,6 @@ def test_a_bermudans_greeks_agree_with_finite_differences():
     nothing = hj.Cashflows(lambda state, fixing, _: (state, 0.0), QUARTERS[-1:])
     put = hj.Cancellable(nothing, QUARTERS, lambda fixing: 105 - fixing.spot, "holder")
     found, expected = (hj.greeks(KEY, MODEL, x, 2**17) for x in (put, PUT))
-    for name, own in found._asdict().items():
-        print(name, own, getattr(expected, name))
     for name in ("price", "d_spot", "d_v0", "d_theta", "d_rate", "d2_spot"):
         assert_agrees(getattr(found, name), getattr(expected, name), 0.005, most=0.04)
 
@@ -149,7 +144,6 @@ def test_a_bermudans_greeks_agree_with_finite_differences():
 @pytest.mark.slow
 def test_the_bounds_hold_the_price():
     (lower, upper), expected = hj.bounds(KEY, MODEL, PUT, 2**16), hj.price(KEY, MODEL, PUT, 2**18)
-    print(lower, upper, expected)
     assert lower.value <= upper.value < 1.01 * lower.value
     assert lower.value - 3 * lower.stderr < expected.value < upper.value + 3 * upper.stderr
 
@@ -169,7 +163,6 @@ def test_relations_over_random_markets():
             for less, more in ((plain, few), (few, many)):
                 assert party * (more.value - less.value) > -4 * np.hypot(less.stderr, more.stderr)
             lower, upper = hj.bounds(KEY, model, hj.Cancellable(note, note.dates, 1.0, by), 2**15)
-            print(by, plain.value, few.value, many, lower.value, upper.value)
             assert lower.value <= upper.value < lower.value + 0.03 * plain.value
 
 
@@ -277,7 +270,7 @@ def test_what_has_no_bounds_or_second_derivatives_is_refused():
             hj.bounds(KEY, MODEL, product, 1024)
     with pytest.raises(ValueError, match="no derivatives"):
         jax.grad(lambda x: hj.bounds(KEY, replace(MODEL, v0=x), PUT, 1024).upper.value)(0.04)
-    with pytest.raises(ValueError, match="rule of early exercise fixed"):
+    with pytest.raises(ValueError, match="Cancellable fixed"):
         hj.hessian(KEY, MODEL, CALLABLE, 1024)
 
 
