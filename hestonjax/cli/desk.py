@@ -110,7 +110,7 @@ def _check_flags(options: Namespace) -> None:
         reject_unused(given_in(options, names), _MARKET, "--chain: hold a parameter with --fix")
     else:
         names = (*_OF_A_FIT, *choices.READING, *(f.name for f in dataclasses.fields(hj.Screen)))
-        unset = {"fix": [], "jumps": False, "leverage": False}
+        unset = {"fix": [], "jumps": False, "leverage": False, "starts": 1}
         of_a_fit = [name for name, x in given_in(options, names).items() if x != unset.get(name)]
         reject_unused(of_a_fit, _MARKET, "a run without --chain")
     suffixes: dict[str, Any] = dict.fromkeys(_TABLES, SUFFIXES) | {"save_model": (".json",)}

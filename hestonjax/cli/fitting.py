@@ -16,7 +16,7 @@ def fitted(
     """The last fit and its report, whose doubts it warns of, and the report without a leverage."""
     pieces = {name: years_in(options, "pieces", x) for name, x in options.pieces or ()}
     terms: Any = {"jumps": options.jumps, "pieces": pieces, "fixed": dict(options.fix)}
-    terms |= {} if options.starts is None else {"n_starts": options.starts}
+    terms["n_starts"] = options.starts
     fit = compute(lambda: hj.calibrate(quotes, **terms))
     report = plain = compute(lambda: hj.fit_report(quotes, fit, fixed=dict(options.fix)))
     if of_leverage is not None:

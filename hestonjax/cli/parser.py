@@ -333,7 +333,7 @@ def _add_calibrate(command: argparse.ArgumentParser) -> None:
 
 def _add_search(command: argparse.ArgumentParser) -> Any:
     """Returns the group of the leverage's flags."""
-    command.add_argument("--starts", type=values.whole, help="starting points to try (default 1)")
+    command.add_argument("--starts", type=values.whole, default=1, help="starting points to try")
     command.add_argument(
         "--pieces",
         nargs="+",
