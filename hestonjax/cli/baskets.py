@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 import hestonjax as hj
+from hestonjax.cli.flags import flag
 
 FLAGS = ("correlation", "variance_correlation", "weights", "combine", "shared_rate")
 
@@ -64,9 +65,8 @@ def _matrix(options: Namespace, name: str, count: int) -> Any:
         return np.reshape(numbers, (count, count))
     if len(numbers) != math.comb(count, 2):
         raise ValueError(
-            f"--{name.replace('_', '-')} for {count} assets takes one number, the "
-            f"{math.comb(count, 2)} above the diagonal, or all {count**2}, row by row; got "
-            f"{len(numbers)}"
+            f"{flag(name)} for {count} assets takes one number, the {math.comb(count, 2)} above "
+            f"the diagonal, or all {count**2}, row by row; got {len(numbers)}"
         )
     above = np.zeros((count, count))
     above[np.triu_indices(count, 1)] = numbers

@@ -16,7 +16,7 @@ import hestonjax as hj
 from hestonjax.calibration.leverage.fit import checked_settings
 from hestonjax.calibration.screening import checked_screen
 from hestonjax.cli import baskets
-from hestonjax.cli.flags import given_in, reject_unused, years_in
+from hestonjax.cli.flags import flag, given_in, reject_unused, years_in
 from hestonjax.cli.names import SCHEMES
 from hestonjax.models.cases import CASES
 from hestonjax.models.parameters import parameter_names, values_of, with_each_asset
@@ -90,7 +90,7 @@ def _model_from(options: Namespace, curve: hj.Piecewise | None) -> Any:
     given = (vars(bases[0]) if bases else {}) | given
     cls = hj.Heston if given.keys() <= _fields(hj.Heston) else hj.Bates
     needed = (f.name for f in dataclasses.fields(cls) if f.default is dataclasses.MISSING)
-    if missing := [f"--{name.replace('_', '-')}" for name in needed if name not in given]:
+    if missing := [flag(name) for name in needed if name not in given]:
         others = "" if options.case or options.model else "--case, --model, or "
         raise ValueError(f"give {others}the missing parameters: {' '.join(missing)}")
     model = cls(**given)

@@ -131,7 +131,7 @@ def fit_history(options: Namespace) -> None:
 
 
 def basket(options: Namespace) -> None:
-    check_outputs(options, {"out": (".json",)}, *options.models)
+    check_outputs(options, {"out": (".json",)}, *options.models, *(options.match or ()))
     built = baskets.basket_to_save(options, list(map(hj.load_model, options.models)))
     hj.save_model(built, options.out)
     print(f"wrote {len(built.assets)} assets at a level of {built.spot:.8g} to {options.out}")

@@ -2,12 +2,12 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from hestonjax.dynamics.path_state import PathState
 from hestonjax.estimators.controls import Control, Known
+from hestonjax.estimators.tails import heaviness_by_asset
 from hestonjax.products.asian import AsianContract
 from hestonjax.products.barrier import BarrierContract
 from hestonjax.products.european import EuropeanContract, ForwardStartContract
@@ -73,9 +73,7 @@ class Hedge(NamedTuple):
 
     @property
     def _heaviness(self) -> Array:
-        """For each asset, from 0 to 1: how far the run is from seeing its spot's variance."""
-        tails = lax.stop_gradient(self.market.assets.tails)
-        return 1 - jax.vmap(lambda x: x.trust(x.spread(whole=True)))(tails)
+        return heaviness_by_asset(self.market.assets.tails)
 
     @property
     def _follows_each(self) -> Any:

@@ -90,6 +90,11 @@ class Tails(NamedTuple):
         return jnp.where(margin > 0, jnp.minimum(margin * 2, 1), 0)
 
 
+def heaviness_by_asset(tails: Tails) -> Array:
+    """From 0 to 1, along a first axis: how far the run is from seeing that spot's variance."""
+    return 1 - jax.vmap(lambda x: x.trust(x.spread(whole=True)))(jax.lax.stop_gradient(tails))
+
+
 def heaviness(spread: Array) -> Array:
     """From 0 to 1: about how far a path in the tail overshoots a level, as a share of it."""
     return jnp.where(spread < 1, spread, 1)

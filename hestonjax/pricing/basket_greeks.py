@@ -111,18 +111,19 @@ class _Sensitivities:
             start = jnp.zeros(size, bumps.dtype)
             return jax.jvp(lambda point: at(bump, point), (start,), (direction,), has_aux=True)[1:]
 
-        # Each direction, and then the first two groups again at spots bumped up and down. One batch
-        # of them all shares the variance paths.
-        unit, each_spot = np.eye(size, dtype=bumps.dtype), jnp.diag(bumps)
-        directions = np.vstack([unit, *[unit[: 2 * count]] * 2])
-        spots = jnp.vstack(
-            [jnp.zeros((size, count), bumps.dtype), *[each_spot] * 2, *[-each_spot] * 2]
-        )
-        slopes, rest = jax.vmap(slope)(spots, jnp.asarray(directions))
-        values, extras = jax.tree.map(lambda x: x[0], rest)
+        # Each direction, and then each spot bumped up and down, along it and its v0. One batch of
+        # them all shares the variance paths, and each pair of directions shares its payoffs.
+        unit, each_spot = np.eye(size + size % 2, size, dtype=bumps.dtype), jnp.diag(bumps)
+        own = np.stack([unit[:count], unit[count : 2 * count]], axis=1)
+        pairs = np.vstack([unit.reshape(-1, 2, size), own, own])
+        spots = jnp.vstack([jnp.zeros((len(unit) // 2, count), bumps.dtype), each_spot, -each_spot])
+        slopes, rest = jax.vmap(jax.vmap(slope, (None, 0)))(spots, jnp.asarray(pairs))
+        values, extras = jax.tree.map(lambda x: x[0, 0], rest)
 
         def stack(holding: Any, value: Array, slopes: Array) -> Array:
-            firsts, times, up, down = jnp.split(slopes, [ends[-1], size, size + 2 * count])
+            plain, up, down = jnp.split(slopes, [len(unit) // 2, len(unit) // 2 + count])
+            firsts, times = jnp.split(jnp.concatenate(plain)[:size], [ends[-1]])
+            up, down = (jnp.concatenate(x.swapaxes(0, 1)) for x in (up, down))
             seconds = (up - down) / leading(2 * jnp.tile(bumps, 2), up)
             return jnp.concatenate(
                 [value[None], firsts, ageing.decay(holding, times)[None], seconds]

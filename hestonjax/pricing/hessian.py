@@ -45,6 +45,7 @@ _VARIANCE = ("v0", "kappa", "theta", "sigma", "rho")
 _STATE = ("spot", "v0")
 # Bumps go twice as far too, and must stay inside the domain.
 _LARGEST_BUMP = 0.45
+_MOST_SHARED = 8
 
 
 class Hessian(NamedTuple):
@@ -180,7 +181,7 @@ class _Differences:
         spot_steps, substeps = self.spot_steps(book), book.timeline.substeps
 
         def at(shifts: Array, signs: Array) -> tuple[Any, Any]:
-            moves = shifts + jnp.where(is_spot, 0, signs * steps)
+            moves = shifts if is_spot.all() else shifts + jnp.where(is_spot, 0, signs * steps)
             moved = with_shifts(model, dict(zip(self.axes, moves, strict=True)))
             book = open_book(moved, request.items, request)
             # A bump must not change a basket's number of substeps, and with it all the paths.
@@ -193,7 +194,10 @@ class _Differences:
 
         signs = np.vstack([np.zeros(count), *(x * np.eye(count) for x in (1, -1, 2, -2))])
         gradient = functools.partial(jax.jacfwd(at, has_aux=True), jnp.zeros_like(steps))
-        slopes, rest = lax.map(gradient, signs.astype(steps.dtype))
+        # Bumps of the spots share their variance paths, unless there are too many to hold.
+        is_shared = count <= _MOST_SHARED and all(name == "spot" for name, _ in self.axes)
+        mapped = jax.vmap(gradient) if is_shared else functools.partial(lax.map, gradient)
+        slopes, rest = mapped(signs.astype(steps.dtype))
         values, extras = jax.tree.map(lambda x: x[0], rest)
 
         def stack(spot_step: Array, value: Array, slope: Array) -> Array:

@@ -25,8 +25,9 @@ from hestonjax.estimators.regression.following import (
     stepped,
 )
 from hestonjax.estimators.regression.rule import BEST, COARSER, POORER, Rule
-from hestonjax.estimators.regression.training import Effort, fit_rule, heaviness_of
+from hestonjax.estimators.regression.training import Effort, fit_rule
 from hestonjax.estimators.smoothness import Smoothness
+from hestonjax.estimators.tails import heaviness_by_asset
 from hestonjax.products.decisions import HOLDER
 from hestonjax.products.traced import TracedContract
 from hestonjax.support.checks import nan_unless
@@ -109,7 +110,7 @@ class Regressed(OwnPayoff):
 
     def known(self, market: Any) -> Known:
         """A hedge that meets a heavy tail must be held whole."""
-        heaviness = heaviness_of(market)
+        heaviness = heaviness_by_asset(market.assets.tails).max()
         control = Control(0.0, -1.0, (heaviness - 3) / 2, -heaviness, 0.0)
         return Known(
             controls=(control,), bias_factor=1.0, floor=self._floor(lax.stop_gradient(market))
@@ -145,7 +146,10 @@ class Regressed(OwnPayoff):
                 return _Party(party.is_open & ~ends, paid, party.gains + party.is_open * gains)
 
             parties = map(after, state.parties, self._kinds, rule.values(stop, point, self._kinds))
-            return list(parties), here, of_contract[0][None, None] * rule.holdings(stop, point)
+            # Any hedge has gains of mean 0. That of the unbumped spots serves every bump at once.
+            growths = jnp.exp(lax.stop_gradient(jnp.atleast_2d(path.log_return)))
+            holdings = rule.holdings(stop, point._replace(spots=rule.start[:, None] * growths))
+            return list(parties), here, of_contract[0][None, None] * holdings
 
         def between_stops() -> tuple:
             parties = [x._replace(paid=x.paid + x.is_open * amount) for x in state.parties]

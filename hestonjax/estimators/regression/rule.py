@@ -69,10 +69,12 @@ class Stop(NamedTuple):
 @dataclass(frozen=True)
 class Rule:
     """A feature that is only ever 0 or 1 is a *flag*. Up to two flags cut the paths into *cells*,
-    each with coefficients of its own. ``flags`` has each feature's worth in a cell's number."""
+    each with coefficients of its own. ``flags`` has each feature's worth in a cell's number, and
+    ``start`` the weighted spots for which it was fitted."""
 
     basis: Basis = field(metadata=STATIC)
     flags: Array
+    start: Array
     stops: Stop = field(metadata=WHOLE)
 
     @property

@@ -23,6 +23,7 @@ from hestonjax.estimators.regression.following import (
 )
 from hestonjax.estimators.regression.one_stop import Sample, Sizes, fit_stop
 from hestonjax.estimators.regression.rule import Floor, Rule, Stop, stop_numbers
+from hestonjax.estimators.tails import heaviness_by_asset
 from hestonjax.models.basket import CheckedBasket
 from hestonjax.products.decisions import DecisionContract
 from hestonjax.sampling.normal import normal_quantile
@@ -78,13 +79,14 @@ def _fit(
     samples = _drawn(payoff, market, model, words, sizes, effort.spread)
     numbers = stop_numbers(contract)
     n_stops = jnp.sum(contract.marks.is_stop, dtype=jnp.int32)
-    rule, drifts = Rule(basis, _flags(samples), None), Drifts.of(market)  # type: ignore[arg-type]
+    start, drifts = market.weighted(market.assets.spot), Drifts.of(market)
+    rule = Rule(basis, _flags(samples), start, None)  # type: ignore[arg-type]
 
     def sample(number: Array, block: Array) -> Sample:
         found = entry(samples, jnp.minimum(number, n_stops - 1) * sizes.capacity + block)
         return jax.tree.map(lambda x: x.astype(dtype) if x.dtype == np.float32 else x, found)
 
-    heaviness = heaviness_of(market)
+    heaviness = heaviness_by_asset(market.assets.tails).max()
 
     @jax.jit  # So that it is traced once, for its shapes and for the loop.
     def back(number: Array, later: Array) -> tuple[Array, Stop]:
@@ -102,12 +104,6 @@ def _fit(
     stops = jax.tree.map(lambda x: jnp.zeros((contract.room, *x.shape), x.dtype), like)
     _, stops = lax.fori_loop(0 * n_stops, n_stops, turn, (later, stops))
     return replace(rule, stops=stops)
-
-
-def heaviness_of(market: Any) -> Array:
-    """From 0 to 1: how far a run is from seeing the variance of every spot."""
-    tails = lax.stop_gradient(market.assets.tails)
-    return 1 - jax.vmap(lambda x: x.trust(x.spread(whole=True)))(tails).min()
 
 
 def _floor(payoff: Payoff, market: Any, drifts: Drifts, index: Array, count: Array) -> Floor | None:

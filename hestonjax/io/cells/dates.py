@@ -14,7 +14,6 @@ from dateutil import parser
 from hestonjax.io.cells.column import Column, label, shown
 
 DATE_ORDERS = ("dmy", "mdy", "ymd")
-DAY = np.timedelta64(1, "D")
 
 # With a space between the parts. The first forms show their own order, and so fit all three.
 _EVIDENT = ("%Y %m %d", "%Y%m%d", "%Y %b %d", "%b %d %Y", "%b %d %y", "%d %b %Y")

@@ -10,12 +10,13 @@ import pandas as pd
 from hestonjax.calibration.market_hours import days_of
 from hestonjax.calibration.notes import Routine
 from hestonjax.io.cells.column import Column
-from hestonjax.io.cells.dates import DAY, looks_like_date
+from hestonjax.io.cells.dates import looks_like_date
 from hestonjax.io.chains import quote_fields as fields
 from hestonjax.io.chains.column_names import CHOSEN, Heading
 from hestonjax.io.chains.quote_dates import best_clock, days_a_unit
 from hestonjax.io.chains.quote_table import Table
 from hestonjax.io.chains.titles import UNLABELLED
+from hestonjax.io.dates.years import DAY
 from hestonjax.io.vendors import ROOTS_AT_THE_OPEN
 from hestonjax.support.durations import in_years
 

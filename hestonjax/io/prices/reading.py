@@ -8,8 +8,9 @@ import pandas as pd
 from hestonjax.calibration.notes import Routine, warn_of
 from hestonjax.history import calendars, cleaning
 from hestonjax.history.record import DAILY, PriceHistory
-from hestonjax.io.cells.dates import DATE_ORDERS, DAY, Moments, read_moments, times_of_day
+from hestonjax.io.cells.dates import DATE_ORDERS, Moments, read_moments, times_of_day
 from hestonjax.io.cells.numbers import DECIMAL_MARKS
+from hestonjax.io.dates.years import DAY
 from hestonjax.io.prices.price_tables import PriceTable, find_body, price_table
 from hestonjax.io.sheets.sheet import Reader, Sheet
 from hestonjax.io.sheets.sources import load
