@@ -140,9 +140,12 @@ def _tangent(
     jacobian = jax.vmap(lambda x: jax.jvp(moved, (jnp.zeros(len(x), dtype),), (x,))[1])(directions)
 
     def change(slopes: Array) -> Array:
-        terms = [slopes[at] * moving[name].reshape(count, -1) for at, name in enumerate(rows)]
-        for name, at in starts.items():
-            terms.append((slopes[at : at + count] * moving[name].T[..., None]).sum(axis=0))
+        """The parameters are the same on every path, so their part is a product of matrices."""
+        first = int("variance" in moving)
+        terms = [slopes[0] * moving["variance"]] if first else []
+        if shared := [moving[name].reshape(count, -1) for name in (*rows[first:], *matrices)]:
+            both = slopes[first:], jnp.concatenate(shared, axis=1)
+            terms.append(jnp.einsum("kap,ak->ap", *both, precision=lax.Precision.HIGHEST))
         return sum(terms[1:], terms[0])
 
     return jax.tree.map(change, jacobian)

@@ -36,7 +36,7 @@ from hestonjax.support.records import STATIC, WHOLE, pytree
 # What extrapolating an American leaves, as a share of what it adds.
 _LEFT_BY_EXTRAPOLATION = 0.2
 # Each bumped spot reads the rule anew, and wide blocks of that would not stay in cache.
-_VALUES_OF_A_RULE = 256
+_VALUES_OF_A_RULE = 128
 
 
 class _Party(NamedTuple):
