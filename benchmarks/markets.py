@@ -86,6 +86,29 @@ def with_leverage(market: Market, seed: int) -> Market:
     return market._replace(model=dataclasses.replace(market.model, leverage=leverage))
 
 
+def with_short_rate(market: Market, seed: int) -> Market:
+    """A fifth have a reversion of 0, and some a lower one."""
+    generator = np.random.default_rng([seed, 7])
+    reversion = generator.choice([0, -0.02, 1, 1, 1]) * log_uniform(generator, 0.01, 1)
+    room = np.sqrt(1 - np.max(np.square(getattr(market.model.rho, "values", market.model.rho))))
+    short_rate = hj.HullWhite(
+        reversion=reversion,
+        volatility=log_uniform(generator, 0.003, 0.015),
+        correlation=room * generator.uniform(-0.8, 0.8),
+    )
+    return market._replace(model=dataclasses.replace(market.model, short_rate=short_rate))
+
+
+def with_quanto(market: Market, seed: int) -> Market:
+    generator = np.random.default_rng([seed, 8])
+    quanto = hj.Quanto(
+        rate=generator.uniform(-0.02, 0.08),
+        volatility=log_uniform(generator, 0.05, 0.25),
+        correlation=generator.uniform(-0.6, 0.6),
+    )
+    return market._replace(model=dataclasses.replace(market.model, quanto=quanto))
+
+
 def basket_of(found: list[Market], seed: int, combine: str = "sum") -> hj.Basket:
     """At the first one's rate, with a random correlation, and weighted by performance."""
     factors = np.random.default_rng([seed, 5]).normal(0.7, 1, (len(found), len(found) + 1))

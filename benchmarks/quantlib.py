@@ -56,6 +56,34 @@ def european_call(strike: float, maturity: float) -> ql.VanillaOption:
     return ql.VanillaOption(ql.PlainVanillaPayoff(ql.Option.Call, strike), exercise)
 
 
+def put_on_a_grid(model: hj.Heston, strike: float, maturity: float, fineness: float) -> float:
+    """Under a short rate or a quanto. The grid is ``fineness`` times a coarse one in each axis."""
+    process = heston_process(model)
+    option = ql.VanillaOption(
+        ql.PlainVanillaPayoff(ql.Option.Put, strike),
+        ql.EuropeanExercise(TODAY + round(365 * maturity)),
+    )
+    if (rates := model.short_rate) is not None:
+        # QuantLib divides by the reversion.
+        terms = process.riskFreeRate(), rates.reversion or 1e-6, rates.volatility
+        grid = [round(fineness * x) for x in (20, 40, 16, 8)]
+        engine = ql.FdHestonHullWhiteVanillaEngine(
+            ql.HestonModel(process), ql.HullWhiteProcess(*terms), rates.correlation, *grid
+        )
+    else:
+        quanto, day_count = model.quanto, ql.Actual365Fixed()
+        curves = [_curve(x) for x in (quanto.rate, model.rate)]
+        exchange = ql.BlackConstantVol(TODAY, ql.NullCalendar(), quanto.volatility, day_count)
+        helper = ql.FdmQuantoHelper(
+            *(x.currentLink() for x in curves), exchange, quanto.correlation, 1.0
+        )
+        process = heston_process(model, curves=[curves[0], process.dividendYield()])
+        grid = [round(fineness * x) for x in (40, 80, 40)]
+        engine = ql.FdHestonVanillaEngine(ql.HestonModel(process), helper, *grid)
+    option.setPricingEngine(engine)
+    return option.NPV()
+
+
 def finite_differences(
     model: hj.Heston, product: Any, grid: tuple[int, int, int]
 ) -> ql.OneAssetOption:

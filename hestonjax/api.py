@@ -24,7 +24,9 @@ from hestonjax.models.dividends import Dividends
 from hestonjax.models.heston import Heston
 from hestonjax.models.leverage import Leverage
 from hestonjax.models.parameters import Piecewise
+from hestonjax.models.quanto import Quanto
 from hestonjax.models.same_forwards import with_cash_dividends, with_rate
+from hestonjax.models.short_rate import HullWhite
 from hestonjax.models.square_root import SquareRoot
 from hestonjax.portfolio.buckets import VegaBuckets, vega_buckets
 from hestonjax.portfolio.explain import Explanation, explain
@@ -49,7 +51,14 @@ from hestonjax.products.cancellable import Cancellable
 from hestonjax.products.cashflows import Cashflows
 from hestonjax.products.early_exercise import American, Bermudan
 from hestonjax.products.european import Digital, European, ForwardStart
-from hestonjax.products.fixings import BasketFixing, BasketPaths, Fixing, Paths
+from hestonjax.products.fixings import (
+    BasketFixing,
+    BasketPaths,
+    BasketRatePaths,
+    Fixing,
+    Paths,
+    RatePaths,
+)
 from hestonjax.products.notes import Accumulator, TargetRedemptionForward
 from hestonjax.products.path_payoff import PathPayoff
 from hestonjax.products.variance import VarianceOption, VarianceSwap
@@ -80,6 +89,7 @@ __all__ = [
     "BasketFixing",
     "BasketGreeks",
     "BasketPaths",
+    "BasketRatePaths",
     "Bates",
     "BatesGreeks",
     "Bermudan",
@@ -105,6 +115,7 @@ __all__ = [
     "Hessian",
     "Heston",
     "HistoryFit",
+    "HullWhite",
     "Leverage",
     "LeverageCalibration",
     "PathPayoff",
@@ -112,7 +123,9 @@ __all__ = [
     "Piecewise",
     "PriceHistory",
     "QuadraticExponential",
+    "Quanto",
     "Quotes",
+    "RatePaths",
     "Screen",
     "SeriesInversion",
     "SmoothInversion",

@@ -128,6 +128,7 @@ def test_the_public_names():
         explain ladder matched_basket quote_vega risk vega_buckets with_rate
         TradeBook read_book read_curve schedule years
         Bounds Cancellable Exposure bounds exposure
+        BasketRatePaths HullWhite Quanto RatePaths
     """
     assert sorted(hj.__all__) == sorted(names.split())
     reference = (Path(__file__).parent.parent / "docs" / "api.md").read_text(encoding="utf-8")

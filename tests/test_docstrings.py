@@ -20,8 +20,10 @@ LONG |= {"Exposure", "bounds"}
 PARENTS = {
     "BasketFixing": hj.Fixing,
     "BasketGreeks": hj.Greeks,
+    "BasketRatePaths": hj.BasketPaths,
     "Bates": hj.Heston,
     "BatesGreeks": hj.Greeks,
+    "RatePaths": hj.Paths,
 }
 
 

@@ -15,6 +15,7 @@ from jax import Array, lax
 from hestonjax.autodiff.programs import Kernel
 from hestonjax.autodiff.sealing import call_kernel
 from hestonjax.autodiff.tangents import with_tangent
+from hestonjax.calibration.correlated_rate import is_correlated, with_a_correlated_rate
 from hestonjax.calibration.least_squares import Local, minimize
 from hestonjax.calibration.quotes import QuoteArrays, Quotes
 from hestonjax.calibration.search_box import MOST_STARTS, Box, checked_box, checked_layout
@@ -30,6 +31,7 @@ from hestonjax.calibration.surface import (
     surface_of,
 )
 from hestonjax.models.heston import Heston
+from hestonjax.models.short_rate import HullWhite
 from hestonjax.support.annotations import Numbers
 from hestonjax.support.checks import Checks, is_known, namespace, nan_unless, peek, whole_number
 from hestonjax.support.placement import follows_arguments
@@ -74,6 +76,7 @@ def calibrate(
     bounds: Mapping[str, Numbers] | None = None,
     weights: Numbers | None = None,
     n_starts: int = 1,
+    short_rate: HullWhite | None = None,
 ) -> Calibration:
     """Fit v0, kappa, theta, sigma and rho to implied volatilities, by least squares.
 
@@ -93,6 +96,9 @@ def calibrate(
             2.
         weights: They multiply the squared errors, in place of the quotes' own.
         n_starts: How many fits to run from spread-out starts. The best one wins.
+        short_rate: A ``HullWhite`` to hold in place, so that its variance is not counted twice. If
+            it is correlated with the spot, that part comes from simulation. The fit then takes
+            some seconds, and cannot be traced or differentiated.
 
     Returns:
         A ``Calibration``. A fit that does not converge gives the best parameters found, and a
@@ -112,14 +118,19 @@ def calibrate(
     """
     checks = Checks()
     checked = checked_quotes(quotes, weights, checks)
-    box = checked_box(checked_layout(jumps, pieces, checks), start, fixed, bounds, checks)
+    box = checked_box(
+        checked_layout(jumps, pieces, short_rate, checks), start, fixed, bounds, checks
+    )
     n_starts = whole_number("n_starts", n_starts, 1, MOST_STARTS)
     _check_count(checked, box, checks)
     curves = {
         name: forward_curve(name, getattr(quotes, name), checked, checks)
         for name in ("rate", "dividend")
     }
-    found = fitted(checked, box, n_starts, checks.valid)
+    if is_correlated(box.layout.short_rate):
+        found = with_a_correlated_rate(fitted, checked, box, n_starts)
+    else:
+        found = fitted(checked, box, n_starts, checks.valid)
     model = replace(found.model, **jax.tree.map(jnp.asarray, {"spot": checked.spot, **curves}))
     if is_known(found.stop) and not found.converged:
         warnings.warn(CAUSES[Stop(int(found.stop))], stacklevel=3)

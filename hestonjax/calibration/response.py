@@ -29,6 +29,11 @@ def parameters_by_quote(fit: Calibration, quotes: QuoteArrays, fixed: Any) -> np
     if not fit.converged:
         raise ValueError("the fit did not converge, so it has no derivative in the quotes")
     layout, values = layout_of(fit.model)
+    if layout.short_rate is not None and layout.short_rate.correlation:
+        raise ValueError(
+            "a fit with a correlated short_rate rests on simulation, and has no derivative in the "
+            "quotes: fit a leverage too, and take the quote_vega of that"
+        )
     box = checked_box(layout, None, fixed, None, Checks())
     free = np.flatnonzero((box.lower < values) & (values < box.upper) & (box.lower < box.upper))
     values, residuals = values.astype(np.float64), np.ravel(fit.residuals)

@@ -11,7 +11,7 @@ from jax import Array
 
 from hestonjax.autodiff.refusal import refuse_derivative
 from hestonjax.models.bates import JUMP_PARAMETERS, Bates
-from hestonjax.models.heston import Heston
+from hestonjax.models.heston import Heston, checked_model
 from hestonjax.models.parameters import Piecewise, range_of, values_of
 from hestonjax.support.checks import POSITIVE, Checks, as_floats, as_years, namespace, peek
 from hestonjax.support.records import STATIC, pytree
@@ -48,10 +48,14 @@ FITTED = tuple(name for name in UNKNOWNS if name not in JUMP_PARAMETERS)
 @pytree
 @dataclass(frozen=True)
 class Unknowns:
-    """The parameter of each unknown, and the ``ends`` of those that have several pieces."""
+    """The parameter of each unknown, and the ``ends`` of those that have several pieces.
+
+    Any ``short_rate`` is given, and is not fitted.
+    """
 
     names: tuple[str, ...] = field(metadata=STATIC)
     ends: Mapping[str, Any]
+    short_rate: Any = None
 
     def model(self, values: Any) -> Heston:
         """With no spot or rates, which the quotes' log strikes have taken in."""
@@ -59,7 +63,9 @@ class Unknowns:
         for name in dict.fromkeys(self.names):
             own = values[self.names.index(name) :][: self.names.count(name)]
             fields[name] = Piecewise(ends=self.ends[name], values=own) if len(own) > 1 else own[0]
-        return (Bates if "intensity" in fields else Heston)(spot=1.0, **fields)
+        return (Bates if "intensity" in fields else Heston)(
+            spot=1.0, short_rate=self.short_rate, **fields
+        )
 
     def labels(self) -> list[str]:
         return [
@@ -86,7 +92,7 @@ class Box(NamedTuple):
     layout: Unknowns
 
 
-def checked_layout(jumps: Any, pieces: Any, checks: Checks) -> Unknowns:
+def checked_layout(jumps: Any, pieces: Any, short_rate: Any, checks: Checks) -> Unknowns:
     if not isinstance(jumps, bool | np.bool_):
         raise ValueError(f"jumps must be True or False, got {jumps!r}")
     names = tuple(UNKNOWNS) if jumps else FITTED
@@ -99,7 +105,17 @@ def checked_layout(jumps: Any, pieces: Any, checks: Checks) -> Unknowns:
     each = tuple(name for name in names for _ in range(len(ends.get(name, [0]))))
     if len(each) > _MOST_UNKNOWNS:
         raise ValueError(f"pieces may give at most {_MOST_UNKNOWNS} unknowns, got {len(each)}")
-    return Unknowns(each, ends)
+    short_rate = refuse_derivative(
+        _checked_rate(short_rate, checks), "calibrate has no derivative in the short_rate"
+    )
+    return Unknowns(each, ends, short_rate)
+
+
+def _checked_rate(short_rate: Any, checks: Checks) -> Any:
+    holder = Heston(
+        spot=1.0, v0=0.0, kappa=0.0, theta=0.0, sigma=0.0, rho=0.0, short_rate=short_rate
+    )
+    return checked_model(holder, checks).short_rate
 
 
 def layout_of(model: Heston) -> tuple[Unknowns, np.ndarray]:
@@ -108,7 +124,9 @@ def layout_of(model: Heston) -> tuple[Unknowns, np.ndarray]:
     values = {name: np.atleast_1d(values_of(value)) for name, value in fields.items()}
     ends = {name: np.asarray(x.ends) for name, x in fields.items() if isinstance(x, Piecewise)}
     names = tuple(name for name, own in values.items() for _ in own)
-    return Unknowns(names, ends), np.concatenate(list(values.values()))
+    return Unknowns(names, ends, _checked_rate(model.short_rate, Checks())), np.concatenate(
+        list(values.values())
+    )
 
 
 def checked_box(layout: Unknowns, start: Any, fixed: Any, bounds: Any, checks: Checks) -> Box:
@@ -123,6 +141,11 @@ def checked_box(layout: Unknowns, start: Any, fixed: Any, bounds: Any, checks: C
             raise ValueError(
                 "calibrate fits a model with no leverage, so it would lose that of start: pass a "
                 "start without one, and then use calibrate_leverage"
+            )
+        if start.quanto is not None or (start.short_rate and layout.short_rate is None):
+            raise ValueError(
+                "calibrate would lose the quanto or the short_rate of start: give it the short "
+                "rate as short_rate, and add any quanto to the fitted model"
             )
         start = {name: getattr(start, name) for name in names if hasattr(start, name)}
     given = {"start": start, "fixed": fixed, "bounds": bounds}
@@ -175,6 +198,10 @@ def _checked_rows(
     pair = checks.number(label, bounds.get(name, UNKNOWNS[name].bounds), allowed)
     if pair.shape != (2,):
         raise ValueError(f"{label} must be a pair (lowest, highest), got {bounds[name]!r}")
+    if name == "rho" and layout.short_rate is not None:
+        xp = namespace(pair, correlation := layout.short_rate.correlation)
+        most = UNKNOWNS[name].bounds[1] * xp.sqrt(1 - correlation**2)
+        pair = xp.clip(pair, -most, most)
     low, high = peek(pair)
     checks.require(low <= high, lambda: f"{label} must be in order, got ({low:g}, {high:g})")
 

@@ -10,9 +10,14 @@ class Stop(IntEnum):
     OUT_OF_ITERATIONS = 1
     STALLED = 2
     NOT_FINITE = 3
+    RATES_UNSETTLED = 4
 
 
 CAUSES = {
+    Stop.RATES_UNSETTLED: (
+        "the fit kept moving with the variance that the short rate's correlation adds: check that "
+        "the quotes have room for the short rate's variance, or hold a parameter fixed"
+    ),
     Stop.OUT_OF_ITERATIONS: (
         f"the search was still moving after {MOST_ITERATIONS} iterations, as it does when many "
         "parameters fit about equally well: hold one fixed, or start again from this fit"

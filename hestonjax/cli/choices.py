@@ -15,7 +15,7 @@ import numpy as np
 import hestonjax as hj
 from hestonjax.calibration.leverage.fit import checked_settings
 from hestonjax.calibration.screening import checked_screen
-from hestonjax.cli import baskets
+from hestonjax.cli import baskets, parts
 from hestonjax.cli.flags import flag, given_in, reject_unused, years_in
 from hestonjax.cli.names import SCHEMES
 from hestonjax.models.cases import CASES
@@ -60,13 +60,19 @@ def inputs(options: Namespace) -> list[Path]:
 
 
 def model_from(options: Namespace) -> Any:
+    """A curve discounts the payments, so beside the flags of a quanto it is that one's rate."""
     if options.curve is None:
-        return _model_from(options, None)
+        return parts.with_parts(options, _model_from(options, None))
+    if parts.has_part(options, "quanto"):
+        reject_unused(given_in(options, ["quanto_rate"]), (), "a model with --curve")
+        return parts.with_parts(options, _model_from(options, None), curve_from(options))
     reject_unused(given_in(options, ("rate", "shared_rate")), (), "a model with --curve")
     curve = curve_from(options)
     if files(options) and options.dividend is None:
-        return _model_from(options, curve)
-    return _model_from(Namespace(**vars(options) | {"rate": curve}), None)
+        return parts.with_parts(options, _model_from(options, curve))
+    return parts.with_parts(
+        options, _model_from(Namespace(**vars(options) | {"rate": curve}), None)
+    )
 
 
 def curve_from(options: Namespace) -> hj.Piecewise:

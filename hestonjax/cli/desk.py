@@ -16,6 +16,7 @@ from hestonjax.cli import baskets, choices, plots
 from hestonjax.cli.fitting import fitted
 from hestonjax.cli.flags import flag, given_in, reject_unused, today_in, years_in
 from hestonjax.cli.outputs import by_asset, check_outputs, print_columns, write_outputs
+from hestonjax.cli.parts import with_parts
 from hestonjax.cli.products import check_prices, reading_prices
 from hestonjax.cli.runtime import compute
 from hestonjax.io.books.book_file import TOTAL
@@ -141,12 +142,15 @@ def _model(options: Namespace, check: Callable[[Any], None]) -> tuple[Any, Any, 
     of_leverage = choices.leverage_terms(options, ("mixing", "steps_per_year"))
     curve = options.curve and choices.curve_from(options)
     quotes = choices.quotes_from(Namespace(**vars(options), quotes=options.chain))
-    check(hj.Heston(spot=quotes.spot, v0=0.04, kappa=1.0, theta=0.04, sigma=0.1, rho=0.0))
+    if curve:
+        reject_unused(given_in(options, ["quanto_rate"]), (), "a model with --curve")
+    usual = hj.Heston(spot=quotes.spot, v0=0.04, kappa=1.0, theta=0.04, sigma=0.1, rho=0.0)
+    check(with_parts(options, usual, curve))
     fit, report, _ = fitted(options, quotes, of_leverage)
     if not options.json:
         print(f"{report.used:,} quotes: {report._verdict()}")
-    if curve:
-        fit = fit._replace(model=hj.with_rate(fit.model, curve))
+    model = with_parts(options, fit.model, curve)
+    fit = fit._replace(model=hj.with_rate(model, curve) if curve else model)
     return fit.model, fit, quotes
 
 

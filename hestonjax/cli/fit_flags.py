@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from hestonjax.cli import values
+from hestonjax.cli.model_flags import add_part
 from hestonjax.cli.names import (
     BUTTERFLIES,
     DATE_ORDERS,
@@ -64,6 +65,7 @@ def add_fit_history(command: argparse.ArgumentParser) -> None:
 def add_calibrate(command: argparse.ArgumentParser) -> None:
     command.add_argument("quotes", type=Path, help="an option chain or a volatility surface")
     _add_fit(command)
+    add_part(command, "short_rate")
     leverage = add_search(command)
     leverage.add_argument("--paths", type=values.whole, help="default: 131072")
     leverage.add_argument(

@@ -7,6 +7,7 @@ from typing import Any
 
 import hestonjax as hj
 from hestonjax.cli.flags import years_in
+from hestonjax.cli.parts import part_from
 from hestonjax.cli.runtime import compute
 
 
@@ -16,7 +17,7 @@ def fitted(
     """The last fit and its report, whose doubts it warns of, and the report without a leverage."""
     pieces = {name: years_in(options, "pieces", x) for name, x in options.pieces or ()}
     terms: Any = {"jumps": options.jumps, "pieces": pieces, "fixed": dict(options.fix)}
-    terms["n_starts"] = options.starts
+    terms |= {"n_starts": options.starts, "short_rate": part_from(options, "short_rate")}
     fit = compute(lambda: hj.calibrate(quotes, **terms))
     report = plain = compute(lambda: hj.fit_report(quotes, fit, fixed=dict(options.fix)))
     if of_leverage is not None:

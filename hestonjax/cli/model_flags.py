@@ -9,6 +9,7 @@ from hestonjax.cli.names import (
     CASES,
     COMBINES,
     PARAMETERS,
+    PARTS,
 )
 
 
@@ -38,8 +39,19 @@ def add_model(command: argparse.ArgumentParser) -> Any:
         metavar="FILE",
         help="discount factors; a fitted model's forwards stay",
     )
+    for name in PARTS:
+        add_part(command, name)
     add_basket(command)
     return source
+
+
+def add_part(command: argparse.ArgumentParser, name: str) -> None:
+    group = command.add_argument_group(
+        f"{name.replace('_', ' ')} (one value, or one for each asset)"
+    )
+    for field, purpose in PARTS[name].items():
+        flag = f"--{name}-{field}".replace("_", "-")
+        group.add_argument(flag, type=float, nargs="+", metavar="X", help=purpose)
 
 
 def add_basket(command: argparse.ArgumentParser) -> Any:

@@ -15,6 +15,18 @@ PARAMETERS = {
     "jump_mean": "mean of the log of a jump",
     "jump_std": "its standard deviation",
 }
+PARTS = {
+    "short_rate": {
+        "reversion": "speed of its mean reversion",
+        "volatility": "in its own units: 0.01 is 100 basis points",
+        "correlation": "with the spot (default 0)",
+    },
+    "quanto": {
+        "rate": "that of the paying currency",
+        "volatility": "of the exchange rate",
+        "correlation": "of the spot with the price of its currency in the paying one",
+    },
+}
 PRODUCTS = (
     *("european", "digital", "asian", "barrier", "double-no-touch", "forward-start"),
     *("variance-swap", "variance-option", "bermudan", "american", "autocallable", "accumulator"),

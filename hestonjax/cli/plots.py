@@ -8,7 +8,7 @@ import numpy as np
 from hestonjax.calibration.quotes import QuoteArrays
 from hestonjax.history.filtering import FilteredVariance
 from hestonjax.history.record import PriceHistory
-from hestonjax.products.fixings import BasketPaths, Paths
+from hestonjax.products.fixings import BasketPaths, BasketRatePaths, Paths
 
 SUFFIXES = (".png", ".svg", ".pdf")
 _BANDS = (98, 90, 50)
@@ -30,7 +30,7 @@ def _figure(width: float, height: float) -> Any:
 def fan_charts(paths: Paths | BasketPaths) -> Any:
     figure, times = _figure(10, 4), np.asarray(paths.times)
     panels = {"spot": paths.spot, "variance": paths.variance}
-    if isinstance(paths, BasketPaths):
+    if isinstance(paths, BasketPaths | BasketRatePaths):
         panels = {
             "level": paths.level,
             "mean of the assets' variances": paths.variance.mean(axis=-1),

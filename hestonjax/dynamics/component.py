@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 
 
 class Property(Flag):
-    """What an estimator may assume of a model. The first four hold between any cash dividends."""
+    """What an estimator may assume of a model. They hold between any cash dividends."""
 
     NONE = 0
     GAUSSIAN_STEP = auto()
@@ -21,7 +21,12 @@ class Property(Flag):
     IGNORES_SPOT = auto()
     """No step depends on the spot. So Gaussian steps add up, and products can share them."""
     KNOWN_FORWARD = auto()
-    """Each spot is a martingale once its growth at the rate less the yield is taken out."""
+    """Each spot, times exp(the path's ``log_offset``), is a martingale once its growth at the rate
+    less the yield is taken out."""
+    FIXED_CARRY = auto()
+    """There is no such offset."""
+    FIXED_RATES = auto()
+    """A payment's discount is the same on every path."""
     FOURIER = auto()
     """The law is that of Heston or Bates, which ``hestonjax.fourier`` transforms."""
     ONE_ASSET = auto()
@@ -30,7 +35,7 @@ class Property(Flag):
     """No dividend is paid in cash."""
 
     GAUSSIAN_PATH = GAUSSIAN_STEP | IGNORES_SPOT
-    ALL = GAUSSIAN_PATH | KNOWN_FORWARD | FOURIER | ONE_ASSET | NO_CASH
+    ALL = GAUSSIAN_PATH | KNOWN_FORWARD | FIXED_CARRY | FIXED_RATES | FOURIER | ONE_ASSET | NO_CASH
 
 
 @dataclass(frozen=True)
@@ -56,3 +61,14 @@ class Component:
     def applied(self, increment: Increment, move: Move, path: "PathState") -> Increment:
         """The step's increment with this component's part."""
         return increment
+
+    def advanced(
+        self, increment: Increment, move: Move, path: "PathState"
+    ) -> tuple[Increment, Any]:
+        """Both of the last two. A component whose state follows its own draws writes this alone."""
+        own = self.next_factors(move, path)
+        return self.applied(increment, move, path.with_factors(self.field, own)), own
+
+    def log_offset(self, path: "PathState") -> Array | None:
+        """One that takes ``FIXED_CARRY`` away gives its part of the path's."""
+        return None

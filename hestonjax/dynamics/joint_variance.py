@@ -22,8 +22,8 @@ from hestonjax.models.correlation import product
 from hestonjax.sampling.normal import normal_quantile
 from hestonjax.sampling.uniforms import JUMP_SLOTS, Stream
 from hestonjax.schemes.joint_step import JointStep, joint_step, mixed
-from hestonjax.schemes.substeps import Roots, sign_leaders, streams_of_assets
-from hestonjax.support.elementary import safe_sqrt
+from hestonjax.schemes.substeps import Roots, rotation_by, sign_leaders, streams_of_assets
+from hestonjax.support.elementary import safe_ratio, safe_sqrt
 
 
 class BasketMove(NamedTuple):
@@ -44,6 +44,30 @@ class BasketMove(NamedTuple):
     def variance(self) -> Array:
         return self.joint.variance
 
+    @property
+    def integral(self) -> Array:
+        return self.joint.integral
+
+    def with_motion(
+        self, increment: Increment, covariance: Array, normal: Array, mean: Array
+    ) -> tuple[Increment, Array]:
+        """The assets' normals are drawn already, so the change is a regression on their scores."""
+        loading: Any = increment.loading
+        rho, s = rotation_by(self.terms.step.rho)
+        slopes, roots = safe_ratio(covariance, loading), self.roots
+        of_spots = product(roots.inverse, s * slopes)
+        of_variances = mixed(roots.variance_inverse, rho * slopes)
+        explained = (of_spots**2 + of_variances**2).sum(axis=0)
+        # Next to the edge of the domain, a path's estimates may ask for more than there is.
+        room = jnp.where(explained > 1, explained, 1) ** -0.5
+        slopes, rest = room[None] * slopes, safe_sqrt(1 - explained)
+        pull = s * product(roots.inverse, of_spots) + rho * mixed(
+            roots.variance_inverse, of_variances
+        )
+        change = (slopes * self.joint.score).sum(axis=0) + rest * normal + mean
+        drift = increment.drift + slopes * loading * mean
+        return increment._replace(drift=drift, revealed=(room[None] * pull, rest, normal)), change
+
     def by_asset(self, values: Any) -> Any:
         return jax.tree.map(lambda x: x[:, None], values)
 
@@ -63,7 +87,7 @@ class BasketMove(NamedTuple):
         if increment.noise_variance is not None:
             normals = self.for_each_asset(lambda own: normal_quantile(own.for_jumps(JUMP_SLOTS)))
             log_return += safe_sqrt(increment.noise_variance) * normals
-        shift, shift_variance = _common_shift(increment.loading, self)
+        shift, shift_variance = _common_shift(increment.loading, increment.revealed, self)
         weights: Any = jax.tree.leaves((increment.log_weight, joint.log_weight))
         return Leg(
             drift=log_return - shift[None],
@@ -100,9 +124,12 @@ def basket_moves(basket: CheckedBasket, fixes_normals: bool) -> Callable[..., Ba
     return move
 
 
-def _common_shift(scale: Any, move: BasketMove) -> tuple[Array, Array]:
+def _common_shift(scale: Any, revealed: Any, move: BasketMove) -> tuple[Array, Array]:
     """The shift and its variance. The normals' precision is s C^-1 s + rho D^-1 rho, where
-    s = sqrt(1 - rho^2), and C and D are the correlation and the variance correlation."""
+    s = sqrt(1 - rho^2), and C and D are the correlation and the variance correlation.
+
+    Another motion, which is pull . normals + rest * its own normal, adds to that precision.
+    """
     least = lax.stop_gradient(scale.min(axis=0))
     exists = (least**2 > NEGLIGIBLE_VARIANCE) & ~move.lacks_shift
     ratios, rho = (
@@ -111,5 +138,12 @@ def _common_shift(scale: Any, move: BasketMove) -> tuple[Array, Array]:
     )
     whitened = product(move.roots.inverse, safe_sqrt((1 - rho) * (1 + rho)) * ratios)
     of_variances = mixed(move.roots.variance_inverse, rho * ratios)
-    share = jnp.where(exists, least, 0) / (whitened**2 + of_variances**2).sum(axis=0)
-    return share * (ratios * move.joint.score).sum(axis=0), share * least
+    precision, least = (whitened**2 + of_variances**2).sum(axis=0), jnp.where(exists, least, 0)
+    score = (ratios * move.joint.score).sum(axis=0)
+    if revealed is None:
+        share = least / precision
+        return share * score, share * least
+    pull, rest, normal = revealed
+    along = (ratios * pull).sum(axis=0)
+    share = safe_ratio(least * rest, rest**2 * precision + along**2)
+    return share * (rest * score - along * normal), share * rest * least

@@ -33,7 +33,7 @@ class Increment(NamedTuple):
 
     ``shock`` is the diffusion that is drawn already, and ``diffusion`` is the quadratic variation
     of all of it. In a basket, ``loading`` is each asset's on the normals that the assets share, and
-    ``noise_variance`` is None until a component adds some. The last three are as in ``Leg``.
+    ``noise_variance`` is None until a component adds some. The next three are as in ``Leg``.
     """
 
     drift: Array
@@ -44,6 +44,8 @@ class Increment(NamedTuple):
     jump_squares: Array | None = None
     log_weight: Array | None = None
     jump_noise: JumpNoise | None = None
+    revealed: Any = None
+    """For a basket: what another motion has shown of those normals."""
 
     @property
     def mean(self) -> Array:
@@ -77,6 +79,19 @@ class Move(Protocol):
     @property
     def variance(self) -> Array:
         """The variance from which the next step goes on."""
+
+    @property
+    def integral(self) -> Array:
+        """That of the variance over the step."""
+
+    def with_motion(
+        self, increment: Increment, covariance: Array, normal: Array, mean: Array
+    ) -> tuple[Increment, Array]:
+        """Adds a Brownian motion that is independent of every variance, from a new ``normal``.
+
+        Its change over the step is returned with a variance of 1 and this ``mean``. It has this
+        ``covariance`` with each log return, and the noise that is left is independent of it.
+        """
 
     def by_asset(self, values: Any) -> Any:
         """Entries of ``terms``, at a rank that broadcasts with a path's arrays."""

@@ -12,6 +12,7 @@ from hestonjax.dynamics.jumps import PoissonJumps
 from hestonjax.dynamics.leg import JumpNoise, Leg, Payout
 from hestonjax.dynamics.move import Move
 from hestonjax.dynamics.registry import Dynamics, dynamics_of
+from hestonjax.dynamics.short_rate import ShortRate
 from hestonjax.models.dividends import Drops
 from hestonjax.support.checks import namespace
 from hestonjax.support.records import STATIC, WHOLE, pytree
@@ -36,6 +37,8 @@ class PathState:
     """Each component's own state, by the name of its field."""
     leg: Any = field(default=None, metadata=WHOLE)
     """The ``Leg`` since the last date. It may be None where every step ends at a date."""
+    horizon: Array | None = None
+    """Under random rates, the maturity of the bond that is the numeraire. None stands for cash."""
 
     @classmethod
     def at_start(cls, model: Any, spots: Array, variance: Array) -> "PathState":
@@ -58,6 +61,26 @@ class PathState:
     def spots(self) -> Array:
         return self.start * jnp.exp(self.log_return)
 
+    @property
+    def log_offset(self) -> Array | None:
+        """What to add to each log spot, to give the spot a known mean. None stands for 0."""
+        parts = (x.log_offset(self) for x in self.dynamics.components)
+        found = [jnp.broadcast_to(x, self.before.shape) for x in parts if x is not None]
+        return sum(found[1:], found[0]) if found else None
+
+    @property
+    def rates(self) -> Array | None:
+        """Under random rates, two rows: their departure, and the log ratio of the discount."""
+        own = self.factors.get(ShortRate.field)
+        return None if own is None else jnp.stack([own.departure, own.log_ratio])
+
+    def offset(self, amounts: Array) -> Array:
+        """Amounts of each spot, times the factor that gives them a known mean."""
+        return amounts if (logs := self.log_offset) is None else amounts * jnp.exp(logs)
+
+    def with_factors(self, name: str, own: Any) -> Self:
+        return replace(self, factors=self.factors | {name: own})
+
     def with_empty_leg(self) -> Self:
         """A state whose steps gather in one leg, until ``past_a_date`` ends it."""
         each, zeros = jnp.zeros_like(self.before), self.zeros
@@ -78,11 +101,10 @@ class PathState:
 
     def after(self, move: Move) -> Self:
         """The state after a step, but before any cash dividend at its end."""
-        components = self.dynamics.components
-        path = replace(self, factors={x.field: x.next_factors(move, self) for x in components})
-        increment = move.increment()
-        for component in components:
-            increment = component.applied(increment, move, path)
+        path, increment = self, move.increment()
+        for component in self.dynamics.components:
+            increment, own = component.advanced(increment, move, path)
+            path = path.with_factors(component.field, own)
             if path.leg is not None and (is_read := component.reads_spot(move)) is not None:
                 path = replace(path, leg=path.leg.settled(is_read))
         return path.then(move.leg(increment), (move.dt > 0).any())
@@ -96,7 +118,7 @@ class PathState:
 
     def after_dividend(self, drop: Drops, level: Any) -> Self:
         """The state once each spot has dropped by its dividend. See ``with_drop`` for ``level``."""
-        leg, deflated = with_drop(self.leg, self.spots, drop, level)
+        leg, deflated = with_drop(self.leg, self.spots, self._offset_in(drop), level)
         return replace(self, leg=leg, deflated=self.deflated + deflated)
 
     def with_noise(self, noise: Array) -> Self:
@@ -110,5 +132,13 @@ class PathState:
     def stepped(self, move: Move) -> Self:
         """For stored paths: the state after a step and any dividend at its end, with no leg."""
         path, drop = self.after(move).past_a_date(False), move.by_asset(move.terms.drop)
-        before, deflated = after_any_drop(path.start, path.before, path.deflated, drop)
+        before, deflated = after_any_drop(
+            path.start, path.before, path.deflated, path._offset_in(drop)
+        )
         return replace(path, before=before, deflated=deflated)
+
+    def _offset_in(self, drop: Any) -> Any:
+        """A dividend that has left the spot keeps the offset that it had."""
+        if drop is None or (logs := self.log_offset) is None:
+            return drop
+        return drop._replace(growth=drop.growth * jnp.exp(-logs))

@@ -40,6 +40,17 @@ class AssetMove(NamedTuple):
     def variance(self) -> Array:
         return self.transition.variance
 
+    @property
+    def integral(self) -> Array:
+        return self.transition.integral
+
+    def with_motion(
+        self, increment: Increment, covariance: Array, normal: Array, mean: Array
+    ) -> tuple[Increment, Array]:
+        change, left = normal + mean, increment.noise_variance - covariance**2
+        shock = increment.shock + covariance * change
+        return increment._replace(shock=shock, noise_variance=jnp.where(left > 0, left, 0)), change
+
     def by_asset(self, values: Any) -> Any:
         return values
 
@@ -103,7 +114,7 @@ def drawn_for(scheme: Scheme, stream: Stream, step: Step, variance: Array) -> St
         share = jnp.clip(safe_ratio(of_count, 2 * of_count + of_inflow), 0, 1)
     # In a lone step, the count's jumps are best left along an axis.
     share = jnp.where(stream.n_steps > 1, share, 0).astype(variance.dtype)
-    (driver, of_spot), (own, *others) = stream.motions, stream.own_uniforms(slots)
+    (driver, of_spot, *_), (own, *others) = stream.motions, stream.own_uniforms(slots)
     count, gamma = materialize(split(driver, materialize(normal_quantile(own)), share))
     uniforms = materialize([normal_uniform(x) for x in (gamma, of_spot, count)])
     return replace(stream, drawn=[*uniforms, *others])

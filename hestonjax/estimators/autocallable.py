@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from hestonjax.dynamics.path_state import PathState
+from hestonjax.estimators.bonds import carry
 from hestonjax.estimators.controls import Known
 from hestonjax.estimators.estimator import Estimator
 from hestonjax.estimators.gaussian import FAR, across_paths, log_level
@@ -48,7 +49,7 @@ class SurvivingAutocallable(Estimator[AutocallableContract]):
     def observe(self, market: Market, state: _Alive, path: PathState, index: Array) -> _Alive:
         outlook = market.outlook(path, index)
         chances = masses(-2 * FAR, _at_least(self.contract.trigger[index], outlook), outlook.law)
-        amount = self.contract.redemption(index) * market.carries[index]
+        amount = self.contract.redemption(index) * carry(market, index, path.rates)
         return _Alive(
             noise_inside(outlook.law, chances, outlook.uniform),
             state.weight * chances.inside,

@@ -14,6 +14,7 @@ from jax import Array
 
 from hestonjax.dynamics.component import Property
 from hestonjax.dynamics.path_state import PathState
+from hestonjax.estimators.bonds import carry
 from hestonjax.estimators.controls import Control, Known
 from hestonjax.estimators.corridor import (
     Corridor,
@@ -100,10 +101,11 @@ class _Surviving(Estimator[Corridor]):
     def observe(self, market: Market, state: _Survivor, path: PathState, index: Array) -> _Survivor:
         outlook, free = market.outlook(path, index), state.last.unconditioned
         chances = masses(*self._edges(outlook), outlook.law)
+        knocks = (chances.below + chances.above) * carry(market, index, path.rates)
         return _Survivor(
             noise_inside(outlook.law, chances, outlook.uniform),
             state.weight * chances.inside,
-            state.knocks + state.weight * (chances.below + chances.above) * market.carries[index],
+            state.knocks + state.weight * knocks,
             _Approach(state.weight, outlook, chances, free and free.plus(path.leg)),
             state.hedge,
         )
@@ -166,10 +168,11 @@ class HedgedBarrier(_Surviving[BarrierContract]):
 @pytree
 class SurvivingBarrier(_Surviving[BarrierContract]):
     """For one asset. With no upper barrier, its ``hedge`` sums the spot over the forward across
-    the ways to have been knocked out, by their chances, with any cash dividends until then."""
+    the ways to have been knocked out, by their chances, with any cash dividends until then. It then
+    has the factor of the path's offset."""
 
     def start(self, market: Market, path: PathState) -> _Survivor:
-        return super().start(market, path)._replace(hedge=path.zeros)
+        return super().start(market, path)._replace(hedge=(path.zeros, path.offset(path.zeros + 1)))
 
     def observe(self, market: Market, state: _Survivor, path: PathState, index: Array) -> _Survivor:
         state = super().observe(market, state, path, index)
@@ -178,12 +181,14 @@ class SurvivingBarrier(_Surviving[BarrierContract]):
         law, low = state.last.outlook.law, self._edges(state.last.outlook)[0]
         below = normal_cdf(standardize(low - by_share(law).mean, law.variance))
         growth = jnp.exp(law.log_growth) * (market.spot / market.forwards[index])
-        stopped = growth * below + path.leg.deflated_dividends / market.spot
-        return state._replace(hedge=state.hedge + state.last.weight * stopped)
+        factor = path.offset(path.zeros + 1)
+        stopped = factor * growth * below + path.leg.deflated_dividends / market.spot
+        return state._replace(hedge=(state.hedge[0] + state.last.weight * stopped, factor))
 
     @property
     def keeps_records(self) -> bool:
-        return self.contract.knocks_in and Property.IGNORES_SPOT | Property.NO_CASH in self.has
+        needed = Property.IGNORES_SPOT | Property.NO_CASH | Property.FIXED_CARRY
+        return self.contract.knocks_in and needed in self.has
 
     def record(self, state: _Survivor) -> _Approach:
         return state.last
@@ -232,7 +237,8 @@ class SurvivingBarrier(_Surviving[BarrierContract]):
             return out, 0 * out
         # Stopped at the knock, the spot over its forward still has mean 1.
         alive = jnp.exp(law.log_growth) * masses(*edges, by_share(law)).inside
-        total = market.spot * last.weight * alive + market.forwards[-1] * state.hedge
+        stopped, factor = state.hedge
+        total = market.spot * last.weight * alive * factor + market.forwards[-1] * stopped
         total = across_paths(terms.strike, total)[1]
         return out - jnp.where(terms.is_call, total, 0), total
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from hestonjax.dynamics.path_state import PathState
+from hestonjax.estimators.bonds import Bonds
 from hestonjax.estimators.gaussian import Lognormal, standardize
 from hestonjax.estimators.market import Market
 from hestonjax.estimators.outlook import ManyLines, OneLine, Outlook
@@ -25,6 +26,7 @@ class BasketMarket(NamedTuple):
 
     basket: CheckedBasket
     assets: Market
+    bonds: Bonds | None = None
 
     @classmethod
     def of(
@@ -48,6 +50,9 @@ class BasketMarket(NamedTuple):
 
     def with_lags(self, lags: Array, discount: Callable[[Array], Array]) -> "BasketMarket":
         return self._replace(assets=jax.vmap(lambda x: x.with_lags(lags, discount))(self.assets))
+
+    def with_variance(self, of_rates: Array) -> "BasketMarket":
+        return self._replace(assets=jax.vmap(lambda x: x.with_variance(of_rates))(self.assets))
 
     @property
     def last(self) -> Array:

@@ -12,7 +12,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from hestonjax.dynamics.component import Property
 from hestonjax.dynamics.path_state import PathState
+from hestonjax.estimators.bonds import carry
 from hestonjax.estimators.controls import Known
 from hestonjax.estimators.corridor import (
     Corridor,
@@ -60,7 +62,8 @@ class _Grid(NamedTuple):
 
 
 class _Bridged(Levelled[Corridor]):
-    """Its state is the log return, the grids, and any cash dividends so far over the forward."""
+    """Its state is the log return, the grids, any cash dividends so far over the forward, and any
+    offset of the path."""
 
     @property
     def smoothness(self) -> Smoothness:
@@ -78,19 +81,19 @@ class _Bridged(Levelled[Corridor]):
     def kink_distance(self, market: Market) -> Array:
         return jnp.abs(jnp.array(log_levels(self.contract, market))).min()
 
-    def start(self, market: Market, path: PathState) -> tuple[Array, list[_Grid], Array | None]:
+    def start(self, market: Market, path: PathState) -> tuple:
         (low, high), zeros = log_levels(self.contract, market), path.zeros
         alive = zeros + ((low < 0) & (high > 0))
         fate = _Fate(alive, 1 - alive, (1 - alive) * market.today, zeros)
         jumps = None if market.timeline.jumps is None else zeros
         grids = [_Grid(zeros, market.spot, zeros, jumps, fate)] * len(STRIDES)
-        return zeros, grids, zeros if self.meets_dividends else None
+        return zeros, grids, zeros if self.meets_dividends else None, path.log_offset
 
     def observe(self, market: Market, state: tuple, path: PathState, index: Array) -> tuple:
         leg, end, forward = path.leg, materialize(path.log_return), market.forwards[index]
         # The bridge ends just before any dividend, and a dividend's time is on every grid.
         before = end if leg.payout is None else end - leg.payout.log_drop
-        growth = jnp.exp(before) * (market.spot / forward)
+        growth, worth = jnp.exp(before) * (market.spot / forward), carry(market, index, path.rates)
 
         def later(grid: _Grid) -> _Grid:
             jumps = jax.tree.map(jnp.add, grid.jumps, leg.jump_squares)
@@ -100,10 +103,12 @@ class _Bridged(Levelled[Corridor]):
             fate = grid.fate
             alive = fate.alive * self._stays(market, grid.start, before, grid.integral)
             overshoot = self._overshoot(market, grid, fate.alive - alive, (before, forward, growth))
+            overshoot = fate.overshoot + path.offset(overshoot)
             if self.meets_dividends:
                 alive = jnp.where(end > log_levels(self.contract, market)[0], alive, 0)
-            lost, total = fate.alive - alive, growth + state[2] if self.meets_dividends else growth
-            knocks = fate.knocks + lost * market.carries[index]
+            lost, total = fate.alive - alive, path.offset(growth)
+            total = total + state[2] if self.meets_dividends else total
+            knocks = fate.knocks + lost * worth
             fate = _Fate(alive, fate.stopped + lost * total, knocks, overshoot)
             integral, jumps = jax.tree.map(jnp.zeros_like, (grid.integral, grid.jumps))
             return _Grid(end, forward, integral, jumps, fate)
@@ -114,12 +119,12 @@ class _Bridged(Levelled[Corridor]):
             for grid, stride, is_used in zip(others, STRIDES[1:], are_used[1:], strict=True)
         )
         dividends = jax.tree.map(lambda x: x + leg.deflated_dividends / market.spot, state[2])
-        return end, [at_a_date(fine), *coarse], dividends
+        return end, [at_a_date(fine), *coarse], dividends, path.log_offset
 
     def _overshoot(self, market: Market, grid: _Grid, lost: Array, step_end: tuple) -> Array:
-        """The sum of the overshoots after a step. ``step_end`` has its last log return, forward,
-        and spot over forward."""
-        return grid.fate.overshoot
+        """What a step adds to the overshoots. ``step_end`` has its last log return, forward, and
+        spot over forward."""
+        return jnp.zeros_like(lost)
 
     def _stays(self, market: Market, start: Array, end: Array, integral: Array) -> Array:
         """The chance of staying inside, by the method of images (Anderson 1960)."""
@@ -145,6 +150,8 @@ class _Bridged(Levelled[Corridor]):
     def samples(self, market: Market, state: tuple, records: None) -> tuple[Array, ...]:
         spot, fates = market.spot * jnp.exp(state[0]), [grid.fate for grid in state[1]]
         dividends = market.forwards[-1] * state[2] if self.meets_dividends else 0 * spot
+        if state[3] is not None:  # Like the dividends, it is what the spot lacks of a known mean.
+            dividends += spot * jnp.expm1(state[3])
         constants = self._paid(market, spot, dividends, jax.tree.map(jnp.zeros_like, fates[0]))
 
         def weighted(weights: Array) -> list[Array]:
@@ -203,14 +210,14 @@ class BridgedBarrier(_Bridged[BarrierContract]):
 
     def _overshoot(self, market: Market, grid: _Grid, lost: Array, step_end: tuple) -> Array:
         if not self._is_hedged:
-            return grid.fate.overshoot
+            return jnp.zeros_like(lost)
         (end, forward, growth), (low, _) = step_end, log_levels(self.contract, market)
         before, after = jnp.abs(grid.start - low), jnp.abs(end - low)
         when = safe_ratio(before, before + after)
         overshoot = growth - self.contract.lower * ((1 - when) / grid.forward + when / forward)
         if grid.jumps is not None:
             overshoot = jnp.where(grid.jumps > 0, 0, overshoot)
-        return grid.fate.overshoot + lost * overshoot
+        return lost * overshoot
 
     def _slope_at_the_barrier(self, market: Market) -> Array:
         """The option's delta there, by reflection. With this multiple, the overshoot's own bias
@@ -225,7 +232,7 @@ class BridgedBarrier(_Bridged[BarrierContract]):
         strike, spot = across_paths(terms.strike, spot)
         alive, dividends = (across_paths(terms.strike, x)[1] for x in (fate.alive, dividends))
         put, vanilla = (option_payoff(kind, spot, strike) for kind in (False, terms.is_call))
-        if self.meets_dividends:
+        if self.meets_dividends or Property.FIXED_CARRY not in self.has:
             # Parity holds with the spot plus its dividends, whose mean is known.
             put, spot = put - jnp.where(terms.is_call, dividends, 0), spot + dividends
         out, controls = alive * vanilla, []

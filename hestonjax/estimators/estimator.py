@@ -163,6 +163,10 @@ class Estimator(ABC, Generic[Terms]):
     def dates(self) -> Array:
         return self.contract.dates
 
+    @property
+    def own_dates(self) -> Array:
+        return self.contract.dates
+
     def with_dates(self, dates: Array) -> Self:
         return replace(self, contract=replace(self.contract, dates=dates))
 

@@ -41,22 +41,26 @@ class ConditionalEuropean(_OneDate):
     """The put, which is bounded, with the forward as a control. A call follows by parity.
 
     Under cash dividends parity holds for the *total*: the spot plus the dividends that it has paid,
-    grown at the carry.
+    grown at the carry. Any offset of the path is a part of that too.
     """
 
     def observe(self, market: Market, state: Any, path: PathState, index: Array) -> tuple:
-        return market.outlook(path, index).law, path.deflated
+        return market.outlook(path, index).law, path.deflated, path.log_offset
 
     def samples(self, market: Market, state: tuple, records: None) -> tuple[Array, ...]:
-        (law, deflated), strike = state, self.contract.strike
+        (law, deflated, log_offset), strike = state, self.contract.strike
         total = market.spot * jnp.exp(law.against(strike).log_growth)
+        gap: Any = 0.0
+        if log_offset is not None:
+            gap = total * across_paths(strike, jnp.expm1(log_offset))[1]
         if deflated is None:
-            return black(False, strike, market.spot, law), total
+            put = black(False, strike, market.spot, law)
+            return put if log_offset is None else put - self.contract.is_call * gap, total + gap
         last, earlier = market.drop(market.last), market.forwards[-1] / market.spot * deflated
         unpaid, earlier = (
             across_paths(strike, x)[1] for x in (black(False, last, market.spot, law), earlier)
         )
-        put = black(False, strike + last, market.spot, law)
+        put, earlier = black(False, strike + last, market.spot, law), earlier + gap
         return put - jnp.where(self.contract.is_call, earlier + last, unpaid), total + earlier
 
     def known(self, market: Market) -> Known:

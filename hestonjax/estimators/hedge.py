@@ -27,7 +27,7 @@ def excess_returns(market: Any, path: PathState, index: Array, expected: bool = 
     if expected:
         path = path.with_noise(path.leg.noise_variance / 2)
     assets = market.assets
-    excess = jnp.atleast_2d(path.spots) / assets.forwards[:, index, None] - 1
+    excess = jnp.atleast_2d(path.offset(path.spots)) / assets.forwards[:, index, None] - 1
     if path.deflated is None:
         return excess
     return excess + jnp.atleast_2d(path.deflated) / assets.spot[:, None]

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
+from hestonjax.dynamics.component import Property
 from hestonjax.dynamics.dividends import ABSORBED
 from hestonjax.dynamics.leg import NEGLIGIBLE_VARIANCE
 from hestonjax.dynamics.path_state import PathState
@@ -22,8 +23,12 @@ from hestonjax.support.records import pytree
 
 @pytree
 class LikelihoodRatio(Plain):
-    smoothness = Smoothness.DIFFERENCED_JUMP
     fixes_normals = True
+
+    @property
+    def smoothness(self) -> Smoothness:
+        """A short rate follows the noise that it would hold still."""
+        return Smoothness.DIFFERENCED_JUMP if Property.FIXED_RATES in self.has else Smoothness.JUMP
 
     def after_step(self, path: PathState, move: Any, index: Array) -> PathState:
         joint, drop, leg = move.joint, move.by_asset(move.terms.drop), path.leg

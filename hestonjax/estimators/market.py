@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from hestonjax.dynamics.path_state import PathState
+from hestonjax.estimators.bonds import Bonds
 from hestonjax.estimators.gaussian import Lognormal, log_level
 from hestonjax.estimators.outlook import OneLine
 from hestonjax.estimators.tails import Tails
@@ -43,6 +44,7 @@ class Market(NamedTuple):
     """If it sees breakpoints too: which of its dates each time is, from 1, or 0 for none."""
     last: Array
     """The index of the last time that is not padding."""
+    bonds: Bonds | None = None
 
     # One asset is a basket of one. ``BasketMarket`` explains the members up to ``rare_unit``.
     @property
@@ -84,6 +86,11 @@ class Market(NamedTuple):
             log_return = jnp.where(has_paid, jnp.log(growth), jnp.where(before > 0, log_return, 0))
             variation = jnp.where(spot > 0, variation, leg.payout.variation)
         return Period, (spot, path.variance, path.integral, log_return, variation)
+
+    def with_variance(self, of_rates: Array) -> "Market":
+        """A short rate adds so much to the variance of the log spot by each time."""
+        tails = self.tails._replace(of_rates=of_rates)
+        return self._replace(mean_integrals=self.mean_integrals + of_rates, tails=tails)
 
     def rare_unit(self) -> float:
         return 0.0

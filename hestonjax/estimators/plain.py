@@ -7,6 +7,7 @@ from jax import Array
 
 from hestonjax.dynamics.component import Property
 from hestonjax.dynamics.path_state import PathState
+from hestonjax.estimators.bonds import carry
 from hestonjax.estimators.controls import Known
 from hestonjax.estimators.estimator import Estimator, over_paths
 from hestonjax.estimators.hedge import Hedge, excess_returns, is_an_option
@@ -54,17 +55,21 @@ class Plain(Estimator[Contract]):
     def observe(self, market: Market, state: Account, path: PathState, index: Array) -> Account:
         record, fields = market.fixing(path, state.level, isinstance(self.contract, TracedContract))
 
-        def one_path(before: Any, paid: Array, *fields: Array) -> tuple[Any, Array]:
-            after, payment = self.contract.observe(
-                before, record(index, self.dates[index], *fields)
-            )
-            return after, paid + market.carries[index] * payment
+        def one_path(before: Any, departures: Any, *fields: Array) -> tuple[Any, Array]:
+            fixing = record(index, self.dates[index], *fields)
+            if self.contract.reads_rates:
+                vars(fixing).update(curves=market.bonds.curves, departures=departures)  # type: ignore[union-attr]
+            after, payment = self.contract.observe(before, fixing)
+            return after, jnp.asarray(payment, state.paid.dtype)
 
         gains = state.gains
         if self._is_hedged:
             excess = excess_returns(market, path, index)
             gains = Hedge(self.contract, market).gains(gains, excess, index)
-        of_contract, paid = over_paths(one_path)(state.of_contract, state.paid, *fields)
+        rates = jnp.stack([path.zeros] * 2) if path.rates is None else path.rates
+        of_contract, payment = over_paths(one_path)(state.of_contract, rates, *fields)
+        worth, payment = jnp.broadcast_arrays(carry(market, index, path.rates), payment)
+        paid = jnp.add(*jnp.broadcast_arrays(state.paid, worth * payment))
         return Account(market.level(path.spots), of_contract, paid, gains)
 
     def samples(self, market: Market, state: Account, records: None) -> tuple[Array, ...]:

@@ -14,6 +14,11 @@ from hestonjax.models.bates import Jumps
 from hestonjax.models.timeline import Timeline
 from hestonjax.support.elementary import safe_ratio, safe_sqrt
 
+HONEST_LACK = 0.04
+"""Over random markets, a plain call's error is honest while ``lacking`` is below this."""
+_FEWEST_PATHS = 4096
+_HOELDER_POWERS = (1.05, 1.1, 1.2, 1.35, 1.5, 2, 3, 5)
+
 
 class Tails(NamedTuple):
     """The integrals of these terms from time 0 to each date.
@@ -31,6 +36,8 @@ class Tails(NamedTuple):
     n_paths: Array
     jumps: Jumps | None
     """The number of jumps up to each date, and the mean and deviation of their logs."""
+    of_rates: Array | None = None
+    """The variance that a short rate adds to the log spot."""
 
     @classmethod
     def of(cls, timeline: Timeline, v0: Array, n_paths: Array | float) -> "Tails":
@@ -38,14 +45,15 @@ class Tails(NamedTuple):
         time = jnp.ones_like(dt)
         if timeline.readings is not None and (scale := timeline.readings.highest) is not None:
             time, rho = scale**2, scale * rho
-        terms = jnp.stack([time, kappa, inflow, rho * sigma, sigma**2, rho**2])
+        explained = rho**2 + time * (timeline.others or {}).get("short_rate_correlation", 0) ** 2
+        terms = jnp.stack([time, kappa, inflow, rho * sigma, sigma**2, explained])
         jumps = timeline.jumps
         if jumps is not None:
             number, sums = jnp.cumsum(jumps.number), (jumps.number * jumps.mean, jumps.mean_squares)
             mean, square = (safe_ratio(jnp.cumsum(x), number) for x in sums)
             jumps = Jumps(number, mean, safe_sqrt(square - mean**2))
         totals = jnp.cumsum(terms * dt[None], axis=1)
-        return cls._make([*totals, v0, jnp.asarray(n_paths, dt.dtype), jumps])
+        return cls._make([*totals, v0, jnp.asarray(n_paths, dt.dtype), jumps, None])
 
     def at(self, positions: Array) -> "Tails":
         return jax.tree.map(lambda field: field[positions] if field.ndim else field, self)
@@ -79,6 +87,8 @@ class Tails(NamedTuple):
             mean, variance = exposure * mean, (exposure * std) ** 2
             higher = jnp.minimum(power * mean + (power**2 if whole else power) * variance / 2, 40)
             spread += number * (jnp.expm1(higher) - power * jnp.expm1(mean + variance / 2))
+        if self.of_rates is not None:
+            spread += power * (power - 1) / 2 * exposure**2 * self.of_rates[date]
         return jnp.where(finite, spread, jnp.inf)
 
     def trust(self, spread: Array) -> Array:
@@ -98,3 +108,14 @@ def heaviness_by_asset(tails: Tails) -> Array:
 def heaviness(spread: Array) -> Array:
     """From 0 to 1: about how far a path in the tail overshoots a level, as a share of it."""
     return jnp.where(spread < 1, spread, 1)
+
+
+def lacking(tails: Tails, power: Array | float) -> Array:
+    """By Hoelder's inequality: the most of the mean of spot^power that paths with a chance of
+    1 / n_paths can carry. The ``tails`` are those of one date."""
+    rarity, dtype = jnp.log(jnp.maximum(tails.n_paths, _FEWEST_PATHS)), tails.time.dtype
+    tails = jax.tree.map(lambda x: x[None], tails)._replace(v0=tails.v0)
+    multiples = jnp.array([1, *_HOELDER_POWERS], dtype)
+    logs = jax.vmap(lambda x: tails.spread(whole=True, power=x * power))(multiples)
+    bounds = logs / multiples - logs[0] - (1 - 1 / multiples) * rarity
+    return jnp.exp(jnp.where(logs[0] < jnp.inf, bounds.min(), 0))

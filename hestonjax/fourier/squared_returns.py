@@ -5,13 +5,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from hestonjax.fourier.rates import RateLaw
 from hestonjax.models.timeline import Step, Timeline
 
 _SQUARINGS = 48
 
 
 def mean_squared_returns(
-    v0: Array, timeline: Timeline, positions: Array, gap: Array | float
+    v0: Array,
+    timeline: Timeline,
+    positions: Array,
+    gap: Array | float,
+    rates: RateLaw | None = None,
 ) -> Array:
     """The returns run between the dates that end the steps at ``positions``. The first has come
     as far as ``gap`` by time 0."""
@@ -19,6 +24,9 @@ def mean_squared_returns(
     squares = jnp.zeros_like(growth)
     if jumps is not None:
         growth, squares = growth + jumps.number * jumps.mean - jumps.compensator, jumps.mean_squares
+    if rates is not None:
+        pairs = zip((growth, squares), rates.of_returns(), strict=True)
+        growth, squares = (x.at[positions].add(more) for x, more in pairs)
     changes = _expm1(jax.vmap(_generator)(timeline.steps, growth, squares))
     places = np.arange(len(growth), dtype=np.int32)
     at_date = (places[:, None] == positions[None, :]).any(axis=1)

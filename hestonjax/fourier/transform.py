@@ -20,6 +20,7 @@ from jax import Array, lax
 from hestonjax.fourier.complex_functions import expm1, log1p_over, norm, reciprocal, sqrt
 from hestonjax.models.bates import Jumps
 from hestonjax.models.heston import Heston
+from hestonjax.models.rate_curves import curves_of
 from hestonjax.models.timeline import Step, Timeline, timeline_to
 from hestonjax.support.elementary import is_double
 from hestonjax.support.fusion import materialize
@@ -41,6 +42,8 @@ class LogReturn(NamedTuple):
     jumps: Jumps | None = None
     n_real: Array | None = None
     """As in a ``Timeline``."""
+    of_rates: Array | None = None
+    """The variance of another such Gaussian, whose exponential has a mean of 1."""
 
     @classmethod
     def on(cls, timeline: Timeline, v0: Array, weights: Array, tilts: Array) -> "LogReturn":
@@ -50,10 +53,16 @@ class LogReturn(NamedTuple):
 
 
 def log_return_to(model: Heston, maturity: Array) -> LogReturn:
+    """It takes any short rate as independent of the spot."""
     # Changes of rate would only cut the transform into more steps.
-    timeline = timeline_to(replace(model, rate=0.0, dividend=0.0), maturity[None])
+    bare = replace(model, rate=0.0, dividend=0.0, short_rate=None, quanto=None)
+    timeline = timeline_to(bare, maturity[None])
     ones = jnp.ones_like(timeline.steps.dt)
-    return LogReturn.on(timeline, jnp.asarray(model.v0), ones, jnp.zeros_like(ones))
+    law = LogReturn.on(timeline, jnp.asarray(model.v0), ones, jnp.zeros_like(ones))
+    if model.short_rate is None:
+        return law
+    curves = curves_of(replace(bare, rate=0 * maturity, short_rate=model.short_rate))
+    return law._replace(of_rates=curves.integral_variance(maturity))
 
 
 class _Solution(NamedTuple):
@@ -85,6 +94,8 @@ def cumulant(law: LogReturn, z: Array, rough: bool = False) -> tuple[Array, Arra
     start = (jnp.zeros_like(z), jnp.zeros_like(z), jnp.zeros_like(z, bool))
     inputs = (law.steps, law.jumps, law.weights, law.tilts)
     (level, loading, exploded), _ = scan_first(law.n_real, retreat, start, inputs, reverse=True)
+    if law.of_rates is not None:
+        level += law.of_rates / 2 * z * (z - 1)
     return materialize(level + loading * law.v0 + law.blur / 2 * z * z), exploded
 
 

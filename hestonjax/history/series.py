@@ -113,7 +113,7 @@ def _parameters(given: Heston, drift: Any, start: str, checks: Checks) -> Parame
     if Property.FOURIER | Property.NO_CASH not in dynamics_of(model).properties:
         raise ValueError(
             "the likelihood is for a plain Heston or Bates: leave out cash_dividends and any "
-            "leverage, and pass prices that are adjusted for dividends"
+            "leverage, short_rate or quanto, and pass prices that are adjusted for dividends"
         )
     if varying := changing(model).keys() - ({"rate", "dividend"} if drift is not None else set()):
         raise ValueError(

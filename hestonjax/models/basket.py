@@ -4,13 +4,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal, get_args
 
-import jax
 import numpy as np
 from jax import Array
 
+from hestonjax.models.basket_rates import check_rate_correlations, check_shared_rates
 from hestonjax.models.correlation import Spectrum, checked_correlation, spectrum_of
 from hestonjax.models.heston import Heston, Model, checked_model
-from hestonjax.models.parameters import Curve, values_of
+from hestonjax.models.rate_curves import packed_curves
 from hestonjax.support.annotations import Numbers
 from hestonjax.support.checks import (
     POSITIVE,
@@ -19,15 +19,15 @@ from hestonjax.support.checks import (
     is_known,
     namespace,
     one_of,
-    peek,
     whole_number,
 )
 from hestonjax.support.records import MATRIX, STATIC, WHOLE, pytree
 
 Combine = Literal["sum", "worst", "best"]
 MOST_ASSETS = 128
+SHARED_PARAMETERS = ("rate", "quanto_rate", "short_rate_reversion", "short_rate_volatility")
+"""Each moves for all the assets at once."""
 _MOST_STEPS_PER_YEAR = 100_000
-_ROUNDINGS = 8
 _WEIGHT = POSITIVE._replace(
     description="finite and > 0 (for a spread or an exchange, write a PathPayoff)"
 )
@@ -41,8 +41,9 @@ class Basket:
     Each asset has its exact law at any date. Their dependence is built up over short steps.
 
     Args:
-        assets: From 1 to 128 models, each a ``Heston`` or ``Bates``. They must have one ``rate``.
-            Their jumps are independent.
+        assets: From 1 to 128 models, each a ``Heston`` or ``Bates``. They must pay at one rate,
+            which is that of any ``quanto``, and any ``short_rate`` must be the same but for its
+            correlation. Their jumps are independent.
         correlation: The correlation of the spots' Brownian motions: a matrix, or one number for
             every pair. It may be singular. Returns are less correlated than this, since each
             variance moves in its own way: ``matched_basket`` starts from theirs.
@@ -103,6 +104,9 @@ class CheckedBasket(Basket):
             return self.spectrum.is_singular
         return self.spectrum.is_singular | self.variance_spectrum.is_singular
 
+    def _packed_curves(self) -> Array:
+        return packed_curves(self)
+
     def stacked(self, name: str) -> Array:
         """A parameter that cannot change in time, along a first axis of assets."""
         values = [getattr(asset, name) for asset in self.assets]
@@ -141,8 +145,7 @@ def _checked_basket(basket: Any, checks: Checks, of_variance: Checks | None) -> 
             raise ValueError(f"assets[{number}]: {error}") from None
 
     assets = tuple(map(checked_asset, range(len(given))))
-    for number in range(1, len(assets)):
-        _check_same_rate(assets[0].rate, assets[number].rate, number, checks)
+    check_shared_rates(assets, checks)
     weights = checks.number("weights", basket.weights, _WEIGHT)
     if weights.shape not in ((), (len(assets),)):
         raise ValueError(
@@ -153,7 +156,7 @@ def _checked_basket(basket: Any, checks: Checks, of_variance: Checks | None) -> 
         "correlation", basket.correlation, len(assets), checks
     )
     variance_correlation, variance_spectrum = _checked_variance_correlation(basket, checks)
-    return CheckedBasket(
+    checked = CheckedBasket(
         assets=assets,
         correlation=correlation,
         variance_correlation=variance_correlation,
@@ -166,6 +169,8 @@ def _checked_basket(basket: Any, checks: Checks, of_variance: Checks | None) -> 
         variance_spectrum=variance_spectrum,
         product_spectrum=variance_spectrum and spectrum_of(correlation * variance_correlation),
     )
+    check_rate_correlations(checked, checks)
+    return checked
 
 
 def _checked_variance_correlation(basket: Basket, checks: Checks) -> tuple[Any, Spectrum | None]:
@@ -177,28 +182,3 @@ def _checked_variance_correlation(basket: Basket, checks: Checks) -> tuple[Any, 
     if is_known(matrix) and np.array_equal(matrix, np.eye(count)):
         return None, None
     return matrix, spectrum
-
-
-def _check_same_rate(first: Any, other: Any, number: int, checks: Checks) -> None:
-    """They are compared on each piece of either."""
-    rates = jax.tree.map(peek, (first, other))
-    xp = namespace(*jax.tree.leaves(rates))
-    times = xp.concatenate(
-        [np.zeros(1, np.float32), *(x.ends for x in rates if isinstance(x, Curve))]
-    )
-
-    def just_after(rate: Any) -> Any:
-        if not isinstance(rate, Curve):
-            return xp.broadcast_to(rate, times.shape)
-        return xp.asarray(rate.values)[(times[:, None] >= rate.ends[None, :-1]).sum(axis=1)]
-
-    ours, theirs = map(just_after, rates)
-    gaps = abs(ours - theirs)
-    checks.require(
-        gaps <= _ROUNDINGS * float(np.finfo(values_of(first).dtype).eps) * abs(ours),
-        lambda: (
-            f"the assets must share one rate, but assets[0] has {ours[gaps.argmax()]:.9g} and "
-            f"assets[{number}] has {theirs[gaps.argmax()]:.9g} from time {times[gaps.argmax()]:g}: "
-            "give them one, and move each one's dividend by as much to keep its forward"
-        ),
-    )

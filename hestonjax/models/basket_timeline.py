@@ -12,9 +12,17 @@ from hestonjax.models.basket import CheckedBasket
 from hestonjax.models.bates import JUMP_PARAMETERS, Bates, Jumps
 from hestonjax.models.dividends import Drops, are_paid_by, dividends_of
 from hestonjax.models.leverage import Readings, leverage_of, readings_on
-from hestonjax.models.parameters import breakpoints, changing, values_of
+from hestonjax.models.parameters import breakpoints, changing, parameter_of, values_of
+from hestonjax.models.rate_curves import quantos_of, short_rate_of
 from hestonjax.models.staggering import FEWEST_PAYERS
-from hestonjax.models.timeline import Cuts, Step, Timeline, build_timeline, other_parameters
+from hestonjax.models.timeline import (
+    Cuts,
+    Step,
+    Timeline,
+    as_paid,
+    build_timeline,
+    other_parameters,
+)
 
 BY_ASSET: Any = Timeline(1, 1, 1, None, None, 1, None, 1, 1, None, 1, None)  # type: ignore[arg-type]
 """The axes that ``vmap`` takes, to give each asset its own timeline."""
@@ -49,7 +57,7 @@ def basket_timeline(
 
     def on_steps(name: str) -> Array:
         values = [
-            values_of(getattr(asset, name, np.zeros((), dt.dtype))) for asset in basket.assets
+            values_of(parameter_of(asset, name, np.zeros((), dt.dtype))) for asset in basket.assets
         ]
         return _by_step(values, [own.get(name) for own in changes], len(dt))
 
@@ -58,16 +66,19 @@ def basket_timeline(
     if any(isinstance(asset, Bates) for asset in basket.assets):
         intensity, mean, std = map(on_steps, JUMP_PARAMETERS)
         jumps = Jumps(intensity * dt, mean, std)
+    others = {name: on_steps(name) for name in other_parameters(basket)}
     # The rates are equal. By their mean, each asset has an equal share of the derivative.
-    rate = jnp.broadcast_to(on_steps("rate").mean(axis=1, keepdims=True), dt.shape)
-    dividend = on_steps("dividend")
+    rates, count = others.get("quanto_rate"), len(quantos_of(basket)) or len(basket.assets)
+    rate = (on_steps("rate") if rates is None else rates).sum(axis=1, keepdims=True) / count
+    rate, dividend = jnp.broadcast_to(rate, dt.shape), on_steps("dividend")
+    if rates is not None:
+        rate, dividend, others = as_paid(basket.stacked("v0")[None], steps, on_steps, rate, others)
     growth = jnp.exp(jnp.cumsum((rate - dividend) * dt, axis=0))
     drops = _drops(basket, cuts.ends, growth, cuts.at_dates[0] if dates_first else None)
     terms = cuts.at_dates, cuts.changes, jumps, cuts.n_real, drops, _readings(basket, cuts.ends)
-    others = {name: on_steps(name) for name in other_parameters(basket)}
     substeps = jnp.full_like(cuts.dt, basket.steps_per_year)
     timeline = Timeline(steps, rate, dividend, *terms, others=others or None, substeps=substeps)
-    if len(at_dividends) < FEWEST_PAYERS:
+    if len(at_dividends) < FEWEST_PAYERS or short_rate_of(basket):  # That keeps them in step.
         return timeline
     marks = jnp.zeros(len(dt), bool).at[jnp.concatenate(at_dividends)].set(True)
     if len(schedules) > 1 or schedules[0].ndim > 1:

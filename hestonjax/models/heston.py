@@ -1,15 +1,26 @@
 """The Heston model's parameters and their valid domain."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
+import numpy as np
 from jax import Array
 
 from hestonjax.models.dividends import Dividends, Payments
 from hestonjax.models.leverage import Leverage, Rows
-from hestonjax.models.parameters import Curve, Piecewise, checked_parameters, parameter
+from hestonjax.models.parameters import (
+    Curve,
+    Piecewise,
+    checked_parameters,
+    optional_part,
+    parameter,
+    values_of,
+)
+from hestonjax.models.quanto import Quanto
+from hestonjax.models.rate_curves import packed_curves
+from hestonjax.models.short_rate import HullWhite
 from hestonjax.support.annotations import Scalar
-from hestonjax.support.checks import CORRELATION, FINITE, NON_NEGATIVE, POSITIVE, Checks
+from hestonjax.support.checks import CORRELATION, FINITE, NON_NEGATIVE, POSITIVE, Checks, peek
 from hestonjax.support.records import pytree
 
 
@@ -37,6 +48,8 @@ class Heston:
         dividend: The dividend yield, or the foreign rate of a currency, likewise.
         cash_dividends: Any ``Dividends`` that are paid as amounts.
         leverage: Any ``Leverage``, which multiplies sqrt(v) in the spot's equation.
+        short_rate: A ``HullWhite``, which makes the rate random and keeps its discount curve.
+        quanto: A ``Quanto``, if payments are in another currency than the spot.
 
     Examples:
         >>> model = hj.Heston(spot=100.0, v0=0.04, kappa=2.0, theta=0.04, sigma=0.3, rho=-0.7)
@@ -52,6 +65,11 @@ class Heston:
     dividend: Scalar | Piecewise = parameter(FINITE, default=0.0)
     cash_dividends: Dividends | None = None
     leverage: Leverage | None = None
+    short_rate: HullWhite | None = optional_part(HullWhite)
+    quanto: Quanto | None = optional_part(Quanto)
+
+    def _packed_curves(self) -> Array:
+        return packed_curves(self)
 
 
 if TYPE_CHECKING:
@@ -70,6 +88,8 @@ if TYPE_CHECKING:
         dividend: Array | Curve
         cash_dividends: Payments | None
         leverage: Rows | None
+        short_rate: Any
+        quanto: Any
 
 else:
     Model = Heston
@@ -83,4 +103,19 @@ def checked_model(model: Heston, checks: Checks, of_variance: Checks | None = No
         )
     if not isinstance(model, Heston):
         raise ValueError(f"model must be a Heston, got {model!r}")
-    return checked_parameters(model, checks, of_variance)
+    checked = checked_parameters(model, checks, of_variance)
+    if checked.short_rate is not None:
+        total = explained_share(checked)
+        checks.require(
+            total <= 1 + 8 * float(np.finfo(total.dtype).eps),
+            lambda: (
+                "the short rate is independent of the variance, so the squares of rho and of "
+                f"short_rate.correlation must add up to 1 at most, got {total:.9g}"
+            ),
+        )
+    return checked
+
+
+def explained_share(model: Model) -> Any:
+    """The largest share of the spot's variance that its variance and its short rate explain."""
+    return (peek(values_of(model.rho)) ** 2).max() + peek(model.short_rate.correlation) ** 2

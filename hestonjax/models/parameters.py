@@ -1,6 +1,10 @@
-"""What every model shares. A model is a dataclass with a field for each parameter."""
+"""What every model shares. A model is a dataclass with a field for each parameter.
+
+A *part*, such as its short rate, has parameters too. Their names begin with the part's own.
+"""
 
 import dataclasses
+import functools
 import itertools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -94,13 +98,43 @@ def parameter(allowed: Range, may_change: bool = True, default: Any = dataclasse
     return dataclasses.field(default=default, metadata={"range": allowed, "changes": may_change})
 
 
+def optional_part(cls: type) -> Any:
+    """A model's field that is None, or a record of this class."""
+    return dataclasses.field(default=None, metadata={"part": cls})
+
+
 def parameter_names(model: Any, changing_only: bool = False) -> tuple[str, ...]:
     """In order, for a model or its class."""
-    return tuple(f.name for f in _parameters(model) if f.metadata["changes"] or not changing_only)
+    every = _parameters(model).items()
+    return tuple(name for name, f in every if f.metadata["changes"] or not changing_only)
 
 
-def _parameters(model: Any) -> list[dataclasses.Field]:
-    return [field for field in dataclasses.fields(model) if "range" in field.metadata]
+def parameter_of(model: Any, name: str, *default: Any) -> Any:
+    """``getattr``, for the parameters of its parts too."""
+    for owner, part in parts_of(model).items():
+        if name.startswith(f"{owner}_"):
+            return getattr(part, name.removeprefix(f"{owner}_"))
+    return getattr(model, name, *default)
+
+
+def parts_of(model: Any) -> dict[str, Any]:
+    return {x: part for x in _fields_with("part", model) if (part := getattr(model, x)) is not None}
+
+
+def _parameters(model: Any) -> dict[str, dataclasses.Field]:
+    parts = parts_of(model).items()
+    return _fields_with("range", model) | {
+        f"{owner}_{name}": f for owner, part in parts for name, f in _parameters(part).items()
+    }
+
+
+def _fields_with(mark: str, record: Any) -> dict[str, dataclasses.Field]:
+    return _marked_fields(mark, record if isinstance(record, type) else type(record))
+
+
+@functools.cache
+def _marked_fields(mark: str, cls: type) -> dict[str, dataclasses.Field]:
+    return {f.name: f for f in dataclasses.fields(cls) if mark in f.metadata}
 
 
 def checked_parameters(model: Any, checks: Checks, of_variance: Checks | None = None) -> Any:
@@ -110,9 +144,17 @@ def checked_parameters(model: Any, checks: Checks, of_variance: Checks | None = 
     """
     apart = dict.fromkeys(variance_parameters(model), of_variance or checks)
     fields = {
-        f.name: _checked(f, getattr(model, f.name), apart.get(f.name, checks))
-        for f in _parameters(model)
+        name: _checked(name, f, getattr(model, name), apart.get(name, checks))
+        for name, f in _fields_with("range", model).items()
     }
+    for owner, part in parts_of(model).items():
+        cls = _fields_with("part", model)[owner].metadata["part"]
+        if not isinstance(part, cls):
+            raise ValueError(f"{owner} must be a {cls.__name__} or None, got {part!r}")
+        own = _parameters(part).items()
+        fields[owner] = cls(
+            **{x: _checked(f"{owner}.{x}", f, getattr(part, x), checks) for x, f in own}
+        )
     if (dividends := checked_dividends(dividends_of(model), checks)) is not None:
         fields["cash_dividends"] = dividends
     if (leverage := checked_leverage(leverage_of(model), checks)) is not None:
@@ -120,8 +162,8 @@ def checked_parameters(model: Any, checks: Checks, of_variance: Checks | None = 
     return type(model)(**fields)
 
 
-def _checked(field: dataclasses.Field, value: Any, checks: Checks) -> Any:
-    name, allowed = field.name, field.metadata["range"]
+def _checked(name: str, field: dataclasses.Field, value: Any, checks: Checks) -> Any:
+    allowed = field.metadata["range"]
     if field.metadata["changes"]:
         return checked_curve(name, value, allowed, checks)
     return checks.number(name, value, allowed, ndim=0)
@@ -139,9 +181,14 @@ def checked_curve(name: str, value: Any, allowed: Range, checks: Checks) -> Any:
 
 
 def with_fields(model: _Model, fields: Mapping[str, Any]) -> _Model:
-    """``dataclasses.replace``, for names that are known only at run time."""
+    """``dataclasses.replace``, for names that are known only at run time, or are a part's."""
     record: Any = model
-    return dataclasses.replace(record, **fields)
+    own = dict(fields)
+    for owner, part in parts_of(model).items():
+        names = [name for name in fields if name.startswith(f"{owner}_")]
+        if changes := {name.removeprefix(f"{owner}_"): own.pop(name) for name in names}:
+            own[owner] = dataclasses.replace(part, **changes)
+    return dataclasses.replace(record, **own)
 
 
 def assets_of(model: Any) -> tuple[Any, ...]:
@@ -176,17 +223,15 @@ def with_shifts(model: _Model, shifts: Mapping[tuple[str, int | None], Any]) -> 
     numbers = itertools.count()
 
     def moved(asset: Any) -> Any:
-        number = next(numbers)
-        own = {
-            x: by for (x, at), by in shifts.items() if at in (None, number) and hasattr(asset, x)
-        }
-        return with_fields(asset, {x: shifted(getattr(asset, x), by) for x, by in own.items()})
+        number, names = next(numbers), parameter_names(asset)
+        own = {x: by for (x, at), by in shifts.items() if at in (None, number) and x in names}
+        return with_fields(asset, {x: shifted(parameter_of(asset, x), by) for x, by in own.items()})
 
     return with_each_asset(model, moved)
 
 
 def range_of(model: Any, name: str) -> Range:
-    return next(f.metadata["range"] for f in dataclasses.fields(model) if f.name == name)
+    return _parameters(model)[name].metadata["range"]
 
 
 def variance_parameters(model: Any) -> tuple[str, ...]:
@@ -207,7 +252,7 @@ def variance_part(model: _Model) -> _Model:
         )
 
     others = set(parameter_names(model)) - set(variance_parameters(model))
-    model = with_fields(model, {name: blank(getattr(model, name)) for name in others})
+    model = with_fields(model, {name: blank(parameter_of(model, name)) for name in others})
     model = with_leverage(
         model, **dict.fromkeys(("spots", "values"), lambda _: np.ones((1, 1), np.float32))
     )
@@ -235,15 +280,16 @@ def _with_part(model: _Model, name: str, changes: Mapping[str, Callable[[Any], A
 def room_of(model: Any, name: str) -> Any:
     """How far a parameter is from the edge of its domain. One with no edge gets 0.1."""
     allowed = range_of(model, name)
-    sizes = jnp.abs(jnp.asarray(values_of(getattr(model, name))))
+    sizes = jnp.abs(jnp.asarray(values_of(parameter_of(model, name))))
     if allowed is FINITE:
         return jnp.asarray(0.1, sizes.dtype)
     return 1 - sizes.max() if allowed is CORRELATION else sizes.min()
 
 
 def curves(model: Any) -> dict[str, Curve]:
-    names = model.__dataclass_fields__
-    return {name: value for name in names if isinstance(value := getattr(model, name), Curve)}
+    names, parts = _fields_with("range", model), parts_of(model).items()
+    found = {name: value for name in names if isinstance(value := getattr(model, name), Curve)}
+    return found | {f"{x}_{name}": own for x, part in parts for name, own in curves(part).items()}
 
 
 def changing(model: Any) -> dict[str, Curve]:

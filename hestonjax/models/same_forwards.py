@@ -80,7 +80,8 @@ def with_rate(model: _AnyModel, rate: Scalar | Piecewise) -> _AnyModel:
     Its forwards and its paths stay, so only the discounting changes.
 
     Args:
-        model: A ``Heston``, ``Bates`` or ``Basket``. A basket's assets all get the rate.
+        model: A ``Heston``, ``Bates`` or ``Basket``. A basket's assets all get the rate. Under a
+            quanto it is that of the paying currency, and the asset's own rate and yield stay.
         rate: A number, or a ``Piecewise`` such as ``Piecewise.from_discounts`` gives.
 
     Returns:
@@ -98,6 +99,9 @@ def with_rate(model: _AnyModel, rate: Scalar | Piecewise) -> _AnyModel:
         return with_each_asset(model, lambda asset: with_rate(asset, rate))
     checks = Checks()
     old = checked_model(model, checks)  # type: ignore[arg-type]
+    if old.quanto is not None:
+        checked_model(changed := with_fields(model, {"quanto_rate": rate}), checks)  # type: ignore[arg-type]
+        return changed
     terms = old.dividend, checked_model(with_fields(old, {"rate": rate}), checks).rate, old.rate
     curves = [x for x in terms if isinstance(x, Curve)]
     ends: Any = curves[0].ends if curves else None

@@ -1,6 +1,6 @@
 """Turns dates and a model into steps of constant parameters."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -11,6 +11,7 @@ from jax import Array
 from hestonjax.autodiff.tangents import slope_once
 from hestonjax.models.bates import Bates, Jumps
 from hestonjax.models.dividends import Drops, are_paid_by, dividends_of, drops_on
+from hestonjax.models.further_steps import CARRIERS
 from hestonjax.models.heston import Heston
 from hestonjax.models.leverage import Readings, leverage_of, readings_on
 from hestonjax.models.parameters import (
@@ -19,13 +20,16 @@ from hestonjax.models.parameters import (
     breakpoints,
     changing,
     parameter_names,
+    parameter_of,
     values_of,
 )
+from hestonjax.models.rate_curves import paying_rates, quantos_of
 from hestonjax.support.checks import namespace
 from hestonjax.support.elementary import mean_decay, mean_filling, safe_ratio
 from hestonjax.support.loops import scan_first
 
 _ROUNDING = 2e-15
+_USUAL_YEARS = 5
 
 
 class Step(NamedTuple):
@@ -90,6 +94,16 @@ class Timeline(NamedTuple):
 
     def is_real(self, positions: Array) -> Array:
         return positions < (len(self.steps.dt) if self.n_real is None else self.n_real)
+
+    @property
+    def has_random_rates(self) -> bool:
+        return "short_rate_volatility" in (self.others or ())
+
+    @property
+    def may_have_spare_steps(self) -> bool:
+        """True if hundreds of its breakpoints may lie after the last date."""
+        is_cut = len(self.changes) > 0 and not set(CARRIERS).isdisjoint(self.others or ())
+        return self.readings is not None or is_cut
 
     @property
     def log_growth(self) -> Array:
@@ -203,7 +217,7 @@ def build_timeline(
 
     def on_steps(name: str) -> Array:
         if name not in curves:
-            return xp.broadcast_to(values_of(getattr(model, name)), dt.shape)
+            return xp.broadcast_to(values_of(parameter_of(model, name)), dt.shape)
         # By place and not by time, or a step between tied times would get the wrong derivative.
         passed = (steps[:, None] > changes[name][None, :]).sum(axis=1)
         return xp.asarray(curves[name].values)[passed]
@@ -214,7 +228,12 @@ def build_timeline(
     jumps = None
     if isinstance(model, Bates):
         jumps = Jumps(on_steps("intensity") * dt, on_steps("jump_mean"), on_steps("jump_std"))
+    others = {name: on_steps(name) for name in other_parameters(model)}
     rate, dividend = on_steps("rate"), on_steps("dividend")
+    if quantos_of(model):
+        rate, dividend, others = as_paid(
+            model.v0, parameters, on_steps, others["quanto_rate"], others
+        )
     drops, dividends = None, dividends_of(model)
     if dividends is not None and len(schedules) == schedules[0].ndim == 1:
         growth = xp.exp(xp.cumsum((rate - dividend) * dt))
@@ -226,8 +245,22 @@ def build_timeline(
         is_empty = (dt <= _ROUNDING * cuts.ends) & ~readings.is_due
         readings = readings._replace(is_idle=is_its_own & is_empty)
     terms = cuts.at_dates, cuts.changes, jumps, cuts.n_real, drops, readings
-    others = {name: on_steps(name) for name in other_parameters(model)}
     return Timeline(parameters, rate, dividend, *terms, others=others or None)
+
+
+def as_paid(
+    v0: Any, steps: Step, on_steps: Callable[[str], Array], rate: Array, others: dict[str, Array]
+) -> tuple[Array, Array, dict[str, Array]]:
+    """For a quanto: the ``rate`` that it pays at, its yield against that, and its other terms.
+
+    The yield has the quanto's drift at a usual volatility, so that forwards are about right where
+    the spot soars. The component takes that out again, so any level would do.
+    """
+    reversion = steps.kappa - steps.rho * steps.sigma
+    level = (v0 + _USUAL_YEARS * steps.inflow) / (1 + _USUAL_YEARS * reversion * (reversion > 0))
+    usual = others["quanto_correlation"] * others["quanto_volatility"] * (0.9 * level + 1e-8) ** 0.5
+    dividend = on_steps("dividend") + (rate - on_steps("rate")) + usual
+    return rate, dividend, others | {"usual_quanto_yield": usual}
 
 
 def other_parameters(model: Any) -> list[str]:
@@ -256,6 +289,6 @@ def integral_to(parameter: Array | Curve, times: Array) -> Array:
 
 
 def discount_to(model: Any, times: Any) -> Array:
-    """A basket's assets have one rate. By their mean, each has an equal share of the derivative."""
-    assets = assets_of(model)
-    return jnp.exp(-sum(integral_to(x.rate, jnp.asarray(times)) for x in assets) / len(assets))
+    """Today's, in the currency that it pays in."""
+    rates = paying_rates(model)
+    return jnp.exp(-sum(integral_to(x, jnp.asarray(times)) for x in rates) / len(rates))

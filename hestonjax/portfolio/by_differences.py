@@ -15,7 +15,7 @@ from hestonjax.autodiff.refusal import refuse_derivative
 from hestonjax.models.parameters import assets_of, values_of
 from hestonjax.support.checks import is_known, peek_tree
 
-_OF_THE_VARIANCE = {"v0", "kappa", "theta", "sigma", "intensity", "jump_std"}
+_OF_THE_VARIANCE = {"v0", "kappa", "theta", "sigma", "intensity", "jump_std", "volatility"}
 _CORRELATIONS = {"rho", "correlation", "variance_correlation"}
 _TIMES = {"dates", "fixings", "maturity", "reset", "knock_in_dates", "payment_lag", "ends", "times"}
 _SHARE, _MOST_NUMBERS = 0.1, 64
@@ -41,12 +41,11 @@ def with_differences(
         )
     variance = min(float(x.v0 + np.mean(values_of(x.theta))) / 2 for x in assets)
     deviation = min(np.sqrt(variance * horizon), 1)
-    # A basket's assets share one rate, and each has an equal share of its derivative.
-    rates = [at for at, own in enumerate(names) if {"assets", "rate"} <= own and "ends" not in own]
+    groups = _shared(names, [path for path, _ in named], assets)
 
     def slope(at: int, place: tuple[int, ...]) -> Any:
         step = _step(names[at], float(np.asarray(leaves[at])[place]), deviation, horizon)
-        change, group = np.zeros(np.shape(leaves[at])), rates if at in rates else [at]
+        change, group = np.zeros(np.shape(leaves[at])), next((x for x in groups if at in x), [at])
         change[place] = step
         if change.ndim == 2 and names[at] & _CORRELATIONS:  # The matrix must stay one.
             change = (change + change.T) / 2 * (place[0] != place[1])
@@ -66,9 +65,23 @@ def with_differences(
     return results
 
 
+def _shared(names: list[set[str]], paths: list, assets: tuple) -> list[list[int]]:
+    """The leaves that a basket's assets must keep equal. Each has an equal share of the slope."""
+
+    def is_paying(own: set[str], path: tuple) -> bool:
+        return "rate" in own and ("quanto" in own or assets[path[2].idx].quanto is None)
+
+    shared = [at for at, own in enumerate(names) if "assets" in own and "ends" not in own]
+    parts = ({"short_rate", name} for name in ("reversion", "volatility"))
+    paying = [at for at in shared if is_paying(names[at], paths[at])]
+    return [paying, *([at for at in shared if own <= names[at]] for own in parts)]
+
+
 def _step(names: set[str], value: float, deviation: float, horizon: float) -> float:
     if names & {"rate", "dividend"}:
         return _SHARE * deviation / horizon
+    if "reversion" in names:
+        return _SHARE / horizon
     if names & _CORRELATIONS:
         return _SHARE * (1 - abs(value)) / 2 or _SHARE
     if names & _OF_THE_VARIANCE:

@@ -11,7 +11,7 @@ from jax import Array
 
 from hestonjax.models.basket import Basket, checked_model_or_basket
 from hestonjax.models.heston import Heston
-from hestonjax.models.parameters import assets_of, with_each_asset, with_fields
+from hestonjax.models.parameters import assets_of, parameter_of, with_each_asset, with_fields
 from hestonjax.models.rolling import rolled
 from hestonjax.portfolio.batch import Batch, last_dates
 from hestonjax.portfolio.replicates import Replicated, stacked
@@ -24,7 +24,7 @@ from hestonjax.support.annotations import Time
 from hestonjax.support.checks import NON_NEGATIVE, Checks
 from hestonjax.support.placement import follows_arguments
 
-_RATES = ("rate", "dividend", "cash_dividends")
+_RATES = ("rate", "dividend", "cash_dividends", "quanto_rate")
 _HALF_A_DAY = 0.5 / 365
 
 
@@ -39,7 +39,7 @@ class Explanation(NamedTuple):
             dividends, and gives the new fixings.
         payments: Minus the cash that the trades paid, which has left their value.
         spot: The spot moves to the second day's, and the new fixings to their true values.
-        rates: From there, the rate, the yield and the cash dividends alone move.
+        rates: From there, the rates, the yield and the cash dividends alone move.
         volatility: From there too, all else in the model moves, with any correlations.
         rest: What those two do together, beyond their sum.
         after: The value on the second day.
@@ -134,6 +134,8 @@ def _check_same(
         assets_of(new)
     ):
         raise ValueError("the two models must have the same assets")
+    if len({tuple(x.quanto is None for x in assets_of(model)) for model in (old, new)}) > 1:
+        raise ValueError("the two models must pay in one currency, but only one has a quanto")
     if len({tuple((x.name, float(x.quantity)) for x in day) for day in (before, after)}) > 1:
         raise ValueError("both days must have the same names and quantities, in the same order")
     for trade, (was,), (end,) in zip(
@@ -153,7 +155,8 @@ def _with_those_of(source: Any, model: Any, names: Sequence[str]) -> Any:
 
     def changed(asset: Any) -> Any:
         own = next(sources)
-        return with_fields(asset, {name: getattr(own, name) for name in names})
+        held = [x for x in names if x != "quanto_rate" or own.quanto]
+        return with_fields(asset, {name: parameter_of(own, name) for name in held})
 
     return with_each_asset(model, changed)
 

@@ -14,6 +14,7 @@ from hestonjax.estimators.own.trial_paths import Fields
 from hestonjax.models.basket import Basket, checked_model_or_basket
 from hestonjax.models.heston import Heston
 from hestonjax.models.parameters import assets_of
+from hestonjax.models.rate_curves import curves_of
 from hestonjax.models.timeline import discount_to
 from hestonjax.portfolio.batch import Batch, check_plain_call, last_dates
 from hestonjax.portfolio.by_differences import with_differences
@@ -34,9 +35,9 @@ from hestonjax.support.placement import follows_arguments
 
 _MOST_VALUES_AT_A_TIME, _MOST_LANES, _FEWEST_LANES = 2**23, 8192, 64
 _SHARE_OF_THE_FITS = 0.8
-_DIFFERENTIABLE = ("expected", "expected_negative", "discounts")
+_DIFFERENTIABLE = ("expected", "expected_negative", "discounted", "discounts")
 _BY_PATH = (
-    "exposure has derivatives in expected, expected_negative and cva. Values on single paths jump "
+    "exposure has derivatives in its means and in cva. Values on single paths jump "
     "at a decision or a barrier: difference those at a fixed key"
 )
 _OF_THE_TIMES = "exposure has no derivative in its times"
@@ -137,7 +138,7 @@ def _exposure(
             tell(_SHARE_OF_THE_FITS * len(fitted) / len(untrained))
         for first in firsts:
             paths = jax.device_get(simulate(key, model, every, lanes, scheme, first))
-            fields = Fields._make(np.moveaxis(np.atleast_3d(x), 0, -1) for x in paths[-3:])
+            fields = _fields_in(paths, batch.model)
             total = sum(n * x.on(every, fields) for n, x in zip(quantities, fitted, strict=True))
             blocks.append((np.transpose(total), *(x[:, at] for x in paths[1:])))
             tell(1 - (1 - _SHARE_OF_THE_FITS) * (1 - len(blocks) / len(firsts)))
@@ -146,3 +147,16 @@ def _exposure(
         raise ValueError("a value is not finite: price each trade alone to find the cause")
     paths = paths._make(map(jnp.asarray, (times, *market)))
     return Exposure.of(values.astype(times.dtype), paths, discount_to(batch.model, times))
+
+
+def _fields_in(paths: Any, model: Any) -> Fields:
+    """By date, asset and path."""
+    found = [paths.spot, paths.variance, paths.integrated_variance]
+    if hasattr(paths, "short_rate"):
+        curves, times = curves_of(model), paths.times[None]
+        ratios = paths.discount / np.asarray(curves.discount(times))
+        found.append(
+            np.dstack([paths.short_rate - np.asarray(curves.forward(times)), np.log(ratios)])
+        )
+    turned: Any = [np.moveaxis(np.atleast_3d(x), 0, -1) for x in found]
+    return Fields(*turned)

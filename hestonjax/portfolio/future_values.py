@@ -10,16 +10,19 @@ from jax import Array, lax
 
 from hestonjax.autodiff.programs import Kernel
 from hestonjax.autodiff.sealing import call_kernel
+from hestonjax.estimators.bonds import carry, horizon_in
 from hestonjax.estimators.own.trial_paths import Fields, Payoff
 from hestonjax.estimators.regression.estimator import Regressed
-from hestonjax.estimators.regression.following import first_state, standing_of, stepped
+from hestonjax.estimators.regression.following import first_state, point_of, stepped
 from hestonjax.estimators.regression.rule import BEST, Rule
 from hestonjax.estimators.regression.training import MOST_PATHS, Effort, fit_rule
+from hestonjax.models.rate_curves import packed_curves
 from hestonjax.models.timeline import discount_to
 from hestonjax.pricing.requests import as_holdings, on_the_host
 from hestonjax.pricing.run import book_of
 from hestonjax.products.decisions import Stops, with_stops
 from hestonjax.products.product import SAME_DATE
+from hestonjax.products.rates import Curves
 from hestonjax.products.settlement import SAME_TIME
 from hestonjax.simulation.request import Request
 from hestonjax.support.loops import entry, padded, scan_first, size_class
@@ -63,7 +66,7 @@ class FutureValues:
         is_near = contract.marks.is_stop[None] & (dates[None] <= wanted[:, None] + SAME_DATE)
         looks = len(dates) - 1 - is_near[:, ::-1].argmax(axis=1)
         own = Regressed(contract.padded(size_class(len(dates), 64, 4)), has=item.has)
-        request = on_the_host(as_holdings(replace(request, items=(own,)))[0])
+        request = on_the_host(as_holdings(replace(request, items=(own,)))[0]).with_further_steps()
         return cls(request, times, dates, looks)
 
     def trained(self) -> Self:
@@ -83,15 +86,42 @@ class FutureValues:
         paid_at = self.dates[:count] + (0 if terms is None else np.asarray(terms.lags)[:count])
         times = self.times[:, None]
         is_owed = (self.dates[None, :count] <= times + SAME_DATE) & (paid_at > times + SAME_DATE)
-        worths = is_owed.astype(found.dtype) @ found[:, 0]
-        worths[: len(self.looks)] += found[self.looks, 1]
-        today = discount * worths
+        parts = [(is_owed, paid_at, discount * found[:, 0])]
         if terms is not None:
             owed = jax.device_get(terms.owed)
-            is_later = owed.times[None] > times + SAME_TIME
-            due = is_later @ (owed.amounts * np.asarray(discount_to(model, owed.times)))
-            today += due[:, None]
+            worths = owed.amounts * np.asarray(discount_to(model, owed.times))
+            parts.append((owed.times[None] > times + SAME_TIME, owed.times, worths[:, None]))
+        rates = (
+            None if fields.rates is None else fields.rates[np.searchsorted(every, self.times), 0]
+        )
+        today = np.zeros((len(times), found.shape[-1]), found.dtype)
+        for at, time in enumerate(self.times):
+            due = [(x[is_due[at]], worths[is_due[at]]) for is_due, x, worths in parts]
+            if at < len(self.looks):
+                due.append((self._horizon[None], discount * found[self.looks[at], 1:]))
+            for later, worths in due:
+                bonds = 1 if rates is None else _bond_ratios(model, time, later, rates[at])
+                today[at] += (worths * bonds).sum(axis=0)
         return today / np.asarray(discount_to(model, self.times))[:, None]
+
+    @property
+    def _horizon(self) -> np.ndarray:
+        assert self.fitted is not None
+        horizon = horizon_in(self.fitted.payoff)
+        return self.dates[-1] if horizon is None else np.asarray(horizon)
+
+
+def _bond_ratios(model: Any, time: Any, maturities: np.ndarray, departures: Any) -> Any:
+    """By maturity and path: a bond's price at the ``time``, over its forward price."""
+    if not len(maturities):
+        return 1
+    tenors = padded(maturities - time, size_class(len(maturities), 4, 4))
+    return np.asarray(_ratios(packed_curves(model), time, tenors, departures))[: len(maturities)]
+
+
+@jax.jit
+def _ratios(curves: Array, time: Array, tenors: Array, departures: Array) -> Array:
+    return jnp.exp(Curves(*curves).log_bond(time[None, None], tenors[:, None], departures[None]))
 
 
 def _fit(request: Request) -> _Fitted:
@@ -102,26 +132,28 @@ def _fit(request: Request) -> _Fitted:
 
 
 def _followed(argument: tuple[_Fitted, Fields, Array]) -> Array:
-    """For the first so many dates: what each path is paid there, and at a stop what is to come."""
+    """For the first so many dates: what each path is paid there, carried along today's curve, and
+    at a stop what is to come."""
     (payoff, rule, _), fields, count = argument
     contract: Any = payoff.contract
     zeros = jnp.zeros_like(fields.spot[0, 0])
 
-    def advance(carry: tuple, date: tuple) -> tuple[tuple, Array]:
-        (state, is_open), (fields, index) = carry, date
+    def advance(so_far: tuple, date: tuple) -> tuple[tuple, Array]:
+        (state, is_open), (fields, index) = so_far, date
         (state, amount), mark = stepped(payoff, state, fields, index), entry(contract.marks, index)
 
         def at_a_stop() -> tuple[Array, Array, Array]:
-            stop, here = rule.at(contract, index), standing_of(payoff, state, fields, None, index)
-            (value,) = rule.values(stop, here.point, (BEST,))
+            stop = rule.at(contract, index)
+            (value,) = rule.values(stop, point_of(payoff, state, fields), (BEST,))
             ends = is_open & state[0] & stop.ends(mark.role, amount, value)
             later = jnp.where(is_open & state[0] & ~ends, stop.bounded(value), 0)
             return is_open & ~ends, jnp.where(ends, amount, 0), later
 
-        is_open, *found = lax.cond(
+        is_open, paid, later = lax.cond(
             mark.is_stop, at_a_stop, lambda: (is_open, is_open * amount, zeros)
         )
-        return (state, is_open), jnp.stack(found)
+        paid *= payoff.carries[index] / carry(payoff, index, fields.rates)
+        return (state, is_open), jnp.stack([paid, later])
 
     start = first_state(contract, zeros), zeros == 0
     indices = np.arange(len(contract.dates), dtype=np.int32)

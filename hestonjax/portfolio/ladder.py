@@ -78,7 +78,8 @@ def ladder(
         if refit is None:
             return with_each_asset(checked, lambda x: _moved(x, spot, volatility))
         quotes = _moved_quotes(refit, spot, volatility)
-        return with_rate(calibrate_leverage(key, checked, quotes).model, checked.rate)
+        fitted = calibrate_leverage(key, checked, quotes).model
+        return replace(with_rate(replace(fitted, quanto=None), checked.rate), quanto=checked.quanto)
 
     if refit is not None:  # Any refusal comes before the first fit.
         _moved_quotes(refit, 0, min(moves[1]))

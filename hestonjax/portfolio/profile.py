@@ -10,7 +10,7 @@ from jax import Array
 from hestonjax.models.parameters import Piecewise, checked_curve
 from hestonjax.models.timeline import integral_to
 from hestonjax.pricing.estimate import Estimate
-from hestonjax.products.fixings import BasketPaths, Paths
+from hestonjax.products.fixings import BasketPaths, BasketRatePaths, Paths, RatePaths
 from hestonjax.support.annotations import Numbers, Scalar
 from hestonjax.support.checks import NON_NEGATIVE, Checks, Range, nan_unless, peek
 from hestonjax.support.records import WHOLE, pytree
@@ -21,12 +21,13 @@ SHARE = Range("from 0 to 1", lambda x: (x >= 0) & (x <= 1))
 @pytree
 @dataclass(frozen=True)
 class Exposure:
-    """What ``exposure`` gives. Every amount is in money of its own time, and is not discounted.
+    """What ``exposure`` gives. All but ``discounted`` are in money of their own time.
 
     Attributes:
         values: Of shape (paths, times): the value then of the trades' later payments.
         expected: By time, the mean of their positive part: the expected exposure.
         expected_negative: Likewise of their negative part, and so at most 0.
+        discounted: The mean of the positive part times each path's own discount.
         stderr: The standard error of ``expected`` from the paths. It leaves out the regressions'.
         discounts: What 1 paid at each time is worth today.
         paths: The market on those paths at those times, as ``simulate`` gives it.
@@ -40,14 +41,16 @@ class Exposure:
     values: Array
     expected: Array
     expected_negative: Array
+    discounted: Array
     stderr: Array
     discounts: Array
-    paths: Paths | BasketPaths = field(metadata=WHOLE)
+    paths: Paths | BasketPaths | RatePaths | BasketRatePaths = field(metadata=WHOLE)
 
     @classmethod
     def of(cls, values: np.ndarray, paths: Any, discounts: Array) -> "Exposure":
         gains, losses = np.maximum(values, 0), np.minimum(values, 0)
-        means = (x.mean(axis=0, dtype=np.float64) for x in (gains, losses))
+        today = gains * np.asarray(getattr(paths, "discount", discounts[None]))
+        means = (x.mean(axis=0, dtype=np.float64) for x in (gains, losses, today))
         stderr = gains.std(axis=0, dtype=np.float64, ddof=1) / np.sqrt(len(values))
         arrays: Any = [jnp.asarray(x, values.dtype) for x in (values, *means, stderr, discounts)]
         return cls(*[*arrays, paths])
@@ -82,10 +85,11 @@ class Exposure:
         rate = checked_curve("hazard", hazard, NON_NEGATIVE, checks)
         lost = 1 - checks.number("recovery", recovery, SHARE, ndim=0)
         chances = -jnp.diff(jnp.expm1(-integral_to(rate, self.times)), prepend=0.0)
-        weights = lost * self.discounts * jnp.pad(chances[1:], (0, 1)).at[0].add(chances[0])
-        by_path = (jnp.maximum(peek(self.values), 0) * peek(weights)[None]).sum(axis=1)
+        weights = lost * jnp.pad(chances[1:], (0, 1)).at[0].add(chances[0])
+        discounts = getattr(self.paths, "discount", peek(self.discounts)[None])
+        by_path = (jnp.maximum(peek(self.values), 0) * discounts * peek(weights)[None]).sum(axis=1)
         stderr = by_path.std(ddof=1) / np.sqrt(len(by_path))
-        return nan_unless(checks.valid, Estimate((weights * self.expected).sum(), stderr))
+        return nan_unless(checks.valid, Estimate((weights * self.discounted).sum(), stderr))
 
     def plot(self, level: float = 0.975) -> Any:
         """A matplotlib figure of the expected and the potential exposure.

@@ -1,6 +1,7 @@
 """``quote_vega``: the derivative of a price in each quoted volatility, through the fit."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -117,7 +118,9 @@ def _through_a_leverage(
     response = Response.of(fit, quotes, np.concatenate(last_dates(fit.model, batch.trades)))
     hats, (maturities, strikes) = response.hats(), response.options()
     puts = Trade("", European(strike=strikes, maturity=maturities, kind="put"))
-    options = Batch.of(key, fit.model, [puts], n_paths, True, has_one_price=False)
+    options = Batch.of(
+        key, replace(fit.model, quanto=None), [puts], n_paths, True, has_one_price=False
+    )
 
     def parts() -> Iterator[Replicated]:
         yield batch.total(leverage_slopes(batch, hats))

@@ -12,7 +12,7 @@ from jax import Array
 
 from hestonjax.estimators.hedge import is_an_option
 from hestonjax.estimators.market import Market
-from hestonjax.models.basket import CheckedBasket
+from hestonjax.models.basket import SHARED_PARAMETERS, CheckedBasket
 from hestonjax.models.parameters import parameter_names, with_shifts
 from hestonjax.pricing.ageing import Ageing, count_horizons
 from hestonjax.pricing.book import Book, open_book
@@ -24,7 +24,6 @@ from hestonjax.pricing.stacks import Holding, each
 from hestonjax.simulation.request import Request
 from hestonjax.support.elementary import safe_ratio
 
-_SHARED = ("rate", "weights", "correlation")
 _SECONDS = ("d2_spot", "d_spot_d_v0")
 
 
@@ -53,20 +52,18 @@ def named_for_basket(basket: Any, quantities: list[Estimate]) -> BasketGreeks:
 
 def _groups(basket: Any) -> dict[str, tuple[int, ...]]:
     """The shape of what moves, by name. The correlations are those above the diagonal."""
-    count, every = (
-        len(basket.assets),
-        (x for asset in basket.assets for x in parameter_names(asset)),
-    )
-    names = (*(name for name in dict.fromkeys(every) if name != "rate"), "weights")
-    return {**dict.fromkeys(names, (count,)), "rate": (), "correlation": (math.comb(count, 2),)}
+    count, every = len(basket.assets), [x for own in basket.assets for x in parameter_names(own)]
+    by_asset = {name: (count,) for name in (*every, "weights") if name not in SHARED_PARAMETERS}
+    shared = {name: () for name in SHARED_PARAMETERS if name in every}
+    return by_asset | shared | {"correlation": (math.comb(count, 2),)}
 
 
 def _moved(basket: CheckedBasket, shifts: dict[str, Array]) -> CheckedBasket:
-    own: dict = {("rate", None): shifts["rate"]} | {
-        (name, at): x[at]
+    own = {
+        (name, at): x if at is None else x[at]
         for name, x in shifts.items()
-        if name not in _SHARED
-        for at in range(len(x))
+        if name not in ("weights", "correlation")
+        for at in (range(len(x)) if x.ndim else [None])
     }
     above = (
         jnp.zeros_like(basket.correlation)

@@ -8,14 +8,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from hestonjax.dynamics.component import Property
 from hestonjax.estimators.basket_market import BasketMarket
+from hestonjax.estimators.bonds import with_bonds
 from hestonjax.estimators.controls import Known
 from hestonjax.estimators.estimator import Estimator
 from hestonjax.estimators.market import Market
+from hestonjax.estimators.unhedged import unhedged_worth
 from hestonjax.models.basket import CheckedBasket
 from hestonjax.models.basket_steps import steps_per_year_for
 from hestonjax.models.basket_timeline import timeline_of
 from hestonjax.models.heston import Model
+from hestonjax.models.rate_curves import short_rate_of
 from hestonjax.models.timeline import Timeline, discount_to
 from hestonjax.pricing.stacks import Holding, each, is_lone, settings_of
 from hestonjax.simulation.request import Request
@@ -58,15 +62,21 @@ def open_book(
     else:
         found = _markets_together(model, holdings, n_paths)
     markets = (found[at] if at in found else each(h, market) for at, h in enumerate(holdings))
-    markets = (_with_lags(model, *pair) for pair in zip(holdings, markets, strict=True))
+    markets = (_with_payments(model, *pair) for pair in zip(holdings, markets, strict=True))
     return Book(holdings, tuple(markets), timeline, model)
 
 
-def _with_lags(model: Any, holding: Holding, market: Any) -> Any:
-    def later(estimator: Any, market: Any) -> Any:
-        return market.with_lags(estimator.contract.settlement.lags, partial(discount_to, model))
+def _with_payments(model: Any, holding: Holding, market: Any) -> Any:
+    """The market with any lags, and any bonds."""
 
-    return each(holding, later, market) if settings_of(holding).contract.settlement else market
+    def of_one(estimator: Any, market: Any) -> Any:
+        if terms := estimator.contract.settlement:
+            market = market.with_lags(terms.lags, partial(discount_to, model))
+        return with_bonds(market, model, estimator.contract)
+
+    contract = settings_of(holding).contract
+    is_plain = not (contract.settlement or contract.reads_rates or short_rate_of(model))
+    return market if is_plain else each(holding, of_one, market)
 
 
 def _markets_together(model: Model, holdings: tuple, n_paths: Array) -> dict[int, Market]:
@@ -96,6 +106,9 @@ def discounted_known(book: Book) -> tuple[list[list[Array]], list[Known]]:
         known = estimator.known(market)
         if (jumps := market.tails.jumps) is not None:
             known = known._replace(jumps=jumps.number[-1] * market.tails.n_paths)
+        if Property.FIXED_CARRY not in estimator.has:
+            lacked = unhedged_worth(estimator.contract, market) * market.tails.n_paths
+            known = known._replace(rare=known.rare + lacked)
         amounts = [estimator.discount(market) * amount for amount in known.amounts]
         if terms := estimator.contract.settlement:
             owed = terms.owed.worth(partial(discount_to, book.model))

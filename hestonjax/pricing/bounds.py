@@ -120,7 +120,7 @@ def _gap(request: Request, party: int) -> Estimate:
 
 
 def _mean_gap(argument: tuple[Request, Array]) -> Estimate:
-    request = prepared(argument[0])
+    request = prepared(argument[0].with_further_steps())
     (estimator,), (market,) = request.items, book_of(request).markets
     key, dtype = fold_key(request.words ^ np.uint32(_OWN_KEY)), estimator.dates.dtype
     terms = estimator.contract, estimator.rule, market, request.model, request.scheme

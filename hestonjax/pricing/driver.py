@@ -23,6 +23,8 @@ from hestonjax.execution.compiling import Brief, lowered, programs_for
 from hestonjax.models.basket import Basket, CheckedBasket
 from hestonjax.models.basket_steps import steps_per_year_for
 from hestonjax.models.bates import Bates
+from hestonjax.models.parameters import breakpoints
+from hestonjax.models.rate_curves import short_rate_of
 from hestonjax.models.timeline import build_timeline
 from hestonjax.pricing import recordings
 from hestonjax.pricing.estimate import Estimate
@@ -132,6 +134,9 @@ def _planned(run: Run, request: Request) -> tuple[_Job, Any, int, Recorder | Non
     layout, scheme, n_paths = request.layout, request.scheme, int(request.last_path) + 1
     dates, betas, dtype = request.dates(), None, request.model.spot.dtype
     timeline, n_steps = None, len(np.unique(np.concatenate(dates, axis=None)))
+    if request.step_bias is not None:
+        last = max(x.max() for x in dates)
+        n_steps += sum(int((x < last).sum()) for x in breakpoints(request.model))
     if isinstance(request.model, Basket):
         horizon: Any = np.array([max(float(x.max()) for x in dates)])
         substeps = horizon * steps_per_year_for(
@@ -166,6 +171,7 @@ def _planned(run: Run, request: Request) -> tuple[_Job, Any, int, Recorder | Non
     cost = ceil_divide(cost * layout.size, _LANES_OF_A_UNIT[layout.on_cpu])
     recorder, has_greeks = None, len(run.orders) > 1
     is_short = n_paths * n_steps <= MOST_RECORDED_STEPS["greeks" if has_greeks else "price"]
+    is_short &= short_rate_of(request.model) is None  # A recording's bridge lacks the rate.
     if timeline and is_short and type(scheme) is TiltedInversion and not run.maps_its_function:
         recorder = Recorder.of(request, timeline, job.tables, has_greeks)
     # Beside a recording only jumps read the tables, and each array costs a call some time.

@@ -11,6 +11,7 @@ from jax import Array, lax
 from hestonjax.dynamics.component import Property
 from hestonjax.dynamics.move import Move
 from hestonjax.dynamics.path_state import PathState
+from hestonjax.estimators.bonds import horizon_in
 from hestonjax.estimators.estimator import Estimator
 from hestonjax.pricing.probes import with_forced_jumps
 
@@ -49,8 +50,8 @@ class Fold(NamedTuple):
         return Carry(path, self.estimator.start(self.market, path), path.leg.log_weight)
 
     def from_its_spot(self, path: PathState) -> PathState:
-        """A bump may have moved the market's spot away from the model's."""
-        return replace(path, start=self.market.start)
+        """A bump may have moved the market's spot away from the model's. Each has its numeraire."""
+        return replace(path, start=self.market.start, horizon=horizon_in(self.market))
 
     def at_a_stop(
         self, carry: Carry, number: Array, is_here: Any = True, move: Move | None = None

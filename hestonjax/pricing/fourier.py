@@ -1,14 +1,17 @@
 """``fourier_price``: prices without simulation, for the products that have a transform."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple, overload
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from hestonjax.autodiff.programs import Kernel
+from hestonjax.autodiff.refusal import void_derivative
 from hestonjax.autodiff.sealing import call_kernel
 from hestonjax.dynamics.component import Property
 from hestonjax.dynamics.registry import dynamics_of
@@ -22,11 +25,13 @@ from hestonjax.fourier.inversion import (
     log_strike_of,
     vanilla_from,
 )
+from hestonjax.fourier.rates import RateLaw
 from hestonjax.fourier.smiles import integrate_sorted
 from hestonjax.fourier.squared_returns import mean_squared_returns
 from hestonjax.fourier.transform import LogReturn, log_return_to
 from hestonjax.models.heston import Heston, Model, checked_model
-from hestonjax.models.parameters import with_fields
+from hestonjax.models.parameters import parts_of, values_of, with_fields
+from hestonjax.models.rate_curves import curves_of
 from hestonjax.models.timeline import discount_to, integral_to, timeline_to
 from hestonjax.products.asian import Asian, AsianContract
 from hestonjax.products.european import (
@@ -38,12 +43,16 @@ from hestonjax.products.live import contract_of
 from hestonjax.products.product import Contract, Product, listed
 from hestonjax.products.variance import VarianceContract
 from hestonjax.simulation.not_finite import check_finite
-from hestonjax.support.checks import Checks, nan_unless
+from hestonjax.support.checks import Checks, nan_unless, peek
 from hestonjax.support.placement import follows_arguments
 from hestonjax.support.records import Static
 
 _FEWEST_TO_SHARE = 4
 _LANES_A_STRIKE = 128
+_NO_TRANSFORM = (
+    "fourier_price has no transform for a {} that is correlated with the spot, since that brings "
+    "in the root of the variance: use price"
+)
 
 
 @overload
@@ -58,10 +67,12 @@ def fourier_price(model: Heston, product: Sequence[Product]) -> list[Array]: ...
 def fourier_price(model: Heston, product: Product | Sequence[Product]) -> Array | list[Array]:
     """Price a product by its Fourier transform, with no simulation and no noise.
 
-    The value can be differentiated twice in everything, on the edge of the domain too.
+    The value can be differentiated twice in everything, on the edge of the domain too. Only
+    a derivative that would correlate a short rate or a quanto with the spot is NaN.
 
     Args:
-        model: A ``Heston`` or ``Bates``, with no cash dividends and no leverage.
+        model: A ``Heston`` or ``Bates``, with no cash dividends and no leverage. Any short rate
+            or quanto must have a correlation or a volatility of 0.
         product: A ``European``, ``Digital``, ``ForwardStart``, geometric ``Asian`` or
             ``VarianceSwap``, or a list of them.
 
@@ -84,7 +95,8 @@ def fourier_price(model: Heston, product: Product | Sequence[Product]) -> Array 
     model = checked_model(model, checks)
     if model.leverage is not None:
         raise ValueError("fourier_price has no transform for a model with a leverage: use price")
-    if Property.FOURIER not in dynamics_of(model).properties:
+    model = _without_coupling(model, checks)
+    if not _has_a_transform(model):
         raise ValueError(f"fourier_price has no transform for a {type(model).__name__}: use price")
     if model.cash_dividends is not None:
         raise ValueError(
@@ -107,10 +119,30 @@ def fourier_price(model: Heston, product: Product | Sequence[Product]) -> Array 
 def has_fourier_price(model: Any, product: Product) -> bool:
     if not isinstance(model, Heston) or model.cash_dividends is not None:
         return False
+    model = checked_model(model, Checks())
+    is_free = not any(np.any(_coupling_of(x)) for x in parts_of(model).values())
     return (
-        Property.FOURIER in dynamics_of(model).properties
-        and _pricer(contract_of(product, Checks())) is not None
+        is_free and _has_a_transform(model) and _pricer(contract_of(product, Checks())) is not None
     )
+
+
+def _has_a_transform(model: Model) -> bool:
+    return Property.FOURIER in dynamics_of(replace(model, short_rate=None, quanto=None)).properties
+
+
+def _coupling_of(part: Any) -> Any:
+    return peek(part.correlation) * peek(values_of(part.volatility))
+
+
+def _without_coupling(model: Model, checks: Checks) -> Model:
+    """A correlation brings in sqrt(v), for which no transform is known."""
+    for name, part in parts_of(model).items():
+        checks.require(_coupling_of(part) == 0, partial(_NO_TRANSFORM.format, name))
+        moves = (peek(values_of(part.volatility)) > 0).any(), peek(part.correlation) != 0
+        pairs = zip(("correlation", "volatility"), moves, strict=True)
+        voided = {f"{name}_{x}": void_derivative(getattr(part, x), where) for x, where in pairs}
+        model = with_fields(model, voided)
+    return model
 
 
 def _pricer(contract: Contract) -> Callable[[Model, Any], Array] | None:
@@ -136,14 +168,20 @@ def _fourier_price(argument: tuple[Model, Contract, Array]) -> Array:
         delay = terms.held * discount(last + terms.lags[-1]) / discount(last)
         value, delay, owed = jnp.broadcast_arrays(value, delay, terms.owed.worth(discount))
         value = value * delay + owed
+    # So that their derivatives, which are NaN, are not dropped as 0.
+    for part in parts_of(model).values():
+        value += 0 * (part.correlation + values_of(part.volatility).sum())
     return nan_unless(valid, value)
 
 
 def _at_maturity(model: Model, contract: OneDateContract) -> Array:
     strike, maturity = jnp.broadcast_arrays(contract.strike, contract.maturity)
     growth = integral_to(model.rate, maturity) - integral_to(model.dividend, maturity)
+    if model.short_rate is not None and contract.settlement is not None:
+        curves = curves_of(model)
+        growth -= curves.covariance(maturity) * curves.duration(_lag_of(contract))
     options = _Options(
-        with_fields(model, dict.fromkeys(("spot", "rate", "dividend"))),
+        with_fields(model, dict.fromkeys(("spot", "rate", "dividend", "quanto"))),
         maturity.ravel(),
         model.spot * jnp.exp(growth).ravel(),
         strike.ravel(),
@@ -154,7 +192,7 @@ def _at_maturity(model: Model, contract: OneDateContract) -> Array:
         values = _one_by_one(options)
     else:
         values = call_kernel(_TOGETHER, options, strike.size * _LANES_A_STRIKE, inner=True)
-    return jnp.exp(-integral_to(model.rate, maturity)) * values.reshape(strike.shape)
+    return discount_to(model, maturity) * values.reshape(strike.shape)
 
 
 class _Options(NamedTuple):
@@ -207,7 +245,8 @@ _TOGETHER = Kernel(
 
 def _forward_start(model: Model, contract: ForwardStartContract) -> Array:
     timeline = timeline_to(model, contract.dates)
-    value = forward_start(model.spot, model.v0, timeline, contract.moneyness, contract.is_call)
+    terms = contract.moneyness, contract.is_call, _rates_at(model, contract)
+    value = forward_start(model.spot, model.v0, timeline, *terms)
     return timeline.discount[-1] * value
 
 
@@ -215,6 +254,11 @@ def _geometric_asian(model: Model, contract: AsianContract) -> Array:
     timeline = timeline_to(model, contract.dates)
     spot, v0 = jnp.asarray(model.spot), jnp.asarray(model.v0)
     average = geometric_average(spot, v0, timeline, timeline.positions[0], contract.past)
+    if (rates := _rates_at(model, contract)) is not None:
+        weights = jnp.ones_like(contract.dates) / contract.count
+        log_mean, variance = rates.of_a_sum(weights, 0 * weights)
+        law = average.law._replace(of_rates=variance)
+        average = average._replace(law=law, mean=average.mean * jnp.exp(log_mean))
     return timeline.discount[-1] * average.option(contract.strike, contract.is_call)
 
 
@@ -225,5 +269,15 @@ def _variance_swap(model: Model, contract: VarianceContract) -> Array:
         total = timeline.mean_integral(v0)[-1]
     else:
         gap = 0.0 if contract.past is None else contract.past.gap
-        total = mean_squared_returns(v0, timeline, timeline.positions[0], gap)
+        total = mean_squared_returns(
+            v0, timeline, timeline.positions[0], gap, _rates_at(model, contract)
+        )
     return timeline.discount[-1] * contract.payoff(total)
+
+
+def _lag_of(contract: Contract) -> Any:
+    return 0.0 if contract.settlement is None else contract.settlement.lags[-1]
+
+
+def _rates_at(model: Model, contract: Contract) -> RateLaw | None:
+    return RateLaw.of(model, contract.dates, _lag_of(contract))

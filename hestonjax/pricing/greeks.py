@@ -14,7 +14,13 @@ from hestonjax.estimators.smoothness import Smoothness
 from hestonjax.models.basket import Basket
 from hestonjax.models.bates import Bates
 from hestonjax.models.heston import Heston
-from hestonjax.models.parameters import has_leverage, parameter_names, shifted, with_fields
+from hestonjax.models.parameters import (
+    has_leverage,
+    parameter_names,
+    parameter_of,
+    shifted,
+    with_fields,
+)
 from hestonjax.pricing.ageing import Ageing, count_horizons
 from hestonjax.pricing.basket_greeks import named_for_basket, run_for_basket
 from hestonjax.pricing.book import Book, open_book
@@ -166,7 +172,7 @@ class _Sensitivities:
         def at(shifts: Array, sign: Array, spot_shift: Any = 0.0) -> Any:
             pairs = zip(names, shifts, strict=False)
             moved = with_fields(
-                model, {name: shifted(getattr(model, name), x) for name, x in pairs}
+                model, {name: shifted(parameter_of(model, name), x) for name, x in pairs}
             )
             moved, aged = ageing.after(shifts[len(names) :], moved, request.items)
             book = open_book(replace(moved, spot=moved.spot + spot_shift), aged, request)

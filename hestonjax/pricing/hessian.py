@@ -13,9 +13,16 @@ from jax import Array, lax
 
 from hestonjax.estimators.market import Market
 from hestonjax.estimators.smoothness import Smoothness
-from hestonjax.models.basket import Basket
+from hestonjax.models.basket import SHARED_PARAMETERS, Basket
 from hestonjax.models.heston import Heston
-from hestonjax.models.parameters import assets_of, parameter_names, room_of, values_of, with_shifts
+from hestonjax.models.parameters import (
+    assets_of,
+    parameter_names,
+    parameter_of,
+    room_of,
+    values_of,
+    with_shifts,
+)
 from hestonjax.pricing.book import Book, open_book
 from hestonjax.pricing.bumps import (
     DEVIATIONS_OF_ROOM,
@@ -46,6 +53,7 @@ _STATE = ("spot", "v0")
 # Bumps go twice as far too, and must stay inside the domain.
 _LARGEST_BUMP = 0.45
 _MOST_SHARED = 8
+_MAY_BE_0 = {"v0", "sigma", "jump_std", "short_rate_volatility", "quanto_volatility"}
 
 
 class Hessian(NamedTuple):
@@ -107,8 +115,8 @@ def hessian(
         devices: A list of JAX devices, or a count of them, to share the paths among. It changes
             nothing beyond rounding. On one CPU you need none.
         parameters: Names of the model's fields. By default they are v0, kappa, theta, sigma and
-            rho. With early exercise they can only be spot and v0. For a ``Basket`` each name but
-            rate stands for every asset in turn, so ``"spot"`` gives the cross gammas.
+            rho. With early exercise they can only be spot and v0. For a ``Basket`` each name that
+            the assets do not share stands for each in turn, so ``"spot"`` gives the cross gammas.
         bump: Each parameter moves by this share of its distance from the edge of its domain. For
             the spot and the rates, it is a share of what moves the forward by 2.5 standard
             deviations. The noise grows like 1 / sqrt(bump), and one above 0.45 counts as 0.45.
@@ -131,7 +139,7 @@ def hessian(
     )
     names = (parameters,) if isinstance(parameters, str) else tuple(parameters)
     assets = assets_of(admitted.request.model)
-    known = [x for x in parameter_names(assets[0]) if all(hasattr(each, x) for each in assets)]
+    known = [x for x in parameter_names(assets[0]) if all(x in parameter_names(y) for y in assets)]
     if not names or len(set(names)) < len(names) or not set(names) <= set(known):
         raise ValueError(
             f"parameters must be distinct names among {', '.join(known)}, got {parameters!r}"
@@ -145,10 +153,12 @@ def hessian(
             "right only in spot and v0: for the others difference jax.grad of price, which fits "
             "the rule again"
         )
-    for name, asset in itertools.product(set(names) & {"v0", "sigma", "jump_std"}, assets):
-        if is_known(at := peek(values_of(getattr(asset, name)))) and (at == 0).any():
+    for name, asset in itertools.product(set(names) & _MAY_BE_0, assets):
+        if is_known(at := peek(values_of(parameter_of(asset, name)))) and (at == 0).any():
             raise ValueError(f"at {name} = 0 hessian has no room to bump it: leave it out")
-    axes = tuple((x, at) for x in names for at in ([None] if x == "rate" else range(len(assets))))
+    axes = tuple(
+        (x, at) for x in names for at in ([None] if x in SHARED_PARAMETERS else range(len(assets)))
+    )
     count, differences = len(axes), _Differences(axes, min(bump, _LARGEST_BUMP))
     orders = (0, *[1] * count, *[2] * count**2)
     run = Run(differences, orders, _Bias(differences), maps_its_function=True)
@@ -251,7 +261,7 @@ def _room(book: Book, name: str, number: int | None) -> Array:
     """The distance of which a parameter's bump is a share."""
     if name == "spot" and isinstance(book.model, Basket):
         return jnp.minimum(asset_rooms(book)[number], assets_of(book.model)[number or 0].spot)
-    if name not in ("rate", "dividend"):
+    if name not in ("rate", "dividend", "quanto_rate"):
         return room_of(assets_of(book.model)[number or 0], name)
 
     def room(market: Market) -> Array:

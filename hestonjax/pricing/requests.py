@@ -17,6 +17,7 @@ from hestonjax.dynamics.registry import dynamics_of
 from hestonjax.estimators.choice import estimator_for
 from hestonjax.estimators.estimator import Estimator
 from hestonjax.estimators.smoothness import check_first_derivatives, guard_result
+from hestonjax.estimators.unhedged import check_bonds_in_reach
 from hestonjax.execution.compiling import is_immediate
 from hestonjax.models.basket import Basket
 from hestonjax.models.bates import Bates
@@ -60,9 +61,10 @@ def admit_products(
 
     def estimators(checks: Checks, checked: Any) -> list[Estimator]:
         has = dynamics_of(checked).properties
-        return [
-            estimator_for(contract_of(item, checks, checked), has, checked) for item in products
-        ]
+        found = [estimator_for(contract_of(x, checks, checked), has, checked) for x in products]
+        for estimator in found:
+            check_bonds_in_reach(checked, estimator.dates, n_paths, checks)
+        return found
 
     request, guards = admit(
         key, model, estimators, n_paths, scheme, devices, sampling, differentiates=differentiates

@@ -13,6 +13,7 @@ from jax import Array, lax
 from hestonjax.estimators.controls import Known
 from hestonjax.estimators.estimator import Estimator
 from hestonjax.models.basket import Basket
+from hestonjax.models.further_steps import MOST_CUTS, needs_further_steps
 from hestonjax.models.parameters import assets_of, breakpoints
 from hestonjax.pricing.book import Book, discounted_known, open_book
 from hestonjax.pricing.estimate import (
@@ -91,6 +92,7 @@ class Run:
             values -= len(first.dates) - 1
         else:
             values += sum(map(len, breakpoints(request.model)))
+            values += MOST_CUTS * (request.step_bias is None and needs_further_steps(request.model))
         if isinstance(request.model, Basket):
             values += _values_of_assets(request, len(self.orders) > 1) // self.n_quantities
             values += len(request.model.assets) * len(request.items)
@@ -160,6 +162,9 @@ class Run:
 
     def _finished(self, estimates: list[Estimate], book: Book, request: Request) -> list[Estimate]:
         estimates = estimates if self.finish is None else self.finish(estimates, book)
+        if request.step_bias is not None:
+            widening = jnp.hypot(1, request.step_bias)
+            estimates = [x._replace(stderr=widening * x.stderr) for x in estimates]
         return nan_unless(request.valid, estimates)
 
 

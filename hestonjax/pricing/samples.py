@@ -42,7 +42,8 @@ def discounted_samples(book: Book, scheme: Scheme, stream: Stream) -> list[tuple
         for part in range(settings_of(holding).n_parts)
     ]
     today, found = paths_today(book.model, len(stream.paths)), [[] for _ in book.holdings]  # type: ignore[var-annotated]
-    adds_up = Property.IGNORES_SPOT | Property.ONE_ASSET in today.dynamics.properties
+    needed = Property.IGNORES_SPOT | Property.ONE_ASSET | Property.FIXED_CARRY
+    adds_up = needed in today.dynamics.properties
     fold = _from_totals if adds_up and not is_lone(book.holdings) else _in_step
     # Those that fix the normals see the same paths, but walk apart for their derivatives.
     for fixes in (False, True):
@@ -75,6 +76,7 @@ def _in_step(book: Book, entries: list[_Entry], today: PathState, run: Any) -> l
     first = Fold(settings_of(entries[0].holding), None)
     stops_at_all = is_alone and (first.stops_at_breakpoints or not len(timeline.changes))
     may_share = not (stops_at_all or book.is_bumped.value or first.pays_cash)
+    may_share &= Property.FIXED_RATES in today.dynamics.properties
     shares = [may_share and _looks_once(settings_of(x.holding)) for x in entries]
 
     def start(is_shared: bool, estimator: Estimator, market: Any) -> Carry:

@@ -30,7 +30,7 @@ def by_books(run_book: RunBook, request: Request, apart: bool = False) -> list[E
     """For each holding. If ``apart``, each product has the paths that it would have alone."""
 
     def alone(estimator: Estimator) -> Estimate:
-        own = replace(request, items=(estimator,))
+        own = replace(request, items=(estimator,)).with_further_steps()
         if estimator.n_levels:
             return _sum_of_levels(run_book, own)
         # Its own steps are longer than those that the gate saw.
@@ -42,7 +42,7 @@ def by_books(run_book: RunBook, request: Request, apart: bool = False) -> list[E
     are_apart = [apart or x.n_levels or x.trains for x in map(settings_of, request.items)]
     pairs = list(zip(request.items, are_apart, strict=True))
     shared = tuple(holding for holding, is_apart in pairs if not is_apart)
-    together = iter(run_book(replace(request, items=shared)) if shared else ())
+    together = iter(run_book(replace(request, items=shared).with_further_steps()) if shared else ())
     return [on_its_own(holding) if is_apart else next(together) for holding, is_apart in pairs]
 
 

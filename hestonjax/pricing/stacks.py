@@ -26,6 +26,10 @@ class Stack:
         return self.members.dates
 
     @property
+    def own_dates(self) -> Array:
+        return self.members.own_dates
+
+    @property
     def size(self) -> int:
         first = jax.tree.map(lambda leaf: leaf[0], self.members)
         return len(jax.tree.leaves(self)[0]) * first.size

@@ -13,7 +13,7 @@ from hestonjax.products.cashflows import CashflowContract
 from hestonjax.products.fixings import Fixing, Period
 from hestonjax.products.notes import level_of, schedule_size
 from hestonjax.products.product import Contract
-from hestonjax.products.traced import TracedContract, type_of_field
+from hestonjax.products.traced import TracedContract
 from hestonjax.products.variance import VarianceContract
 from hestonjax.support.records import Static, pytree
 
@@ -23,6 +23,10 @@ _READ_BY_DATE = ("time", "times")
 _ALL_THE_TIME = (
     "a barrier that is watched all the time has no state at a date, which a Cancellable and "
     "exposure need: use monitoring='discrete', with dates as close as the contract watches them"
+)
+_RATES_ON_A_PATH = (
+    "a Cancellable and exposure cannot tell from a part of a path what a PathPayoff that reads "
+    "rates will pay: write it as Cashflows"
 )
 _UNSEEN_RETURNS = (
     "a Cancellable and exposure read a variance product from its fixings, which show neither cash "
@@ -52,6 +56,8 @@ class AnyFold:
             is_plain = not (assets or model.leverage or hasattr(model, "intensity"))
             if pays or not (contract.is_discrete or is_plain):
                 raise ValueError(_UNSEEN_RETURNS)
+        if contract.reads_whole_path and contract.reads_rates:
+            raise ValueError(_RATES_ON_A_PATH)
         contract = replace(contract, settlement=None)
         if not contract.reads_whole_path:
             contract = contract.padded(schedule_size(len(contract.dates)))
@@ -60,7 +66,8 @@ class AnyFold:
     def start(self) -> list:
         contract = self.contract
         if contract.reads_whole_path:
-            types = (type_of_field(x, contract.dates, self.n_assets.value) for x in self._stored)
+            inputs = zip(contract.fields, contract.operations.jaxpr.invars, strict=True)
+            types = (x.aval for name, x in inputs if name in self._stored)
             return [np.int32(0), *(np.ones(x.shape, x.dtype) for x in types)]
         if isinstance(contract, CashflowContract):
             return contract.start()

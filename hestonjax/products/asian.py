@@ -1,7 +1,7 @@
 """Options on the average of the spot."""
 
 from dataclasses import dataclass, field, replace
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -57,7 +57,7 @@ class Asian(Product):
             is_geometric=self.average == "geometric",
         )
 
-    def _contract_on(self, checks: Checks, n_assets: int | None, past: Past | None) -> Contract:
+    def _contract_on(self, checks: Checks, model: Any, past: Past | None) -> Contract:
         whole = self._contract(checks)
         return (
             replace(whole, past=Seasoning.of(past.levels)) if past and not self._n_past else whole

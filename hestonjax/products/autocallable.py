@@ -88,11 +88,11 @@ class Autocallable(Note):
     def _is_plain(self) -> bool:
         return self.coupon_barrier is None and self.knock_in_dates is None
 
-    def _contract_on(self, checks: Checks, n_assets: int | None, past: Past | None) -> Contract:
+    def _contract_on(self, checks: Checks, model: Any, past: Past | None) -> Contract:
         if not isinstance(self.memory, bool | np.bool_):
             raise ValueError(f"memory must be True or False, got {self.memory!r}")
         if not self._is_plain:
-            return super()._contract_on(checks, n_assets, past)
+            return super()._contract_on(checks, model, past)
         dates = self._dates(checks, "dates", self.dates)
         elapsed: Any = np.zeros((), dates.dtype)
         return AutocallableContract(dates=dates, elapsed=elapsed, **self._terms(checks, len(dates)))

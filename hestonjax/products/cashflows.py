@@ -14,8 +14,9 @@ from jax import Array, ShapeDtypeStruct, lax
 from hestonjax.autodiff.discontinuities import Margins, with_margins
 from hestonjax.autodiff.indexing import check_schedules
 from hestonjax.autodiff.tangents import usual_promotion
-from hestonjax.products.fixings import BasketFixing, BasketPaths, Fixing, Paths, Period
+from hestonjax.products.fixings import BasketFixing, BasketRateFixing, Fixing, Period, RateFixing
 from hestonjax.products.product import Past, Resumed
+from hestonjax.products.rates import RatesNotGiven
 from hestonjax.products.traced import (
     OwnProduct,
     TracedContract,
@@ -25,6 +26,7 @@ from hestonjax.products.traced import (
     takes,
     traced,
     type_of_field,
+    with_rates_if_read,
 )
 from hestonjax.support.annotations import Times
 from hestonjax.support.checks import Checks, check_fixed_shape, is_known
@@ -33,6 +35,13 @@ from hestonjax.support.meshes import gathered, plain_type
 from hestonjax.support.records import STATIC, WHOLE, YEARS, pytree
 
 _FEWEST_FOLDED = 2048  # Past dates are padded, so that one small program serves most trades.
+# By whether it is on a basket, and whether it reads rates.
+_RECORDS: dict[tuple[bool, bool], type[Fixing]] = {
+    (False, False): Fixing,
+    (True, False): BasketFixing,
+    (False, True): RateFixing,
+    (True, True): BasketRateFixing,
+}
 
 
 @pytree
@@ -69,20 +78,19 @@ class Cashflows(OwnProduct):
     params: Any = field(default=None, metadata=WHOLE)
     discontinuous: bool | None = field(default=None, metadata=STATIC)
 
-    def _contract_on(
-        self, checks: Checks, n_assets: int | None, past: Past | None
-    ) -> "CashflowContract":
+    def _contract_on(self, checks: Checks, model: Any, past: Past | None) -> "CashflowContract":
         if not takes(self.rule, 3):
             raise ValueError(
                 f"rule must be a function of (state, fixing, params), got {self.rule!r}"
             )
         dates = self._dates(checks, "dates", self.dates)
+        return with_rates_if_read(functools.partial(self._traced, dates, model))
+
+    def _traced(self, dates: Array, model: Any, has_rates: bool) -> "CashflowContract":
         first = [_as_array(leaf) for leaf in jax.tree.leaves(self.start)]
-        record, scalar = (
-            Fixing if n_assets is None else BasketFixing,
-            ShapeDtypeStruct((), dates.dtype),
-        )
-        fixing = [type_of_field(name, scalar, n_assets) for name in _fields(record)]
+        record = _RECORDS[hasattr(model, "assets"), has_rates]
+        scalar = ShapeDtypeStruct((), dates.dtype)
+        fixing = [type_of_field(name, scalar, model) for name in _fields(record)]
         types = list(map(plain_type, first))
         # A start of 0 may serve for a float, or for an array. One leaf may widen another in turn.
         for _ in range(len(first) + 2):
@@ -164,6 +172,8 @@ class CashflowContract(TracedContract):
 
     def _arguments(self, fixing: dict[str, Any]) -> list[Array]:
         fixing = fixing | {"index": fixing["index"] + self.first_index}
+        if not fixing.keys() >= set(self.fields):  # It is inside a contract that has yet to ask.
+            raise RatesNotGiven
         return [fixing[name] for name in self.fields]
 
     def resumed(self, past: Past) -> Resumed:
@@ -180,33 +190,35 @@ class CashflowContract(TracedContract):
     def inputs(self) -> list:
         return [*super().inputs(), *self.first]
 
-    def worth(self, read: Callable[[Any], dict], dated: Any, carries: Array) -> Array:
-        """The sum of one path's payments, each times its date's entry in ``carries``.
+    def worth(self, read: Callable[[Any, Array], tuple[dict, Array]], dated: Any) -> Array:
+        """The sum of one path's payments, each times its worth at the last date.
 
-        ``read`` turns a date's entry in ``dated`` into the fields that the market gives a fixing.
+        From a date's entry in ``dated`` and its index, ``read`` gives the fields that the market
+        gives a fixing, and that worth.
         """
 
         def pay(both: tuple[list, Array], date: tuple) -> tuple[tuple, None]:
-            entry, carry, time, index = date
-            state, payment = self.step(both[0], read(entry) | {"time": time, "index": index})
+            entry, time, index = date
+            fields, carry = read(entry, index)
+            state, payment = self.step(both[0], fields | {"time": time, "index": index})
             return (state, both[1] + carry * payment), None
 
         start = self.start(), jnp.zeros(self.payment_shape, self.dates.dtype)
         indices = np.arange(len(self.dates), dtype=np.int32)
-        return scan_first(self.n_real, pay, start, (dated, carries, self.dates, indices))[0][1]
+        return scan_first(self.n_real, pay, start, (dated, self.dates, indices))[0][1]
 
-    def margins(self, path: Paths | BasketPaths) -> Margins:
+    def margins(self, path: dict[str, Array]) -> Margins:
         def note(state: list, fixing: list) -> tuple[list, Margins]:
             (_, *state), margins = with_margins(self.operations, self.captured, *fixing, *state)
             return state, margins
 
         return scan_first(self.n_real, note, self.start(), self._fixings(path))[1]
 
-    def _fixings(self, path: Paths | BasketPaths) -> list[Array]:
-        every: dict[str, Any] = path._asdict() | {
-            "time": path.times,
-            "index": np.arange(len(path.times), dtype=np.int32),
-        }
+    def _fixings(self, path: dict[str, Any]) -> list[Array]:
+        count = len(path["times"])
+        every = path | {"time": path["times"], "index": np.arange(count, dtype=np.int32)}
+        if self.reads_rates:
+            every["curves"] = jnp.broadcast_to(path["curves"], (count, *path["curves"].shape))
         return self._arguments(every)
 
 

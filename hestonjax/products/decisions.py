@@ -197,8 +197,7 @@ def _built(
     n_stops: int,
     is_american: bool,
 ) -> DecisionContract:
-    n_assets = len(model.assets) if hasattr(model, "assets") else None
-    traced = rule._contract_on(Checks(), n_assets, None)
+    traced = rule._contract_on(Checks(), model, None)
     terms = {f.name: getattr(traced, f.name) for f in fields(traced)}
     terms |= {"dates": dates, "settlement": settlement, "shows_its_end": True}
     return DecisionContract(

@@ -5,11 +5,14 @@ from typing import NamedTuple
 
 from jax import Array
 
+from hestonjax.products.rates import ShowsRates
 from hestonjax.support.records import pytree
 
 
 class Paths(NamedTuple):
     """What ``simulate`` gives. A ``PathPayoff`` sees one path, so its arrays lack the first axis.
+
+    Like a ``Fixing``, that path also has ``short_rate``, ``discount`` and ``bond(tenor=)``.
 
     Attributes:
         times: In years, of shape (n_times,).
@@ -52,10 +55,63 @@ class BasketPaths(NamedTuple):
     integrated_variance: Array
 
 
+class RatePaths(NamedTuple):
+    """What ``simulate`` gives under a ``short_rate``: the fields of ``Paths``, and two more.
+
+    Attributes:
+        short_rate: Of shape (n_paths, n_times), in the paying currency.
+        discount: Likewise: exp(-its integral from time 0), by which to multiply a payment.
+
+    Examples:
+        >>> rates = hj.HullWhite(reversion=0.05, volatility=0.01)
+        >>> paths = hj.simulate(key, hj.Heston(**vars(model) | {"short_rate": rates}), [1.0], 1000)
+        >>> value = (paths.discount * jnp.maximum(paths.spot - 100, 0)).mean()
+    """
+
+    times: Array
+    spot: Array
+    variance: Array
+    integrated_variance: Array
+    short_rate: Array
+    discount: Array
+
+
+class BasketRatePaths(NamedTuple):
+    """What ``simulate`` gives for a basket under a ``short_rate``: ``BasketPaths``, and two more.
+
+    Attributes:
+        short_rate: Of shape (n_paths, n_times), in the paying currency.
+        discount: Likewise: exp(-its integral from time 0), by which to multiply a payment.
+
+    Examples:
+        >>> hj.BasketRatePaths._fields[-3:]
+        ('integrated_variance', 'short_rate', 'discount')
+    """
+
+    times: Array
+    level: Array
+    spot: Array
+    variance: Array
+    integrated_variance: Array
+    short_rate: Array
+    discount: Array
+
+
+class OnePath(ShowsRates, Paths):
+    """As a ``PathPayoff`` sees it."""
+
+
+class OneBasketPath(ShowsRates, BasketPaths):
+    """Likewise."""
+
+
 @pytree
 @dataclass(frozen=True)
-class Fixing:
+class Fixing(ShowsRates):
     """One path at one date, as the rule of a ``Cashflows`` sees it. Every field is a scalar.
+
+    Under any model it also has the ``short_rate``, the ``discount`` from time 0 along the path, and
+    ``bond(tenor=)``, the price of 1 that is paid so many years later.
 
     Attributes:
         index: The date's place, from 0.
@@ -92,6 +148,24 @@ class BasketFixing(Fixing):
     """
 
     level: Array
+
+
+@pytree
+@dataclass(frozen=True)
+class RateFixing(Fixing):
+    """For a rule that reads rates."""
+
+    curves: Array
+    departures: Array
+
+
+@pytree
+@dataclass(frozen=True)
+class BasketRateFixing(BasketFixing):
+    """Likewise."""
+
+    curves: Array
+    departures: Array
 
 
 @dataclass(frozen=True)

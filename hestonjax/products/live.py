@@ -17,7 +17,7 @@ class Live(NamedTuple):
 
 
 def contract_of(product: Product, checks: Checks, model: Any = None) -> Contract:
-    """The ``model`` matters only to a basket or to a right, and must then be checked."""
+    """The checked ``model`` matters only to a basket, a right or a payoff that reads rates."""
     return live(product, checks, model).contract
 
 
@@ -27,7 +27,7 @@ def live(product: Product, checks: Checks, model: Any = None) -> Live:
         return Live(product._around(inner, checks, model), fixed)
     n_assets = len(model.assets) if hasattr(model, "assets") else None
     past = _checked_past(product, checks, model if n_assets else None)
-    whole, count = product._contract_on(checks, n_assets, past), product._n_past
+    whole, count = product._contract_on(checks, model, past), product._n_past
     if not count and product.payment_lag is None:
         return Live(whole, None)
     dates, lags = product._paid_at(whole, checks)

@@ -31,9 +31,9 @@ class Note(Product):
     def _contract(self, checks: Checks) -> Contract:
         return self._contract_on(checks, None, None)
 
-    def _contract_on(self, checks: Checks, n_assets: int | None, past: Past | None) -> Contract:
+    def _contract_on(self, checks: Checks, model: Any, past: Past | None) -> Contract:
         trade = Cashflows(*self._rule(checks), past_fixings=self.past_fixings)
-        return replace(trade._contract_on(checks, n_assets, past), shows_its_end=True)
+        return replace(trade._contract_on(checks, model, past), shows_its_end=True)
 
 
 def schedule_size(n_dates: int) -> int:

@@ -1,5 +1,6 @@
 """A user's own payoff on a whole path."""
 
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -11,8 +12,9 @@ import numpy as np
 from jax import Array
 
 from hestonjax.autodiff.discontinuities import Margins, with_margins
-from hestonjax.products.fixings import BasketPaths, Paths
+from hestonjax.products.fixings import OneBasketPath, OnePath
 from hestonjax.products.product import Contract, Past
+from hestonjax.products.rates import RATE_FIELDS
 from hestonjax.products.traced import (
     OwnProduct,
     TracedContract,
@@ -20,6 +22,7 @@ from hestonjax.products.traced import (
     roughness_of,
     traced,
     type_of_field,
+    with_rates_if_read,
 )
 from hestonjax.support.annotations import Times
 from hestonjax.support.checks import Checks
@@ -54,26 +57,29 @@ class PathPayoff(OwnProduct):
     params: Any = field(default=None, metadata=WHOLE)
     discontinuous: bool | None = field(default=None, metadata=STATIC)
 
-    def _contract_on(
-        self, checks: Checks, n_assets: int | None, past: Past | None
-    ) -> "PathContract":
-        record = Paths if n_assets is None else BasketPaths
+    def _contract_on(self, checks: Checks, model: Any, past: Past | None) -> "PathContract":
         if not callable(self.payoff):
             raise ValueError(f"payoff must be a function of one path's Paths, got {self.payoff!r}")
         dates = self._dates(checks, "dates", self.dates)
-        extra = () if self.params is None else (self.params,)
+        return with_rates_if_read(functools.partial(self._traced, dates, model))
+
+    def _traced(self, dates: Array, model: Any, has_rates: bool) -> "PathContract":
+        record: Any = OneBasketPath if hasattr(model, "assets") else OnePath
+        extra, count = () if self.params is None else (self.params,), len(record._fields)
+        names = (*record._fields, *RATE_FIELDS * has_rates)
 
         def one_path(*fields: Array) -> Array:
-            return as_payment(self.payoff(record(*fields), *extra), dates.dtype)
+            path = record(*fields[:count])
+            vars(path).update(zip(names[count:], fields[count:], strict=True))
+            return as_payment(self.payoff(path, *extra), dates.dtype)
 
-        types = (type_of_field(name, dates, n_assets) for name in record._fields)
-        operations, captured = traced(one_path, *types)
+        operations, captured = traced(one_path, *(type_of_field(x, dates, model) for x in names))
         return PathContract(
             dates=dates,
             operations=operations,
             captured=captured,
-            fields=record._fields,
-            roughness=roughness_of(self.discontinuous, operations, record._fields),
+            fields=names,
+            roughness=roughness_of(self.discontinuous, operations, names),
         )
 
     def _resumed(self, whole: Any, past: Past) -> tuple[Contract, Array, Array]:
@@ -106,5 +112,5 @@ class PathContract(TracedContract):
     def size(self) -> int:
         return len(self.dates) + math.prod(self.operations.shape) - 1
 
-    def margins(self, path: Paths | BasketPaths) -> Margins:
-        return with_margins(self.operations, self.captured, *path)[1]
+    def margins(self, path: dict[str, Array]) -> Margins:
+        return with_margins(self.operations, self.captured, *(path[x] for x in self.fields))[1]

@@ -83,6 +83,11 @@ class Contract:
         """Whether it reads the quadratic variation, to which each jump adds its square."""
         return False
 
+    @property
+    def reads_rates(self) -> bool:
+        """Whether a payoff of the user's reads the short rate, the discount or a bond."""
+        return False
+
     def start(self) -> Any:
         return ()
 
@@ -165,7 +170,7 @@ class Product(ABC):
     def _contract(self, checks: Checks) -> Contract:
         """Checks the terms. The contract has the past dates too."""
 
-    def _contract_on(self, checks: Checks, n_assets: int | None, past: Past | None) -> Contract:
+    def _contract_on(self, checks: Checks, model: Any, past: Past | None) -> Contract:
         """Unless it sees each of a basket's assets, it reads the level as its spot."""
         return self._contract(checks)
 

@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,12 +12,13 @@ from jax import Array
 
 from hestonjax.autodiff.closures import Captured, Operations, split
 from hestonjax.autodiff.discontinuities import Margins, Roughness, roughness
-from hestonjax.products.fixings import BasketPaths, Paths
 from hestonjax.products.product import Continuity, Contract, Past, Product
+from hestonjax.products.rates import RATE_FIELDS, Curves, RatesNotGiven
 from hestonjax.support.checks import Checks, check_fixed_shape
 from hestonjax.support.meshes import gathered
 from hestonjax.support.records import STATIC, WHOLE
 
+_Built = TypeVar("_Built")
 _BY_ASSET = ("spot", "variance", "integrated_variance")
 _UNKNOWN = (
     "this payoff reads {}, which past_fixings cannot show: give it only the dates to come, and put "
@@ -46,11 +47,16 @@ class TracedContract(Contract):
             return Continuity.DISCONTINUOUS
         return Continuity.CONTINUOUS if self.roughness.bends_with else Continuity.SMOOTH
 
+    @property
+    def reads_rates(self) -> bool:
+        return RATE_FIELDS[0] in self.fields
+
     def inputs(self) -> list:
         """Of the operations, in order. A field of the path is given by its name."""
         return [*self.captured.constants, *self.fields]
 
-    def margins(self, path: Paths | BasketPaths) -> Margins:
+    def margins(self, path: dict[str, Array]) -> Margins:
+        """The ``path`` has each of its ``fields`` by name, over all the dates."""
         raise NotImplementedError
 
     def fields_in(self, past: Past) -> dict[str, Array]:
@@ -62,7 +68,8 @@ class TracedContract(Contract):
         known |= {"level": past.levels, "spot": past.spots}
         for name, variable in zip(self.fields, jaxpr.invars, strict=False):
             if known.get(name) is None and id(variable) in read:
-                raise ValueError(_UNKNOWN_SPOTS if name == "spot" else _UNKNOWN.format(name))
+                what = "rates" if name in RATE_FIELDS else name
+                raise ValueError(_UNKNOWN_SPOTS if name == "spot" else _UNKNOWN.format(what))
             if known.get(name) is None:
                 shape = variable.aval.shape[self.reads_whole_path :]
                 known[name] = np.zeros((count, *shape), times.dtype)
@@ -108,12 +115,24 @@ def takes(function: Any, count: int) -> bool:
     return True
 
 
-def type_of_field(name: str, like: Any, n_assets: int | None) -> jax.ShapeDtypeStruct:
+def type_of_field(name: str, like: Any, model: Any) -> jax.ShapeDtypeStruct:
     """Of a path or a fixing, where one asset's would be ``like`` this."""
-    by_asset = (n_assets,) if n_assets and name in _BY_ASSET else ()
-    return jax.ShapeDtypeStruct(
-        (*like.shape, *by_asset), np.int32 if name == "index" else like.dtype
-    )
+    shape = like.shape
+    if name == "curves":
+        shape = (len(Curves._fields), 1) if model is None else model._packed_curves().shape
+    elif name == "departures":
+        shape += (2,)
+    elif name in _BY_ASSET and hasattr(model, "assets"):
+        shape += (len(model.assets),)
+    return jax.ShapeDtypeStruct(shape, np.int32 if name == "index" else like.dtype)
+
+
+def with_rates_if_read(build: Callable[[bool], _Built]) -> _Built:
+    """``build(whether to give the payoff rates)``. Most read none, and then have fewer inputs."""
+    try:
+        return build(False)
+    except RatesNotGiven:
+        return build(True)
 
 
 def roughness_of(discontinuous: Any, operations: Operations, fields: Sequence[str]) -> Roughness:
@@ -122,7 +141,7 @@ def roughness_of(discontinuous: Any, operations: Operations, fields: Sequence[st
         raise ValueError(f"discontinuous must be True, False or None, got {discontinuous!r}")
     jaxpr = operations.jaxpr
     places = enumerate(fields, len(jaxpr.constvars))
-    random = tuple(at for at, name in places if name in (*_BY_ASSET, "level"))
+    random = tuple(at for at, name in places if name in (*_BY_ASSET, "level", "departures"))
     found = roughness(operations, random, len(jaxpr.invars) - len(fields))
     if discontinuous is None or (discontinuous and found.jumps_with):
         return found

@@ -193,7 +193,7 @@ def summed_substeps(
         Sums._make([inputs.variance, *[zeros] * 5, zeros if fixes_normals else None]),
         (zeros, zeros),
     )
-    whole = None if motions is None else motions.reshape(2, *zeros.shape)
+    whole = None if motions is None else motions[: 2 * len(zeros)].reshape(2, *zeros.shape)
     if taken.by_asset is not None:
         return _staggered(drawn, added, (start, whole), inputs, taken)
 

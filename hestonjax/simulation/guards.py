@@ -14,7 +14,7 @@ from hestonjax.autodiff.refusal import refuse_derivative, void_derivative
 from hestonjax.models.basket import CheckedBasket
 from hestonjax.models.bates import JUMP_PARAMETERS, Bates
 from hestonjax.models.dividends import dividends_of
-from hestonjax.models.heston import Model
+from hestonjax.models.heston import Model, explained_share
 from hestonjax.models.leverage import leverage_of
 from hestonjax.models.parameters import (
     Curve,
@@ -23,12 +23,14 @@ from hestonjax.models.parameters import (
     breakpoints,
     curves,
     has_leverage,
+    parameter_of,
     values_of,
     variance_parameters,
     with_dividends,
     with_fields,
     with_leverage,
 )
+from hestonjax.models.rate_curves import short_rate_of
 from hestonjax.schemes.step import Scheme, is_continuous
 from hestonjax.support.checks import is_known, namespace, peek
 
@@ -61,6 +63,10 @@ _NO_START = (
 _FULL_CORRELATION = (
     "at |rho| = 1 simulation has no derivative in rho: hold it fixed, move it inside (-1, 1), or "
     "use fourier_price"
+)
+_NO_OWN_NOISE = (
+    "where the squares of rho and of short_rate.correlation add up to 1, simulation has no "
+    "derivative in either: hold them fixed, or make one smaller"
 )
 _SINGULAR = (
     "a singular correlation matrix is on the edge of its domain, and has no derivative there: "
@@ -98,7 +104,9 @@ class Guards:
     def fully_correlated(self) -> Any:
         if isinstance(self.model, CheckedBasket):
             return _any(x.fully_correlated for x in self._of_assets) | self.model.is_singular
-        return _reaches(self.model.rho, 1)
+        if short_rate_of(self.model) is None:
+            return _reaches(self.model.rho, 1)
+        return explained_share(self.model) >= 1 - _ROUNDINGS * np.finfo(self.model.v0.dtype).eps
 
     @functools.cached_property
     def _of_assets(self) -> list["Guards"]:
@@ -128,6 +136,9 @@ class Guards:
             Refusal(("sigma",), _NO_NOISE, lacks_noise(model), leverage_of(model) is None),
             Refusal(("rho",), _FULL_CORRELATION, self.fully_correlated),
         ]
+        if short_rate_of(model) is not None:
+            both = "rho", "short_rate_correlation"
+            refusals[-1] = Refusal(both, _NO_OWN_NOISE, self.fully_correlated)
         if is_continuous(self.scheme):
             refusals.append(Refusal(("v0",), _NO_START, _reaches(model.v0, 0)))
         if isinstance(model, Bates):
@@ -148,9 +159,13 @@ class Guards:
             matrix = model.variance_correlation
             matrix = refuse_derivative(matrix, _SINGULAR_VARIANCES, spectrum.is_singular)
             model = replace(model, variance_correlation=matrix)
+        assets = [x._on_asset(every_time, horizon, is_lone) for x in self._of_assets]
+        for at, x in enumerate(assets) if short_rate_of(model) else ():
+            own = refuse_derivative(x.short_rate.correlation, _SINGULAR, model.is_singular)
+            assets[at] = with_fields(x, {"short_rate_correlation": own})
         return replace(
             model,
-            assets=tuple(x._on_asset(every_time, horizon, is_lone) for x in self._of_assets),
+            assets=tuple(assets),
             correlation=refuse_derivative(model.correlation, _SINGULAR, model.spectrum.is_singular),
         )
 
@@ -176,8 +191,8 @@ class Guards:
             times=lambda times: guard_times(times, (peek(times) > 0) & (peek(times) <= horizon)),
         )
         for parameters, message, applies, _ in self.refusals():
-            fields = {name: getattr(guarded, name) for name in parameters}
-            guarded = replace(guarded, **refuse_derivative(fields, message, applies))
+            fields = {name: parameter_of(guarded, name) for name in parameters}
+            guarded = with_fields(guarded, refuse_derivative(fields, message, applies))
         return guarded
 
     def on_dates(self, dates: Array) -> Array:

@@ -12,6 +12,7 @@ from jax import Array, lax
 from hestonjax.autodiff.programs import Kernel
 from hestonjax.autodiff.sealing import call_kernel
 from hestonjax.models.basket import Basket, checked_model_or_basket
+from hestonjax.models.further_steps import needs_further_steps, with_further_steps
 from hestonjax.models.heston import Heston, Model
 from hestonjax.models.leverage import extended
 from hestonjax.models.parameters import (
@@ -46,6 +47,7 @@ from hestonjax.support.records import STATIC, WHOLE, Static, pytree
 
 DEFAULT_SCHEME = TiltedInversion()
 _MOST_TERMS = 2**20
+_HIGH_GAIN = 32  # How many independent paths one along a bridge is worth, for a smooth payoff.
 
 
 class Scheduled(Protocol):
@@ -53,6 +55,10 @@ class Scheduled(Protocol):
 
     @property
     def dates(self) -> Array: ...
+
+    @property
+    def own_dates(self) -> Array:
+        """Those at which every run of it stops. Its ``dates`` may be a finer grid."""
 
     def with_dates(self, dates: Array) -> Self: ...
 
@@ -83,6 +89,8 @@ class Request(Generic[_Item]):
     layout: Layout = field(metadata=STATIC)
     directions: Any = field(default=None, metadata=WHOLE)
     """Any changes of the model along which a run takes derivatives."""
+    step_bias: Any = None
+    """Once it has any further steps: the bias that those leave, in standard errors."""
 
     @property
     def n_paths(self) -> Array:
@@ -94,7 +102,8 @@ class Request(Generic[_Item]):
 
     def drivers(self) -> Any:
         """All that the variance paths depend on."""
-        model = self.model if isinstance(self.model, Basket) else variance_part(self.model)
+        is_whole = isinstance(self.model, Basket) or needs_further_steps(self.model)
+        model = self.model if is_whole else variance_part(self.model)
         return self.words, self.first_path, model, self.dates()
 
     @property
@@ -133,6 +142,16 @@ class Request(Generic[_Item]):
         n_steps = count_steps(self.model, [item.dates for item in items])
         found = None if self.sobol_directions is None else padded(self.sobol_directions, n_steps)
         return replace(self, items=items, sobol_directions=found)
+
+    def with_further_steps(self, worth: float | None = None) -> Self:
+        """With any that its model needs, for its own paths or for so many independent ones."""
+        if not needs_further_steps(self.model):
+            return self
+        if worth is None:
+            worth = self.n_paths * (_HIGH_GAIN if self.has_replicates else 1)  # type: ignore[assignment]
+        model, bias = with_further_steps(self.model, [x.own_dates for x in self.items], worth)
+        cut = replace(self, model=model, step_bias=bias)
+        return cut.void_unless(within_limits(self.scheme, model, self.dates()))
 
     def void_unless(self, can_run: Any) -> Self:
         """Where a scheme's loops might not end, v0 becomes NaN, which ends them at once.

@@ -11,6 +11,7 @@ from jax.sharding import PartitionSpec, reshard
 
 from hestonjax.autodiff.sealing import call_kernel
 from hestonjax.models.basket import Basket, checked_model_or_basket
+from hestonjax.models.further_steps import needs_further_steps, room_for_further_steps
 from hestonjax.models.heston import Heston
 from hestonjax.models.leverage import room_in_a_step
 from hestonjax.models.parameters import (
@@ -18,12 +19,19 @@ from hestonjax.models.parameters import (
     has_leverage,
     with_each_asset,
 )
+from hestonjax.models.rate_curves import short_rate_of
 from hestonjax.schemes.step import Scheme, has_limits
 from hestonjax.simulation.guards import Guards, guard_raw_paths, without_second_derivatives
 from hestonjax.simulation.not_finite import check_in_range
 from hestonjax.simulation.request import DEFAULT_SCHEME, checked_scheme, within_limits
 from hestonjax.simulation.state import State, lanes_of
-from hestonjax.simulation.step_kernel import KERNEL, Shared, for_the_step
+from hestonjax.simulation.step_kernel import (
+    KERNEL,
+    RATE_LANES,
+    Shared,
+    for_the_step,
+    terms_of_further_steps,
+)
 from hestonjax.simulation.whole_paths import check_output_size
 from hestonjax.support.annotations import Time
 from hestonjax.support.checks import (
@@ -33,6 +41,7 @@ from hestonjax.support.checks import (
     is_known,
     key_words,
     peek,
+    peek_tree,
 )
 from hestonjax.support.meshes import sharding_of
 from hestonjax.support.placement import follows_arguments
@@ -104,18 +113,25 @@ def step(
     model, dt = guard_raw_paths(model, dt)
     # The time stays out of the kernel, where it would seem to depend on the model.
     rooms = tuple(x.leverage and room_in_a_step(x.leverage, peek(dt)) for x in assets_of(model))
-    settings = Static(scheme), Static(rooms)
+    settings = Static(scheme), Static(rooms), Static(_room_for_steps(model, dt))
     shared = Shared(key_words(key), model, time, dt, checks.valid, of_variance.valid, *settings)
     if jax.export.is_symbolic_dim(size):
         found = _row_by_row(shared, lanes)
     elif not size:
         found = jax.tree.map(jnp.asarray, lanes)
         found |= {"leverage": found["spot"]} if has_leverage(model) else {}
+        found |= dict.fromkeys(RATE_LANES if short_rate_of(model) else (), found["spot"])
     elif isinstance(lanes["spot"], Array) and any(sharding_of(lanes["spot"]).spec):
         found = _on_each_shard(shared, lanes)
     else:
         found = call_kernel(KERNEL, (shared, lanes, None), size)
     return State(time=jnp.asarray(later), **without_second_derivatives(model, found))
+
+
+def _room_for_steps(model: Any, dt: Array) -> int:
+    if not needs_further_steps(model):
+        return 0
+    return room_for_further_steps(*terms_of_further_steps(*peek_tree((model, dt))))
 
 
 def _without_its_start(model: Any) -> Any:

@@ -17,7 +17,8 @@ from hestonjax.support.checks import (
 from hestonjax.support.meshes import laid_out_alike
 from hestonjax.support.records import YEARS, pytree
 
-_LANES = ("spot", "variance", "integrated_variance", "leverage")
+_LANES = ("spot", "variance", "integrated_variance", "leverage", "short_rate", "discount")
+_OPTIONAL = _LANES[3:]
 
 
 @pytree
@@ -36,6 +37,11 @@ class State:
         leverage: The value of a model's ``Leverage`` that each lane holds until it is next read.
             If it is None, ``step`` reads it from the spot, and returns a state that has it. So
             start a ``lax.scan`` at time 0 with ``leverage=1.0``, which the first reading replaces.
+        short_rate: That of the paying currency. If it is None and the model's is random, it starts
+            at the forward rate, and ``step`` returns a state that has it. So start a ``lax.scan``
+            at time 0 with today's rate. A basket has the same one for each asset.
+        discount: exp(-the integral of the short rate) so far. Likewise, and it starts at today's
+            discount to ``time``, which is 1 at time 0.
 
     Examples:
         >>> state = hj.State(time=0.0, spot=jnp.full(1000, 100.0), variance=0.04)
@@ -48,6 +54,8 @@ class State:
     variance: Numbers
     integrated_variance: Numbers = 0.0
     leverage: Numbers | None = None
+    short_rate: Numbers | None = None
+    discount: Numbers | None = None
 
     def __post_init__(self) -> None:
         # A state of axes or of partition specs holds no arrays, and stays as it is.
@@ -56,7 +64,7 @@ class State:
 
 
 def lanes_of(state: State) -> dict[str, Array]:
-    names = _LANES[:-1] if state.leverage is None else _LANES
+    names = [x for x in _LANES if x not in _OPTIONAL or getattr(state, x) is not None]
     lanes = {name: _as_lanes(name, getattr(state, name)) for name in names}
     shape = broadcast_shape(lanes)
     xp = namespace(*lanes.values())

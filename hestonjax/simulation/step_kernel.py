@@ -16,6 +16,7 @@ from hestonjax.dynamics.registry import dynamics_of
 from hestonjax.models.basket import Basket
 from hestonjax.models.basket_timeline import timeline_of
 from hestonjax.models.dividends import are_paid_by, dividends_of
+from hestonjax.models.further_steps import STORED_PATHS, needs_further_steps, with_further_steps
 from hestonjax.models.heston import Model
 from hestonjax.models.leverage import window
 from hestonjax.models.parameters import (
@@ -25,8 +26,10 @@ from hestonjax.models.parameters import (
     has_leverage,
     values_of,
     with_dividends,
+    with_each_asset,
     with_fields,
 )
+from hestonjax.models.rate_curves import curves_of, short_rate_of
 from hestonjax.models.timeline import Timeline, integral_to
 from hestonjax.sampling.uniforms import Stream
 from hestonjax.schemes.step import check_limits, is_continuous
@@ -54,6 +57,21 @@ class Shared(NamedTuple):
     scheme: Static
     rooms: Static
     """The room for the readings of each asset's leverage, or None."""
+    room_for_steps: Static
+
+
+RATE_LANES = ("short_rate", "discount")
+_USUAL_HORIZON = 5.0
+
+
+def terms_of_further_steps(model: Any, dt: Array) -> tuple[Any, list[Array], float, float]:
+    """A step knows neither today's variance nor how far its paths will go, and takes usual ones."""
+
+    def usual(asset: Any) -> Any:
+        theta = values_of(asset.theta)
+        return replace(asset, v0=namespace(theta).min(theta))
+
+    return with_each_asset(model, usual), [dt[None]], STORED_PATHS, _USUAL_HORIZON
 
 
 def for_the_step(model: Model, time: Array, dt: Array, keeps_rates: bool = False) -> Model:
@@ -77,14 +95,16 @@ def for_the_step(model: Model, time: Array, dt: Array, keeps_rates: bool = False
 
 
 def _needs_rates(model: Any) -> bool:
-    """True if something reads the spot within the step, so that changes of rates must cut it."""
-    free = Property.IGNORES_SPOT | Property.NO_CASH | Property.ONE_ASSET
+    """True unless the spot's growth over the step can be put in afterwards."""
+    free = Property.IGNORES_SPOT | Property.NO_CASH | Property.ONE_ASSET | Property.FIXED_CARRY
     return free not in dynamics_of(model).properties
 
 
 def _step(argument: tuple[Shared, dict, Array | None, bool]) -> dict[str, Array]:
     """Arrays here have the paths first, and then the assets. A path with one bad asset is NaN."""
-    (words, model, time, dt, valid, can_run, setting, rooms), lanes, numbers, on_cpu = argument
+    (words, model, time, dt, valid, can_run, setting, rooms, room), lanes, numbers, on_cpu = (
+        argument
+    )
     assets, scheme, keeps_rates = assets_of(model), setting.value, _needs_rates(model)
     fields = {name: x.reshape(-1, len(assets)) for name, x in lanes.items()}
     spot, variance = fields["spot"], fields["variance"]
@@ -97,6 +117,8 @@ def _step(argument: tuple[Shared, dict, Array | None, bool]) -> dict[str, Array]
         strict=True,
     )
     ahead = replace(model, assets=later) if isinstance(model, Basket) else later[0]
+    if room.value:
+        ahead = with_further_steps(*terms_of_further_steps(ahead, dt), room.value)[0]
     steps = timeline_of(ahead, [dt[None]]).steps
 
     def is_served(variance: Array) -> Array:
@@ -119,7 +141,14 @@ def _step(argument: tuple[Shared, dict, Array | None, bool]) -> dict[str, Array]
         "variance": nan_unless(can_run, jnp.where(good, variance, 0)),
         "leverage": jnp.where(good, jnp.stack(leverage, axis=1), 1),
     }
+    shows_rates = short_rate_of(model) is not None or not lanes.keys().isdisjoint(RATE_LANES)
+    if short_rate_of(model) is not None:
+        forward = curves_of(model).forward(time)
+        starts["departure"] = fields.get("short_rate", forward + 0 * spot) - forward
+        starts["rate_variance"] = curves_of(model).variance(time)
     ends = over_blocks(_to_the_end, Request(words, ahead, *terms), starts)
+    if shows_rates:
+        ends |= nan_unless(valid, _rates_after(model, time, dt, fields, ends.pop("rates", None)))
     ends["integrated_variance"] += fields["integrated_variance"]
     if is_continuous(scheme):  # Its derivative is refused at 0, which an underflow must not reach.
         tiny = jnp.finfo(dt.dtype).tiny * ((steps.inflow * steps.dt).max(axis=0) > 0)
@@ -134,15 +163,33 @@ def _step(argument: tuple[Shared, dict, Array | None, bool]) -> dict[str, Array]
 def _to_the_end(request: Request, timeline: Timeline, stream: Stream, starts: dict) -> dict:
     """A block's fields of a ``State`` after the step."""
     model, n_paths = request.model, len(stream.paths)
-    own = {name: x.T if isinstance(model, Basket) else x[:, 0] for name, x in starts.items()}
+    by_path = {name: x for name, x in starts.items() if x.ndim}
+    own = {name: x.T if isinstance(model, Basket) else x[:, 0] for name, x in by_path.items()}
     path = PathState.at_start(model, own["spot"], own["variance"])
     if has_leverage(model):
-        path = replace(path, factors=path.factors | {"leverage": own["leverage"]})
+        path = path.with_factors("leverage", own["leverage"])
+    if rates := path.factors.get("short_rate"):
+        rates = rates._replace(
+            departure=starts["departure"][:, 0], variance=starts["rate_variance"]
+        )
+        path = path.with_factors("short_rate", rates)
     given = moves_of(model, request.scheme), stream, timeline, path.variance
     path, _ = walk(*given, lambda path, move, _: (path.stepped(move), None), path)
     ends = {"spot": path.spots, "variance": path.variance, "integrated_variance": path.integral}
     ends |= {"leverage": path.factors["leverage"]} if has_leverage(model) else {}
+    ends |= {} if path.rates is None else {"rates": path.rates}
     return {name: x.reshape(-1, n_paths).T for name, x in ends.items()}
+
+
+def _rates_after(model: Any, time: Array, dt: Array, fields: dict, rates: Array | None) -> dict:
+    """By lane and asset. ``rates`` has each lane's departure and log ratio, if they are random."""
+    own, like = curves_of(model), fields["spot"]
+    names = [x for x in RATE_LANES if x in fields or rates is not None]
+    rates = jnp.zeros((len(like), 2), like.dtype) if rates is None else rates
+    rate, discount = (jnp.broadcast_to(x[:, None], like.shape) for x in own.shown(time + dt, rates))
+    if "discount" in fields:
+        discount = discount * fields["discount"] / own.discount(time)
+    return {name: x for name, x in zip(RATE_LANES, (rate, discount), strict=True) if name in names}
 
 
 def _with_its_readings(
@@ -165,7 +212,8 @@ def _carry(parameter: Array | Curve, time: Array, dt: Array) -> Array:
 
 def _drivers(argument: tuple) -> tuple:
     (words, model, _, dt, *_), lanes, _ = argument
-    moving = model if isinstance(model, Basket) else (model.kappa, model.theta, model.sigma)
+    is_whole = isinstance(model, Basket) or needs_further_steps(model)
+    moving = model if is_whole else (model.kappa, model.theta, model.sigma)
     return words, moving, dt, lanes["variance"]
 
 

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -34,13 +35,13 @@ def moves_of(model: Any, scheme: Scheme, fixes_normals: bool = False) -> Draw:
     return functools.partial(asset_move, scheme)
 
 
-def paths_today(model: Any, lanes: int) -> PathState:
+def paths_today(model: Any, lanes: int, horizon: Array | None = None) -> PathState:
     spots, v0 = (
         model.stacked(name)[:, None] if isinstance(model, CheckedBasket) else getattr(model, name)
         for name in ("spot", "v0")
     )
     variance = namespace(v0).broadcast_to(v0, (*v0.shape[:-1], lanes))
-    return PathState.at_start(model, spots, variance)
+    return replace(PathState.at_start(model, spots, variance), horizon=horizon)
 
 
 def walk(
@@ -72,7 +73,8 @@ def walk(
     if timeline.ends_at_a_dividend is not None:
         timeline, is_needed = staggered(timeline)
     steps, readings = timeline.steps, timeline.readings
-    bridge = Bridge.of(stream, bridged_lengths(timeline), 2 * variance.size // len(stream.paths))
+    n_motions = 2 * variance.size // len(stream.paths) + timeline.has_random_rates
+    bridge = Bridge.of(stream, bridged_lengths(timeline), n_motions)
     start = (jnp.asarray(variance), bridge and bridge.start()), state
     growths = (timeline.rate - timeline.dividend) * steps.dt
     parts = timeline.jumps, timeline.drops, readings, timeline.others, timeline.substeps
@@ -125,8 +127,7 @@ def scan_steps(
 ) -> Any:
     """The steps of a ``timeline`` that are padding are skipped."""
     n_real = None if timeline is None else timeline.n_real
-    if timeline is not None and n_real is None and timeline.readings is not None:
-        # A leverage may have hundreds of times after the last date.
+    if timeline is not None and n_real is None and timeline.may_have_spare_steps:
         return scan_live(_last_date(timeline) + 1, advance, start, inputs)
     if n_real is None and len(jax.tree.leaves(inputs)[0]) > MOST_STORED_STEPS:
         advance = jax.checkpoint(advance, prevent_cse=False)

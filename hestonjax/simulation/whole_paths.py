@@ -15,10 +15,12 @@ from hestonjax.dynamics.path_state import PathState
 from hestonjax.execution.compiling import is_immediate
 from hestonjax.models.basket import Basket, CheckedBasket
 from hestonjax.models.basket_timeline import timeline_of
+from hestonjax.models.further_steps import STORED_PATHS
 from hestonjax.models.heston import Heston
 from hestonjax.models.parameters import assets_of
+from hestonjax.models.rate_curves import curves_of, short_rate_of
 from hestonjax.models.timeline import Timeline
-from hestonjax.products.fixings import BasketPaths, Paths
+from hestonjax.products.fixings import BasketPaths, BasketRatePaths, Paths, RatePaths
 from hestonjax.sampling.uniforms import PATH_NUMBERS, Stream
 from hestonjax.schemes.step import Scheme
 from hestonjax.simulation import held_tables
@@ -94,7 +96,8 @@ def simulate(
             *replicate*, and only the replicates are independent. Take an error from their means.
 
     Returns:
-        ``Paths``, or ``BasketPaths`` for a basket.
+        ``Paths``, or ``BasketPaths`` for a basket. Under a ``short_rate`` they are ``RatePaths`` or
+        ``BasketRatePaths``, which show it too.
 
     Raises:
         ValueError: If an argument is out of range. A traced one gives NaN instead. Also if the
@@ -117,12 +120,15 @@ def simulate(
     if request.sampling == "sobol":
         reach = whole_number("with sampling='sobol', first_path", first_path, 0, PATH_NUMBERS)
         request = request.with_sobol_points(reach + int(request.last_path) + 1)
+    request = request.with_further_steps(STORED_PATHS)
     (dates,) = request.dates()
     layout, n_assets = request.layout, len(assets_of(request.model))
     check_output_size(int(request.last_path) + 1, len(dates), dates.dtype.itemsize * n_assets)
     record: Any = BasketPaths if isinstance(model, Basket) else Paths
+    if short_rate_of(request.model) is not None:
+        record = BasketRatePaths if isinstance(model, Basket) else RatePaths
     is_plain = layout.on_cpu and layout.mesh is None and is_immediate(jax.tree.leaves(request))
-    if is_plain and record is Paths and request.sampling == "pseudo":
+    if is_plain and isinstance(model, Heston) and request.sampling == "pseudo":
         paths = record(jax.device_put(times), *stored_by_the_host(request))
     else:
         fields = call_kernel(_KERNEL, request, layout.size)
@@ -148,17 +154,21 @@ class Schedule:
 
     size = 1
 
+    @property
+    def own_dates(self) -> Array:
+        return self.dates
+
     def with_dates(self, dates: Array) -> "Schedule":
         return Schedule(dates)
 
 
 def stored_paths(request: Request[Schedule]) -> tuple[Array, ...]:
-    """The fields of ``Paths`` or ``BasketPaths`` after the times."""
+    """The fields of the paths after their times."""
 
     def at_the_dates(request: Request, timeline: Timeline, stream: Stream, _: Any) -> tuple:
         def record(path: PathState, move: Move, _: Array) -> tuple[PathState, tuple]:
             path = path.stepped(move)
-            return path, (path.log_return, path.variance, path.integral)
+            return path, (path.log_return, path.variance, path.integral, path.rates)
 
         model, (positions,) = request.model, timeline.positions
         today = paths_today(model, request.layout.size)
@@ -166,7 +176,9 @@ def stored_paths(request: Request[Schedule]) -> tuple[Array, ...]:
         _, visited = walk(draw, stream, timeline, today.variance, record, today)
         if len(positions) < len(timeline.steps.dt):
             visited = jax.tree.map(lambda field: field[positions], visited)
-        log_return, *others = (jnp.moveaxis(field, -1, 0) for field in visited)
+        log_return, *others, rates = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), visited)
+        if rates is not None:
+            others += curves_of(model).shown(request.dates()[0][None], rates)
         spots = jnp.broadcast_to(today.start.squeeze(), log_return.shape) * jnp.exp(log_return)
         if not isinstance(model, CheckedBasket):
             return spots, *others

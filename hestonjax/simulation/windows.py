@@ -19,7 +19,9 @@ from hestonjax.dynamics.move import Move
 from hestonjax.dynamics.path_state import PathState
 from hestonjax.execution import workers
 from hestonjax.execution.compiling import lowered, programs_for
+from hestonjax.models.rate_curves import packed_curves
 from hestonjax.models.timeline import Timeline, build_timeline
+from hestonjax.products.rates import Curves
 from hestonjax.sampling.surface import Tables
 from hestonjax.sampling.uniforms import Stream, fold_key
 from hestonjax.schemes.step import Scheme, surfaces_of
@@ -38,7 +40,6 @@ _VALUES_IN_A_TASK = 2**17
 _SLACK = 8
 # JAX takes over an array that is aligned like this, where it would copy any other.
 _ALIGNMENT = 64
-_FIELDS = 3
 
 
 class _Window(NamedTuple):
@@ -50,23 +51,29 @@ class _Window(NamedTuple):
     counts: Any
     start: PathState
     """Where each block starts. An earlier window may have begun the only one."""
+    curves: Array | None
+    """Under random rates: the model's, packed."""
+    times: Array | None
+    """Likewise: that of each row's date."""
 
 
 def stored_by_the_host(request: Request) -> tuple[Array, ...]:
-    """Spot, variance and integral."""
+    """Spot, variance and integral, and then any short rate and discount."""
     (times,), n_paths, model = request.dates(), int(request.last_path) + 1, request.model
     timeline, scheme = build_timeline(model, [times]), request.scheme
     betas, share = held_tables.common_betas(timeline.steps, float(n_paths))
     lanes = stored_lanes(n_paths, len(times), share if surfaces_of(scheme, is_double(times)) else 0)
     rows = min(_VALUES_IN_A_WINDOW // lanes, _MOST_ROWS)
-    parts = list(_cut(timeline, rows))
+    parts = list(_cut(timeline, times, rows))
     start = paths_today(model, lanes)
     tables = held_tables.for_the_host(scheme, times.dtype, np.asarray(betas))
-    first = _Window(request.words, tables, parts[0].timeline, np.zeros(2, np.uint32), start)
+    curves = packed_curves(model) if timeline.has_random_rates else None
+    terms: Any = parts[0].timeline, np.zeros(2, np.uint32), start, curves, parts[0].times
+    first, n_fields = _Window(request.words, tables, *terms), _count_fields(timeline)
     (program,), _ = programs_for(_build, scheme, first)
-    outputs = [_aligned_empty((n_paths, len(times)), times.dtype) for _ in range(_FIELDS)]
+    outputs = [_aligned_empty((n_paths, len(times)), times.dtype) for _ in range(n_fields)]
     blocks_a_task = max(min(rows, _VALUES_IN_A_TASK // lanes) // parts[0].size, 1)
-    spares = _spare_windows(rows, lanes, times.dtype, default_device())
+    spares = _spare_windows(n_fields, rows, lanes, times.dtype, default_device())
     paths_a_task, ended = lanes * blocks_a_task, threading.Event()
 
     def write(values: np.ndarray, part: _Part, begin: int, end: int) -> None:
@@ -80,10 +87,11 @@ def stored_by_the_host(request: Request) -> tuple[Array, ...]:
         try:
             values: Any = spares.pop()
         except IndexError:
-            values = np.zeros(_shape(rows, lanes), times.dtype)
+            values = np.zeros(_shape(timeline, rows, lanes), times.dtype)
         for part in itertools.takewhile(lambda _: not ended.is_set(), parts):
             counts = [int(request.first_path) + begin, ceil_divide(end - begin, lanes)]
-            window = _Window(*first[:2], part.timeline, np.array(counts, np.uint32), state)
+            terms = part.timeline, np.array(counts, np.uint32), state, curves, part.times
+            window = _Window(*first[:2], *terms)
             values, state = program(jax.tree.leaves(window), values)
             write(np.asarray(values), part, begin, end)
         spares.append(values)
@@ -103,9 +111,10 @@ class _Part(NamedTuple):
     size: int
     rows: Any
     columns: slice
+    times: Any
 
 
-def _cut(timeline: Timeline, most: int) -> Iterator[_Part]:
+def _cut(timeline: Timeline, times: Array, most: int) -> Iterator[_Part]:
     (positions,), numbers = timeline.positions, step_numbers(timeline.steps.dt)
     by_step: Any = timeline._replace(positions=(), changes=None, numbers=numbers)  # type: ignore[arg-type]
     if (readings := timeline.readings) is not None:
@@ -120,30 +129,41 @@ def _cut(timeline: Timeline, most: int) -> Iterator[_Part]:
         steps = jax.tree.map(lambda x, at=slice(begin, end): padded(x[at], most), by_step)
         columns = slice(*np.searchsorted(positions, (begin, end)))
         rows = positions[columns] - begin
+        by_row = times[np.searchsorted(positions, np.arange(begin, end))]
         yield _Part(
             steps._replace(n_real=np.int32(end - begin)),
             end - begin,
             slice(len(rows)) if len(rows) == end - begin else rows,
             columns,
+            padded(by_row, most) if timeline.has_random_rates else None,
         )
 
 
 def _build(scheme: Scheme, types: _Window) -> Iterator[jax.stages.Lowered]:
-    each = types.start.variance
-    like = jax.ShapeDtypeStruct(_shape(len(types.timeline.steps.dt), each.size), each.dtype)
+    each, timeline = types.start.variance, types.timeline
+    like = jax.ShapeDtypeStruct(_shape(timeline, len(timeline.steps.dt), each.size), each.dtype)
     yield lowered(functools.partial(_fill, scheme), types, like, donate_argnums=1)
 
 
 def _fill(scheme: Scheme, window: _Window, old: Array) -> tuple[Array, PathState]:
     """The rows, which overwrite the ``old`` ones, and the state of the last block."""
-    words, tables, timeline, (first_path, blocks), start = window
+    words, tables, timeline, (first_path, blocks), start, curves, times = window
     lanes, draw = len(start.variance), moves_of(None, scheme)
+    if curves is not None and times is not None:
+        forwards, discounts = Curves(*curves).forward(times), Curves(*curves).discount(times)
 
     def add_block(block: Array, both: tuple[Array, Any]) -> tuple[Array, Any]:
         def record(both: tuple, move: Move, index: Array) -> tuple[tuple, None]:
             values, path = both[0], both[1].stepped(move)
             row = timeline.n_real * block.astype(index.dtype) + index
-            for at, x in enumerate((path.spots, path.variance, path.integral)):
+            fields = [path.spots, path.variance, path.integral]
+            if curves is not None and times is not None:
+                own = path.factors["short_rate"]
+                fields += [
+                    forwards[index] + own.departure,
+                    discounts[index] * jnp.exp(own.log_ratio),
+                ]
+            for at, x in enumerate(fields):
                 corner = (jnp.int32(at), row, jnp.int32(0))
                 values = lax.dynamic_update_slice(values, x[None, None], corner)
             # The next window goes on from Euler's own variance, which may be negative.
@@ -156,8 +176,12 @@ def _fill(scheme: Scheme, window: _Window, old: Array) -> tuple[Array, PathState
     return lax.fori_loop(0 * blocks, blocks, add_block, (old, start))
 
 
-def _shape(rows: int, lanes: int) -> tuple[int, int, int]:
-    return _FIELDS, rows, lanes + _SLACK
+def _count_fields(timeline: Timeline) -> int:
+    return 5 if timeline.has_random_rates else 3
+
+
+def _shape(timeline: Timeline, rows: int, lanes: int) -> tuple[int, int, int]:
+    return _count_fields(timeline), rows, lanes + _SLACK
 
 
 @functools.lru_cache(2)

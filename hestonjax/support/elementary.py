@@ -62,3 +62,13 @@ def mean_filling(rate: Array) -> Array:
     small = jnp.abs(rate) < 0.5
     series = horner([1 / math.factorial(n) for n in range(2, 16)], -jnp.where(small, rate, 0))
     return jnp.where(small, series, (1 - mean_decay(rate)) / jnp.where(small, 1, rate))
+
+
+@jax.jit
+def unevenness(x: Array) -> Array:
+    """The variance of (1 - exp(-x u)) / x, for u uniform on (0, 1)."""
+    is_small = jnp.abs(x) < 0.5
+    terms = [(n + 1) / 2 / math.factorial(n + 3) for n in range(14)]
+    safe = jnp.where(is_small, 1, x)
+    closed = ((1 + jnp.exp(-safe)) / 2 - mean_decay(safe)) / safe**2
+    return mean_decay(x) * jnp.where(is_small, horner(terms, -jnp.where(is_small, x, 0)), closed)

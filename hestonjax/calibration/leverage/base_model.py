@@ -17,7 +17,9 @@ def on_the_quotes(model: Any, quotes: Quotes, checked: QuoteArrays, smiles: list
         x: forward_curve(x, getattr(quotes, x), checked, Checks()) for x in ("rate", "dividend")
     }
     cash = model.cash_dividends
-    model = replace(model, spot=checked.spot, leverage=None, cash_dividends=None, **curves)
+    model = replace(
+        model, spot=checked.spot, leverage=None, cash_dividends=None, quanto=None, **curves
+    )
     if cash is None:
         return model
     expiries = [smile.maturity for smile in smiles]

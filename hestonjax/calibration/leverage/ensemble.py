@@ -1,7 +1,8 @@
 """Paths that the fit takes from one expiry to the next.
 
 The variance is drawn once for each stretch. Only the spot, which is cheap, is walked again for each
-trial of the leverage. Beside it goes the *twin*: the same path with L = 1 and no cash dividends.
+trial of the leverage. Beside it goes the *twin*: the same path with L = 1, no cash dividends
+and fixed rates.
 """
 
 import functools
@@ -17,6 +18,7 @@ from jax import Array, lax
 from hestonjax.dynamics.dividends import ABSORBED, after_any_drop
 from hestonjax.dynamics.jumps import log_jumps
 from hestonjax.dynamics.move import Increment
+from hestonjax.dynamics.short_rate import ShortRate, rate_step
 from hestonjax.execution import workers
 from hestonjax.execution.compiling import lowered, programs_for
 from hestonjax.models.leverage import interpolated
@@ -44,12 +46,13 @@ class Stretch(NamedTuple):
 
 
 class Ends(NamedTuple):
-    """For each path: its spot, the dividends that it paid, deflated, and its twin.
-    ``slopes`` are the log spot's in each log L."""
+    """For each path: its spot, the dividends that it paid, deflated, its twin, and its discount
+    as a share of their mean. ``slopes`` are the log spot's in each log L."""
 
     spot: np.ndarray
     deflated: np.ndarray
     twin: np.ndarray
+    weight: np.ndarray
     slopes: np.ndarray | None
 
 
@@ -69,21 +72,22 @@ class _Setting(NamedTuple):
     row: Any
     """The knots as logs of shares of the forward, and log L at each."""
     like: Any
-    """An array with a block's lanes."""
+    """A block's variances, twins and any rates."""
 
 
 class Ensemble:
     """Sets of paths with different ``label`` are independent, of those of ``price`` too."""
 
-    def __init__(self, words: Any, label: int, v0: Array, n_paths: int) -> None:
+    def __init__(self, words: Any, label: int, model: Any, n_paths: int) -> None:
         # Any device takes the same paths, so that a key gives one fit.
         n_paths += -n_paths % _LANES_ON_A_CPU
         on_cpu = default_device().platform == "cpu"
         lanes = _LANES_ON_A_CPU if on_cpu else math.gcd(n_paths, _MOST_LANES_ELSEWHERE)
-        zeros: Any = np.zeros(lanes, v0.dtype)
+        zeros: Any = np.zeros(lanes, model.v0.dtype)
         self._zeros = zeros
         self._key, self._firsts = (words, np.uint32(label)), range(0, n_paths, lanes)
-        self._variances: list = [(zeros + v0, zeros)] * len(self._firsts)
+        rates = model.short_rate and ShortRate().factors(zeros)
+        self._variances: list = [(zeros + model.v0, zeros, rates)] * len(self._firsts)
         self._starts: list = [_Spots(zeros, zeros + 1, zeros)] * len(self._firsts)
         self.n_paths = n_paths
 
@@ -91,7 +95,7 @@ class Ensemble:
         """The variance over the next stretch. Its rows will have the shape of this one."""
         betas, _ = held_tables.common_betas(stretch.timeline.steps, float(self.n_paths))
         tables = held_tables.for_the_host(DEFAULT_SCHEME, self._zeros.dtype, np.asarray(betas))
-        self._setting = _Setting(*self._key, tables, stretch, row, self._zeros)
+        self._setting = _Setting(*self._key, tables, stretch, row, self._variances[0])
         (draw, *self._walks), leaves = programs_for(_build, None, self._for_programs(row))
         self._noises: list = []  # The last stretch's are freed first.
 
@@ -101,7 +105,12 @@ class Ensemble:
 
         found = list(workers.in_order(block, range(len(self._firsts))))
         self._variances, self._noises = map(list, zip(*found, strict=True))
-        self._twin = np.exp(np.concatenate([x for _, x in self._variances], dtype=np.float64))
+        logs = [
+            (x, self._zeros if rates is None else rates.log_ratio)
+            for _, x, rates in self._variances
+        ]
+        self._twin, discounts = np.exp(np.concatenate(logs, axis=1, dtype=np.float64))
+        self._weights = discounts / discounts.mean()
 
     def walk(self, row: np.ndarray, with_slopes: bool = False) -> tuple[Ends, list]:
         """Then what ``keep`` needs to go on from there."""
@@ -114,7 +123,7 @@ class Ensemble:
         states, slopes = zip(*workers.in_order(block, range(len(self._firsts))), strict=True)
         logs, _, deflated = (np.concatenate(x, dtype=np.float64) for x in zip(*states, strict=True))
         slopes = np.concatenate(slopes, axis=1) if with_slopes else None  # type: ignore[assignment]
-        return Ends(np.exp(logs), deflated, self._twin, slopes), list(states)  # type: ignore[arg-type]
+        return Ends(np.exp(logs), deflated, self._twin, self._weights, slopes), list(states)  # type: ignore[arg-type]
 
     def keep(self, states: list) -> None:
         self._starts = states
@@ -152,23 +161,32 @@ def stretches_of(timeline: Timeline, spot: Array) -> list[Stretch]:
 
 
 def _build(_: None, types: _Setting) -> Iterator[jax.stages.Lowered]:
-    yield (drawn := lowered(_draw, types, np.uint32(0), (types.like,) * 2))
-    given = (types.stretch, types.row), _Spots(*[types.like] * 3), drawn.out_info[1]
+    yield (drawn := lowered(_draw, types, np.uint32(0), types.like))
+    given = (types.stretch, types.row), _Spots(*[types.like[0]] * 3), drawn.out_info[1]
     for with_slopes in (False, True):
         yield lowered(functools.partial(_walk_spots, with_slopes), *given)
 
 
 def _draw(setting: _Setting, first_path: Array, start: tuple) -> tuple[tuple, tuple]:
-    """The variance and the twin's log return at the end. Then each step's increment at L = 1."""
+    """The variance, the twin's log return and any rates at the end. Then each step's increment at
+    L = 1, whose log weight is the log ratio of any random discount so far."""
 
     def record(state: tuple, move: Any, _: Array) -> tuple[tuple, Increment]:
-        drift, shock, noise_variance, integral = move.increment()[:4]
+        (variance, twin, rates), increment = state, move.increment()
         if move.terms.jumps is not None:
-            drift = drift + log_jumps(move.stream, move.terms.jumps)[0]
-        drawn = Increment(drift, shock + safe_sqrt(noise_variance) * move.normal, None, integral)
-        return (move.variance, state[1] + drawn.mean), drawn
+            increment = increment._replace(
+                drift=increment.drift + log_jumps(move.stream, move.terms.jumps)[0]
+            )
+        drift = increment.drift
+        if rates is not None:
+            increment, rates = rate_step(increment, move, rates, variance, None)
+        shock = increment.shock + safe_sqrt(increment.noise_variance) * move.normal
+        drawn = Increment(
+            increment.drift, shock, None, move.integral, log_weight=rates and rates.log_ratio
+        )
+        return (move.variance, twin + drawn._replace(drift=drift).mean, rates), drawn
 
-    paths = first_path + jnp.arange(len(setting.like), dtype=jnp.uint32)
+    paths = first_path + jnp.arange(len(start[0]), dtype=jnp.uint32)
     stream = Stream(fold_key(setting.words), paths, tables=setting.tables).fork(setting.label)
     draw = moves_of(None, DEFAULT_SCHEME)
     return walk(draw, stream, setting.stretch.timeline, start[0], record, start)
@@ -188,6 +206,8 @@ def _walk_spots(
         )
         increment = increment.scaled(leverage)
         log_return = spots.log_return + increment.mean
+        if drop is not None and increment.log_weight is not None:
+            drop = drop._replace(growth=drop.growth * jnp.exp(-increment.log_weight))
         log_spot, deflated = after_any_drop(1.0, log_return, spots.deflated, drop)
         if with_slopes:
             push = increment.shock - increment.diffusion

@@ -56,7 +56,8 @@ def calibrate_leverage(
         key: A JAX key. The same key and arguments give the same fit.
         model: A ``Heston`` or ``Bates``, usually from ``calibrate``. Its spot, rate and dividend
             yield give way to those of the quotes, and any leverage to the new one. Its cash
-            dividends stay, and the yield makes up the rest of each forward.
+            dividends stay, and the yield makes up the rest of each forward. Any short rate is in
+            place during the fit. Any quanto stays too, but the quotes are in the asset's currency.
         quotes: As ``read_quotes`` gives them.
         mixing: From 0 to 1. It multiplies the model's sigma before the fit. At 0 the result is pure
             local volatility. If no leverage fits the quotes, it is lowered until one does, and a
@@ -88,7 +89,8 @@ def calibrate_leverage(
     checked = checked_quotes(quotes, None, checks)
     smiles = smiles_of(checked, half_spreads(quotes, checked.strike.shape))
     share, n_paths, steps_per_year = checked_settings(mixing, n_paths, steps_per_year)
-    base = on_the_quotes(checked_model(model, checks), quotes, checked, smiles)
+    given = checked_model(model, checks)
+    base = on_the_quotes(given, quotes, checked, smiles)
 
     @functools.cache
     def staged(mixing: float) -> tuple[Model, list[Stage]]:
@@ -98,19 +100,18 @@ def calibrate_leverage(
     with progress.in_parts() as report:
 
         def fit(mixing: float) -> list[Fitted]:
-            paths, stages = Ensemble(words, _FITTED_PATHS, base.v0, n_paths), staged(mixing)[1]
+            paths, stages = Ensemble(words, _FITTED_PATHS, base, n_paths), staged(mixing)[1]
             rows = _fitted_rows(paths, stages)
             return list(_reported(rows, stages, report, 0, _SHARE_OF_TIME_FITTING))
 
         used, rows = highest_that_fits(fit, float(share))
         base, stages = staged(used)
-        paths = Ensemble(words, _NEW_PATHS, base.v0, n_paths)
+        paths = Ensemble(words, _NEW_PATHS, base, n_paths)
         found = list(
             _reported(_repriced(paths, stages, rows), stages, report, _SHARE_OF_TIME_FITTING, 1)
         )
-    fitted = jax.tree.map(
-        jnp.asarray, with_fields(base, {"leverage": _leverage(stages, rows, base.spot)})
-    )
+    parts = {"leverage": _leverage(stages, rows, base.spot), "quanto": given.quanto}
+    fitted = jax.tree.map(jnp.asarray, with_fields(base, parts))
     result = result_of(fitted, used, quotes, checked, smiles, rows, found)
     if used < share:
         note = (

@@ -36,6 +36,7 @@ class Pricer(NamedTuple):
         Under a heavy tail only the puts serve, since they are bounded.
         """
         spot, total, twin = (x[:_MOST_PATHS_REGRESSED] for x in self._in_shares(ends))
+        weights = ends.weight[:_MOST_PATHS_REGRESSED]
         forwards = np.stack([total - total.mean(), twin - twin.mean()])
         is_tame = ((forwards**2).max(axis=1) <= _HEAVY_SHARE * (forwards**2).sum(axis=1)).all()
         forwards *= is_tame
@@ -47,6 +48,7 @@ class Pricer(NamedTuple):
             paid, twins = (
                 np.maximum(x - strike if is_call else strike - x, 0) for x in (spot, twin)
             )
+            paid *= weights
             square, cross = twins @ twins - twins.sum() ** 2 / count, forwards @ twins
             pull = np.append(paid @ twins - paid.sum() * twins.sum() / count, forwards @ paid)
             matrix = np.block([[square, cross], [cross[:, None], of_forwards]])
@@ -68,7 +70,7 @@ class Pricer(NamedTuple):
         """Of the options that are out of the money."""
         (spot, total, twin), strikes = self._in_shares(ends), self.smile.strikes
         errors = _puts(twin, strikes) - self.twins_puts, total.mean() - 1, twin.mean() - 1
-        puts = _puts(spot, strikes) - sum(map(np.multiply, controls.multiples, errors))
+        puts = _puts(spot, strikes, ends.weight) - sum(map(np.multiply, controls.multiples, errors))
         return puts - np.maximum(strikes - 1, 0)
 
     def slopes(self, ends: Ends, controls: "Controls") -> np.ndarray:
@@ -76,7 +78,8 @@ class Pricer(NamedTuple):
         assert ends.slopes is not None
         strikes = self.smile.strikes
         cells = np.searchsorted(strikes, ends.spot / self.scale)
-        by_cell = [np.bincount(cells, x * ends.spot, len(strikes) + 1) for x in ends.slopes]
+        worths = ends.weight * ends.spot
+        by_cell = [np.bincount(cells, x * worths, len(strikes) + 1) for x in ends.slopes]
         sums = np.cumsum(by_cell, axis=1)
         of_control = sums[:, -1:] / self.growth * controls.multiples[1]
         return -(sums[:, :-1] / self.scale + of_control).T / len(cells)
@@ -85,7 +88,7 @@ class Pricer(NamedTuple):
         """The spot, the spot with its dividends, and the twin. The last two have a mean of 1."""
         return (
             ends.spot / self.scale,
-            ends.spot / self.growth + ends.deflated,
+            ends.weight * ends.spot / self.growth + ends.deflated,
             ends.twin / self.growth,
         )
 
@@ -97,7 +100,12 @@ class Controls(NamedTuple):
     stderr: np.ndarray
 
 
-def _puts(spots: np.ndarray, strikes: np.ndarray) -> np.ndarray:
-    spots = np.sort(spots)
+def _puts(spots: np.ndarray, strikes: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
+    if weights is None or (weights == 1).all():
+        spots, weights = np.sort(spots), np.ones(len(spots))
+    else:
+        order = np.argsort(spots)
+        spots, weights = spots[order], weights[order]
     below = np.searchsorted(spots, strikes)
-    return (strikes * below - np.append(0, np.cumsum(spots))[below]) / len(spots)
+    chances, worths = (np.append(0, np.cumsum(x))[below] for x in (weights, weights * spots))
+    return (strikes * chances - worths) / len(spots)

@@ -6,6 +6,7 @@ in the log of the spot over the forward. Each pillar is then fitted again as in 
 order. Going backwards over them turns a price's slopes in the hats into slopes in the quotes.
 """
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -51,7 +52,7 @@ class Response(NamedTuple):
     @classmethod
     def of(cls, fit: LeverageCalibration, quotes: Quotes, maturities: np.ndarray) -> "Response":
         """For trades that end at the ``maturities``."""
-        model: Any = checked_model(fit.model, Checks())
+        model: Any = checked_model(replace(fit.model, quanto=None), Checks())
         checked = checked_quotes(quotes, None, Checks())
         smiles = smiles_of(checked, half_spreads(quotes, checked.strike.shape))
         expiries = np.array([smile.maturity for smile in smiles])

@@ -58,7 +58,7 @@ def stages_of(model: Any, smiles: list[Smile], steps_per_year: int) -> Iterator[
     times = np.unique(_times(smiles, steps_per_year).astype(dates.dtype))
     unit = Leverage(times=times, spots=[1.0], values=[1.0])
     timeline = build_timeline(checked_model(replace(model, leverage=unit), Checks()), [dates])
-    twin = replace(model, spot=1.0, rate=0.0, dividend=0.0, cash_dividends=None)
+    twin = replace(model, spot=1.0, rate=0.0, dividend=0.0, cash_dividends=None, short_rate=None)
     growths = np.exp(
         np.cumsum((timeline.rate - timeline.dividend) * timeline.steps.dt, dtype=float)
     )

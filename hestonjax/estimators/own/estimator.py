@@ -15,7 +15,7 @@ from hestonjax.estimators.estimator import Estimator
 from hestonjax.estimators.market import Market
 from hestonjax.estimators.own.growth import HEAVY_TAIL, Growth, growth_of, holdings
 from hestonjax.estimators.own.scales import Scales, places_of, scales_of, step_along
-from hestonjax.estimators.own.trial_paths import Fields, Payoff, mean_path
+from hestonjax.estimators.own.trial_paths import Fields, Payoff, fields_of, mean_path
 from hestonjax.estimators.plain import Plain
 from hestonjax.estimators.smoothness import Smoothness
 from hestonjax.models.dividends import are_paid_by
@@ -32,8 +32,8 @@ _BIAS_FACTOR = 1.5
 
 
 class Seen(NamedTuple):
-    """By asset, at a date: the fields, any cash dividends so far grown at the carry, and, if that
-    is known, whether the spot has jumped."""
+    """By asset, at a date: the fields, what the spot lacks of a known mean, such as any cash
+    dividends so far grown at the carry, and, if that is known, whether the spot has jumped."""
 
     fields: Fields
     dividends: Array | None
@@ -96,7 +96,7 @@ class OwnPayoff(Estimator[TracedContract]):
         scales = None
         if self.differentiates and self.smoothness is not Smoothness.SMOOTH:
             scales = scales_of(payoff, assets, self._crossing(payoff).later_places)
-        return replace(self, growth=growth_of(payoff, assets), scales=scales)
+        return replace(self, growth=growth_of(payoff, market), scales=scales)
 
     def objections(self) -> dict[str, Any]:
         return {HEAVY_TAIL: self._growth.is_refused}
@@ -216,7 +216,7 @@ class OwnPayoff(Estimator[TracedContract]):
 
         def worth(leaves: list, shift: Shift | None) -> Array:
             if shift is not None:
-                of_fields = {at: x for at, x in shift.along.items() if at < len(Fields._fields)}
+                of_fields = {at: x for at, x in shift.along.items() if at < payoff.n_fields}
                 others = {at: x for at, x in shift.along.items() if at not in of_fields}
                 leaves, shift = Shift(others, shift.by).applied(leaves), Shift(of_fields, shift.by)
             fields, moved = jax.tree.unflatten(structure, leaves)
@@ -230,8 +230,13 @@ class OwnPayoff(Estimator[TracedContract]):
 
 
 def _seen(market: Market, path: PathState, index: Any, squares: Array | None) -> Seen:
-    fields = Fields(*map(jnp.atleast_2d, (path.spots, path.variance, path.integral)))
-    growth = (market.assets.forwards[:, index] / market.assets.spot)[:, None]
+    fields, growth = (
+        fields_of(path),
+        (market.assets.forwards[:, index] / market.assets.spot)[:, None],
+    )
     dividends = None if path.deflated is None else growth * jnp.atleast_2d(path.deflated)
+    if path.log_offset is not None:
+        gap = fields.spot * jnp.atleast_2d(jnp.expm1(path.log_offset))
+        dividends = gap if dividends is None else dividends + gap
     has_jumped = None if squares is None else (squares > 0).astype(squares.dtype)[None]
     return Seen(fields, dividends, has_jumped)

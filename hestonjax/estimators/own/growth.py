@@ -13,22 +13,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from hestonjax.estimators.market import Market
 from hestonjax.estimators.own.trial_paths import Fields, Payoff, mean_path
-from hestonjax.estimators.tails import Tails
+from hestonjax.estimators.tails import HONEST_LACK, Tails, lacking
+from hestonjax.estimators.unhedged import unhedged_shares
 
 HEAVY_TAIL = (
     "this payoff grows without limit as the spot soars or collapses, and this model's tail is so "
     "heavy there that paths too rare for the run carry its mean: cap the payoff, or use a built-in "
     "product. More paths help only if the tail is just out of reach"
 )
-# Bounds on the share that the run lacks. Over random markets a plain call's error is honest up to
-# the first, from which the holding grows until the second. Beyond the third it often is not.
-_HONEST, _HEDGED, _REFUSED = 0.04, 0.08, 0.15
-_FEWEST_PATHS = 4096
+# Bounds on the share that the run lacks. The holding grows from the honest one until the first, and
+# beyond the second a plain call's error often is not honest.
+_HEDGED, _REFUSED = 0.08, 0.15
 _FACTORS = np.array([1e3, 1e6, 1e9])
 _HIGHEST_POWER, _MOST_ASSETS_ALONE = 4, 4
-_HOELDER_POWERS = (1.05, 1.1, 1.2, 1.35, 1.5, 2, 3, 5)
 # Of a trial path: the shares of the dates at which its move starts and ends, whether it then moves
 # back, and whether it first goes the other way.
 _SHAPES = np.array(
@@ -43,14 +41,15 @@ class Growth(NamedTuple):
     is_refused: Array
 
 
-def growth_of(payoff: Payoff, assets: Market) -> Growth:
+def growth_of(payoff: Payoff, market: Any) -> Growth:
+    assets, unhedged = market.assets, unhedged_shares(market, market.last > 0).max()
     mean = mean_path(assets, payoff.contract.dates)
     dtype, last = mean.spot.dtype, assets.last[0]
-    whole = jax.vmap(lambda x: _lacking(x.at(last), 1.0))(assets.tails)
+    whole = jax.vmap(lambda x: lacking(x.at(last), 1.0))(assets.tails)
     wildest = jnp.argsort(-whole)[:_MOST_ASSETS_ALONE]
     groups = wildest[:, None] == jnp.arange(len(whole), dtype=wildest.dtype)[None]
     if len(whole) > 1:
-        groups = jnp.vstack([groups, groups[0] | (whole > _HONEST), jnp.ones(len(whole), bool)])
+        groups = jnp.vstack([groups, groups[0] | (whole > HONEST_LACK), jnp.ones(len(whole), bool)])
     grid = np.meshgrid(range(len(groups)), range(len(_SHAPES)), [1, -1], indexing="ij")
     group, shape, signs = groups[grid[0].ravel()], _SHAPES[grid[1].ravel()], grid[2].ravel()
     ends = jnp.ceil(shape[:, :2].astype(dtype) * (last + 1).astype(dtype)).astype(jnp.int32) - 1
@@ -68,11 +67,11 @@ def growth_of(payoff: Payoff, assets: Market) -> Growth:
         )
         power = _power(jnp.abs(worths).reshape(len(_FACTORS), -1).sum(axis=1))
 
-        def lacking(power: Array) -> Array:
-            each = jax.vmap(lambda x: _lacking(_between(x, ends), sign * power))(assets.tails)
+        def least(power: Array) -> Array:
+            each = jax.vmap(lambda x: lacking(_between(x, ends), sign * power))(assets.tails)
             return each.min(where=group, initial=1)
 
-        shares = jax.vmap(lacking)(jnp.stack([power, jnp.maximum(power, 1.0 * (sign > 0))]))
+        shares = jax.vmap(least)(jnp.stack([power, jnp.maximum(power, 1.0 * (sign > 0))]))
         return (
             spots[-1],
             worths[-1].ravel(),
@@ -88,12 +87,16 @@ def growth_of(payoff: Payoff, assets: Market) -> Growth:
         hedges = jnp.dot(spots.reshape(len(spots), -1), shares, precision="highest")
         misses = jnp.abs(worths - hedges).sum(axis=1) > 1e-3 * jnp.abs(worths).sum(axis=1).max()
         misses |= (powers > 0) & (powers * signs != 1)
-        left = hedge_lacks.max(where=misses, initial=0)
-        share = jnp.clip((lacks.max() - _HONEST) / (_HEDGED - _HONEST), 0, 1)
+        # Where the drift is random, the holding leaves a share of the tail, which no error shows.
+        left = (
+            hedge_lacks.max(where=misses, initial=0)
+            + _HEDGED / HONEST_LACK * unhedged * lacks.max()
+        )
+        share = jnp.clip((lacks.max() - HONEST_LACK) / (_HEDGED - HONEST_LACK), 0, 1)
         return Growth(share * (left < lacks.max() / 2), jnp.minimum(left, lacks.max()) > _REFUSED)
 
     tame = Growth(jnp.zeros((), dtype), jnp.zeros((), bool))
-    return lax.cond(lacks.max() > _HONEST, with_holdings, lambda: tame)
+    return lax.cond(lacks.max() > HONEST_LACK, with_holdings, lambda: tame)
 
 
 def holdings(payoff: Payoff, mean: Fields) -> Array:
@@ -134,14 +137,3 @@ def _between(tails: Tails, ends: Array) -> Tails:
     since = jax.tree.map(lambda x, y: x - is_later * y, later, tails.at(ends[0]))
     jumps = later.jumps and since.jumps and later.jumps._replace(number=since.jumps.number)
     return since._replace(v0=tails.v0, n_paths=tails.n_paths, jumps=jumps)
-
-
-def _lacking(tails: Tails, power: Array | float) -> Array:
-    """By Hoelder's inequality: the most of the mean of spot^power that paths with a chance of
-    1 / n_paths can carry. The ``tails`` are those of one date."""
-    rarity, dtype = jnp.log(jnp.maximum(tails.n_paths, _FEWEST_PATHS)), tails.time.dtype
-    tails = jax.tree.map(lambda x: x[None], tails)._replace(v0=tails.v0)
-    multiples = jnp.array([1, *_HOELDER_POWERS], dtype)
-    logs = jax.vmap(lambda x: tails.spread(whole=True, power=x * power))(multiples)
-    bounds = logs / multiples - logs[0] - (1 - 1 / multiples) * rarity
-    return jnp.exp(jnp.where(logs[0] < jnp.inf, bounds.min(), 0))

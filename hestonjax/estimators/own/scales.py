@@ -13,13 +13,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from hestonjax.autodiff.programs import Places, with_values
+from hestonjax.autodiff.programs import Places, is_floating, with_values
 from hestonjax.estimators.market import Market
 from hestonjax.estimators.own.trial_paths import Fields, Payoff, mean_path
+from hestonjax.products.rates import Curves
 from hestonjax.support.elementary import safe_ratio, safe_sqrt
 from hestonjax.support.loops import scan_first
 
-SPOT, VARIANCE, INTEGRAL = range(3)
+SPOT, VARIANCE, INTEGRAL, RATES = range(4)
 _TRIALS = 64
 # The share at so many paths. Its power keeps the bias about a tenth of the noise at any number.
 _SHARE, _AT_PATHS, _LARGEST_SHARE = 0.1, 2**15, 0.2
@@ -32,8 +33,8 @@ _MOST_NARROWING, _FEWEST_ROUNDINGS = 64, 2**12
 class Scales(NamedTuple):
     """``spot`` is for the log spot by date and asset, ``returns`` for its change from date to date,
     and ``after_a_jump`` for both on a path that has jumped. ``variance`` is for twice its root,
-    ``integral`` for its log, and ``numbers`` for the other inputs, by their place. ``bump`` is for
-    each asset's log spot today, and allows for kinks too."""
+    ``integral`` for its log, ``rates`` for any of those, and ``numbers`` for the other inputs, by
+    their place. ``bump`` is for each asset's log spot today, and allows for kinks too."""
 
     share: Array
     spot: Array
@@ -41,6 +42,7 @@ class Scales(NamedTuple):
     after_a_jump: Array
     variance: Array
     integral: Array
+    rates: Array | None
     numbers: dict[int, Array]
     bump: Array
     n_real: Array | None
@@ -51,7 +53,7 @@ def places_of(payoff: Payoff, inputs: Places) -> Places:
     """Turns inputs of the contract's operations into places among the leaves of (Fields,
     Payoff)."""
     leaves, structure = jax.tree.flatten(payoff)
-    numbered = jax.tree.unflatten(structure, range(INTEGRAL + 1, INTEGRAL + 1 + len(leaves)))
+    numbered = jax.tree.unflatten(structure, range(payoff.n_fields, payoff.n_fields + len(leaves)))
     named = {
         "spot": [SPOT],
         "level": [SPOT, numbered.weights],
@@ -60,6 +62,8 @@ def places_of(payoff: Payoff, inputs: Places) -> Places:
         "time": [numbered.contract.dates],
         "times": [numbered.contract.dates],
         "index": [],
+        "curves": [numbered.bonds.curves] if numbered.bonds else [],
+        "departures": list(range(RATES, payoff.n_fields)),
     }
     every = numbered.contract.inputs()
     found = (named[x] if isinstance(x := every[at], str) else [x] for at in inputs)
@@ -72,15 +76,21 @@ def scales_of(payoff: Payoff, assets: Market, places: Places) -> Scales:
     mean = mean_path(assets, dates)
     spreads = jax.vmap(_spreads, (0, 1, None), 1)(assets, mean, dates)
     least = _FEWEST_ROUNDINGS * jnp.finfo(dates.dtype).eps
-    widest = Fields(*(jnp.clip(x.max(axis=0), least, 1) for x in spreads))
-    units = {SPOT: widest.spot, INTEGRAL: widest.integral}
+    if payoff.bonds is not None and payoff.n_fields > RATES:
+        curves = Curves(*payoff.bonds.curves)
+        of_rates = safe_sqrt(
+            jnp.stack([curves.variance(dates), curves.integral_variance(dates)], 1)
+        )
+        mean, spreads = mean._replace(rates=0 * of_rates), spreads._replace(rates=of_rates)
+    widest = jax.tree.map(lambda x: jnp.clip(x.max(axis=0), least, 1), spreads)
+    units = {SPOT: widest.spot, INTEGRAL: widest.integral, RATES: widest.rates}
     units[VARIANCE] = widest.variance * jnp.sqrt(mean.variance.max(axis=0) + least**2)
     leaves = jax.tree.leaves((mean, payoff))
-    own = [at for at in places if at > INTEGRAL and jnp.issubdtype(leaves[at].dtype, jnp.floating)]
+    own = [at for at in places if at >= payoff.n_fields and is_floating(leaves[at])]
     for at in own:
         size = jnp.abs(jnp.where(jnp.isfinite(leaves[at]), leaves[at], 0)).max(initial=0)
         units[at] = jnp.where(size > 0, size, 1) * widest.spot.min()
-    tried = [SPOT, *(at for at in (VARIANCE, INTEGRAL) if at in places), *own]
+    tried = [SPOT, *(at for at in range(VARIANCE, payoff.n_fields) if at in places), *own]
     at_jumps, at_kinks = _rooms(payoff, mean, spreads, {at: units[at] for at in tried})
 
     def narrowed(room: Array) -> Array:
@@ -98,6 +108,7 @@ def scales_of(payoff: Payoff, assets: Market, places: Places) -> Scales:
         0 * spot if jumps is None else jnp.minimum(jumps.std[:, -1], 1),
         variance,
         integral,
+        None if mean.rates is None else widest.rates * narrowed(rooms.get(RATES, 1.0)),
         {at: units[at] * jnp.where(rooms[at] < jnp.inf, rooms[at], 1) for at in own},
         jnp.maximum(units[SPOT] * narrowed(jnp.minimum(at_jumps[0], at_kinks[0])), least),
         payoff.contract.n_real,
@@ -110,7 +121,8 @@ def step_along(inputs: list, moves: dict[int, Array], guide: tuple[Scales, Array
     The ``guide`` may also say by date whether the path has jumped.
     """
     scales, has_jumped = guide
-    fields = {at: (inputs[at], x) for at, x in moves.items() if at <= INTEGRAL}
+    n_fields = RATES + (scales.rates is not None)
+    fields = {at: (inputs[at], x) for at, x in moves.items() if at < n_fields}
 
     # A loop over the dates keeps the paths on the last axis under vmap.
     def fastest(both: tuple[Array, Array], date: tuple) -> tuple[tuple[Array, Array], None]:
@@ -129,6 +141,8 @@ def step_along(inputs: list, moves: dict[int, Array], guide: tuple[Scales, Array
         if INTEGRAL in fields:
             integral, move = fields[INTEGRAL]
             rate = jnp.maximum(rate, safe_ratio(jnp.abs(move), integral * scales.integral))
+        if RATES in fields and scales.rates is not None:
+            rate = jnp.maximum(rate, (jnp.abs(fields[RATES][1]) / scales.rates).max())
         return (rate, change), None
 
     start = jnp.full_like(scales.returns, _SLOWEST), jnp.full_like(scales.returns, jnp.nan)
@@ -164,16 +178,19 @@ def _rooms(payoff: Payoff, mean: Fields, spreads: Fields, units: dict[int, Array
         normals = jax.random.normal(key, (3, *mean.spot.shape), dtype)
         motion = jnp.cumsum(normals * safe_sqrt(jnp.diff(dates, axis=0, prepend=0.0))[None], axis=1)
         scores = safe_ratio(motion, safe_sqrt(dates)[None])
-        fields = [x * jnp.exp(s * z) for x, s, z in zip(mean, spreads, scores, strict=True)]
+        fields = [x * jnp.exp(s * z) for x, s, z in zip(mean[:3], spreads[:3], scores, strict=True)]
+        if spreads.rates is not None:
+            fields.append(spreads.rates * scores[VARIANCE, :, :1])
         point = [*fields, *leaves[len(fields) :]]
 
         def signs(at: int, shape: tuple[int, ...]) -> Array:
             return jax.random.rademacher(jax.random.fold_in(key, at), shape, dtype)
 
         def move(at: int, weight: Array) -> Array:
-            if at > INTEGRAL:
+            if at >= len(fields):
                 return (weight * units[at] * signs(at, point[at].shape)).astype(point[at].dtype)
-            size = jnp.sqrt(point[at]) if at == VARIANCE else point[at]
+            size = jnp.ones_like(point[at]) if at == RATES else point[at]
+            size = jnp.sqrt(size) if at == VARIANCE else size
             weight = weight + weights[-1] * zigzag if at == SPOT else weight
             return weight * size * (units[at] * signs(at, units[at].shape))[None]
 

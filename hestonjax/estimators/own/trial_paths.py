@@ -10,22 +10,29 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from hestonjax.autodiff.differences import Shift
+from hestonjax.dynamics.path_state import PathState
 from hestonjax.estimators.basket_market import BasketMarket
+from hestonjax.estimators.bonds import Bonds, carry, horizon_in
 from hestonjax.estimators.market import Market
 from hestonjax.models.basket import combined
 from hestonjax.products.cashflows import CashflowContract
-from hestonjax.products.fixings import BasketPaths, Paths
 from hestonjax.products.traced import TracedContract
 from hestonjax.support.elementary import safe_ratio
 from hestonjax.support.records import Static
 
 
 class Fields(NamedTuple):
-    """What a payoff reads of each asset."""
+    """What a payoff reads of each asset. Any ``rates`` are as a ``PathState`` has them."""
 
     spot: Array
     variance: Array
     integral: Array
+    rates: Array | None = None
+
+
+def fields_of(path: PathState) -> Fields:
+    by_asset = map(jnp.atleast_2d, (path.spots, path.variance, path.integral))
+    return Fields._make([*by_asset, path.rates])
 
 
 class Payoff(NamedTuple):
@@ -36,17 +43,23 @@ class Payoff(NamedTuple):
     carries: Array
     weights: Array | None
     combine: Static | None
+    bonds: Bonds | None
     rule: Any = None
 
     @classmethod
     def of(cls, contract: TracedContract, market: Any) -> "Payoff":
         if not isinstance(market, BasketMarket):
-            return cls(contract, market.carries, None, None)
-        return cls(contract, market.carries, market.basket.weights, Static(market.basket.combine))
+            return cls(contract, market.carries, None, None, market.bonds)
+        weights, combine = market.basket.weights, Static(market.basket.combine)
+        return cls(contract, market.carries, weights, combine, market.bonds)
 
-    def path(self, fields: Fields) -> Paths | BasketPaths:
-        record = Paths if self.weights is None else BasketPaths
-        return record(self.contract.dates, **self.named(fields))
+    @property
+    def n_fields(self) -> int:
+        """How many leaves the ``Fields`` of its paths have."""
+        return 3 + (horizon_in(self) is not None)
+
+    def path(self, fields: Fields) -> dict[str, Array]:
+        return {"times": self.contract.dates, **self.named(fields)}
 
     def worth(self, fields: Fields, shift: Shift | None = None) -> Array:
         """What one path pays, as its worth at the last date.
@@ -59,24 +72,36 @@ class Payoff(NamedTuple):
         def at_a_date(both: tuple) -> Fields:
             if shift is None:
                 return both[0]
-            spot, variance, integral = Shift(both[1], shift.by).applied([*both[0]])
+            moved = Fields(*Shift(both[1], shift.by).applied(jax.tree.leaves(both[0])))
             # A variance that is next to 0 may be shifted below it.
-            return Fields(spot, jnp.where(variance < 0, -variance, variance), integral)
+            return moved._replace(variance=jnp.where(moved.variance < 0, -1, 1) * moved.variance)
+
+        def read(both: tuple, index: Array) -> tuple[dict, Array]:
+            fields = at_a_date(both)
+            return self.named(fields), carry(self, index, fields.rates)
 
         if self.rule is not None:
             return self.rule.worth(self, at_a_date, dated)
         if isinstance(self.contract, CashflowContract):
-            return self.contract.worth(lambda x: self.named(at_a_date(x)), dated, self.carries)
+            return self.contract.worth(read, dated)
         path = self.path(lax.map(at_a_date, dated) if shift and shift.along else fields)
-        return self.contract.operations(self.contract.captured, *path)[0]
+        return self.contract.operations(
+            self.contract.captured, *(path[x] for x in self.contract.fields)
+        )[0]
 
     def named(self, fields: Fields) -> dict[str, Array]:
         """The fields under the names that a fixing or a path gives them."""
-        named = dict(zip(("spot", "variance", "integrated_variance"), fields, strict=True))
+        named = dict(zip(("spot", "variance", "integrated_variance"), fields[:3], strict=True))
         if self.weights is None or self.combine is None:
-            return {name: x[..., 0] for name, x in named.items()}
-        parts = jnp.broadcast_to(self.weights, fields.spot.shape) * fields.spot
-        return named | {"level": combined(self.combine.value, parts.T)}
+            named = {name: x[..., 0] for name, x in named.items()}
+        else:
+            parts = jnp.broadcast_to(self.weights, fields.spot.shape) * fields.spot
+            named["level"] = combined(self.combine.value, parts.T)
+        if self.bonds is not None:
+            none = jnp.zeros((*fields.spot.shape[:-1], 2), fields.spot.dtype)
+            named["curves"] = self.bonds.curves
+            named["departures"] = none if fields.rates is None else fields.rates
+        return named
 
 
 def mean_path(assets: Market, dates: Array) -> Fields:

@@ -14,11 +14,11 @@ import numpy as np
 from jax import Array, lax
 
 from hestonjax.dynamics.path_state import PathState
-from hestonjax.estimators.own.trial_paths import Payoff
+from hestonjax.estimators.bonds import horizon_in
+from hestonjax.estimators.own.trial_paths import Payoff, fields_of
 from hestonjax.estimators.regression.following import (
     Drifts,
     Standing,
-    fields_of,
     first_state,
     gains_of,
     standing_of,
@@ -52,11 +52,11 @@ def gaps(
 ) -> Array:
     """For each outer path of the block, as a worth at the last date. None is below 0."""
     payoff, drifts = Payoff.of(contract, market), Drifts.of(market)
-    today = jax.tree.map(jnp.asarray, paths_today(model, len(stream.paths)))
+    today = jax.tree.map(jnp.asarray, paths_today(model, len(stream.paths), horizon_in(market)))
 
     def at_a_stop(tally: _Tally, path: PathState, offer: Array, index: Array) -> tuple:
         state, role, stop = tally.of_contract, contract.marks.role[index], rule.at(contract, index)
-        here = standing_of(payoff, state, fields_of(path), path.deflated, index)
+        here = standing_of(payoff, state, path, index)
         (going_on,) = rule.values(stop, here.point, (BEST,))
         ends = state[0] & stop.ends(role, offer, going_on)
         worth = tally.cash + jnp.where(ends, offer, state[0] * stop.bounded(going_on))
@@ -66,12 +66,12 @@ def gaps(
         ended, may_end = party * (total + _outer(offer)), _outer(state[0]) & (role != 0)
         foreseen = jnp.where(may_end, jnp.maximum(tally.foreseen, ended), tally.foreseen)
         ruled = jnp.where(tally.is_open & _outer(ends), ended, tally.ruled)
-        state, point, deflated = jax.tree.map(_spread, (state, here.point, here.deflated))
-        holdings = state[0][None, None] * rule.holdings(stop, point)
+        state, here = jax.tree.map(_spread, (state, here))
+        holdings = state[0][None, None] * rule.holdings(stop, here.point)
         lanes = ("before", "variance", "integral", "deflated", "factors")
         path = replace(path, **{x: jax.tree.map(_spread, getattr(path, x)) for x in lanes})
         outer = total, foreseen, ruled, tally.is_open & ~_outer(ends)
-        return _Tally(state, Standing(index, point, deflated), holdings, today.zeros, *outer), path
+        return _Tally(state, here, holdings, today.zeros, *outer), path
 
     def at_a_date(tally: _Tally, path: PathState, index: Array) -> tuple:
         state, amount = stepped(payoff, tally.of_contract, fields_of(path), index)
@@ -86,7 +86,7 @@ def gaps(
         return lax.cond(is_here, at_a_date, lambda *x: x[:2], tally, path, index)
 
     state, zeros = first_state(contract, today.zeros), _outer(today.zeros)
-    first = standing_of(payoff, state, fields_of(today), today.deflated, jnp.int32(0))
+    first = standing_of(payoff, state, today, jnp.int32(0))
     none = jnp.zeros((2, *first.point.spots.shape), zeros.dtype)
     start = _Tally(state, first, none, today.zeros, zeros, zeros - np.inf, zeros, zeros == 0)
     end = tour(model, scheme, contract, stream, today, visit, start)
@@ -100,4 +100,4 @@ def _outer(lanes: Array) -> Array:
 
 def _spread(lanes: Array) -> Array:
     """Each family's lanes become its outer path."""
-    return jnp.repeat(_outer(lanes), FAMILY, axis=-1)
+    return jnp.repeat(_outer(lanes), FAMILY, axis=-1) if lanes.ndim else lanes

@@ -14,11 +14,10 @@ from hestonjax.estimators.market import Market
 from hestonjax.estimators.own.estimator import OwnPayoff
 from hestonjax.estimators.own.growth import growth_of
 from hestonjax.estimators.own.scales import scales_of
-from hestonjax.estimators.own.trial_paths import Fields, Payoff
+from hestonjax.estimators.own.trial_paths import Fields, Payoff, fields_of
 from hestonjax.estimators.regression.following import (
     Drifts,
     Standing,
-    fields_of,
     first_state,
     gains_of,
     standing_of,
@@ -89,7 +88,7 @@ class Regressed(OwnPayoff):
         inner, growth = self._terms.inner and self._terms.inner.contract, None
         payoff = Payoff.of(lax.stop_gradient(self.contract), market)
         if isinstance(inner, TracedContract) and not getattr(inner, "shows_its_end", False):
-            growth = growth_of(payoff, market.assets)  # The rule's own hedge takes the holdings.
+            growth = growth_of(payoff, market)  # The rule's own hedge takes the holdings.
         if not self._crosses:
             return replace(self, growth=growth)
         scales = scales_of(payoff, market.assets, self._crossing(payoff).later_places)
@@ -119,7 +118,7 @@ class Regressed(OwnPayoff):
     def start(self, market: Any, path: PathState) -> _State:  # type: ignore[override]
         zeros, state = path.zeros, first_state(self._terms, path.zeros)
         payoff, index = Payoff.of(self.contract, market), jnp.int32(0)
-        last = standing_of(payoff, state, fields_of(path), path.deflated, index)
+        last = standing_of(payoff, state, path, index)
         parties = [_Party(zeros == 0, zeros, zeros)] * len(self._kinds)
         recorded = super().start(market, path) if self._crosses else None
         return _State(
@@ -133,7 +132,7 @@ class Regressed(OwnPayoff):
         marks = jax.tree.map(lambda x: jnp.asarray(x)[index], self._terms.marks)
 
         def at_a_stop() -> tuple:
-            here = standing_of(payoff, of_contract, fields, path.deflated, index)
+            here = standing_of(payoff, of_contract, path, index)
             point, stop = lax.stop_gradient(here.point), rule.at(self._terms, index)
             assert self.drifts is not None
             gains = gains_of(state.holdings, state.last.surprises(here, self.drifts))

@@ -9,9 +9,10 @@ from jax import Array
 
 from hestonjax.dynamics.move import Move
 from hestonjax.dynamics.path_state import PathState
+from hestonjax.estimators.bonds import carry
 from hestonjax.estimators.estimator import over_paths
 from hestonjax.estimators.market import Market
-from hestonjax.estimators.own.trial_paths import Fields, Payoff
+from hestonjax.estimators.own.trial_paths import Fields, Payoff, fields_of
 from hestonjax.estimators.regression.basis import Point, over_assets
 from hestonjax.models.basket_timeline import timeline_of
 from hestonjax.models.timeline import mean_path
@@ -44,20 +45,24 @@ class Drifts(NamedTuple):
 
 
 class Standing(NamedTuple):
-    """Paths at the ``date`` with this index. ``deflated`` has any cash dividends so far."""
+    """Paths at the ``date`` with this index. ``deflated`` has any cash dividends so far, and
+    ``factors`` are those of any offset of the paths."""
 
     date: Array
     point: Point
     deflated: Array | None
+    factors: Array | None
 
     def surprises(self, later: "Standing", drifts: Drifts) -> Array:
         """How far each weighted spot and each variance have ended from their means."""
         was, now = (
             jax.tree.map(lambda x, at=x.date: x[at, :, None], drifts) for x in (self, later)
         )
-        spots = later.point.spots * (was.growth / now.growth) - self.point.spots
+        factors = [1 if x.factors is None else x.factors for x in (self, later)]
+        spots = factors[1] * later.point.spots * (was.growth / now.growth)
         if self.deflated is not None and later.deflated is not None:
             spots += was.growth * (later.deflated - self.deflated)
+        spots = spots / factors[0] - self.point.spots
         left = (self.point.variances - was.mean) * jnp.exp(now.log_decay - was.log_decay)
         return jnp.stack([spots, later.point.variances - now.mean - left])
 
@@ -71,10 +76,6 @@ def first_state(contract: DecisionContract, zeros: Array) -> list[Array]:
     return over_paths(lambda _: contract.start())(zeros)
 
 
-def fields_of(path: PathState) -> Fields:
-    return Fields(*map(jnp.atleast_2d, (path.spots, path.variance, path.integral)))
-
-
 def stepped(payoff: Payoff, state: list, fields: Fields, index: Array) -> tuple[list, Array]:
     """The contract's next state, and this date's payment or offer, as a worth at the last date."""
     contract: Any = payoff.contract
@@ -84,16 +85,27 @@ def stepped(payoff: Payoff, state: list, fields: Fields, index: Array) -> tuple[
 
     time = contract.dates[index]
     state, amount = over_paths(one_path)(state, fields)
-    return state, amount * payoff.carries[index]
+    return state, amount * carry(payoff, index, fields.rates)
 
 
-def standing_of(
-    payoff: Payoff, state: list, fields: Fields, deflated: Any, index: Array
-) -> Standing:
+def point_of(payoff: Payoff, state: list, fields: Fields) -> Point:
+    """Any short rate is the first of its features."""
     contract: Any = payoff.contract
     weights = 1 if payoff.weights is None else payoff.weights[:, None]
-    point = Point(weights * fields.spot, fields.variance, over_paths(contract.features)(state))
-    return Standing(index, point, None if deflated is None else weights * jnp.atleast_2d(deflated))
+    of_rates = [] if fields.rates is None else [fields.rates[0]]
+    features = [*of_rates, *over_paths(contract.features)(state)]
+    return Point(weights * fields.spot, fields.variance, features)
+
+
+def standing_of(payoff: Payoff, state: list, path: PathState, index: Array) -> Standing:
+    weights = 1 if payoff.weights is None else payoff.weights[:, None]
+    deflated, logs = jax.tree.map(jnp.atleast_2d, (path.deflated, path.log_offset))
+    return Standing(
+        index,
+        point_of(payoff, state, fields_of(path)),
+        None if deflated is None else weights * deflated,
+        None if logs is None else jnp.exp(logs),
+    )
 
 
 Visit = Callable[[Any, PathState, Array, Array], tuple[Any, PathState]]
@@ -108,7 +120,7 @@ def tour(
     stream: Stream,
     today: PathState,
     visit: Visit,
-    carry: Any,
+    start: Any,
 ) -> Any:
     """The last carry, once ``visit`` has seen every step."""
     timeline = timeline_of(model, [contract.dates], contract.n_real)
@@ -118,9 +130,8 @@ def tour(
         index = jnp.minimum((positions < position).sum(dtype=jnp.int32), len(positions) - 1)
         return visit(both[0], both[1].stepped(move), index, positions[index] == position), None
 
-    draw, start = moves_of(model, scheme), (carry, today)
-    (carry, _), _ = walk(draw, stream, timeline, today.variance, observe, start, _variance_in)
-    return carry
+    draw = moves_of(model, scheme)
+    return walk(draw, stream, timeline, today.variance, observe, (start, today), _variance_in)[0][0]
 
 
 def _variance_in(both: tuple[Any, PathState]) -> Array:

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from hestonjax.estimators.bonds import carry
 from hestonjax.estimators.own.trial_paths import Fields, Payoff
 from hestonjax.estimators.regression.basis import Basis, Frame, Point
 from hestonjax.products.decisions import DecisionContract
@@ -115,15 +116,19 @@ class Rule:
         contract: Any = payoff.contract
         weights = 1 if payoff.weights is None else payoff.weights
 
-        def advance(carry: tuple, date: tuple) -> tuple[tuple, None]:
-            (state, is_open, paid), (own, index) = carry, date
+        def advance(so_far: tuple, date: tuple) -> tuple[tuple, None]:
+            (state, is_open, paid), (own, index) = so_far, date
             fields = read(own)
             fixing = payoff.named(fields) | {"time": contract.dates[index], "index": index}
             (state, amount), role = contract.step(state, fixing), contract.marks.role[index]
-            amount *= payoff.carries[index]
+            amount *= carry(payoff, index, fields.rates)
 
             def decide() -> Array:
-                point = Point(weights * fields.spot, fields.variance, contract.features(state))
+                features = [
+                    *jax.tree.map(lambda x: x[0], [fields.rates]),
+                    *contract.features(state),
+                ]
+                point = Point(weights * fields.spot, fields.variance, jax.tree.leaves(features))
                 point, stop = jax.tree.map(lambda x: x[..., None], point), self.at(contract, index)
                 value = self.values(stop, lax.stop_gradient(point), (BEST,))[0][0]
                 return state[0] & stop.ends(role, amount, value)

@@ -9,13 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from hestonjax.dynamics.component import Property
 from hestonjax.dynamics.path_state import PathState
+from hestonjax.dynamics.registry import dynamics_of
+from hestonjax.estimators.bonds import horizon_in
 from hestonjax.estimators.market import Market
-from hestonjax.estimators.own.trial_paths import Payoff
+from hestonjax.estimators.own.trial_paths import Payoff, fields_of
 from hestonjax.estimators.regression.basis import Basis
 from hestonjax.estimators.regression.following import (
     Drifts,
-    fields_of,
     first_state,
     standing_of,
     stepped,
@@ -73,7 +75,10 @@ def _fit(
     payoff, dtype = Payoff.of(contract, market), contract.dates.dtype
     n_assets = len(market.assets.spot)
     n_features = len(jax.eval_shape(lambda: contract.features(contract.start())))
-    sizes = _sizes(contract.room * (3 * n_assets + n_features + 3), n_paths)
+    has = dynamics_of(model).properties
+    n_features += Property.FIXED_RATES not in has
+    by_asset = 3 + (Property.FIXED_CARRY not in has)
+    sizes = _sizes(contract.room * (by_asset * n_assets + n_features + 3), n_paths)
     has_index = bool(n_features) or (n_assets > 1 and contract.inner is not None)
     basis = Basis(market.combine, effort.knots[n_assets > 1], has_index)
     samples = _drawn(payoff, market, model, words, sizes, effort.spread)
@@ -92,7 +97,9 @@ def _fit(
     def back(number: Array, later: Array) -> tuple[Array, Stop]:
         index = jnp.argmax((numbers == number) & contract.marks.is_stop)
         pair = functools.partial(sample, number), functools.partial(sample, number + 1)
-        marks, floor = entry(contract.marks, index), _floor(payoff, market, drifts, index, n_stops)
+        marks, floor = entry(contract.marks, index), None
+        if Property.FIXED_CARRY in has:
+            floor = _floor(payoff, market, drifts, index, n_stops)
         return fit_stop(rule, *pair, later, marks, floor, drifts, heaviness, sizes)
 
     def turn(number: Array, carry: tuple[Array, Stop]) -> tuple[Array, Stop]:
@@ -140,12 +147,15 @@ def _drawn(
     key, numbers = fold_key(words ^ np.uint32(_OWN_KEY)), stop_numbers(contract)
     deviations = jax.vmap(Market.deviations)(market.assets)[:, -1]
     spreads = jnp.minimum(spread * deviations, _WIDEST_SPREAD)
-    today, scheme = paths_today(model, sizes.lanes), checked_scheme(DEFAULT_SCHEME, model)
+    today, scheme = (
+        paths_today(model, sizes.lanes, horizon_in(market)),
+        checked_scheme(DEFAULT_SCHEME, model),
+    )
     today = jax.tree.map(jnp.asarray, today)
     first = first_state(contract, today.zeros)
 
     def seen(state: list, path: PathState, index: Array, offer: Array, cash: Array) -> Sample:
-        standing = standing_of(payoff, state, fields_of(path), path.deflated, index)
+        standing = standing_of(payoff, state, path, index)
         found = Sample(standing, offer, state[0], cash)
         return jax.tree.map(lambda x: x.astype(np.float32) if x.dtype.kind == "f" else x, found)
 

@@ -14,12 +14,15 @@ from hestonjax.models.bates import JUMP_PARAMETERS, Bates
 from hestonjax.models.dividends import Dividends
 from hestonjax.models.heston import Heston
 from hestonjax.models.leverage import Leverage
-from hestonjax.models.parameters import Piecewise, parameter_names
+from hestonjax.models.parameters import Piecewise, assets_of, parameter_names, parts_of
+from hestonjax.models.quanto import Quanto
+from hestonjax.models.short_rate import HullWhite
 from hestonjax.support.checks import Checks
 
 FORMAT = "hestonjax-model"
 _WITH_JUMPS, _WITH_DIVIDENDS, _BASKET, _WITH_LEVERAGE, _WITH_VARIANCE_CORRELATION = range(2, 7)
-VERSION = _WITH_VARIANCE_CORRELATION
+VERSION = _WITH_PARTS = 7
+_PARTS = {"short_rate": HullWhite, "quanto": Quanto}
 MAX_MEGABYTES = 10
 _OF_A_BASKET = ("combine", "steps_per_year", "weights", "correlation", "assets")
 
@@ -56,6 +59,8 @@ def model_file(model: Heston | Basket) -> bytes:
         content["assets"] = list(map(_fields_of, checked.assets))
     else:
         content |= _fields_of(checked)
+    if any(map(parts_of, assets_of(checked))):
+        content["version"] = _WITH_PARTS
     lines = (f'  "{name}": {_text(value)}' for name, value in content.items())
     return ("{\n" + ",\n".join(lines) + "\n}\n").encode()
 
@@ -93,9 +98,11 @@ def _fields_of(asset: Heston) -> dict[str, Any]:
     def as_json(value: Any) -> Any:
         if isinstance(value, Piecewise | Dividends | Leverage):
             return {name: _numbers(numbers) for name, numbers in vars(value).items()}
+        if isinstance(value, HullWhite | Quanto):
+            return {name: as_json(getattr(value, name)) for name in parameter_names(value)}
         return float(value)
 
-    names = (*parameter_names(asset), "cash_dividends", "leverage")
+    names = (*parameter_names(type(asset)), "cash_dividends", "leverage", *_PARTS)
     return {name: as_json(x) for name in names if (x := getattr(asset, name)) is not None}
 
 
@@ -150,6 +157,7 @@ def _asset_from(
     )
     is_levered = version >= _WITH_LEVERAGE and "leverage" in content
     names = (*parameter_names(cls), *["cash_dividends"] * pays_cash, *["leverage"] * is_levered)
+    names += tuple(x for x in _PARTS if x in content and version >= _WITH_PARTS)
     check_fields(owner, content, (*others, *names))
     return cls(**{name: _from_json(name, content[name]) for name in names})
 
@@ -164,9 +172,25 @@ def _from_json(name: str, value: Any) -> Any:
         return Dividends(**_lists(name, value, ("times", "amounts"), ""))
     if name == "leverage":
         return Leverage(**_lists(name, value, ("times", "spots", "values"), ""))
+    if name in _PARTS:
+        return _part_from(name, value)
+    return _parameter_from(name, value, name in parameter_names(Bates, changing_only=True))
+
+
+def _part_from(name: str, value: Any) -> Any:
+    keys, changing = (parameter_names(_PARTS[name], only) for only in (False, True))
+    if not isinstance(value, dict):
+        raise ValueError(f"{name} must be an object with {', '.join(keys)}, got {as_typed(value)}")
+    check_fields(name, value, keys)
+    return _PARTS[name](
+        **{x: _parameter_from(f"{name}.{x}", value[x], x in changing) for x in keys}
+    )
+
+
+def _parameter_from(name: str, value: Any, may_change: bool) -> Any:
     if isinstance(value, float):
         return value
-    if name not in parameter_names(Bates, changing_only=True):
+    if not may_change:
         raise ValueError(f"{name} must be a number, got {as_typed(value)}")
     return Piecewise(**_lists(name, value, ("ends", "values"), "a number or "))
 
