@@ -58,6 +58,7 @@ nav:
       - Price a callable, and find an exposure: decisions.md
       - Add jumps: jumps.md
       - Add cash dividends: dividends.md
+      - Add random rates or a quanto: rates.md
       - Join several assets: baskets.md
       - Price without simulation: fourier.md
       - Call it from your JAX code: composing.md

@@ -64,11 +64,10 @@ def put_on_a_grid(model: hj.Heston, strike: float, maturity: float, fineness: fl
         ql.EuropeanExercise(TODAY + round(365 * maturity)),
     )
     if (rates := model.short_rate) is not None:
-        # QuantLib divides by the reversion.
-        terms = process.riskFreeRate(), rates.reversion or 1e-6, rates.volatility
+        theirs = ql.HullWhiteProcess(process.riskFreeRate(), rates.reversion, rates.volatility)
         grid = [round(fineness * x) for x in (20, 40, 16, 8)]
         engine = ql.FdHestonHullWhiteVanillaEngine(
-            ql.HestonModel(process), ql.HullWhiteProcess(*terms), rates.correlation, *grid
+            ql.HestonModel(process), theirs, rates.correlation, *grid, 0, False
         )
     else:
         quanto, day_count = model.quanto, ql.Actual365Fixed()

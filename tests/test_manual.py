@@ -10,7 +10,7 @@ import pytest
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-LONG_EXAMPLES = ("posterior", "fit_to_monte_carlo", "worst_of_note", "morning")
+LONG_EXAMPLES = ("posterior", "fit_to_monte_carlo", "worst_of_note", "morning", "quanto_note")
 
 
 def snippets(page):

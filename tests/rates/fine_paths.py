@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtr
 
 import hestonjax as hj
 from benchmarks.markets import integral
@@ -63,3 +64,36 @@ def fine_paths(model, dates, n_paths=2**17, steps_a_year=96):
             paying = (assets[0].quanto or assets[0]).rate
             found.append((spot.T.copy(), total.T, np.exp(log_ratio - integral(paying, time))))
     return FinePaths(*(np.stack(x, axis=1) for x in zip(*found, strict=True)))
+
+
+def put_by_fine_steps(model, strike, maturity, n_paths=2**17, n_steps=256):
+    """With exact variances and the trapezium rule. Given those, the forward is lognormal.
+
+    Returns the put's mean and standard error, with the forward as a control.
+    """
+    random, dt, variance = np.random.default_rng(0), maturity / n_steps, np.full(n_paths, model.v0)
+    rates = model.short_rate or hj.HullWhite(reversion=1, volatility=0)
+    times = np.linspace(0, maturity, n_steps + 1)
+    of_bond = rates.volatility * -np.expm1(-rates.reversion * (maturity - times)) / rates.reversion
+    weights = dt * np.where((times > 0) & (times < maturity), 1, 0.5)
+    scale = model.sigma**2 * -np.expm1(-model.kappa * dt) / (4 * model.kappa)
+    sums = np.zeros((3, n_paths))
+    for number, (weight, bond) in enumerate(zip(weights, of_bond, strict=True)):
+        if number:
+            centre = np.maximum(variance * np.exp(-model.kappa * dt) / scale, 1e-300)
+            freedom = 4 * model.kappa * model.theta / model.sigma**2
+            variance = scale * random.noncentral_chisquare(freedom, centre)
+        sums += weight * np.array([variance, root := np.sqrt(variance), bond * root])
+    total, roots, cross = sums
+    noise = (variance - model.v0 - model.kappa * (model.theta * maturity - total)) / model.sigma
+    growth = np.exp(model.rho * noise - model.rho**2 * total / 2)
+    forward = model.spot * np.exp((model.rate - model.dividend) * maturity) * growth
+    if model.quanto:
+        forward = forward * np.exp(-model.quanto.correlation * model.quanto.volatility * roots)
+    left = (1 - model.rho**2) * total + 2 * rates.correlation * cross + weights @ of_bond**2
+    deviation = np.sqrt(np.maximum(left, 1e-30))
+    score = np.log(strike / forward) / deviation + deviation / 2
+    puts = strike * ndtr(score) - forward * ndtr(score - deviation)
+    puts -= np.cov(puts, growth)[0, 1] / growth.var() * (growth - 1)
+    puts *= np.exp(-(model.quanto or model).rate * maturity)
+    return puts.mean(), puts.std() / np.sqrt(n_paths)

@@ -13,6 +13,7 @@ import hestonjax as hj
 from benchmarks import quantlib
 from benchmarks.markets import integral, markets, with_quanto, with_short_rate
 from hestonjax.models.cases import CASES
+from hestonjax.models.parameters import with_fields
 from tests.assertions import assert_close
 from tests.references import EQUITY, assert_estimate
 from tests.sweeps.sweeping import ERRORS, faults
@@ -60,21 +61,35 @@ def test_a_still_variance_has_blacks_price_at_any_reversion():
         assert_estimate(found, truth, 0.002 * truth)
 
 
+def by_quantlib(model, put, name, fineness):
+    """Most of a grid's error is the same without the correlation, where the price is known."""
+    apart = replace(model, **{name: replace(getattr(model, name), correlation=0.0)})
+    found = [quantlib.put_on_a_grid(x, put.strike, put.maturity, fineness) for x in (model, apart)]
+    return found[0] - found[1] + hj.fourier_price(apart, put)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("part", PARTS)
 @pytest.mark.parametrize("count", [2, pytest.param(24, marks=pytest.mark.exhaustive)])
 def test_puts_agree_with_quantlibs_grids(part, count):
     """A grid's error is taken as its change from one that is two thirds as fine."""
-    lines, errors = [], []
+    lines, errors, name = [], [], part.replace(" ", "_")
     for number, market in enumerate(sweep_of(part, count)):
-        strike = float(market.strikes([np.clip(market.scores[2], -1, 1)])[0])
-        terms = market.model, strike, market.maturity
-        coarse, fine = (quantlib.put_on_a_grid(*terms, x) for x in (1.5, 2.25))
+        model, strike = market.model, float(market.strikes([np.clip(market.scores[2], -1, 1)])[0])
+        if model.short_rate:  # QuantLib needs a reversion.
+            model = with_fields(
+                model, {"short_rate_reversion": max(model.short_rate.reversion, 0.01)}
+            )
         put = hj.European(strike=strike, maturity=market.maturity, kind="put")
-        value, stderr = hj.price(jax.random.key(number), market.model, put, 2**16)
+        coarse, fine = (by_quantlib(model, put, name, x) for x in (1.5, 2.25))
+        value, stderr = hj.price(jax.random.key(number), model, put, 2**16)
         lines += faults(number, "put", abs(value - fine), ERRORS * stderr + 2 * abs(fine - coarse))
         errors.append((stderr + abs(fine - coarse)) / value)
-        print(number, market.maturity, market.deviation(), value, stderr, fine, coarse)
+        print(
+            number,
+            round(market.maturity, 2),
+            *(f"{100 * x / value:.4f}" for x in (stderr, value - fine, fine - coarse)),
+        )
     assert not lines, "\n".join(lines)
     assert np.median(errors) < 0.005
 
