@@ -32,7 +32,7 @@ WANTED_ERROR, THEIR_STEPS, THEIR_PAIRS = 0.01, 40, 2**15
 
 
 def steps() -> Iterator[tuple]:
-    """A PathPayoff and a barrier keep their estimators under all three, so the step's cost shows."""
+    """A lookback and a barrier keep their estimators under all three, so only the step differs."""
     barrier = hj.Barrier(strike=100.0, dates=DAYS, lower=80.0)
     lookback = hj.PathPayoff(lambda path: path.spot.max(), DAYS)
     jobs = {

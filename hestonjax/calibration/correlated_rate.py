@@ -2,7 +2,7 @@
 
 The correlation adds a *cross variance* to each quote's total variance. That is taken off the
 quotes, and the rest is fitted as if there were no correlation. Simulating that fit, with and
-without the rate, gives the next cross variance. It changes little with the fit, so a few rounds serve.
+without the rate, gives the next cross variance. The fit hardly moves it, so a few rounds serve.
 """
 
 from collections.abc import Callable
@@ -85,14 +85,18 @@ def _cross_variances(model: Any, quotes: FittedQuotes) -> np.ndarray:
         )
 
     scores, ones = np.linspace(-_REACH, _REACH, _N_STRIKES)[None], np.ones((1, _N_STRIKES))
-    at_the_money = fourier_price(_scaled(apart, 1, times), European(strike=ones, maturity=times, kind="put"))
+    at_the_money = fourier_price(
+        _scaled(apart, 1, times), European(strike=ones, maturity=times, kind="put")
+    )
     deviations = np.sqrt(total_variances(at_the_money, ones))
     strikes = np.exp(scores * deviations)
     puts = European(strike=strikes, maturity=times, kind="put")
     key: Any = np.zeros(2, np.uint32)
     exact, fixed = jax.device_get([fourier_price(_scaled(apart, x, times), puts) for x in (1, 0)])
     # With a volatility of 0 the paths have nearly the same noise, and a known price.
-    both, alone = jax.device_get([price(key, _scaled(model, x, times), puts, _N_PATHS) for x in (1, 0)])
+    both, alone = jax.device_get(
+        [price(key, _scaled(model, x, times), puts, _N_PATHS) for x in (1, 0)]
+    )
     found = [total_variances(x, strikes) for x in (fixed + both.value - alone.value, exact)]
     growths, log_strikes = (found[0] - found[1]) / times**2, np.log(strikes)
     # A price that few paths reach says little, so the nearest that many do stands in.

@@ -35,7 +35,8 @@ def root_share(move: Move, start: Array) -> Array:
     mean = move.integral / jnp.where(step.dt > 0, step.dt, 1) + _LEAST_VARIANCE
     ends = (jnp.where(x > 0, x, 0) for x in (start, move.variance))
     amounts = jnp.broadcast_arrays(*ends, step.sigma**2 * step.dt, step.inflow * step.dt)
-    return _share(*(x / mean for x in amounts))
+    scale = 1 / mean
+    return _share(*(x * scale for x in amounts))
 
 
 def terms_of_the_spread(start: Any, end: Any, noise: Any, inflow: Any) -> tuple[Any, Any, list]:

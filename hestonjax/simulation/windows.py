@@ -90,7 +90,7 @@ def stored_by_the_host(request: Request) -> tuple[Array, ...]:
             values = np.zeros(_shape(timeline, rows, lanes), times.dtype)
         for part in itertools.takewhile(lambda _: not ended.is_set(), parts):
             counts = [int(request.first_path) + begin, ceil_divide(end - begin, lanes)]
-            terms = part.timeline, np.array(counts, np.uint32), state, curves, part.times
+            terms: Any = part.timeline, np.array(counts, np.uint32), state, curves, part.times
             window = _Window(*first[:2], *terms)
             values, state = program(jax.tree.leaves(window), values)
             write(np.asarray(values), part, begin, end)

@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import replace
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -278,6 +279,12 @@ def test_the_command_takes_it(run, files):  # noqa: F811
     run(f"{command} --variance-correlation 0.3")
     assert hj.load_model("k.json").variance_correlation == 0.3
     assert "leave it out" in run(f"{command} --match a.csv b.csv", code=2)
+    Path("a.csv").rename("prices.json")
+    kept = Path("prices.json").read_text()
+    assert "prices.json" in run(
+        "basket a.json b.json --match prices.json b.csv --out prices.json", code=2
+    )
+    assert Path("prices.json").read_text() == kept
     assert "--variance-correlation for 2" in run(f"{command} --variance-correlation 0 0", code=2)
 
 

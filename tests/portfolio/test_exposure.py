@@ -33,7 +33,6 @@ def check_against_fourier(model, option):
         scale = 3 * price if is_far else price
         errors.append(float(jnp.sqrt(((profile.values[:, at] - exact) ** 2).mean()) / scale))
         errors.append(float(profile.quantile(0.975)[at] / jnp.quantile(exact, 0.975) - 1))
-    print(np.round(errors, 4), model, option)
     assert np.abs(errors).max() < 0.02
     assert not profile.values[:, -1].any()
     return profile

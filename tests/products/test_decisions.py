@@ -79,7 +79,6 @@ def test_bermudans_over_random_markets(pays_cash):
             model = replace(model, cash_dividends=cash)
         option = hj.Bermudan(dates=np.arange(1, 13) / 12 * years, **terms)
         found, expected = regressed(model, option, 2**18), hj.price(KEY, model, option, 2**18)
-        print(f"{100 * (found.value / expected.value - 1):.3f}", found, expected)
         assert_agrees(found, expected, 0.002, most=0.01)
 
 

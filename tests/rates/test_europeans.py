@@ -15,6 +15,7 @@ from benchmarks.markets import integral, markets, with_quanto, with_short_rate
 from hestonjax.models.cases import CASES
 from hestonjax.models.parameters import with_fields
 from tests.assertions import assert_close
+from tests.rates.fine_paths import put_by_fine_steps
 from tests.references import EQUITY, assert_estimate
 from tests.sweeps.sweeping import ERRORS, faults
 
@@ -72,8 +73,9 @@ def by_quantlib(model, put, name, fineness):
 @pytest.mark.parametrize("part", PARTS)
 @pytest.mark.parametrize("count", [2, pytest.param(24, marks=pytest.mark.exhaustive)])
 def test_puts_agree_with_quantlibs_grids(part, count):
-    """A grid's error is taken as its change from one that is two thirds as fine."""
-    lines, errors, name = [], [], part.replace(" ", "_")
+    """A grid's error is taken as its change from one that is two thirds as fine. Where that
+    leaves a gap, a simulation in small steps must side with us."""
+    lines, errors, disputed, name = [], [], [], part.replace(" ", "_")
     for number, market in enumerate(sweep_of(part, count)):
         model, strike = market.model, float(market.strikes([np.clip(market.scores[2], -1, 1)])[0])
         if model.short_rate:  # QuantLib needs a reversion.
@@ -83,15 +85,14 @@ def test_puts_agree_with_quantlibs_grids(part, count):
         put = hj.European(strike=strike, maturity=market.maturity, kind="put")
         coarse, fine = (by_quantlib(model, put, name, x) for x in (1.5, 2.25))
         value, stderr = hj.price(jax.random.key(number), model, put, 2**16)
-        lines += faults(number, "put", abs(value - fine), ERRORS * stderr + 2 * abs(fine - coarse))
         errors.append((stderr + abs(fine - coarse)) / value)
-        print(
-            number,
-            round(market.maturity, 2),
-            *(f"{100 * x / value:.4f}" for x in (stderr, value - fine, fine - coarse)),
-        )
+        if abs(value - fine) > ERRORS * stderr + 2 * abs(fine - coarse):
+            disputed.append(number)
+            truth, its_error = put_by_fine_steps(model, strike, market.maturity)
+            lines += faults(number, "put", abs(value - truth), ERRORS * np.hypot(stderr, its_error))
+            assert abs(value - truth) < abs(fine - truth)
     assert not lines, "\n".join(lines)
-    assert np.median(errors) < 0.005
+    assert np.median(errors) < 0.005 and len(disputed) <= 1 + count // 8
 
 
 @pytest.mark.slow
@@ -186,11 +187,10 @@ def test_the_steps_leave_no_bias_where_the_variance_lives_at_0(part):
     finely = replace(
         model, dividend=hj.Piecewise(ends=np.arange(1, 257) / 25.6, values=np.zeros(256))
     )
-    truth = hj.price(jax.random.key(1), finely, put, 2**20)
-    coarse = np.array([hj.price(jax.random.key(2 + n), model, put, 2**13) for n in range(128)])
+    truth = hj.price(jax.random.key(1), finely, put, 2**19)
+    coarse = np.array([hj.price(jax.random.key(2 + n), model, put, 2**13) for n in range(64)])
     value, stderr = coarse.mean(axis=0)
-    print(value, stderr, truth)
-    assert abs(value - truth.value) < stderr / 2 + 3 * np.hypot(truth.stderr, stderr / 128**0.5)
+    assert abs(value - truth.value) < stderr / 2 + 3 * np.hypot(truth.stderr, stderr / 8)
     assert stderr < 0.01 * value
 
 

@@ -58,7 +58,6 @@ def test_simulated_quotes_do_under_a_correlation(correlation):
     model = replace(MODEL, short_rate=replace(RATES, correlation=correlation))
     quotes = quotes_of(hj.price(KEY, model, PUTS, 2**19).value)
     fit = hj.calibrate(quotes, short_rate=model.short_rate)
-    print(fitted_values(fit.model), abs(fit.residuals).max())
     assert fit.converged and abs(fit.residuals).max() < 5e-4
     assert_close(fitted_values(fit.model), fitted_values(model), rtol=0.02)
     with pytest.raises(ValueError, match="rests on simulation"):
@@ -79,7 +78,6 @@ def test_a_leverage_reprices_the_quotes(cash):
     )
     assert_close(fit.model.quanto.rate, QUANTO.rate)
     prices = hj.price(KEY, replace(fit.model, quanto=None), PUTS, 2**16).value
-    print(volatilities(prices) - quotes.implied_vol, fit.residuals)
     assert_close(volatilities(prices), quotes.implied_vol, atol=0.004)
 
 

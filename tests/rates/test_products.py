@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import hestonjax as hj
+from hestonjax.models.parameters import with_shifts
 from tests.assertions import assert_close
 from tests.rates.fine_paths import fine_paths
 from tests.references import assert_estimate, mean_of
@@ -178,8 +179,6 @@ def test_a_continuous_barrier_is_the_limit_of_dates(knock):
     ],
 )
 def test_greeks_agree_with_bumps(name, product):
-    from hestonjax.models.parameters import with_shifts
-
     model, product, n_paths = MODELS[name], PRODUCTS[product][0], 2**16
     found = hj.greeks(KEY, model, product, n_paths)
     steps = {"spot": 2, "v0": 0.02, "rho": 0.1, "short_rate_reversion": 0.1}
