@@ -1,8 +1,8 @@
 """A fit with a short rate that is correlated with the spot, for which there is no transform.
 
 The correlation adds a *cross variance* to each quote's total variance. That is taken off the
-quotes, and the rest is fitted as if there were no correlation. Simulating that fit, with and
-without the rate, gives the next cross variance. The fit hardly moves it, so a few rounds serve.
+quotes, and the rest is fitted as if there were no correlation. Simulating that fit gives the next
+cross variance. The fit hardly moves it, so a few rounds serve.
 """
 
 from collections.abc import Callable
@@ -16,7 +16,7 @@ from scipy.interpolate import PchipInterpolator
 from hestonjax.calibration.stops import Stop
 from hestonjax.calibration.surface import FittedQuotes, surface_of
 from hestonjax.execution.compiling import is_immediate
-from hestonjax.models.parameters import Piecewise, values_of, with_fields
+from hestonjax.models.parameters import with_fields
 from hestonjax.pricing.fourier import fourier_price
 from hestonjax.pricing.implied_volatility import implied_volatility
 from hestonjax.pricing.monte_carlo import price
@@ -24,7 +24,7 @@ from hestonjax.products.european import European
 from hestonjax.support.checks import is_known
 from hestonjax.support.loops import padded
 
-_MOST_EXPIRIES, _N_STRIKES, _N_PATHS = 12, 9, 2**16
+_MOST_EXPIRIES, _N_STRIKES, _N_PATHS = 12, 9, 2**15
 _MOST_ROUNDS, _SETTLED = 12, 5e-5
 # In deviations. Paths say little of a strike further out, which takes the cross variance from here.
 _REACH = 2.5
@@ -85,22 +85,15 @@ def _cross_variances(model: Any, quotes: FittedQuotes) -> np.ndarray:
         )
 
     scores, ones = np.linspace(-_REACH, _REACH, _N_STRIKES)[None], np.ones((1, _N_STRIKES))
-    at_the_money = fourier_price(
-        _scaled(apart, 1, times), European(strike=ones, maturity=times, kind="put")
-    )
-    deviations = np.sqrt(total_variances(at_the_money, ones))
-    strikes = np.exp(scores * deviations)
+    at_the_money = fourier_price(apart, European(strike=ones, maturity=times, kind="put"))
+    strikes = np.exp(scores * np.sqrt(total_variances(at_the_money, ones)))
     puts = European(strike=strikes, maturity=times, kind="put")
     key: Any = np.zeros(2, np.uint32)
-    exact, fixed = jax.device_get([fourier_price(_scaled(apart, x, times), puts) for x in (1, 0)])
-    # With a volatility of 0 the paths have nearly the same noise, and a known price.
-    both, alone = jax.device_get(
-        [price(key, _scaled(model, x, times), puts, _N_PATHS) for x in (1, 0)]
-    )
-    found = [total_variances(x, strikes) for x in (fixed + both.value - alone.value, exact)]
+    both, exact = jax.device_get((price(key, model, puts, _N_PATHS), fourier_price(apart, puts)))
+    found = [total_variances(x, strikes) for x in (both.value, exact)]
     growths, log_strikes = (found[0] - found[1]) / times**2, np.log(strikes)
     # A price that few paths reach says little, so the nearest that many do stands in.
-    is_seen = np.isfinite(growths) & (exact - np.maximum(strikes - 1, 0) > 20 * alone.stderr)
+    is_seen = np.isfinite(growths) & (exact - np.maximum(strikes - 1, 0) > 20 * both.stderr)
     is_seen[:, _N_STRIKES // 2] = True
     by_expiry = []
     for at in range(len(places)):
@@ -111,15 +104,6 @@ def _cross_variances(model: Any, quotes: FittedQuotes) -> np.ndarray:
         [np.interp(quotes.maturity, times[: len(places), 0], x) for x in np.eye(len(places))]
     )
     return (hats * by_expiry).sum(axis=0) * quotes.maturity**2
-
-
-def _scaled(model: Any, share: float, times: np.ndarray) -> Any:
-    """With this share of the rate's volatility. A piece after all the times keeps the steps."""
-    volatility = model.short_rate.volatility
-    ends, values = np.ravel(getattr(volatility, "ends", 0.0)), np.ravel(values_of(volatility))
-    ends = np.append(ends[:-1], max(ends[-1], times.max()) + np.array([1, 2]))
-    curve = Piecewise(ends=ends, values=np.append(share * values, values.max()))
-    return with_fields(model, {"short_rate_volatility": curve})
 
 
 def _interpolated(places: np.ndarray, values: np.ndarray, at: np.ndarray) -> np.ndarray:

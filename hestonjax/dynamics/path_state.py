@@ -6,7 +6,7 @@ from typing import Any, Self
 import jax.numpy as jnp
 from jax import Array
 
-from hestonjax.dynamics.component import Property
+from hestonjax.dynamics.component import Component, Property
 from hestonjax.dynamics.dividends import after_any_drop, with_drop
 from hestonjax.dynamics.jumps import PoissonJumps
 from hestonjax.dynamics.leg import JumpNoise, Leg, Payout
@@ -80,6 +80,12 @@ class PathState:
 
     def with_factors(self, name: str, own: Any) -> Self:
         return replace(self, factors=self.factors | {name: own})
+
+    def with_component(self, other: Component) -> Self:
+        """Today's state, with this in place of the component that has its field."""
+        every = tuple(other if x.field == other.field else x for x in self.dynamics.components)
+        path = replace(self, dynamics=self.dynamics._replace(components=every))
+        return path.with_factors(other.field, other.factors(jnp.zeros_like(self.before)))
 
     def with_empty_leg(self) -> Self:
         """A state whose steps gather in one leg, until ``past_a_date`` ends it."""

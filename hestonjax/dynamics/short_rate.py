@@ -50,22 +50,61 @@ class ShortRate(Component):
         return own.duration * (own.departure + own.duration * own.variance / 2)
 
 
-def rate_step(
-    increment: Increment, move: Any, own: RateState, variance: Array, horizon: Array | None
-) -> tuple[Increment, RateState]:
-    """Two normals give the rate and its integral: the change in Z, and one that is independent."""
-    terms, dt = move.terms.others, move.dt.ravel()[0]
-    reversion, volatility = (terms[f"short_rate_{x}"].mean() for x in ("reversion", "volatility"))
-    x, scale = reversion * dt, volatility * safe_sqrt(dt)
-    decay, duration, later = jnp.exp(-x), dt * mean_decay(x), 0 * dt
-    of_integral = scale * dt * mean_filling(x), scale * dt * jnp.sqrt(unevenness(x))
-    of_rate = scale * mean_decay(x), -reversion * of_integral[1]
-    means = 0 * dt, 0 * dt
-    if horizon is not None:
+class RateInTheForward(Component):
+    """For paths that are seen only at their horizon. The noise of the bond joins that of the spot,
+    and none is drawn. The factor is what their correlation has added to the variance."""
+
+    field = ShortRate.field
+
+    def factors(self, zeros: Array) -> Array:
+        return zeros
+
+    def advanced(self, increment: Increment, move: Move, path: Any) -> tuple[Increment, Array]:
+        first, second = materialize(_Gaussian.of(move, path.horizon).means)
+        cross = -2 * first * _covariance(increment, move, path.variance)
+        increment = increment.with_variance(cross + first**2 + second**2)
+        return increment, path.factors[self.field] + cross
+
+
+class _Gaussian(NamedTuple):
+    """A step of the rate. Each pair has an entry for the change in Z, and one for a normal that is
+    independent of it. Their ``means`` are minus their loadings in the horizon's bond."""
+
+    decay: Array
+    duration: Array
+    of_integral: tuple[Array, Array]
+    of_rate: tuple[Array, Array]
+    means: tuple[Array, ...]
+    volatility: Array
+    later: Array
+    """The duration of that bond after the step."""
+
+    @classmethod
+    def of(cls, move: Move, horizon: Array | None) -> "_Gaussian":
+        terms: Any = move.terms.others
+        reversion, volatility = (
+            terms[f"short_rate_{x}"].mean() for x in ("reversion", "volatility")
+        )
+        dt = move.dt.ravel()[0]
+        x, scale = reversion * dt, volatility * safe_sqrt(dt)
+        of_integral = scale * dt * mean_filling(x), scale * dt * jnp.sqrt(unevenness(x))
+        of_rate = scale * mean_decay(x), -reversion * of_integral[1]
+        found = cls(
+            jnp.exp(-x), dt * mean_decay(x), of_integral, of_rate, (0 * dt,) * 2, volatility, 0 * dt
+        )
+        if horizon is None:
+            return found
         left = horizon - move.terms.time
         left = jnp.where(left > -_AT_THE_HORIZON, left, 0)
         later = left * mean_decay(reversion * left)
         means = tuple(-(x + later * y) for x, y in zip(of_integral, of_rate, strict=True))
+        return found._replace(means=means, later=later)
+
+
+def rate_step(
+    increment: Increment, move: Any, own: RateState, variance: Array, horizon: Array | None
+) -> tuple[Increment, RateState]:
+    decay, duration, of_integral, of_rate, means, volatility, later = _Gaussian.of(move, horizon)
     rises = decay * duration * own.variance + (volatility * duration) ** 2 / 2
     gains = (duration**2 * own.variance + of_integral[0] ** 2 + of_integral[1] ** 2) / 2
     decay, duration, of_integral, of_rate, means, rises, gains = materialize(
@@ -73,8 +112,7 @@ def rate_step(
     )
 
     first, second = _normals(move.stream)
-    root = root_share(move, variance) * safe_sqrt(increment.diffusion)
-    covariance = move.by_asset(terms["short_rate_correlation"]) * root
+    covariance = _covariance(increment, move, variance)
     increment, first = move.with_motion(increment, covariance, first, means[0])
     second += means[1]
     integral = duration * own.departure + gains + of_integral[0] * first + of_integral[1] * second
@@ -83,6 +121,12 @@ def rate_step(
     drift = jnp.add(*jnp.broadcast_arrays(increment.drift, integral))
     after = RateState(departure, own.log_ratio - integral, spread, later)
     return increment._replace(drift=drift), after
+
+
+def _covariance(increment: Increment, move: Any, variance: Array) -> Array:
+    """That of each log return with the change in Z, scaled to a variance of 1."""
+    root = root_share(move, variance) * safe_sqrt(increment.diffusion)
+    return move.by_asset(move.terms.others["short_rate_correlation"]) * root
 
 
 def _normals(stream: Any) -> tuple[Array, Array]:

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from hestonjax.fourier.transform import log_return_to
 from hestonjax.models.rate_curves import packed_curves, short_rate_of
 from hestonjax.products.rates import Curves
 
@@ -21,6 +22,8 @@ class Bonds(NamedTuple):
     horizon: Array | None = None
     slopes: Array | None = None
     levels: Array | None = None
+    transform: Any = None
+    """For an estimator that asks: the last log return's law, were the rate independent of it."""
 
 
 def carry(market: Any, index: Any, rates: Array | None) -> Array:
@@ -35,8 +38,9 @@ def horizon_in(market: Any) -> Array | None:
     return market.bonds and market.bonds.horizon
 
 
-def with_bonds(market: Any, model: Any, contract: Any) -> Any:
+def with_bonds(market: Any, model: Any, estimator: Any) -> Any:
     """The market with its ``bonds``, if rates are random or the contract reads them."""
+    contract = estimator.contract
     if short_rate_of(model) is None:
         return (
             market._replace(bonds=Bonds(packed_curves(model))) if contract.reads_rates else market
@@ -47,4 +51,6 @@ def with_bonds(market: Any, model: Any, contract: Any) -> Any:
     horizon = times[-1] + lags[-1]
     far, near = own.duration(horizon - times), own.duration(lags)
     bonds = Bonds(curves, horizon, far - near, (far**2 - near**2) * own.variance(times) / 2)
+    if estimator.reads_its_transform:
+        bonds = bonds._replace(transform=log_return_to(model, contract.dates[-1]))
     return market.with_variance(own.integral_variance(times))._replace(bonds=bonds)

@@ -15,6 +15,7 @@ from hestonjax.estimators.european import (
     ConditionalForwardStart,
     HedgedEuropean,
 )
+from hestonjax.estimators.european_under_rates import EuropeanUnderRates, has_a_twin
 from hestonjax.estimators.likelihood_ratio import LikelihoodRatio
 from hestonjax.estimators.own.estimator import OwnPayoff
 from hestonjax.estimators.plain import Plain
@@ -40,13 +41,13 @@ _CONTINUOUS = (
 
 
 def estimator_for(contract: Contract, has: Property, model: Any = None) -> Estimator:
-    """Only a right of exercise needs the ``model``, for its assets and its dividends' dates."""
+    """A right of exercise needs the ``model``, for its assets and its dividends' dates."""
     if isinstance(contract, ExerciseContract) and _FOURIER not in has:
         contract = as_decisions(contract, model)
-    return _best(contract, has)(contract, has=has)
+    return _best(contract, has, model)(contract, has=has)
 
 
-def _best(contract: Contract, has: Property) -> type[Estimator]:
+def _best(contract: Contract, has: Property, model: Any) -> type[Estimator]:
     """The first case that fits is the best."""
     match contract:
         case DecisionContract():
@@ -67,6 +68,8 @@ def _best(contract: Contract, has: Property) -> type[Estimator]:
             return SurvivingNoTouch
         case AutocallableContract() if _STEP in has:
             return SurvivingAutocallable
+        case EuropeanContract() if has_a_twin(contract, model):
+            return EuropeanUnderRates
         case EuropeanContract() if _STEP | _FORWARD in has:
             return ConditionalEuropean if _ONE in has else HedgedEuropean
         case DigitalContract() if _STEP in has:

@@ -47,6 +47,8 @@ class Estimator(ABC, Generic[Terms]):
     """True if it first draws paths of its own. Each such product then has a run to itself."""
     inverts_a_transform: ClassVar[bool] = False
     """True if the part of the price that needs no paths takes a Fourier inversion."""
+    reads_its_transform: ClassVar[bool] = False
+    """True if it needs ``market.bonds.transform``."""
 
     @abstractmethod
     def start(self, market: Market, path: PathState) -> Any:
@@ -62,6 +64,10 @@ class Estimator(ABC, Generic[Terms]):
     @abstractmethod
     def samples(self, market: Market, state: Any, records: Any) -> tuple[Array, ...]:
         """The payoff less the known offset, then each control, then any bias estimate."""
+
+    def own_paths(self, path: PathState) -> PathState:
+        """Today's paths, with any component in the form that suits this estimator."""
+        return path
 
     def steering(self, state: Any) -> Array | None:
         """The noise that the paths take in place of their own, at the date just observed."""

@@ -28,7 +28,7 @@ from hestonjax.support.records import pytree
 TRANSFORM_ROUNDINGS = (20.0, 2e7)
 
 
-class _OneDate(Estimator[OneDateContract]):
+class OneDate(Estimator[OneDateContract]):
     looks_before_dividends = True
     date_capacity = None
 
@@ -37,7 +37,7 @@ class _OneDate(Estimator[OneDateContract]):
 
 
 @pytree
-class ConditionalEuropean(_OneDate):
+class ConditionalEuropean(OneDate):
     """The put, which is bounded, with the forward as a control. A call follows by parity.
 
     Under cash dividends parity holds for the *total*: the spot plus the dividends that it has paid,
@@ -76,7 +76,7 @@ class ConditionalEuropean(_OneDate):
 
 
 @pytree
-class HedgedEuropean(_OneDate):
+class HedgedEuropean(OneDate):
     """For a level with no known forward. Its assets are the controls."""
 
     smoothness = Smoothness.DIFFERENCED
@@ -94,7 +94,7 @@ class HedgedEuropean(_OneDate):
 
 
 @pytree
-class ConditionalDigital(_OneDate):
+class ConditionalDigital(OneDate):
     smooths_a_jump = True
 
     @property

@@ -89,6 +89,17 @@ def room_for_further_steps(
     return _room_for(2 * (counts - 1).sum())
 
 
+def bias_share(steps: Any, mean_integrals: Array) -> Array:
+    """The sum of the two bounds above, over these ``steps`` of a timeline: a share of what the
+    correlation adds to a price at their end."""
+    (kappa, inflow, sigma, _, dt), total = lax.stop_gradient((steps, mean_integrals[-1]))
+    xp, years = namespace(dt), dt.sum() + 1e-9
+    near_zero = sigma**2 / xp.maximum(sigma**2 + 4 * inflow, 1e-12)
+    of_noise = near_zero * sigma * xp.sqrt(dt * years / xp.maximum(total, 1e-12))
+    shares = _ERROR * (of_noise + kappa * dt) + _OF_LEVELNESS * (dt / years) ** 2
+    return xp.minimum((shares * dt).sum() / years, 1)
+
+
 def _room_for(count: Any) -> int:
     """Any that is spare lies after the last date, and leaves the paths as they are."""
     if not is_known(count) or count > _FEW_CUTS:

@@ -72,7 +72,7 @@ def _with_payments(model: Any, holding: Holding, market: Any) -> Any:
     def of_one(estimator: Any, market: Any) -> Any:
         if terms := estimator.contract.settlement:
             market = market.with_lags(terms.lags, partial(discount_to, model))
-        return with_bonds(market, model, estimator.contract)
+        return with_bonds(market, model, estimator)
 
     contract = settings_of(holding).contract
     is_plain = not (contract.settlement or contract.reads_rates or short_rate_of(model))

@@ -46,7 +46,7 @@ class Fold(NamedTuple):
         return jnp.sort(jnp.concatenate([at_dates, jnp.minimum(at_breakpoints, at_dates[-1])]))
 
     def start(self, today: PathState) -> Carry:
-        path = self.from_its_spot(today).with_empty_leg()
+        path = self.estimator.own_paths(self.from_its_spot(today)).with_empty_leg()
         return Carry(path, self.estimator.start(self.market, path), path.leg.log_weight)
 
     def from_its_spot(self, path: PathState) -> PathState:

@@ -23,6 +23,9 @@ KEY = jax.random.key(42)
 APART = replace(EQUITY, rate=0.03, short_rate=hj.HullWhite(reversion=0.1, volatility=0.04))
 PARTS = {"short rate": with_short_rate, "quanto": with_quanto}
 
+# With a lag a European draws the rate, as every other product does. Without one it has a twin.
+LAGS = pytest.mark.parametrize("lag", [0.0, 1e-6])
+
 
 def sweep_of(part, count, **kind):
     found = markets(count, 42, longest=30.0, **kind)[: count // 2]
@@ -30,20 +33,22 @@ def sweep_of(part, count, **kind):
     return [PARTS[part](market, number) for number, market in enumerate(found)]
 
 
-def test_the_published_calls():
+@LAGS
+def test_the_published_calls(lag):
     """Briani, Caramellino and Zanette (2016), who give two decimals."""
     model = hj.Heston(
         spot=100.0, v0=0.1, kappa=2.0, theta=0.1, sigma=0.3, rho=-0.5, rate=0.04, dividend=0.03
     )
     for correlation, truth in {-0.5: 11.38, 0.0: 12.79, 0.5: 14.06}.items():
         rates = hj.HullWhite(reversion=1.0, volatility=0.2, correlation=correlation)
-        call = hj.European(strike=100.0, maturity=1.0)
+        call = hj.European(strike=100.0, maturity=1.0, payment_lag=lag)
         assert_estimate(
             hj.price(KEY, replace(model, short_rate=rates), call, 2**18), truth, 0.004, 0.003
         )
 
 
-def test_a_still_variance_has_blacks_price_at_any_reversion():
+@LAGS
+def test_a_still_variance_has_blacks_price_at_any_reversion(lag):
     """The forward is lognormal (Merton 1973). Its volatility may change in time."""
     volatility = hj.Piecewise(ends=[4.0, 20.0], values=[0.015, 0.008])
     for reversion, correlation in [(0.0, -0.7), (-0.03, 0.4), (2.0, 1.0)]:
@@ -58,7 +63,9 @@ def test_a_still_variance_has_blacks_price_at_any_reversion():
         deviation = np.sqrt(quad(of_the_forward, 0, 20, points=[4])[0])
         score = -0.2 / deviation + deviation / 2
         truth = 100 * (ndtr(score) - np.exp(0.2) * ndtr(score - deviation))
-        found = hj.price(KEY, model, hj.European(strike=100.0, maturity=20.0), 2**16)
+        found = hj.price(
+            KEY, model, hj.European(strike=100.0, maturity=20.0, payment_lag=lag), 2**16
+        )
         assert_estimate(found, truth, 0.002 * truth)
 
 
@@ -106,7 +113,7 @@ def test_a_volatility_of_0_gives_the_plain_prices(part, precision):
             market.model, **{name: replace(getattr(market.model, name), volatility=0.0)}
         )
         plain = hj.with_rate(replace(model, **{name: None}), (model.quanto or model).rate)
-        calls = hj.European(strike=market.strikes(), maturity=market.maturity)
+        calls = hj.European(strike=market.strikes(), maturity=market.maturity, payment_lag=1e-9)
         value, stderr = hj.price(jax.random.key(number), model, calls, 2**14)
         truth, rounding = hj.fourier_price(plain, calls), 2e-5 * (precision == "float32") + 1e-9
         allowed = (
@@ -117,6 +124,37 @@ def test_a_volatility_of_0_gives_the_plain_prices(part, precision):
         lines += faults(number, "simulated", abs(value - truth), ERRORS * stderr + allowed)
         lines += faults(number, "Fourier", abs(hj.fourier_price(model, calls) - truth), allowed)
     assert not lines, "\n".join(lines)
+
+
+@pytest.mark.slow
+@pytest.mark.exhaustive
+def test_the_twin_has_honest_errors_and_agrees_with_a_drawn_rate(precision):
+    lines, gains = [], []
+    for number, market in enumerate(sweep_of("short rate", 24, pieces=True, jumps=True)):
+        model, key = market.model, jax.random.key(number)
+        calls = hj.European(strike=market.strikes(), maturity=market.maturity)
+        few, many = hj.price(KEY, model, calls, 2**10), hj.price(key, model, calls, 2**16)
+        drawn = hj.price(key, model, replace(calls, payment_lag=1e-9), 2**16)
+        for name, other in {"few paths": few, "a drawn rate": drawn}.items():
+            allowed = ERRORS * np.hypot(many.stderr, other.stderr)
+            lines += faults(number, name, abs(many.value - other.value), allowed)
+        gains.append(np.median(drawn.stderr / many.stderr))
+    assert not lines, "\n".join(lines)
+    assert np.median(gains) > 2
+
+
+@pytest.mark.slow
+@pytest.mark.exhaustive
+def test_the_twins_greeks_are_those_of_a_drawn_rate():
+    model = replace(APART, short_rate=replace(APART.short_rate, correlation=-0.5))
+    calls = hj.European(strike=[80.0, 130.0], maturity=5.0)
+    found = hj.greeks(KEY, model, calls, 2**14)
+    truths = hj.greeks(KEY, model, replace(calls, payment_lag=1e-9), 2**16)
+    for own, truth in zip(
+        *(jax.tree.leaves(x, lambda x: isinstance(x, hj.Estimate)) for x in (found, truths)),
+        strict=True,
+    ):
+        assert_estimate(own, truth.value, 0.03 * abs(truth.value) + 2 * truth.stderr, truth.stderr)
 
 
 def test_fourier_prices_are_quantlibs():
@@ -182,7 +220,7 @@ def test_the_steps_leave_no_bias_where_the_variance_lives_at_0(part):
     }[part]
     model, put = (
         replace(CASES[1].model, **fields),
-        hj.European(strike=100.0, maturity=10.0, kind="put"),
+        hj.European(strike=100.0, maturity=10.0, kind="put", payment_lag=1e-9),
     )
     finely = replace(
         model, dividend=hj.Piecewise(ends=np.arange(1, 257) / 25.6, values=np.zeros(256))
