@@ -66,7 +66,7 @@ def fine_paths(model, dates, n_paths=2**17, steps_a_year=96):
     return FinePaths(*(np.stack(x, axis=1) for x in zip(*found, strict=True)))
 
 
-def put_by_fine_steps(model, strike, maturity, n_paths=2**17, n_steps=256):
+def put_by_fine_steps(model, strike, maturity, n_paths=2**17, n_steps=1024):
     """With exact variances and the trapezium rule. Given those, the forward is lognormal.
 
     Returns the put's mean and standard error, with the forward as a control.

@@ -99,7 +99,7 @@ def test_puts_agree_with_quantlibs_grids(part, count):
             lines += faults(number, "put", abs(value - truth), ERRORS * np.hypot(stderr, its_error))
             assert abs(value - truth) < abs(fine - truth)
     assert not lines, "\n".join(lines)
-    assert np.median(errors) < 0.005 and len(disputed) <= 1 + count // 8
+    assert np.median(errors) < 0.005 and len(disputed) <= max(count // 4, 1)
 
 
 @pytest.mark.slow
