@@ -84,7 +84,7 @@ def test_a_bad_model_leaves_the_old_file(path):
     [
         ("1.5", "1,5", "line 6, column 14: not valid JSON"),
         ("hestonjax-model", "other", "not a model file"),
-        ('"version": 1', '"version": 7, "jumps": 0', "version 7.*upgrade"),
+        ('"version": 1', '"version": 99, "jumps": 0', "version 99.*upgrade"),
         ('"version": 1', '"version": 2', "lacks the field 'intensity'"),
         ('"version": 1', '"version": true', "version must be a whole number"),
         ('"version": 1,', "", "version must be a whole number"),
