@@ -144,7 +144,6 @@ def test_the_twin_has_honest_errors_and_agrees_with_a_drawn_rate(precision):
 
 
 @pytest.mark.slow
-@pytest.mark.exhaustive
 def test_the_twins_greeks_are_those_of_a_drawn_rate():
     model = replace(APART, short_rate=replace(APART.short_rate, correlation=-0.5))
     calls = hj.European(strike=[80.0, 130.0], maturity=5.0)

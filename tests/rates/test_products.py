@@ -172,8 +172,7 @@ def test_a_continuous_barrier_is_the_limit_of_dates(knock):
 @pytest.mark.parametrize(
     ("name", "product"),
     [
-        ("one", "late call"),
-        *(exhaustive("one", x) for x in ("note", "late coupons")),
+        *(exhaustive("one", x) for x in ("late call", "note", "late coupons")),
         exhaustive("cash", "knock-out"),
         exhaustive("basket", "note"),
     ],
