@@ -27,7 +27,7 @@ MODELS = {
     "an index": hj.Heston(spot=100, v0=0.03, kappa=2, theta=0.06, sigma=0.9, rho=-0.7, rate=0.03),
     "Case 1": hj.Heston(spot=100, v0=0.04, kappa=0.5, theta=0.04, sigma=1, rho=-0.9, rate=0.03),
 }
-DAYS, N_PATHS = np.arange(1, 253) / 252, 2**15
+DAYS, N_PATHS = np.arange(1, 253) / 252, 2**12
 WANTED_ERROR, THEIR_STEPS, THEIR_PAIRS = 0.01, 40, 2**15
 
 
@@ -43,7 +43,7 @@ def steps() -> Iterator[tuple]:
     for name, job in jobs.items():
         for label, model in MODELS.items():
             models = model, replace(model, short_rate=RATES), replace(model, quanto=QUANTO)
-            plain, *others = best_times([functools.partial(job, x) for x in models], 2)
+            plain, *others = best_times([functools.partial(job, x) for x in models], 9)
             a_step = plain / len(DAYS) / N_PATHS / (1 if name == "simulate" else 4)
             yield name, label, f"{1e9 * a_step:.0f}", *(f"{x / plain:.2f}" for x in others)
 
