@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from hestonjax.products.asking import VIX_FIELD, asked
 from hestonjax.products.barrier import CorridorContract
 from hestonjax.products.cashflows import CashflowContract
 from hestonjax.products.fixings import Fixing, Period
@@ -91,6 +92,8 @@ class AnyFold:
             if isinstance(contract, VarianceContract):
                 changes = [jnp.log(level / state[1]), integral - state[2]]
             period = Period(index, seen.time, level, level * jnp.nan, level * jnp.nan, *changes)
+            if contract.reads_vix:
+                vars(period)[VIX_FIELD] = fixing.vix
             own, payment = contract.observe(self.own_state(state), period)
             payment = jnp.add(*jnp.broadcast_arrays(payment, is_last * contract.settle(own, level)))
             after = [state[0], *now[1:], *jax.tree.leaves(own)]
@@ -128,8 +131,8 @@ class AnyFold:
     ) -> tuple[list, Array]:
         is_later = np.arange(len(self.contract.dates)) >= index
         path = [
-            jnp.where(_by_date(is_later, x), jnp.broadcast_to(getattr(fixing, name), x.shape), x)
-            for name, x in zip(self._stored, state[1:], strict=True)
+            jnp.where(_by_date(is_later, x), jnp.broadcast_to(now, x.shape), x)
+            for now, x in zip(asked(vars(fixing), self._stored), state[1:], strict=True)
         ]
         state = [index + is_own, *path]
         return state, jnp.where(is_last, self._if_moved(state, 1.0), 0)

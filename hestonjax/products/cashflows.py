@@ -14,9 +14,9 @@ from jax import Array, ShapeDtypeStruct, lax
 from hestonjax.autodiff.discontinuities import Margins, with_margins
 from hestonjax.autodiff.indexing import check_schedules
 from hestonjax.autodiff.tangents import usual_promotion
-from hestonjax.products.fixings import BasketFixing, BasketRateFixing, Fixing, Period, RateFixing
+from hestonjax.products.asking import asked, with_what_it_asks
+from hestonjax.products.fixings import AskedBasketFixing, AskedFixing, BasketFixing, Fixing, Period
 from hestonjax.products.product import Past, Resumed
-from hestonjax.products.rates import RatesNotGiven
 from hestonjax.products.traced import (
     OwnProduct,
     TracedContract,
@@ -26,7 +26,6 @@ from hestonjax.products.traced import (
     takes,
     traced,
     type_of_field,
-    with_rates_if_read,
 )
 from hestonjax.support.annotations import Times
 from hestonjax.support.checks import Checks, check_fixed_shape, is_known
@@ -35,12 +34,12 @@ from hestonjax.support.meshes import gathered, plain_type
 from hestonjax.support.records import STATIC, WHOLE, YEARS, pytree
 
 _FEWEST_FOLDED = 2048  # Past dates are padded, so that one small program serves most trades.
-# By whether it is on a basket, and whether it reads rates.
+# By whether it is on a basket, and whether it asks for further fields.
 _RECORDS: dict[tuple[bool, bool], type[Fixing]] = {
     (False, False): Fixing,
     (True, False): BasketFixing,
-    (False, True): RateFixing,
-    (True, True): BasketRateFixing,
+    (False, True): AskedFixing,
+    (True, True): AskedBasketFixing,
 }
 
 
@@ -84,19 +83,21 @@ class Cashflows(OwnProduct):
                 f"rule must be a function of (state, fixing, params), got {self.rule!r}"
             )
         dates = self._dates(checks, "dates", self.dates)
-        return with_rates_if_read(functools.partial(self._traced, dates, model))
+        return with_what_it_asks(functools.partial(self._traced, dates, model))
 
-    def _traced(self, dates: Array, model: Any, has_rates: bool) -> "CashflowContract":
+    def _traced(self, dates: Array, model: Any, further: tuple[str, ...]) -> "CashflowContract":
         first = [_as_array(leaf) for leaf in jax.tree.leaves(self.start)]
-        record = _RECORDS[hasattr(model, "assets"), has_rates]
+        is_basket = hasattr(model, "assets")
+        record = _RECORDS[is_basket, bool(further)]
+        names = (*_RECORDS[is_basket, False].__dataclass_fields__, *further)
         scalar = ShapeDtypeStruct((), dates.dtype)
-        fixing = [type_of_field(name, scalar, model) for name in _fields(record)]
+        fixing = [type_of_field(name, scalar, model) for name in names]
         types = list(map(plain_type, first))
         # A start of 0 may serve for a float, or for an array. One leaf may widen another in turn.
         for _ in range(len(first) + 2):
             with usual_promotion():
                 operations, captured = traced(
-                    functools.partial(self._one_date, record), *fixing, *types
+                    functools.partial(self._one_date, record, names), *fixing, *types
                 )
             before, types = types, operations.result_types[1:]
             if types == before:
@@ -110,16 +111,15 @@ class Cashflows(OwnProduct):
             dates=dates,
             operations=operations,
             captured=captured,
-            fields=_fields(record),
-            roughness=roughness_of(self.discontinuous, operations, _fields(record)),
+            fields=names,
+            roughness=roughness_of(self.discontinuous, operations, names),
             first=first,
             first_index=np.int32(0),
         )
 
-    def _one_date(self, record: type[Fixing], *leaves: Array) -> list[Array]:
+    def _one_date(self, record: type[Fixing], names: tuple, *leaves: Array) -> list[Array]:
         """From a fixing's fields and the state's leaves, to the payment and the next leaves."""
-        count = len(_fields(record))
-        fixing, old = record(*leaves[:count]), leaves[count:]
+        fixing, old = record(**dict(zip(names, leaves, strict=False))), leaves[len(names) :]
         structure: Any = jax.tree.structure(self.start)
         # The index is traced, so it could not pick from a NumPy array.
         params = jax.tree.map(lambda x: jnp.asarray(x) if _is_numeric(x) else x, self.params)
@@ -172,9 +172,7 @@ class CashflowContract(TracedContract):
 
     def _arguments(self, fixing: dict[str, Any]) -> list[Array]:
         fixing = fixing | {"index": fixing["index"] + self.first_index}
-        if not fixing.keys() >= set(self.fields):  # It is inside a contract that has yet to ask.
-            raise RatesNotGiven
-        return [fixing[name] for name in self.fields]
+        return asked(fixing, self.fields)  # It may be inside a contract that has yet to ask.
 
     def resumed(self, past: Past) -> Resumed:
         count = len(past.levels)
@@ -232,10 +230,6 @@ def _folded(contract: CashflowContract, fixings: dict, count: Array) -> tuple[li
     numbers = np.arange(len(fixings["index"]), dtype=np.int32)
     live = skipping(lambda x: x["number"] >= count, step)
     return lax.scan(live, contract.start(), {"of": fixings, "number": numbers})
-
-
-def _fields(record: type[Fixing]) -> tuple[str, ...]:
-    return tuple(record.__dataclass_fields__)
 
 
 def _is_plain(leaf: Array) -> bool:

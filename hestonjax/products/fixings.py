@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from jax import Array
 
+from hestonjax.products.asking import VIX_FIELD, asked
 from hestonjax.products.rates import ShowsRates
 from hestonjax.support.records import pytree
 
@@ -12,7 +13,8 @@ from hestonjax.support.records import pytree
 class Paths(NamedTuple):
     """What ``simulate`` gives. A ``PathPayoff`` sees one path, so its arrays lack the first axis.
 
-    Like a ``Fixing``, that path also has ``short_rate``, ``discount`` and ``bond(tenor=)``.
+    Like a ``Fixing``, that path also has ``short_rate``, ``discount``, ``bond(tenor=)`` and
+    ``vix``.
 
     Attributes:
         times: In years, of shape (n_times,).
@@ -97,21 +99,31 @@ class BasketRatePaths(NamedTuple):
     discount: Array
 
 
-class OnePath(ShowsRates, Paths):
+class ShowsVix:
+    """The VIX of a fixing or of a path, whose ``VIX_FIELD`` is set once a payoff asks."""
+
+    @property
+    def vix(self) -> Array:
+        """The VIX at each date, in points: 20 stands for a volatility of 20%."""
+        return asked(vars(self), [VIX_FIELD])[0]
+
+
+class OnePath(ShowsRates, ShowsVix, Paths):
     """As a ``PathPayoff`` sees it."""
 
 
-class OneBasketPath(ShowsRates, BasketPaths):
+class OneBasketPath(ShowsRates, ShowsVix, BasketPaths):
     """Likewise."""
 
 
 @pytree
 @dataclass(frozen=True)
-class Fixing(ShowsRates):
+class Fixing(ShowsRates, ShowsVix):
     """One path at one date, as the rule of a ``Cashflows`` sees it. Every field is a scalar.
 
     Under any model it also has the ``short_rate``, the ``discount`` from time 0 along the path, and
-    ``bond(tenor=)``, the price of 1 that is paid so many years later.
+    ``bond(tenor=)``, the price of 1 that is paid so many years later. Its ``vix`` is in
+    points, as for a ``VixFuture``.
 
     Attributes:
         index: The date's place, from 0.
@@ -152,20 +164,22 @@ class BasketFixing(Fixing):
 
 @pytree
 @dataclass(frozen=True)
-class RateFixing(Fixing):
-    """For a rule that reads rates."""
+class AskedFixing(Fixing):
+    """With the further fields for which a rule has asked."""
 
-    curves: Array
-    departures: Array
+    curves: Array | None = None
+    departures: Array | None = None
+    vix_points: Array | None = None
 
 
 @pytree
 @dataclass(frozen=True)
-class BasketRateFixing(BasketFixing):
+class AskedBasketFixing(BasketFixing):
     """Likewise."""
 
-    curves: Array
-    departures: Array
+    curves: Array | None = None
+    departures: Array | None = None
+    vix_points: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -174,6 +188,7 @@ class Period(Fixing):
 
     ``log_return`` has any cash dividends added back, and neither counts once the spot is 0.
     ``quadratic_variation`` has the right law alone, but under jumps not together with the spot.
+    It shows the ``vix`` to a contract that ``reads_vix``.
     """
 
     log_return: Array

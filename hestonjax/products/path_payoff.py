@@ -12,9 +12,9 @@ import numpy as np
 from jax import Array
 
 from hestonjax.autodiff.discontinuities import Margins, with_margins
+from hestonjax.products.asking import with_what_it_asks
 from hestonjax.products.fixings import OneBasketPath, OnePath
 from hestonjax.products.product import Contract, Past
-from hestonjax.products.rates import RATE_FIELDS
 from hestonjax.products.traced import (
     OwnProduct,
     TracedContract,
@@ -22,7 +22,6 @@ from hestonjax.products.traced import (
     roughness_of,
     traced,
     type_of_field,
-    with_rates_if_read,
 )
 from hestonjax.support.annotations import Times
 from hestonjax.support.checks import Checks
@@ -61,12 +60,12 @@ class PathPayoff(OwnProduct):
         if not callable(self.payoff):
             raise ValueError(f"payoff must be a function of one path's Paths, got {self.payoff!r}")
         dates = self._dates(checks, "dates", self.dates)
-        return with_rates_if_read(functools.partial(self._traced, dates, model))
+        return with_what_it_asks(functools.partial(self._traced, dates, model))
 
-    def _traced(self, dates: Array, model: Any, has_rates: bool) -> "PathContract":
+    def _traced(self, dates: Array, model: Any, further: tuple[str, ...]) -> "PathContract":
         record: Any = OneBasketPath if hasattr(model, "assets") else OnePath
         extra, count = () if self.params is None else (self.params,), len(record._fields)
-        names = (*record._fields, *RATE_FIELDS * has_rates)
+        names = (*record._fields, *further)
 
         def one_path(*fields: Array) -> Array:
             path = record(*fields[:count])

@@ -88,6 +88,11 @@ class Contract:
         """Whether a payoff of the user's reads the short rate, the discount or a bond."""
         return False
 
+    @property
+    def reads_vix(self) -> bool:
+        """Whether it reads the ``vix`` of a fixing or of a path."""
+        return False
+
     def start(self) -> Any:
         return ()
 

@@ -12,12 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from hestonjax.products.asking import RATE_FIELDS, asked
 from hestonjax.support.annotations import Times
 from hestonjax.support.checks import NON_NEGATIVE, Checks
 from hestonjax.support.elementary import mean_decay, mean_filling, unevenness
 
-RATE_FIELDS = ("curves", "departures")
-"""What a payoff that reads rates is given: packed ``Curves``, and by date y and the log ratio."""
 _ROUNDINGS = 8
 
 
@@ -82,16 +81,6 @@ def _against(row: Array, times: Array) -> Array:
     return jnp.expand_dims(row, range(times.ndim))
 
 
-class RatesNotGiven(ValueError):
-    """A payoff is traced without the rates at first, and again with them if it raises this."""
-
-    def __init__(self) -> None:
-        super().__init__(
-            "only the fixing or the path that a payoff is given shows rates: read them from that, "
-            "and not from a copy"
-        )
-
-
 class ShowsRates:
     """The rates of a fixing or of a path, whose ``RATE_FIELDS`` are set once a payoff asks."""
 
@@ -119,6 +108,5 @@ class ShowsRates:
 
     def _rates(self) -> tuple[Curves, Array, Array]:
         own: Any = self
-        if not hasattr(own, "curves"):
-            raise RatesNotGiven
-        return Curves(*own.curves), own.time if hasattr(own, "time") else own.times, own.departures
+        curves, departures = asked(vars(own), RATE_FIELDS)
+        return Curves(*curves), own.time if hasattr(own, "time") else own.times, departures

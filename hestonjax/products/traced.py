@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,14 +12,15 @@ from jax import Array
 
 from hestonjax.autodiff.closures import Captured, Operations, split
 from hestonjax.autodiff.discontinuities import Margins, Roughness, roughness
+from hestonjax.products.asking import RATE_FIELDS, SUBJECTS, VIX_FIELD
 from hestonjax.products.product import Continuity, Contract, Past, Product
-from hestonjax.products.rates import RATE_FIELDS, Curves, RatesNotGiven
+from hestonjax.products.rates import Curves
 from hestonjax.support.checks import Checks, check_fixed_shape
 from hestonjax.support.meshes import gathered
 from hestonjax.support.records import STATIC, WHOLE
 
-_Built = TypeVar("_Built")
 _BY_ASSET = ("spot", "variance", "integrated_variance")
+_RANDOM = (*_BY_ASSET, "level", "departures", VIX_FIELD)
 _UNKNOWN = (
     "this payoff reads {}, which past_fixings cannot show: give it only the dates to come, and put "
     "what it needs of the past in its start or params"
@@ -51,6 +52,10 @@ class TracedContract(Contract):
     def reads_rates(self) -> bool:
         return RATE_FIELDS[0] in self.fields
 
+    @property
+    def reads_vix(self) -> bool:
+        return VIX_FIELD in self.fields
+
     def inputs(self) -> list:
         """Of the operations, in order. A field of the path is given by its name."""
         return [*self.captured.constants, *self.fields]
@@ -68,7 +73,7 @@ class TracedContract(Contract):
         known |= {"level": past.levels, "spot": past.spots}
         for name, variable in zip(self.fields, jaxpr.invars, strict=False):
             if known.get(name) is None and id(variable) in read:
-                what = "rates" if name in RATE_FIELDS else name
+                what = SUBJECTS.get(name, name)
                 raise ValueError(_UNKNOWN_SPOTS if name == "spot" else _UNKNOWN.format(what))
             if known.get(name) is None:
                 shape = variable.aval.shape[self.reads_whole_path :]
@@ -127,21 +132,13 @@ def type_of_field(name: str, like: Any, model: Any) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(shape, np.int32 if name == "index" else like.dtype)
 
 
-def with_rates_if_read(build: Callable[[bool], _Built]) -> _Built:
-    """``build(whether to give the payoff rates)``. Most read none, and then have fewer inputs."""
-    try:
-        return build(False)
-    except RatesNotGiven:
-        return build(True)
-
-
 def roughness_of(discontinuous: Any, operations: Operations, fields: Sequence[str]) -> Roughness:
     """As it is found, or as the user declares it. Arguments after the ``fields`` are a state."""
     if not isinstance(discontinuous, bool | np.bool_ | None):
         raise ValueError(f"discontinuous must be True, False or None, got {discontinuous!r}")
     jaxpr = operations.jaxpr
     places = enumerate(fields, len(jaxpr.constvars))
-    random = tuple(at for at, name in places if name in (*_BY_ASSET, "level", "departures"))
+    random = tuple(at for at, name in places if name in _RANDOM)
     found = roughness(operations, random, len(jaxpr.invars) - len(fields))
     if discontinuous is None or (discontinuous and found.jumps_with):
         return found
