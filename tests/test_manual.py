@@ -4,6 +4,7 @@ import os
 import re
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import pytest
@@ -65,3 +66,13 @@ def test_links_lead_somewhere(page):
         target = page.parent / name if name else page
         assert target.exists()
         assert not anchor or anchor in headings(target)
+
+
+def test_the_contents_and_the_sites_navigation_have_every_page():
+    """The site's own build checks links, but not its navigation."""
+    pages = {page.name for page in PAGES[1:]}
+    contents = (ROOT / "README.md").read_text(encoding="utf-8").partition("## Manual")[2]
+    assert set(re.findall(r"\(docs/(\w+\.md)", contents)) == pages
+    site = tomllib.loads((ROOT / "zensical.toml").read_text(encoding="utf-8"))
+    listed = set(re.findall(r"\w+\.md", str(site["project"]["nav"])))
+    assert listed == pages | {"index.md", "examples.md", "changelog.md"}
