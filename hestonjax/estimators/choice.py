@@ -22,6 +22,7 @@ from hestonjax.estimators.plain import Plain
 from hestonjax.estimators.regression.estimator import Regressed
 from hestonjax.estimators.twins import AsianWithTwin, ForwardStartWithTwin
 from hestonjax.estimators.variance import RealizedVariance
+from hestonjax.models.forward_variance import check_has_a_vix
 from hestonjax.products.asian import AsianContract
 from hestonjax.products.autocallable import AutocallableContract
 from hestonjax.products.barrier import BarrierContract, CorridorContract
@@ -42,6 +43,8 @@ _CONTINUOUS = (
 
 def estimator_for(contract: Contract, has: Property, model: Any = None) -> Estimator:
     """A right of exercise needs the ``model``, for its assets and its dividends' dates."""
+    if contract.reads_vix and model is not None:
+        check_has_a_vix(model)
     if isinstance(contract, ExerciseContract) and _FOURIER not in has:
         contract = as_decisions(contract, model)
     return _best(contract, has, model)(contract, has=has)

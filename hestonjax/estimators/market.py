@@ -13,6 +13,7 @@ from hestonjax.estimators.gaussian import Lognormal, log_level
 from hestonjax.estimators.outlook import OneLine
 from hestonjax.estimators.tails import Tails
 from hestonjax.models.dividends import Drops
+from hestonjax.models.forward_variance import Loadings, vix_from
 from hestonjax.models.heston import Model
 from hestonjax.models.timeline import Timeline, build_timeline
 from hestonjax.products.fixings import Period
@@ -45,6 +46,8 @@ class Market(NamedTuple):
     last: Array
     """The index of the last time that is not padding."""
     bonds: Bonds | None = None
+    vix: Loadings | None = None
+    """For a contract that reads the VIX: its square at each time."""
 
     # One asset is a basket of one. ``BasketMarket`` explains the members up to ``rare_unit``.
     @property
@@ -86,6 +89,12 @@ class Market(NamedTuple):
             log_return = jnp.where(has_paid, jnp.log(growth), jnp.where(before > 0, log_return, 0))
             variation = jnp.where(spot > 0, variation, leg.payout.variation)
         return Period, (spot, path.variance, path.integral, log_return, variation)
+
+    def vix_at(self, path: PathState, index: Any) -> Array | None:
+        """Each path's VIX at the date ``index``, if the contract reads it."""
+        if self.vix is None:
+            return None
+        return vix_from(self.vix.at(index).on(path.variance, getattr(path, "memory", None)))
 
     def with_variance(self, of_rates: Array) -> "Market":
         """A short rate adds so much to the variance of the log spot by each time."""

@@ -13,6 +13,7 @@ from hestonjax.estimators.estimator import Estimator, over_paths
 from hestonjax.estimators.hedge import Hedge, excess_returns, is_an_option
 from hestonjax.estimators.market import Market
 from hestonjax.estimators.smoothness import Smoothness
+from hestonjax.products.asking import VIX_FIELD
 from hestonjax.products.product import Continuity, Contract
 from hestonjax.products.traced import TracedContract
 from hestonjax.products.variance import VarianceContract
@@ -55,10 +56,11 @@ class Plain(Estimator[Contract]):
     def observe(self, market: Market, state: Account, path: PathState, index: Array) -> Account:
         record, fields = market.fixing(path, state.level, isinstance(self.contract, TracedContract))
 
-        def one_path(before: Any, departures: Any, *fields: Array) -> tuple[Any, Array]:
+        def one_path(before: Any, departures: Any, vix: Any, *fields: Array) -> tuple[Any, Array]:
             fixing = record(index, self.dates[index], *fields)
             if self.contract.reads_rates:
                 vars(fixing).update(curves=market.bonds.curves, departures=departures)  # type: ignore[union-attr]
+            vars(fixing)[VIX_FIELD] = vix
             after, payment = self.contract.observe(before, fixing)
             return after, jnp.asarray(payment, state.paid.dtype)
 
@@ -67,7 +69,8 @@ class Plain(Estimator[Contract]):
             excess = excess_returns(market, path, index)
             gains = Hedge(self.contract, market).gains(gains, excess, index)
         rates = jnp.stack([path.zeros] * 2) if path.rates is None else path.rates
-        of_contract, payment = over_paths(one_path)(state.of_contract, rates, *fields)
+        vix = market.vix_at(path, index) if self.contract.reads_vix else None
+        of_contract, payment = over_paths(one_path)(state.of_contract, rates, vix, *fields)
         worth, payment = jnp.broadcast_arrays(carry(market, index, path.rates), payment)
         paid = jnp.add(*jnp.broadcast_arrays(state.paid, worth * payment))
         return Account(market.level(path.spots), of_contract, paid, gains)

@@ -18,6 +18,7 @@ from hestonjax.estimators.unhedged import unhedged_worth
 from hestonjax.models.basket import CheckedBasket
 from hestonjax.models.basket_steps import steps_per_year_for
 from hestonjax.models.basket_timeline import timeline_of
+from hestonjax.models.forward_variance import vix_square
 from hestonjax.models.heston import Model
 from hestonjax.models.rate_curves import short_rate_of
 from hestonjax.models.timeline import Timeline, discount_to
@@ -67,15 +68,18 @@ def open_book(
 
 
 def _with_payments(model: Any, holding: Holding, market: Any) -> Any:
-    """The market with any lags, and any bonds."""
+    """The market with any lags, any bonds and any VIX."""
 
     def of_one(estimator: Any, market: Any) -> Any:
         if terms := estimator.contract.settlement:
             market = market.with_lags(terms.lags, partial(discount_to, model))
+        if estimator.contract.reads_vix:
+            market = market._replace(vix=vix_square(model, estimator.dates))
         return with_bonds(market, model, estimator)
 
     contract = settings_of(holding).contract
-    is_plain = not (contract.settlement or contract.reads_rates or short_rate_of(model))
+    asks = contract.reads_rates or contract.reads_vix
+    is_plain = not (contract.settlement or asks or short_rate_of(model))
     return market if is_plain else each(holding, of_one, market)
 
 
