@@ -4,7 +4,7 @@ import importlib as _importlib
 import sys as _sys
 from typing import TYPE_CHECKING
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 
 def _load() -> None:
