@@ -25,6 +25,7 @@ from hestonjax.models.heston import Heston
 from hestonjax.models.leverage import Leverage
 from hestonjax.models.parameters import Piecewise
 from hestonjax.models.quanto import Quanto
+from hestonjax.models.rough import RoughBates, RoughHeston
 from hestonjax.models.same_forwards import with_cash_dividends, with_rate
 from hestonjax.models.short_rate import HullWhite
 from hestonjax.models.square_root import SquareRoot
@@ -126,6 +127,8 @@ __all__ = [
     "Quanto",
     "Quotes",
     "RatePaths",
+    "RoughBates",
+    "RoughHeston",
     "Screen",
     "SeriesInversion",
     "SmoothInversion",

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 from jax import Array
 
 from hestonjax.dynamics.move import Increment, Move
+from hestonjax.support.checks import namespace
 
 if TYPE_CHECKING:
     from hestonjax.dynamics.path_state import PathState
@@ -28,14 +29,17 @@ class Property(Flag):
     FIXED_RATES = auto()
     """A payment's discount is the same on every path."""
     FOURIER = auto()
-    """The law is that of Heston or Bates, which ``hestonjax.fourier`` transforms."""
+    """The law is that of Heston or Bates, rough or not, which ``hestonjax.fourier`` transforms."""
     ONE_ASSET = auto()
     """The level that products read is the spot itself."""
     NO_CASH = auto()
     """No dividend is paid in cash."""
+    NO_MEMORY = auto()
+    """The variance's future depends on its present value alone, so any step is exact."""
 
     GAUSSIAN_PATH = GAUSSIAN_STEP | IGNORES_SPOT
-    ALL = GAUSSIAN_PATH | KNOWN_FORWARD | FIXED_CARRY | FIXED_RATES | FOURIER | ONE_ASSET | NO_CASH
+    FIXED = KNOWN_FORWARD | FIXED_CARRY | FIXED_RATES
+    ALL = GAUSSIAN_PATH | FIXED | FOURIER | ONE_ASSET | NO_CASH | NO_MEMORY
 
 
 @dataclass(frozen=True)
@@ -49,6 +53,10 @@ class Component:
     def factors(self, zeros: Array) -> Any:
         """The component's own state at time 0, which ``path.factors[field]`` then holds."""
         return None
+
+    def factors_at(self, variance: Array) -> Any:
+        """The same, for a component whose state at time 0 depends on the variance."""
+        return self.factors(namespace(variance).zeros_like(variance))
 
     def reads_spot(self, move: Move) -> Array | None:
         """True if this step depends on the spots at its start. None if no step ever does."""

@@ -45,6 +45,10 @@ class BasketMove(NamedTuple):
         return self.joint.variance
 
     @property
+    def driver(self) -> Array:
+        return self.joint.variance
+
+    @property
     def integral(self) -> Array:
         return self.joint.integral
 

@@ -10,6 +10,7 @@ from hestonjax.dynamics.leg import JumpNoise, Leg
 from hestonjax.models.bates import Jumps
 from hestonjax.models.dividends import Drops
 from hestonjax.models.leverage import Readings
+from hestonjax.models.memory import Lift
 from hestonjax.models.timeline import Pieces, Step
 
 
@@ -26,6 +27,7 @@ class StepTerms(NamedTuple):
     substeps: Array | None
     pieces: Pieces | None
     time: Array
+    lift: Lift | None
 
 
 class Increment(NamedTuple):
@@ -78,7 +80,11 @@ class Move(Protocol):
 
     @property
     def variance(self) -> Array:
-        """The variance from which the next step goes on."""
+        """The variance at the step's end."""
+
+    @property
+    def driver(self) -> Any:
+        """That from which the next step goes on: the variance, with any memory."""
 
     @property
     def integral(self) -> Array:

@@ -10,10 +10,12 @@ from hestonjax.dynamics.component import Component, Property
 from hestonjax.dynamics.dividends import after_any_drop, with_drop
 from hestonjax.dynamics.jumps import PoissonJumps
 from hestonjax.dynamics.leg import JumpNoise, Leg, Payout
+from hestonjax.dynamics.memory import RoughMemory
 from hestonjax.dynamics.move import Move
 from hestonjax.dynamics.registry import Dynamics, dynamics_of
 from hestonjax.dynamics.short_rate import ShortRate
 from hestonjax.models.dividends import Drops
+from hestonjax.models.memory import Remembered
 from hestonjax.support.checks import namespace
 from hestonjax.support.records import STATIC, WHOLE, pytree
 
@@ -45,13 +47,23 @@ class PathState:
         """``variance`` has the shape of the state's arrays."""
         dynamics, zeros = dynamics_of(model), namespace(variance).zeros_like(variance)
         deflated = None if Property.NO_CASH in dynamics.properties else zeros
-        factors = {x.field: x.factors(zeros) for x in dynamics.components}
+        factors = {x.field: x.factors_at(variance) for x in dynamics.components}
         return cls(dynamics, spots, zeros, variance, zeros, deflated, factors)
 
     @property
     def zeros(self) -> Array:
         """A 0 for each path."""
         return jnp.zeros(self.before.shape[-1], self.before.dtype)
+
+    @property
+    def memory(self) -> Array | None:
+        """That of a rough variance, by speed and path."""
+        return self.factors.get(RoughMemory.field)
+
+    @property
+    def driver(self) -> Any:
+        """What the variance's next move starts from: itself, with any memory."""
+        return self.variance if self.memory is None else Remembered(self.variance, self.memory)
 
     @property
     def log_return(self) -> Array:

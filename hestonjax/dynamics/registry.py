@@ -6,12 +6,14 @@ from hestonjax.dynamics.component import Component, Property
 from hestonjax.dynamics.dividends import CashDividends
 from hestonjax.dynamics.jumps import PoissonJumps
 from hestonjax.dynamics.leverage import LocalLeverage
+from hestonjax.dynamics.memory import RoughMemory
 from hestonjax.dynamics.quanto import QuantoDrift
 from hestonjax.dynamics.short_rate import ShortRate
 from hestonjax.models.basket import Basket
 from hestonjax.models.parameters import assets_of
 
 _COMPONENTS: list[Component] = [
+    RoughMemory(),
     CashDividends(),
     LocalLeverage(),
     QuantoDrift(),

@@ -31,6 +31,7 @@ class AssetMove(NamedTuple):
     transition: Transition
     uniform: Array
     normal: Array
+    driver: Any
 
     @property
     def dt(self) -> Array:
@@ -79,10 +80,11 @@ class AssetMove(NamedTuple):
 
 
 def asset_move(
-    scheme: Scheme, stream: Stream, terms: StepTerms, variance: Array, position: Array
+    scheme: Scheme, stream: Stream, terms: StepTerms, driver: Any, position: Array
 ) -> AssetMove:
     """If the stream has a recording of the variance, the step at ``position`` is read from it."""
     moving, step = terms.step.dt > 0, harmless(terms.step)
+    step, variance = (step, driver) if terms.lift is None else terms.lift.begun(step, driver)
     still = Transition(variance, jnp.zeros_like(variance), jnp.zeros_like(variance))
     if stream.recording is None:
         stream = drawn_for(scheme, stream, step, variance)
@@ -95,7 +97,10 @@ def asset_move(
         (uniform, normal), recorded = entry(rows, first_row + position)
         moved = replayed_transition(step, variance, recorded)
         transition = jax.tree.map(lambda *both: jnp.where(moving, *both), moved, still)
-    return AssetMove(terms, stream, transition, uniform, normal)
+    later: Any = transition.variance
+    if terms.lift is not None:
+        later = terms.lift.remembered(driver.memory, transition.integral, transition.variance)
+    return AssetMove(terms, stream, transition, uniform, normal, later)
 
 
 def drawn_for(scheme: Scheme, stream: Stream, step: Step, variance: Array) -> Stream:

@@ -45,7 +45,7 @@ def estimator_for(contract: Contract, has: Property, model: Any = None) -> Estim
     """A right of exercise needs the ``model``, for its assets and its dividends' dates."""
     if contract.reads_vix and model is not None:
         check_has_a_vix(model)
-    if isinstance(contract, ExerciseContract) and _FOURIER not in has:
+    if isinstance(contract, ExerciseContract) and _FOURIER | Property.NO_MEMORY not in has:
         contract = as_decisions(contract, model)
     return _best(contract, has, model)(contract, has=has)
 

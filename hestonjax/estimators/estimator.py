@@ -15,6 +15,7 @@ from hestonjax.dynamics.path_state import PathState
 from hestonjax.estimators.controls import Known
 from hestonjax.estimators.market import Market
 from hestonjax.estimators.smoothness import Smoothness
+from hestonjax.estimators.spans import spans_of
 from hestonjax.products.product import Contract
 from hestonjax.support.loops import size_class
 from hestonjax.support.records import STATIC
@@ -172,6 +173,11 @@ class Estimator(ABC, Generic[Terms]):
     @property
     def own_dates(self) -> Array:
         return self.contract.dates
+
+    @property
+    def spans(self) -> Array:
+        """By date, the years up to it over which a rough variance's law must be right."""
+        return spans_of(self.contract, self.dates)
 
     def with_dates(self, dates: Array) -> Self:
         return replace(self, contract=replace(self.contract, dates=dates))

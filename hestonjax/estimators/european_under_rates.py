@@ -30,7 +30,7 @@ def has_a_twin(contract: Any, model: Any) -> bool:
     if not isinstance(model, Heston) or model.short_rate is None or contract.settlement:
         return False
     rest = dynamics_of(replace(model, short_rate=None)).properties
-    return Property.FOURIER | Property.NO_CASH in rest
+    return Property.FOURIER | Property.NO_CASH | Property.NO_MEMORY in rest
 
 
 @pytree

@@ -4,13 +4,14 @@ If it has not, the sample's mean is too low in most runs and its standard error 
 The answers only choose among unbiased estimators, so they may be rough. They are continuous.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from hestonjax.models.bates import Jumps
+from hestonjax.models.memory import Lift
 from hestonjax.models.timeline import Timeline
 from hestonjax.support.elementary import safe_ratio, safe_sqrt
 
@@ -53,6 +54,8 @@ class Tails(NamedTuple):
             mean, square = (safe_ratio(jnp.cumsum(x), number) for x in sums)
             jumps = Jumps(number, mean, safe_sqrt(square - mean**2))
         totals = jnp.cumsum(terms * dt[None], axis=1)
+        if timeline.hurst is not None:
+            totals = _as_heston(totals, timeline.hurst, v0, jnp.cumsum(dt))
         return cls._make([*totals, v0, jnp.asarray(n_paths, dt.dtype), jumps, None])
 
     def at(self, positions: Array) -> "Tails":
@@ -98,6 +101,14 @@ class Tails(NamedTuple):
         """
         margin = jnp.sqrt(2 * jnp.log(self.n_paths)) - 1 - 2 * safe_sqrt(spread)
         return jnp.where(margin > 0, jnp.minimum(margin * 2, 1), 0)
+
+
+def _as_heston(totals: Array, hurst: Array, v0: Array, times: Array) -> Any:
+    """A rough variance is much like the one square-root step that leads from today to each time."""
+    (time, kappa, inflow, rho_sigma, sigma_squared, explained), lift = totals, Lift.of(hurst, times)
+    pull, scale = lift.far.sum(axis=-1) * times, 1 / lift.mass
+    of_variance = kappa * scale + pull, inflow * scale + pull * v0
+    return time, *of_variance, rho_sigma * scale, sigma_squared * scale**2, explained
 
 
 def heaviness_by_asset(tails: Tails) -> Array:

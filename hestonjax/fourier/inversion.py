@@ -107,7 +107,7 @@ def contour_for(law: LogReturn, log_mean: Array, log_strike: Array) -> Contour:
     law, threshold = lax.stop_gradient((law, log_strike + log_mean))
 
     def exponent(z: Array) -> tuple[Array, Array]:
-        value, exploded = cumulant(law, z, rough=True)
+        value, exploded = cumulant(law, z, coarse=True)
         return value - z * threshold, exploded
 
     contour = choose_contour(exponent, log_strike >= 0)

@@ -6,9 +6,11 @@ import numpy as np
 from jax import Array, lax
 
 from hestonjax.fourier.rates import RateLaw
+from hestonjax.fourier.transform import LogReturn, cumulant
 from hestonjax.models.timeline import Step, Timeline
 
 _SQUARINGS = 48
+_NEXT_TO_0 = 1e-4
 
 
 def mean_squared_returns(
@@ -20,6 +22,8 @@ def mean_squared_returns(
 ) -> Array:
     """The returns run between the dates that end the steps at ``positions``. The first has come
     as far as ``gap`` by time 0."""
+    if timeline.lift is not None:
+        return _by_the_transform(v0, timeline, positions, gap, rates)
     growth, jumps = (timeline.rate - timeline.dividend) * timeline.steps.dt, timeline.jumps
     squares = jnp.zeros_like(growth)
     if jumps is not None:
@@ -40,6 +44,23 @@ def mean_squared_returns(
 
     start = jnp.array([1, v0, v0 * v0, gap, gap * v0, gap * gap], v0.dtype)
     return lax.scan(advance, start, (changes, at_date))[0][-1]
+
+
+def _by_the_transform(
+    v0: Array, timeline: Timeline, positions: Array, gap: Array | float, rates: RateLaw | None
+) -> Array:
+    """A memory has too many moments. So each return's first two are read from its cumulant next
+    to 0, whose real and imaginary parts both keep their digits."""
+    places = np.arange(len(timeline.steps.dt), dtype=np.int32)[None]
+    earlier = jnp.pad(positions[:-1], (1, 0), constant_values=-1)
+    weights = ((earlier[:, None] < places) & (places <= positions[:, None])).astype(v0.dtype)
+    z = lax.complex(0 * v0, 0 * v0 + _NEXT_TO_0)
+    logs = jax.vmap(lambda x: cumulant(LogReturn.on(timeline, v0, x, 0 * x), z)[0])(weights)
+    growth = jnp.diff(timeline.log_growth[positions], prepend=-gap + 0 * v0[None])
+    means, variances = growth + logs.imag / _NEXT_TO_0, -2 * logs.real / _NEXT_TO_0**2
+    if rates is not None:
+        means, variances = map(jnp.add, (means, variances), rates.of_returns())
+    return (means**2 + variances).sum()
 
 
 def _generator(step: Step, growth: Array, squares: Array) -> Array:

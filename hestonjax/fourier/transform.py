@@ -7,11 +7,14 @@ where D starts at D0 and, backwards in time, solves (Heston 1993)
 
 For any root r of the right side, D = r + u' / (1 + w) with w = -sigma^2 u / 2 makes the equation
 linear in u, and int D = r dt + u log(1 + w) / w. Nothing there divides by sigma.
+
+A rough variance takes the steps of ``models.memory``. Its state also has loadings on the memory,
+which add to D0 and to the source.
 """
 
 import functools
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,11 +23,16 @@ from jax import Array, lax
 from hestonjax.fourier.complex_functions import expm1, log1p_over, norm, reciprocal, sqrt
 from hestonjax.models.bates import Jumps
 from hestonjax.models.heston import Heston
+from hestonjax.models.memory import Lift, Remembered, flat_memory
 from hestonjax.models.rate_curves import curves_of
 from hestonjax.models.timeline import Step, Timeline, timeline_to
 from hestonjax.support.elementary import is_double
 from hestonjax.support.fusion import materialize
 from hestonjax.support.loops import scan_first
+
+SPLITS = 4
+"""A rough variance's transform cuts each step into so many. Its error is then about a tenth of that
+of paths on the same timeline."""
 
 
 class LogReturn(NamedTuple):
@@ -44,12 +52,12 @@ class LogReturn(NamedTuple):
     """As in a ``Timeline``."""
     of_rates: Array | None = None
     """The variance of another such Gaussian, whose exponential has a mean of 1."""
+    hurst: Array | None = None
 
     @classmethod
     def on(cls, timeline: Timeline, v0: Array, weights: Array, tilts: Array) -> "LogReturn":
-        return cls(
-            jnp.asarray(v0), timeline.steps, weights, tilts, 0.0, timeline.jumps, timeline.n_real
-        )
+        terms = timeline.steps, weights, tilts, 0.0, timeline.jumps, timeline.n_real
+        return cls(jnp.asarray(v0), *terms, hurst=timeline.hurst)
 
 
 def log_return_to(model: Heston, maturity: Array) -> LogReturn:
@@ -74,29 +82,53 @@ class _Solution(NamedTuple):
     turn: Array
 
 
-def cumulant(law: LogReturn, z: Array, rough: bool = False) -> tuple[Array, Array]:
+def cumulant(law: LogReturn, z: Array, coarse: bool = False) -> tuple[Array, Array]:
     """log E[exp(z X)] for complex z, and, where z is real, whether that moment is infinite.
 
-    A ``rough`` one compiles sooner, and has no derivatives near kappa = sigma = 0. With jumps its
+    A ``coarse`` one compiles sooner, and has no derivatives near kappa = sigma = 0. With jumps its
     real part is an upper bound, which does not oscillate, and is exact on the real axis.
     """
 
     def retreat(carry: tuple, inputs: tuple) -> tuple[tuple, None]:
         level, loading, exploded = carry
-        step, jumps, weight, tilt = inputs
-        integral, loading, angle = _solve(step, tilt + weight * z, loading, not rough)
+        step, lift, jumps, weight, tilt = inputs
         if jumps is not None:
-            level += _of_jumps(jumps, tilt + weight * z, rough)
-        # On the real axis the angle is 0, and gains pi each time that D passes through infinity.
-        exploded = exploded | ~(jnp.abs(angle) < 1)
-        return (level + step.inflow * integral, loading, exploded), None
+            level += _of_jumps(jumps, tilt + weight * z, coarse)
 
-    start = (jnp.zeros_like(z), jnp.zeros_like(z), jnp.zeros_like(z, bool))
-    inputs = (law.steps, law.jumps, law.weights, law.tilts)
+        def once(carry: tuple, _: None) -> tuple[tuple, None]:
+            gain, loading, angle = step_back(step, lift, tilt + weight * z, carry[1], not coarse)
+            # On the real axis the angle is 0, and gains pi whenever D passes through infinity.
+            return (carry[0] + gain, loading, carry[2] | ~(jnp.abs(angle) < 1)), None
+
+        carry = level, loading, exploded
+        return once(carry, None) if lift is None else lax.scan(once, carry, length=SPLITS)
+
+    zeros, steps, lift = jnp.zeros_like(z), law.steps, None
+    last: Any = zeros
+    if law.hurst is not None:
+        steps = steps._replace(dt=steps.dt / SPLITS)
+        lift, last = Lift.of(law.hurst, steps.dt), Remembered(zeros, flat_memory(zeros))
+    start = zeros, last, jnp.zeros_like(z, bool)
+    inputs = steps, lift, law.jumps, law.weights, law.tilts
     (level, loading, exploded), _ = scan_first(law.n_real, retreat, start, inputs, reverse=True)
+    if lift is not None:
+        loading = loading.variance + loading.memory.sum(axis=0)
     if law.of_rates is not None:
         level += law.of_rates / 2 * z * (z - 1)
     return materialize(level + loading * law.v0 + law.blur / 2 * z * z), exploded
+
+
+def step_back(
+    step: Step, lift: Lift | None, z: Array, later: Any, smooth: bool = True
+) -> tuple[Array, Any, Array]:
+    """For z times a step's log return, plus these loadings on the state after it: the constant of
+    its cumulant, the loadings before the step, and the angle of ``_solve``."""
+    if lift is None:
+        integral, loading, angle = _solve(step, z, later, None, smooth)
+        return step.inflow * integral, loading, angle
+    step, (on_integral, on_end) = lift.scaled(step), materialize(lift.exposed(later))
+    integral, loading, angle = materialize(_solve(step, z, on_end, on_integral, smooth))
+    return step.inflow * integral, lift.earlier(later, loading, integral), angle
 
 
 def _of_jumps(jumps: Jumps, z: Array, bound: bool) -> Array:
@@ -108,14 +140,19 @@ def _of_jumps(jumps: Jumps, z: Array, bound: bool) -> Array:
 
 
 @functools.partial(jax.jit, static_argnames="smooth")
-def _solve(step: Step, z: Array, start: Array, smooth: bool) -> tuple[Array, Array, Array]:
-    """int D, the last D, and the angle through which the linear solution has turned."""
+def _solve(
+    step: Step, z: Array, start: Array, extra: Array | None, smooth: bool
+) -> tuple[Array, Array, Array]:
+    """int D, the last D, and the angle through which the linear solution has turned. Any ``extra``
+    adds to the source."""
     kappa, _, sigma, rho, dt = step
     pull, source = kappa - rho * sigma * z, z * (z - 1) / 2
     # pull^2 - 2 sigma^2 source, expanded so that it does not cancel at |rho| = 1.
     discriminant = kappa**2 + sigma * z * (
         sigma - 2 * kappa * rho - (1 - rho) * (1 + rho) * sigma * z
     )
+    if extra is not None:
+        source, discriminant = source + extra, discriminant - 2 * sigma**2 * extra
     if smooth:
         radius = 0.003 if is_double(dt) else 0.1
         short = (norm(pull * dt) < radius**2) & (norm((sigma * dt) ** 2 * source) < 4 * radius**4)

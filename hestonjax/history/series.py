@@ -110,6 +110,8 @@ def checked_steps(dt: Any, count: int, checks: Checks) -> Array:
 
 def _parameters(given: Heston, drift: Any, start: str, checks: Checks) -> Parameters:
     model: Any = checked_model(given, checks)
+    if hasattr(model, "hurst"):
+        raise ValueError("the likelihood is for a variance with no memory, so one with no hurst")
     if Property.FOURIER | Property.NO_CASH not in dynamics_of(model).properties:
         raise ValueError(
             "the likelihood is for a plain Heston or Bates: leave out cash_dividends and any "

@@ -134,6 +134,11 @@ def _checked_basket(basket: Any, checks: Checks, of_variance: Checks | None) -> 
     given = basket.assets
     if not isinstance(given, tuple) or not all(isinstance(asset, Heston) for asset in given):
         raise ValueError(f"assets must be a list of Heston or Bates models, got {given!r}")
+    if any(hasattr(asset, "hurst") for asset in given):
+        raise ValueError(
+            "a Basket joins its assets through Heston's variances, which have no memory, so no "
+            "asset may have a hurst"
+        )
     if not 1 <= len(given) <= MOST_ASSETS:
         raise ValueError(f"a Basket takes from 1 to {MOST_ASSETS} assets, got {len(given)}")
     one_of("combine", basket.combine, get_args(Combine))

@@ -1,18 +1,20 @@
-"""The further steps that a short rate or a quanto needs, to keep its bias below a run's error.
+"""The further steps that some models need, to keep their bias below a run's error.
 
-Both read the integral of sqrt(v) over each step, which ``dynamics.root_integral`` estimates. For a
-step of length h and a mean variance v, its mean is off by a share of at most about
+They end at the breakpoints of a *carrier*: a parameter that becomes a ``Piecewise`` of equal
+values. ``simulation.rough_steps`` finds the need of a rough variance, and this file the others.
+
+A short rate and a quanto read the integral of sqrt(v) over each step, which
+``dynamics.root_integral`` estimates. For a step of length h and a mean variance v, its mean is off
+by a share of at most about
 
     0.0007 (sqrt(sigma^2 h / v) / (1 + 4 kappa theta / sigma^2) + kappa h).
 
 A short rate also takes sqrt(v) as level in a step. Up to a time t that errs by (h / t)^2 / 3.
 Each is multiplied by the *coupling*: how far the whole term moves a payoff, in its deviations.
-
-The steps end at the breakpoints of a correlation, which becomes a ``Piecewise`` of equal values.
 """
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -28,43 +30,68 @@ from hestonjax.models.parameters import (
     with_each_asset,
     with_fields,
 )
-from hestonjax.models.rate_curves import quantos_of, short_rate_of
 from hestonjax.support.checks import is_known, namespace
 
-CARRIERS = ("short_rate_correlation", "quanto_correlation")
+CARRIERS = ("hurst", "short_rate_correlation", "quanto_correlation")
 MOST_CUTS = 256
-_FEW_CUTS = 64
+FEW_CUTS = 64
 _ERROR, _OF_LEVELNESS, _MOST_REVERSION = 7e-4, 1 / 3, 2.0
-# The bias may be this share of the standard error. More is added to that error.
-_ALLOWED = 0.5
+ALLOWED_BIAS = 0.5
+"""As a share of the standard error. More is added to that error."""
 # A derivative in a correlation or a volatility needs the steps too, even where that is 0.
 _LEAST_CORRELATION, _LEAST_VOLATILITIES = 0.5, {"short_rate": 0.005, "quanto": 0.05}
 STORED_PATHS = 2.0**20
 """``simulate`` and ``step`` take the steps of so many paths, however many they draw."""
 
 
+class Need(NamedTuple):
+    """``steps_a_year`` is for the gaps with these ends. The bias falls as it to this ``order``."""
+
+    steps_a_year: Callable[[Array], Array]
+    order: float
+
+
 def needs_further_steps(model: Any) -> bool:
-    return short_rate_of(model) is not None or bool(quantos_of(model))
+    return any(map(_carrier_in, assets_of(model)))
+
+
+def has_own_steps(model: Any) -> bool:
+    """True if its steps, and so its paths, depend on all of its parameters."""
+    return hasattr(model, "assets") or needs_further_steps(model)
+
+
+def coupled_need(model: Any, n_paths: Any, horizon: Any = 0.0) -> Need:
+    """That of a short rate or a quanto.
+
+    ``n_paths`` counts independent paths. A ``horizon`` says that they go on beyond the dates.
+    """
+
+    def steps_a_year(ends: Array) -> Array:
+        given = model, n_paths, horizon
+        xp = namespace(ends, *jax.tree.leaves(given))
+        still, count, least = given if xp is np else lax.stop_gradient(given)
+        errors = xp.sqrt(xp.asarray(count, ends.dtype)) / ALLOWED_BIAS
+        terms = ends + 1e-9, xp.maximum(ends[-1], least) + 1e-9, errors, xp
+        return xp.max(xp.stack([_steps_a_year(x, *terms) for x in assets_of(still)]), axis=0)
+
+    return Need(steps_a_year, 0.5)
 
 
 def with_further_steps(
     model: Any,
     schedules: Sequence[Array],
-    n_paths: Any,
-    horizon: Any = 0.0,
+    need: Need,
+    most: int = MOST_CUTS,
     room: int | None = None,
 ) -> tuple[Any, Array]:
     """The model with breakpoints that cut each gap between its times evenly. Then the bias that is
-    left if there is too little room for them, in standard errors.
-
-    ``n_paths`` counts independent paths. A ``horizon`` says that they go on beyond the dates.
-    """
-    starts, gaps, counts, left = _counts(model, schedules, n_paths, horizon, breakpoints(model))
+    left if the ``most`` of them are too few, in standard errors."""
+    starts, gaps, counts, left = _counts(schedules, breakpoints(model), need, most)
     xp, totals = namespace(counts), (counts - 1).cumsum()
-    if not (room := _room_for(totals[-1]) if room is None else room):
+    if not (room := _room_for(totals[-1], most) if room is None else room):
         return model, left
     numbers = np.arange(room + 1, dtype=gaps.dtype)
-    gap = xp.minimum((totals[None] <= numbers[:, None]).sum(axis=1), len(gaps) - 1)
+    gap = xp.minimum(xp.searchsorted(totals, numbers, side="right"), len(gaps) - 1)
     cuts = starts[gap] + gaps[gap] * (1 - (totals[gap] - numbers) / counts[gap])
     cuts = xp.where(numbers < xp.minimum(totals[-1], room), cuts, 2 * gaps.sum() + 1 + numbers)
     carriers = iter([next(x for x in assets_of(model) if _carrier_in(x))])
@@ -79,14 +106,9 @@ def with_further_steps(
     return with_each_asset(model, cut), left
 
 
-def room_for_further_steps(
-    model: Any, schedules: Sequence[Array], n_paths: Any, horizon: Any
-) -> int:
+def room_for_further_steps(dt: Array, need: Need) -> int:
     """Enough ``room`` for one step, wherever the model's breakpoints fall in it."""
-    if not all(map(is_known, jax.tree.leaves((model, schedules, horizon)))):
-        return MOST_CUTS
-    counts = _counts(model, schedules, n_paths, horizon, [])[2]
-    return _room_for(2 * (counts - 1).sum())
+    return _room_for(2 * (_counts([dt[None]], [], need, MOST_CUTS)[2] - 1).sum(), MOST_CUTS)
 
 
 def bias_share(steps: Any, mean_integrals: Array) -> Array:
@@ -100,36 +122,34 @@ def bias_share(steps: Any, mean_integrals: Array) -> Array:
     return xp.minimum((shares * dt).sum() / years, 1)
 
 
-def _room_for(count: Any) -> int:
+def _room_for(count: Any, most: int) -> int:
     """Any that is spare lies after the last date, and leaves the paths as they are."""
-    if not is_known(count) or count > _FEW_CUTS:
-        return MOST_CUTS
-    return _FEW_CUTS if count else 0
+    if not is_known(count) or count > FEW_CUTS:
+        return most
+    return FEW_CUTS if count else 0
 
 
 def _carrier_in(asset: Any) -> str | None:
     return next((name for name in CARRIERS if name in parameter_names(asset)), None)
 
 
-def _counts(
-    model: Any, schedules: Sequence[Array], n_paths: Any, horizon: Any, breaks: list
-) -> tuple:
+def _counts(schedules: Sequence[Array], breaks: list, need: Need, most: int) -> tuple:
     """For each gap between the dates and breakpoints: its start, its length and its steps."""
-    given = model, schedules, n_paths, horizon, breaks
-    xp = namespace(*jax.tree.leaves(given))
-    model, schedules, n_paths, horizon, breaks = given if xp is np else lax.stop_gradient(given)
+    xp = namespace(*schedules, *breaks)
+    schedules, breaks = (schedules, breaks) if xp is np else lax.stop_gradient((schedules, breaks))
     dates = xp.concatenate([x.ravel() for x in schedules])
     ends = xp.minimum(xp.sort(xp.concatenate([dates, *breaks])), dates.max())
-    gaps, whole = xp.diff(ends, prepend=0 * ends[:1]), xp.maximum(ends[-1], horizon) + 1e-9
-    errors = xp.sqrt(xp.asarray(n_paths, ends.dtype)) / _ALLOWED
-    a_year = [_steps_a_year(x, ends + 1e-9, whole, errors, xp) for x in assets_of(model)]
-    wanted = xp.nan_to_num(gaps * xp.max(xp.stack(a_year), axis=0), posinf=0)
+    gaps, a_year = xp.diff(ends, prepend=0 * ends[:1]), need.steps_a_year(ends)
+    xp = namespace(a_year, ends)
+    ends, gaps = xp.asarray(ends), xp.asarray(gaps)
+    wanted = xp.nan_to_num(gaps * a_year, posinf=0)
     # Doubling keeps the paths the same over wide ranges of the model.
     counts = xp.round(2 ** xp.ceil(xp.log2(xp.clip(wanted, 1, 2.0**20)) - 1e-3))
-    share = xp.minimum(MOST_CUTS / xp.maximum((counts - 1).sum(), 1), 1)
+    share = xp.minimum(most / xp.maximum((counts - 1).sum(), 1), 1)
     counts = 1 + xp.floor((counts - 1) * share)
     shortfall = (gaps * wanted / counts).sum() / xp.maximum(ends[-1], 1e-9)
-    left = xp.where(share < 1, _ALLOWED * xp.sqrt(xp.maximum(shortfall - 1, 0)), 0)
+    excess = xp.maximum(shortfall ** (2 * need.order) - 1, 0)
+    left = xp.where(share < 1, ALLOWED_BIAS * xp.sqrt(excess), 0)
     return ends - gaps, gaps, counts, left
 
 

@@ -104,6 +104,8 @@ def checked_model(model: Heston, checks: Checks, of_variance: Checks | None = No
     if not isinstance(model, Heston):
         raise ValueError(f"model must be a Heston, got {model!r}")
     checked = checked_parameters(model, checks, of_variance)
+    if hasattr(model, "hurst"):
+        _check_uncoupled(checked, checks)
     if checked.short_rate is not None:
         total = explained_share(checked)
         checks.require(
@@ -114,6 +116,19 @@ def checked_model(model: Heston, checks: Checks, of_variance: Checks | None = No
             ),
         )
     return checked
+
+
+def _check_uncoupled(model: Model, checks: Checks) -> None:
+    cause = (
+        "it reads the integral of sqrt(v), which no number of steps resolves for a rough variance"
+    )
+    if model.quanto is not None:
+        raise ValueError(f"a model with a hurst takes no quanto: {cause}")
+    if model.short_rate is not None:
+        checks.require(
+            peek(model.short_rate.correlation) == 0,
+            lambda: f"a model with a hurst needs a short_rate.correlation of 0: otherwise {cause}",
+        )
 
 
 def explained_share(model: Model) -> Any:

@@ -20,6 +20,7 @@ from hestonjax.support.annotations import Numbers, Times
 from hestonjax.support.checks import (
     CORRELATION,
     FINITE,
+    HURST,
     POSITIVE,
     Checks,
     Range,
@@ -235,9 +236,8 @@ def range_of(model: Any, name: str) -> Range:
 
 
 def variance_parameters(model: Any) -> tuple[str, ...]:
-    return tuple(
-        name for name in ("v0", "kappa", "theta", "inflow", "sigma") if hasattr(model, name)
-    )
+    names = "v0", "kappa", "theta", "inflow", "sigma", "hurst"
+    return tuple(name for name in names if hasattr(model, name))
 
 
 def variance_part(model: _Model) -> _Model:
@@ -283,6 +283,8 @@ def room_of(model: Any, name: str) -> Any:
     sizes = jnp.abs(jnp.asarray(values_of(parameter_of(model, name))))
     if allowed is FINITE:
         return jnp.asarray(0.1, sizes.dtype)
+    if allowed is HURST:
+        return jnp.minimum(sizes, 0.5 - sizes).min()
     return 1 - sizes.max() if allowed is CORRELATION else sizes.min()
 
 

@@ -14,22 +14,27 @@ from hestonjax.models.dividends import Drops, are_paid_by, dividends_of, drops_o
 from hestonjax.models.further_steps import CARRIERS
 from hestonjax.models.heston import Heston
 from hestonjax.models.leverage import Readings, leverage_of, readings_on
+from hestonjax.models.memory import Lift, Remembered, flat_memory
 from hestonjax.models.parameters import (
     Curve,
+    Piecewise,
     assets_of,
     breakpoints,
     changing,
     parameter_names,
     parameter_of,
     values_of,
+    with_fields,
 )
 from hestonjax.models.rate_curves import paying_rates, quantos_of
+from hestonjax.models.rough import hurst_of
 from hestonjax.support.checks import namespace
 from hestonjax.support.elementary import mean_decay, mean_filling, safe_ratio
 from hestonjax.support.loops import scan_first
 
 _ROUNDING = 2e-15
 _USUAL_YEARS = 5
+_GRADED = np.sin(np.arange(1, 8) * np.pi / 16) ** 2
 
 
 class Step(NamedTuple):
@@ -91,6 +96,17 @@ class Timeline(NamedTuple):
     ends_at_a_dividend: Array | None = None
     """For a basket: the steps that end at a dividend, which other assets need not stop for."""
     pieces: Pieces | None = None
+    lift: Lift | None = None
+    """By step, if the variance is rough."""
+
+    @property
+    def hurst(self) -> Array | None:
+        return None if self.lift is None else self.others["hurst"][0]  # type: ignore[index]
+
+    @property
+    def drawn_steps(self) -> Step:
+        """The square-root steps that a scheme takes, but for any memory's inflow."""
+        return self.steps if self.lift is None else self.lift.scaled(self.steps)
 
     def is_real(self, positions: Array) -> Array:
         return positions < (len(self.steps.dt) if self.n_real is None else self.n_real)
@@ -117,12 +133,16 @@ class Timeline(NamedTuple):
     def mean_integral(self, v0: Array) -> Array:
         """The mean quadratic variation, with any jumps', from time 0 to the end of each step."""
 
-        def advance(variance: Array, step: Step) -> tuple[Array, Array]:
-            end, average = mean_path(variance, step.inflow * step.dt, step.kappa * step.dt)
-            return end, average * step.dt
+        def advance(state: Any, inputs: tuple[Step, Lift | None]) -> tuple[Any, Array]:
+            step, lift = inputs
+            step, start = (step, state) if lift is None else lift.begun(step, state)
+            end, average = mean_path(start, step.inflow * step.dt, step.kappa * step.dt)
+            integral = average * step.dt
+            return end if lift is None else lift.remembered(state.memory, integral, end), integral
 
+        today = v0 if self.lift is None else Remembered(v0, flat_memory(v0))
         squares = 0 if self.jumps is None else self.jumps.mean_squares
-        means = scan_first(self.n_real, advance, v0, self.steps)[1]
+        means = scan_first(self.n_real, advance, today, (self.steps, self.lift))[1]
         if self.readings is not None and self.readings.typical is not None:
             means = means * self.readings.typical**2
         return jnp.cumsum(means + squares)
@@ -218,6 +238,8 @@ def build_timeline(
     def on_steps(name: str) -> Array:
         if name not in curves:
             return xp.broadcast_to(values_of(parameter_of(model, name)), dt.shape)
+        if name in CARRIERS:
+            return xp.broadcast_to(curves[name].values[0], dt.shape)
         # By place and not by time, or a step between tied times would get the wrong derivative.
         passed = (steps[:, None] > changes[name][None, :]).sum(axis=1)
         return xp.asarray(curves[name].values)[passed]
@@ -245,7 +267,8 @@ def build_timeline(
         is_empty = (dt <= _ROUNDING * cuts.ends) & ~readings.is_due
         readings = readings._replace(is_idle=is_its_own & is_empty)
     terms = cuts.at_dates, cuts.changes, jumps, cuts.n_real, drops, readings
-    return Timeline(parameters, rate, dividend, *terms, others=others or None)
+    lift = None if (hurst := hurst_of(model)) is None else Lift.of(hurst, dt)
+    return Timeline(parameters, rate, dividend, *terms, others=others or None, lift=lift)
 
 
 def as_paid(
@@ -270,7 +293,16 @@ def other_parameters(model: Any) -> list[str]:
 
 
 def timeline_to(model: Heston, dates: Array) -> Timeline:
-    """For a transform."""
+    """For a transform. A rough one has further steps, which are shortest at both ends of the whole
+    time and of the last gap, where its equations are singular."""
+    if (hurst := hurst_of(model)) is not None:
+        shares, last = _GRADED.astype(dates.dtype), dates[-1]
+        cuts = shares * last
+        if len(dates) > 1:
+            cuts = jnp.sort(jnp.append(cuts, last - shares * (last - dates[-2])))
+        ends = jnp.append(cuts, last)
+        carrier = Piecewise(ends=ends, values=jnp.broadcast_to(hurst, ends.shape))
+        model = with_fields(model, {"hurst": carrier})
     return build_timeline(model, [dates], open_at_0=True)
 
 

@@ -25,6 +25,7 @@ from hestonjax.models.basket_steps import steps_per_year_for
 from hestonjax.models.bates import Bates
 from hestonjax.models.parameters import breakpoints
 from hestonjax.models.rate_curves import short_rate_of
+from hestonjax.models.rough import hurst_of
 from hestonjax.models.timeline import build_timeline
 from hestonjax.pricing import recordings
 from hestonjax.pricing.estimate import Estimate
@@ -149,7 +150,7 @@ def _planned(run: Run, request: Request) -> tuple[_Job, Any, int, Recorder | Non
     elif layout.on_cpu and surfaces_of(scheme, dtype == np.float64) and layout.size >= NARROW_BLOCK:
         timeline, betas, share = build_timeline(request.model, dates), held_tables.NO_BETAS, 1.0
         if n_paths * n_steps >= held_tables.FEWEST_READS:
-            betas, share = held_tables.common_betas(timeline.steps, float(n_paths))
+            betas, share = held_tables.common_betas(timeline.drawn_steps, float(n_paths))
         layout = layout._replace(size=driven_lanes(n_paths, share))
     if run.keeps_columns and layout.on_cpu:
         layout, timeline = layout._replace(size=run.lanes), None
@@ -171,7 +172,8 @@ def _planned(run: Run, request: Request) -> tuple[_Job, Any, int, Recorder | Non
     cost = ceil_divide(cost * layout.size, _LANES_OF_A_UNIT[layout.on_cpu])
     recorder, has_greeks = None, len(run.orders) > 1
     is_short = n_paths * n_steps <= MOST_RECORDED_STEPS["greeks" if has_greeks else "price"]
-    is_short &= short_rate_of(request.model) is None  # A recording's bridge lacks the rate.
+    # A recording has no memory, and its bridge lacks a rate.
+    is_short &= short_rate_of(request.model) is None and hurst_of(request.model) is None
     if timeline and is_short and type(scheme) is TiltedInversion and not run.maps_its_function:
         recorder = Recorder.of(request, timeline, job.tables, has_greeks)
     # Beside a recording only jumps read the tables, and each array costs a call some time.

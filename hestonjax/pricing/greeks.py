@@ -21,6 +21,7 @@ from hestonjax.models.parameters import (
     shifted,
     with_fields,
 )
+from hestonjax.models.rough import hurst_of
 from hestonjax.pricing.ageing import Ageing, count_horizons
 from hestonjax.pricing.basket_greeks import named_for_basket, run_for_basket
 from hestonjax.pricing.book import Book, open_book
@@ -155,6 +156,9 @@ def named_greeks(model: Any, quantities: list[Estimate]) -> Greeks:
     names = (*Greeks._fields, *(f"d_{name}" for name in parameter_names(model)[_TIME:]))
     found = dict(zip(names, quantities, strict=True))
     found["d_sigma"] = unless_noiseless(model, found["d_sigma"])
+    if hurst_of(model) is not None and model.short_rate is not None:  # It must stay at 0.
+        name = "d_short_rate_correlation"
+        found[name] = jax.tree.map(lambda x: x * np.nan, found[name])
     return (BatesGreeks if isinstance(model, Bates) else Greeks)(**found)
 
 

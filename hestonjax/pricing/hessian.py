@@ -23,6 +23,7 @@ from hestonjax.models.parameters import (
     values_of,
     with_shifts,
 )
+from hestonjax.models.rough import hurst_of
 from hestonjax.pricing.book import Book, open_book
 from hestonjax.pricing.bumps import (
     DEVIATIONS_OF_ROOM,
@@ -156,6 +157,11 @@ def hessian(
     for name, asset in itertools.product(set(names) & _MAY_BE_0, assets):
         if is_known(at := peek(values_of(parameter_of(asset, name)))) and (at == 0).any():
             raise ValueError(f"at {name} = 0 hessian has no room to bump it: leave it out")
+    if (hurst := hurst_of(admitted.request.model)) is not None:
+        if "short_rate_correlation" in names:
+            raise ValueError("with a hurst, short_rate_correlation must stay at 0: leave it out")
+        if "hurst" in names and is_known(peek(hurst)) and peek(hurst) == 0.5:
+            raise ValueError("at hurst = 0.5 hessian has no room to bump it: leave it out")
     axes = tuple(
         (x, at) for x in names for at in ([None] if x in SHARED_PARAMETERS else range(len(assets)))
     )

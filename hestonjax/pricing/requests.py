@@ -126,7 +126,8 @@ def as_holdings(request: Request) -> tuple[Request, list]:
     n_paths, is_exact = int(request.last_path) + 1, isinstance(request.scheme, TiltedInversion)
     # A leverage reads the spot only at its own times, so other dates leave the law as it is.
     is_exact &= all(
-        Property.IGNORES_SPOT in dynamics_of(replace(x, leverage=None)).properties
+        Property.IGNORES_SPOT | Property.NO_MEMORY
+        in dynamics_of(replace(x, leverage=None)).properties
         for x in assets_of(request.model)
     )
     has_jumps = isinstance(request.model, Bates)

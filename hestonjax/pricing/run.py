@@ -137,7 +137,7 @@ class Run:
             book, request, known, tables = inputs
             return self.samples(book, request, known, replace(stream, tables=tables))
 
-        known, steps = self.known(book, request), book.timeline.steps
+        known, steps = self.known(book, request), book.timeline.drawn_steps
         tables = held_tables.for_a_traced_run(
             request.scheme, steps, request.layout, request.n_paths
         )

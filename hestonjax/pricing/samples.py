@@ -44,12 +44,14 @@ def discounted_samples(book: Book, scheme: Scheme, stream: Stream) -> list[tuple
     today, found = paths_today(book.model, len(stream.paths)), [[] for _ in book.holdings]  # type: ignore[var-annotated]
     needed = Property.IGNORES_SPOT | Property.ONE_ASSET | Property.FIXED_CARRY
     adds_up = needed in today.dynamics.properties
+    if today.memory is not None:  # No leg holds it.
+        adds_up &= not any(getattr(settings_of(x).contract, "reads_vix", 0) for x in book.holdings)
     fold = _from_totals if adds_up and not is_lone(book.holdings) else _in_step
     # Those that fix the normals see the same paths, but walk apart for their derivatives.
     for fixes in (False, True):
         if chosen := [x for x in entries if settings_of(x.holding).fixes_normals == fixes]:
             draw = moves_of(book.model, scheme, fixes)
-            run = partial(walk, draw, stream, book.timeline, today.variance)
+            run = partial(walk, draw, stream, book.timeline, today.driver)
             for entry, samples in zip(chosen, fold(book, chosen, today, run), strict=True):
                 found[entry.number].append(samples)
     is_weighted = today.with_empty_leg().leg.log_weight is not None

@@ -30,6 +30,10 @@ class Stack:
         return self.members.own_dates
 
     @property
+    def spans(self) -> Array:
+        return self.members.spans
+
+    @property
     def size(self) -> int:
         first = jax.tree.map(lambda leaf: leaf[0], self.members)
         return len(jax.tree.leaves(self)[0]) * first.size

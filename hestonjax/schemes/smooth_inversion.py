@@ -92,7 +92,8 @@ def _tangent(
         return smooth_outcome(new, variance + shift, draws, read)[0]
 
     zero = jnp.zeros_like(scales.b)
-    return jax.jvp(moved, (zero, scales.flow, scales.b, zero), tangents)[1]
+    point = zero, scales.flow, scales.b, zero
+    return jax.jvp(moved, point, tuple(map(jnp.full_like, point, tangents)))[1]
 
 
 def smooth_outcome(

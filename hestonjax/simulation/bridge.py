@@ -70,6 +70,8 @@ def sample_integrated_variance(
     """
     checks = Checks()
     words, model = key_words(key), checked_model(model, checks)
+    if hasattr(model, "hurst"):
+        raise ValueError("under a hurst the integral also depends on the past: use simulate")
     checked_scheme(scheme, model)
     if not isinstance(scheme, BridgeScheme):
         raise ValueError(

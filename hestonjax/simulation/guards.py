@@ -31,6 +31,7 @@ from hestonjax.models.parameters import (
     with_leverage,
 )
 from hestonjax.models.rate_curves import short_rate_of
+from hestonjax.models.rough import hurst_of
 from hestonjax.schemes.step import Scheme, is_continuous
 from hestonjax.support.checks import is_known, namespace, peek
 
@@ -118,7 +119,10 @@ class Guards:
             return _any(x._lacks_inflow for x in self._of_assets)
         if hasattr(self.model, "inflow"):
             return _reaches(self.model.inflow, 0)
-        return _reaches(self.model.kappa, 0) | _reaches(self.model.theta, 0)
+        lacks = _reaches(self.model.kappa, 0) | _reaches(self.model.theta, 0)
+        if (hurst := hurst_of(self.model)) is None:
+            return lacks
+        return lacks & (_reaches(hurst, 0.5) | _reaches(self.model.v0, 0))  # A memory gives one.
 
     def refusals(self) -> list[Refusal]:
         """The derivatives that simulation gets wrong on the domain's boundary."""
@@ -130,6 +134,7 @@ class Guards:
         if is_continuous(self.scheme):
             # It follows a path into absorption, and lacks only a first inflow.
             starved = ("inflow",) if hasattr(model, "inflow") else ("kappa", "theta")
+            starved += ("hurst",) * hasattr(model, "hurst")
         refusals = [
             Refusal(starved, _NO_INFLOW, self._lacks_inflow),
             # Pure local volatility is a model that desks use. Only its d_sigma is NaN.
@@ -190,6 +195,9 @@ class Guards:
             guarded,
             times=lambda times: guard_times(times, (peek(times) > 0) & (peek(times) <= horizon)),
         )
+        if hurst_of(model) is not None and model.short_rate is not None:
+            voided = void_derivative(guarded.short_rate.correlation, True)
+            guarded = with_fields(guarded, {"short_rate_correlation": voided})
         for parameters, message, applies, _ in self.refusals():
             fields = {name: parameter_of(guarded, name) for name in parameters}
             guarded = with_fields(guarded, refuse_derivative(fields, message, applies))

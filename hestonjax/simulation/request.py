@@ -12,7 +12,13 @@ from jax import Array, lax
 from hestonjax.autodiff.programs import Kernel
 from hestonjax.autodiff.sealing import call_kernel
 from hestonjax.models.basket import Basket, checked_model_or_basket
-from hestonjax.models.further_steps import needs_further_steps, with_further_steps
+from hestonjax.models.further_steps import (
+    MOST_CUTS,
+    coupled_need,
+    has_own_steps,
+    needs_further_steps,
+    with_further_steps,
+)
 from hestonjax.models.heston import Heston, Model
 from hestonjax.models.leverage import extended
 from hestonjax.models.parameters import (
@@ -22,6 +28,7 @@ from hestonjax.models.parameters import (
     variance_part,
     with_each_asset,
 )
+from hestonjax.models.rough import hurst_of
 from hestonjax.models.timeline import build_timeline
 from hestonjax.sampling import sobol
 from hestonjax.sampling.strata import StratifiedStream
@@ -32,6 +39,7 @@ from hestonjax.schemes.step import Scheme, check_limits, has_limits, is_continuo
 from hestonjax.schemes.tilted_inversion import TiltedInversion
 from hestonjax.simulation.blocks import Devices, Layout, plan
 from hestonjax.simulation.guards import Guards, guard_raw_paths, horizon_of
+from hestonjax.simulation.rough_steps import rough_need
 from hestonjax.simulation.samplings import USUAL_GAIN, WITH_REPLICATES, chosen_sampling, slots_of
 from hestonjax.support.checks import (
     Checks,
@@ -42,12 +50,13 @@ from hestonjax.support.checks import (
     peek,
     whole_number,
 )
-from hestonjax.support.loops import padded
+from hestonjax.support.loops import padded, size_class
 from hestonjax.support.records import STATIC, WHOLE, Static, pytree
 
 DEFAULT_SCHEME = TiltedInversion()
 _MOST_TERMS = 2**20
 _HIGH_GAIN = 32  # How many independent paths one along a bridge is worth, for a smooth payoff.
+_CUTS_A_DATE = 4
 
 
 class Scheduled(Protocol):
@@ -59,6 +68,10 @@ class Scheduled(Protocol):
     @property
     def own_dates(self) -> Array:
         """Those at which every run of it stops. Its ``dates`` may be a finer grid."""
+
+    @property
+    def spans(self) -> Array:
+        """By date, the years up to it over which a rough variance's law must be right."""
 
     def with_dates(self, dates: Array) -> Self: ...
 
@@ -102,8 +115,7 @@ class Request(Generic[_Item]):
 
     def drivers(self) -> Any:
         """All that the variance paths depend on."""
-        is_whole = isinstance(self.model, Basket) or needs_further_steps(self.model)
-        model = self.model if is_whole else variance_part(self.model)
+        model = self.model if has_own_steps(self.model) else variance_part(self.model)
         return self.words, self.first_path, model, self.dates()
 
     @property
@@ -147,11 +159,22 @@ class Request(Generic[_Item]):
         """With any that its model needs, for its own paths or for so many independent ones."""
         if not needs_further_steps(self.model):
             return self
-        if worth is None:
-            worth = self.n_paths * (_HIGH_GAIN if self.has_replicates else 1)  # type: ignore[assignment]
-        model, bias = with_further_steps(self.model, [x.own_dates for x in self.items], worth)
+        if hurst_of(self.model) is not None:
+            schedules = self.dates()
+            worths = [worth or self._worth_at(x.shape[-1]) for x in schedules]
+            need = rough_need(self.model, schedules, [x.spans for x in self.items], worths)
+            most = size_class(_CUTS_A_DATE * max(x.shape[-1] for x in schedules), MOST_CUTS, 2)
+        else:
+            schedules, most = [x.own_dates for x in self.items], MOST_CUTS
+            gain = _HIGH_GAIN if self.has_replicates else 1
+            need = coupled_need(self.model, worth or self.n_paths * gain)
+        model, bias = with_further_steps(self.model, schedules, need, most)
         cut = replace(self, model=model, step_bias=bias)
         return cut.void_unless(within_limits(self.scheme, model, self.dates()))
+
+    def _worth_at(self, n_dates: int) -> Any:
+        """In independent paths, for the quietest estimator with so many dates."""
+        return self.n_paths * (_HIGH_GAIN if self.has_replicates else 1)
 
     def void_unless(self, can_run: Any) -> Self:
         """Where a scheme's loops might not end, v0 becomes NaN, which ends them at once.
@@ -227,6 +250,11 @@ def checked_scheme(scheme: Any, model: Any) -> Scheme:
     """For a basket, the default means the smooth step."""
     if isinstance(scheme, type) or not isinstance(scheme, Scheme):
         raise ValueError(f"scheme must be a scheme such as TiltedInversion(), got {scheme!r}")
+    if hurst_of(model) is not None and not isinstance(scheme, TiltedInversion):
+        raise ValueError(
+            "a rough variance takes exact steps whose inflow differs by path, so scheme must be "
+            f"the default or SmoothInversion(), got {scheme!r}"
+        )
     if not isinstance(model, Basket):
         return scheme
     if not isinstance(scheme, TiltedInversion):

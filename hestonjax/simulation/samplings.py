@@ -2,9 +2,8 @@
 
 from typing import Any, get_args
 
-from hestonjax.models.basket import Basket
 from hestonjax.models.bates import Bates
-from hestonjax.models.further_steps import needs_further_steps
+from hestonjax.models.further_steps import has_own_steps
 from hestonjax.sampling import sobol
 from hestonjax.sampling.uniforms import JUMP_SLOTS
 from hestonjax.schemes.tilted_inversion import TiltedInversion
@@ -48,5 +47,4 @@ def chosen_sampling(asked: str | None, scheme: Any, model: Any, n_paths: int, n_
             f"n_paths must be at least {sobol.REPLICATES} for Sobol replicates, got {n_paths}"
         )
     lacks_dimensions = n_steps * slots_of(scheme, model) > sobol.DIMENSIONS
-    has_own_steps = isinstance(model, Basket) or needs_further_steps(model)
-    return "bridge" if lacks_dimensions or has_own_steps else asked
+    return "bridge" if lacks_dimensions or has_own_steps(model) else asked

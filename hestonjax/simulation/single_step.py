@@ -11,7 +11,6 @@ from jax.sharding import PartitionSpec, reshard
 
 from hestonjax.autodiff.sealing import call_kernel
 from hestonjax.models.basket import Basket, checked_model_or_basket
-from hestonjax.models.further_steps import needs_further_steps, room_for_further_steps
 from hestonjax.models.heston import Heston
 from hestonjax.models.leverage import room_in_a_step
 from hestonjax.models.parameters import (
@@ -20,17 +19,18 @@ from hestonjax.models.parameters import (
     with_each_asset,
 )
 from hestonjax.models.rate_curves import short_rate_of
+from hestonjax.models.rough import hurst_of
 from hestonjax.schemes.step import Scheme, has_limits
 from hestonjax.simulation.guards import Guards, guard_raw_paths, without_second_derivatives
 from hestonjax.simulation.not_finite import check_in_range
 from hestonjax.simulation.request import DEFAULT_SCHEME, checked_scheme, within_limits
-from hestonjax.simulation.state import State, lanes_of
+from hestonjax.simulation.state import MEMORY_LANES, State, lanes_of, memory_of
 from hestonjax.simulation.step_kernel import (
     KERNEL,
     RATE_LANES,
     Shared,
     for_the_step,
-    terms_of_further_steps,
+    room_for_steps,
 )
 from hestonjax.simulation.whole_paths import check_output_size
 from hestonjax.support.annotations import Time
@@ -41,7 +41,6 @@ from hestonjax.support.checks import (
     is_known,
     key_words,
     peek,
-    peek_tree,
 )
 from hestonjax.support.meshes import sharding_of
 from hestonjax.support.placement import follows_arguments
@@ -50,6 +49,10 @@ from hestonjax.support.records import Static
 _ROW = 1024
 # Above 0, where no derivative is refused, and too small to count against a scheme's limits.
 _UNREAD_V0 = 1e-30
+_NO_MEMORY = (
+    "a rough variance depends on its past, so after time 0 the state needs the memory that step "
+    "returned. To start with no past, give it memory=variance[..., None]"
+)
 
 
 @follows_arguments
@@ -111,9 +114,11 @@ def step(
     guards = Guards(model, scheme)
     model, time, dt, lanes["variance"] = guards.on_step(time, dt, lanes["variance"])
     model, dt = guard_raw_paths(model, dt)
+    if hurst_of(model) is not None:
+        lanes |= _memory_lanes(state, lanes, checks)
     # The time stays out of the kernel, where it would seem to depend on the model.
     rooms = tuple(x.leverage and room_in_a_step(x.leverage, peek(dt)) for x in assets_of(model))
-    settings = Static(scheme), Static(rooms), Static(_room_for_steps(model, dt))
+    settings = Static(scheme), Static(rooms), Static(room_for_steps(model, dt))
     shared = Shared(key_words(key), model, time, dt, checks.valid, of_variance.valid, *settings)
     if jax.export.is_symbolic_dim(size):
         found = _row_by_row(shared, lanes)
@@ -125,13 +130,19 @@ def step(
         found = _on_each_shard(shared, lanes)
     else:
         found = call_kernel(KERNEL, (shared, lanes, None), size)
-    return State(time=jnp.asarray(later), **without_second_derivatives(model, found))
+    found = without_second_derivatives(model, found)
+    rows = [found.pop(name) for name in MEMORY_LANES if name in found]
+    memory = jnp.stack(rows, axis=-1) if rows else state.memory
+    return State(time=jnp.asarray(later), memory=memory, **found)
 
 
-def _room_for_steps(model: Any, dt: Array) -> int:
-    if not needs_further_steps(model):
-        return 0
-    return room_for_further_steps(*terms_of_further_steps(*peek_tree((model, dt))))
+def _memory_lanes(state: State, lanes: dict[str, Array], checks: Checks) -> dict[str, Array]:
+    """Each of its rows is a lane of its own, which is sharded as the others are."""
+    if state.memory is not None:
+        rows = memory_of(state, lanes["spot"])
+        return {name: rows[..., at] for at, name in enumerate(MEMORY_LANES)}
+    checks.require(peek(state.time) == 0, lambda: _NO_MEMORY)
+    return dict.fromkeys(MEMORY_LANES, lanes["variance"])
 
 
 def _without_its_start(model: Any) -> Any:

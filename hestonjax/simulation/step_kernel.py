@@ -1,6 +1,8 @@
 """The program of ``step``, which sets the model's clock back and walks to one date."""
 
+import functools
 import math
+import operator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -16,7 +18,17 @@ from hestonjax.dynamics.registry import dynamics_of
 from hestonjax.models.basket import Basket
 from hestonjax.models.basket_timeline import timeline_of
 from hestonjax.models.dividends import are_paid_by, dividends_of
-from hestonjax.models.further_steps import STORED_PATHS, needs_further_steps, with_further_steps
+from hestonjax.models.further_steps import (
+    FEW_CUTS,
+    MOST_CUTS,
+    STORED_PATHS,
+    Need,
+    coupled_need,
+    has_own_steps,
+    needs_further_steps,
+    room_for_further_steps,
+    with_further_steps,
+)
 from hestonjax.models.heston import Model
 from hestonjax.models.leverage import window
 from hestonjax.models.parameters import (
@@ -30,17 +42,22 @@ from hestonjax.models.parameters import (
     with_fields,
 )
 from hestonjax.models.rate_curves import curves_of, short_rate_of
+from hestonjax.models.rough import hurst_of
 from hestonjax.models.timeline import Timeline, integral_to
 from hestonjax.sampling.uniforms import Stream
 from hestonjax.schemes.step import check_limits, is_continuous
 from hestonjax.simulation.blocks import plan
 from hestonjax.simulation.request import Request
+from hestonjax.simulation.rough_steps import rough_need
+from hestonjax.simulation.state import MEMORY_LANES
 from hestonjax.simulation.walk import moves_of, walk
 from hestonjax.simulation.whole_paths import Schedule, over_blocks
 from hestonjax.support.checks import (
     Checks,
+    is_known,
     namespace,
     nan_unless,
+    peek_tree,
 )
 from hestonjax.support.records import Static
 
@@ -64,14 +81,27 @@ RATE_LANES = ("short_rate", "discount")
 _USUAL_HORIZON = 5.0
 
 
-def terms_of_further_steps(model: Any, dt: Array) -> tuple[Any, list[Array], float, float]:
+def room_for_steps(model: Any, dt: Array) -> int:
+    if hurst_of(model) is not None:
+        return FEW_CUTS
+    if not needs_further_steps(model):
+        return 0
+    model, dt = peek_tree((model, dt))
+    is_seen = all(map(is_known, jax.tree.leaves((model, dt))))
+    return room_for_further_steps(dt, _need_of(model, dt)) if is_seen else MOST_CUTS
+
+
+def _need_of(model: Any, dt: Array) -> Need:
     """A step knows neither today's variance nor how far its paths will go, and takes usual ones."""
 
     def usual(asset: Any) -> Any:
         theta = values_of(asset.theta)
         return replace(asset, v0=namespace(theta).min(theta))
 
-    return with_each_asset(model, usual), [dt[None]], STORED_PATHS, _USUAL_HORIZON
+    model = with_each_asset(model, usual)
+    if hurst_of(model) is None:
+        return coupled_need(model, STORED_PATHS, _USUAL_HORIZON)
+    return rough_need(model, [dt[None]], [dt[None]], [STORED_PATHS])
 
 
 def for_the_step(model: Model, time: Array, dt: Array, keeps_rates: bool = False) -> Model:
@@ -118,7 +148,8 @@ def _step(argument: tuple[Shared, dict, Array | None, bool]) -> dict[str, Array]
     )
     ahead = replace(model, assets=later) if isinstance(model, Basket) else later[0]
     if room.value:
-        ahead = with_further_steps(*terms_of_further_steps(ahead, dt), room.value)[0]
+        most = MOST_CUTS if hurst_of(model) is None else FEW_CUTS
+        ahead = with_further_steps(ahead, [dt[None]], _need_of(ahead, dt), most, room.value)[0]
     steps = timeline_of(ahead, [dt[None]]).steps
 
     def is_served(variance: Array) -> Array:
@@ -129,6 +160,8 @@ def _step(argument: tuple[Shared, dict, Array | None, bool]) -> dict[str, Array]
     pays_cash = np.array([[dividends_of(x) is not None for x in assets]])
     good = ((spot > 0) | ((spot == 0) & pays_cash)) & (spot < math.inf)
     good &= jax.vmap(jax.vmap(is_served))(variance) & jnp.stack(are_ready, axis=1)
+    rows = [fields[name] for name in MEMORY_LANES if name in fields]
+    good = functools.reduce(operator.and_, ((x >= 0) & (x < math.inf) for x in rows), good)
     good, count, first = good.all(axis=1, keepdims=True), len(spot), jnp.uint32(0)
     if numbers is not None:
         first = numbers.ravel()[:: len(assets)] // len(assets) - jnp.arange(count, dtype=jnp.uint32)
@@ -141,12 +174,16 @@ def _step(argument: tuple[Shared, dict, Array | None, bool]) -> dict[str, Array]
         "variance": nan_unless(can_run, jnp.where(good, variance, 0)),
         "leverage": jnp.where(good, jnp.stack(leverage, axis=1), 1),
     }
+    if hurst_of(model) is not None:
+        starts["memory"] = jnp.where(good, jnp.concatenate(rows, axis=1), 0)
     shows_rates = short_rate_of(model) is not None or not lanes.keys().isdisjoint(RATE_LANES)
     if short_rate_of(model) is not None:
         forward = curves_of(model).forward(time)
         starts["departure"] = fields.get("short_rate", forward + 0 * spot) - forward
         starts["rate_variance"] = curves_of(model).variance(time)
     ends = over_blocks(_to_the_end, Request(words, ahead, *terms), starts)
+    if "memory" in ends:
+        ends |= zip(MEMORY_LANES, jnp.split(ends.pop("memory"), len(rows), axis=1), strict=True)
     if shows_rates:
         ends |= nan_unless(valid, _rates_after(model, time, dt, fields, ends.pop("rates", None)))
     ends["integrated_variance"] += fields["integrated_variance"]
@@ -168,16 +205,19 @@ def _to_the_end(request: Request, timeline: Timeline, stream: Stream, starts: di
     path = PathState.at_start(model, own["spot"], own["variance"])
     if has_leverage(model):
         path = path.with_factors("leverage", own["leverage"])
+    if path.memory is not None:
+        path = path.with_factors("hurst", starts["memory"].T)
     if rates := path.factors.get("short_rate"):
         rates = rates._replace(
             departure=starts["departure"][:, 0], variance=starts["rate_variance"]
         )
         path = path.with_factors("short_rate", rates)
-    given = moves_of(model, request.scheme), stream, timeline, path.variance
+    given = moves_of(model, request.scheme), stream, timeline, path.driver
     path, _ = walk(*given, lambda path, move, _: (path.stepped(move), None), path)
     ends = {"spot": path.spots, "variance": path.variance, "integrated_variance": path.integral}
     ends |= {"leverage": path.factors["leverage"]} if has_leverage(model) else {}
     ends |= {} if path.rates is None else {"rates": path.rates}
+    ends |= {} if path.memory is None else {"memory": path.memory}
     return {name: x.reshape(-1, n_paths).T for name, x in ends.items()}
 
 
@@ -212,9 +252,8 @@ def _carry(parameter: Array | Curve, time: Array, dt: Array) -> Array:
 
 def _drivers(argument: tuple) -> tuple:
     (words, model, _, dt, *_), lanes, _ = argument
-    is_whole = isinstance(model, Basket) or needs_further_steps(model)
-    moving = model if is_whole else (model.kappa, model.theta, model.sigma)
-    return words, moving, dt, lanes["variance"]
+    moving = model if has_own_steps(model) else (model.kappa, model.theta, model.sigma)
+    return words, moving, dt, [lanes[x] for x in ("variance", *MEMORY_LANES) if x in lanes]
 
 
 def _with_platform(argument: tuple, width: int, on_cpu: bool) -> tuple:

@@ -25,8 +25,8 @@ from hestonjax.support.loops import scan_first, scan_live, skipping
 # Beyond this many steps, reverse mode redoes each step rather than store all its terms.
 MOST_STORED_STEPS = 64
 
-Draw = Callable[[Stream, StepTerms, Array, Array], Move]
-"""From a step's stream and terms, the variance at its start and its position, to its move."""
+Draw = Callable[[Stream, StepTerms, Any, Array], Move]
+"""From a step's stream and terms, the driver at its start and its position, to its move."""
 
 
 def moves_of(model: Any, scheme: Scheme, fixes_normals: bool = False) -> Draw:
@@ -48,38 +48,41 @@ def walk(
     draw: Draw,
     stream: Stream,
     timeline: Timeline,
-    variance: Array,
+    driver: Any,
     observe: Callable[[Any, Move, Array], tuple[Any, Any]],
     state: Any,
-    variance_in: Callable[[Any], Array] | None = None,
+    driver_in: Callable[[Any], Any] | None = None,
 ) -> tuple[Any, Any]:
     """Scan ``observe(state, move, position of the step)``, which returns (state, record).
 
-    If it moves the variance itself, ``variance_in`` finds that in its state.
+    The ``driver`` is as a ``PathState`` has it. If ``observe`` moves that itself, ``driver_in``
+    finds it in its state.
     """
 
     def advance(carry: tuple, inputs: tuple) -> tuple[tuple, Any]:
-        ((variance, rest), state), (terms, number, position) = carry, inputs
+        ((driver, rest), state), (terms, number, position) = carry, inputs
         here = stream.at_step(stream.step + number)
         if bridge is not None:
             here, rest = bridge.at(here, position, rest)
-        move = draw(here, terms, variance, position)
+        move = draw(here, terms, driver, position)
         state, record = observe(state, move, position)
-        variance = move.variance if variance_in is None else variance_in(state)
-        return ((variance, rest), state), record
+        driver = move.driver if driver_in is None else driver_in(state)
+        return ((driver, rest), state), record
 
     dt = timeline.steps.dt if timeline.steps.dt.ndim == 1 else timeline.steps.dt[:, 0]
     positions, is_needed = jnp.arange(len(dt), dtype=jnp.int32), None
     if timeline.ends_at_a_dividend is not None:
         timeline, is_needed = staggered(timeline)
     steps, readings = timeline.steps, timeline.readings
+    variance = jax.tree.leaves(driver)[0]
     n_motions = 2 * variance.size // len(stream.paths) + timeline.has_random_rates
     bridge = Bridge.of(stream, bridged_lengths(timeline), n_motions)
-    start = (jnp.asarray(variance), bridge and bridge.start()), state
+    start = (jax.tree.map(jnp.asarray, driver), bridge and bridge.start()), state
     growths = (timeline.rate - timeline.dividend) * steps.dt
     parts = timeline.jumps, timeline.drops, readings, timeline.others, timeline.substeps
     numbers = step_numbers(dt) if timeline.numbers is None else timeline.numbers
-    inputs = StepTerms(steps, growths, *parts, timeline.pieces, jnp.cumsum(dt)), numbers, positions
+    terms = StepTerms(steps, growths, *parts, timeline.pieces, jnp.cumsum(dt), timeline.lift)
+    inputs = terms, numbers, positions
     if is_needed is not None:
         return _over_needed_steps(advance, start, inputs, timeline, is_needed)
     has_idle_steps = readings is not None and readings.is_idle is not None

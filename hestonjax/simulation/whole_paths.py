@@ -32,7 +32,7 @@ from hestonjax.simulation.samplings import SAMPLINGS
 from hestonjax.simulation.walk import moves_of, paths_today, walk
 from hestonjax.simulation.windows import stored_by_the_host
 from hestonjax.support.annotations import Sampling, Scalar, Times
-from hestonjax.support.checks import Checks, as_years, nan_unless, one_of, whole_number
+from hestonjax.support.checks import Checks, as_years, namespace, nan_unless, one_of, whole_number
 from hestonjax.support.placement import follows_arguments
 from hestonjax.support.records import pytree
 
@@ -158,6 +158,10 @@ class Schedule:
     def own_dates(self) -> Array:
         return self.dates
 
+    @property
+    def spans(self) -> Array:
+        return namespace(self.dates).diff(self.dates, prepend=0 * self.dates[:1])
+
     def with_dates(self, dates: Array) -> "Schedule":
         return Schedule(dates)
 
@@ -173,7 +177,7 @@ def stored_paths(request: Request[Schedule]) -> tuple[Array, ...]:
         model, (positions,) = request.model, timeline.positions
         today = paths_today(model, request.layout.size)
         draw = moves_of(model, request.scheme)
-        _, visited = walk(draw, stream, timeline, today.variance, record, today)
+        _, visited = walk(draw, stream, timeline, today.driver, record, today)
         if len(positions) < len(timeline.steps.dt):
             visited = jax.tree.map(lambda field: field[positions], visited)
         log_return, *others, rates = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), visited)
@@ -199,7 +203,7 @@ def over_blocks(
     def run(device: Array, request: Request, timeline: Timeline, by_path: Any) -> Any:
         parts = jax.tree.map(lambda x: _by_block(x, layout.size), (request.first_path, by_path))
         tables = held_tables.for_a_traced_run(
-            request.scheme, timeline.steps, layout, request.n_paths
+            request.scheme, timeline.drawn_steps, layout, request.n_paths
         )
 
         def one_block(block: Array) -> Any:

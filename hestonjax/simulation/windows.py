@@ -61,7 +61,7 @@ def stored_by_the_host(request: Request) -> tuple[Array, ...]:
     """Spot, variance and integral, and then any short rate and discount."""
     (times,), n_paths, model = request.dates(), int(request.last_path) + 1, request.model
     timeline, scheme = build_timeline(model, [times]), request.scheme
-    betas, share = held_tables.common_betas(timeline.steps, float(n_paths))
+    betas, share = held_tables.common_betas(timeline.drawn_steps, float(n_paths))
     lanes = stored_lanes(n_paths, len(times), share if surfaces_of(scheme, is_double(times)) else 0)
     rows = min(_VALUES_IN_A_WINDOW // lanes, _MOST_ROWS)
     parts = list(_cut(timeline, times, rows))
@@ -171,7 +171,7 @@ def _fill(scheme: Scheme, window: _Window, old: Array) -> tuple[Array, PathState
 
         paths = first_path + block * lanes + jnp.arange(lanes, dtype=jnp.uint32)
         stream = Stream(fold_key(words), paths, tables=tables)
-        return walk(draw, stream, timeline, start.variance, record, (both[0], start))[0]
+        return walk(draw, stream, timeline, start.driver, record, (both[0], start))[0]
 
     return lax.fori_loop(0 * blocks, blocks, add_block, (old, start))
 

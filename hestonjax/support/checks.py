@@ -24,6 +24,7 @@ FINITE = Range("finite", lambda x: x == x)
 POSITIVE = Range("finite and > 0", lambda x: x > 0)
 NON_NEGATIVE = Range("finite and >= 0", lambda x: x >= 0)
 CORRELATION = Range("between -1 and 1", lambda x: abs(x) <= 1)
+HURST = Range("above 0 and at most 0.5", lambda x: (x > 0) & (x <= 0.5))
 
 _key_data = jax.jit(jax.random.key_data)  # Several times as fast.
 _SHAPES = {0: "a scalar (batch it with jax.vmap)", 1: "a non-empty list or 1-D array"}
