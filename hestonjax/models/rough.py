@@ -1,9 +1,10 @@
 """Rough Heston (El Euch and Rosenbaum 2019), with or without jumps."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
 
-from hestonjax.models.bates import Bates
+from hestonjax.models.bates import JUMP_PARAMETERS, Bates
 from hestonjax.models.heston import Heston
 from hestonjax.models.parameters import parameter
 from hestonjax.support.annotations import Scalar
@@ -43,6 +44,13 @@ class RoughBates(RoughHeston, Bates):
         >>> jumps = {"intensity": 0.5, "jump_mean": -0.1, "jump_std": 0.15}
         >>> both = hj.RoughBates(**vars(model), hurst=0.1, **jumps)
     """
+
+
+def class_with(names: Collection[str]) -> type[Heston]:
+    """The simplest class of model that has all these parameters."""
+    if any(name in names for name in JUMP_PARAMETERS):
+        return RoughBates if "hurst" in names else Bates
+    return RoughHeston if "hurst" in names else Heston
 
 
 def hurst_of(model: Any) -> Any:
