@@ -63,6 +63,7 @@ from hestonjax.products.fixings import (
 from hestonjax.products.notes import Accumulator, TargetRedemptionForward
 from hestonjax.products.path_payoff import PathPayoff
 from hestonjax.products.variance import VarianceOption, VarianceSwap
+from hestonjax.products.vix import VixFuture, VixOption
 from hestonjax.schemes.full_truncation_euler import FullTruncationEuler
 from hestonjax.schemes.gamma_expansion import GammaExpansion
 from hestonjax.schemes.quadratic_exponential import QuadraticExponential
@@ -143,6 +144,8 @@ __all__ = [
     "VarianceOption",
     "VarianceSwap",
     "VegaBuckets",
+    "VixFuture",
+    "VixOption",
     "bounds",
     "calibrate",
     "calibrate_leverage",

@@ -129,6 +129,7 @@ def test_the_public_names():
         TradeBook read_book read_curve schedule years
         Bounds Cancellable Exposure bounds exposure
         BasketRatePaths HullWhite Quanto RatePaths
+        VixFuture VixOption
     """
     assert sorted(hj.__all__) == sorted(names.split())
     reference = (Path(__file__).parent.parent / "docs" / "api.md").read_text(encoding="utf-8")

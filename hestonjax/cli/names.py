@@ -30,7 +30,7 @@ PARTS = {
 PRODUCTS = (
     *("european", "digital", "asian", "barrier", "double-no-touch", "forward-start"),
     *("variance-swap", "variance-option", "bermudan", "american", "autocallable", "accumulator"),
-    "target-redemption-forward",
+    *("target-redemption-forward", "vix-future", "vix-option"),
 )
 SCHEMES = {
     "tilted": "TiltedInversion",

@@ -43,7 +43,7 @@ def product_from(options: Namespace, model: hj.Heston | hj.Basket) -> Any:
     else:
         steps = 1 if options.monitoring == "continuous" else None
         terms["fixings" if "fixings" in fields else "dates"] = _dates(options, steps)
-    strikes = {hj.VarianceSwap: 0.0, hj.VarianceOption: None}
+    strikes = {hj.VarianceSwap: 0.0, hj.VarianceOption: None, hj.VixOption: None}
     defaults = {"strike": strikes.get(cls, float(model.spot)), "moneyness": 1.0}
     terms = {name: defaults[name] for name in defaults.keys() & fields} | terms
     for name, field in fields.items():

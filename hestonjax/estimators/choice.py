@@ -22,6 +22,7 @@ from hestonjax.estimators.plain import Plain
 from hestonjax.estimators.regression.estimator import Regressed
 from hestonjax.estimators.twins import AsianWithTwin, ForwardStartWithTwin
 from hestonjax.estimators.variance import RealizedVariance
+from hestonjax.estimators.vix import ControlledVix
 from hestonjax.models.forward_variance import check_has_a_vix
 from hestonjax.products.asian import AsianContract
 from hestonjax.products.autocallable import AutocallableContract
@@ -32,6 +33,7 @@ from hestonjax.products.european import DigitalContract, EuropeanContract, Forwa
 from hestonjax.products.product import Contract
 from hestonjax.products.traced import TracedContract
 from hestonjax.products.variance import VarianceContract
+from hestonjax.products.vix import VixContract
 
 _STEP, _PATH, _FORWARD = Property.GAUSSIAN_STEP, Property.GAUSSIAN_PATH, Property.KNOWN_FORWARD
 _ONE, _NO_CASH, _FOURIER = Property.ONE_ASSET, Property.NO_CASH, Property.FOURIER
@@ -87,6 +89,8 @@ def _best(contract: Contract, has: Property, model: Any) -> type[Estimator]:
             return RealizedVariance
         case VarianceContract() | AsianContract(is_geometric=True) if not (_ONE | _NO_CASH) & has:
             return LikelihoodRatio
+        case VixContract():
+            return ControlledVix
         case TracedContract():
             return OwnPayoff
     return Plain

@@ -48,6 +48,8 @@ class Market(NamedTuple):
     bonds: Bonds | None = None
     vix: Loadings | None = None
     """For a contract that reads the VIX: its square at each time."""
+    mean_vix_square: Array | None = None
+    """For a future or an option on it: the mean of that square at the maturity."""
 
     # One asset is a basket of one. ``BasketMarket`` explains the members up to ``rare_unit``.
     @property

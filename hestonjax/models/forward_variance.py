@@ -1,20 +1,26 @@
 """The mean of the variance to come, and so the VIX. Both are affine in the variance's state."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from hestonjax.models.bates import JUMP_PARAMETERS, Bates
 from hestonjax.models.heston import Heston, Model
+from hestonjax.models.memory import Lift, Remembered, flat_memory
 from hestonjax.models.parameters import Curve, changing
-from hestonjax.models.timeline import Step, Timeline, build_timeline, mean_path
+from hestonjax.models.rough import RoughHeston, hurst_of
+from hestonjax.models.timeline import Step, Timeline, build_timeline, mean_path, timeline_to
 from hestonjax.support.elementary import safe_sqrt
 
 VIX_YEARS = 30 / 365
 POINTS = 100.0
 """The VIX at a volatility of 1."""
+_OF_THE_MEAN = ("kappa", "theta")
+_GRADED = np.sin(np.arange(1, 129) * np.pi / 256) ** 2
 
 
 class Loadings(NamedTuple):
@@ -39,6 +45,11 @@ class Loadings(NamedTuple):
         assert memory is not None
         # XLA would hand a sum over so short an axis to a library.
         return sum(map(jnp.multiply, self.of_memory, memory), value)
+
+    def today(self, v0: Array) -> Array:
+        """The value at time 0, when any memory is flat."""
+        of_memory = 0 if self.of_memory is None else self.of_memory.sum(axis=-1)
+        return self.constant + (self.of_variance + of_memory) * v0
 
 
 def check_has_a_vix(model: Any) -> None:
@@ -66,7 +77,7 @@ def vix_square(model: Model, times: Array) -> Loadings:
         return loadings
 
     def of_jumps(time: Array) -> Array:
-        jumps: Any = _ahead(model, JUMP_PARAMETERS, time, jnp.full(1, VIX_YEARS, time.dtype)).jumps
+        jumps: Any = timeline_after(model, JUMP_PARAMETERS, time, VIX_YEARS).jumps
         return 2 / VIX_YEARS * (jumps.compensator - jumps.number * jumps.mean).sum()
 
     return loadings._replace(constant=loadings.constant + jax.vmap(of_jumps)(jnp.asarray(times)))
@@ -75,28 +86,50 @@ def vix_square(model: Model, times: Array) -> Loadings:
 def mean_variance_ahead(model: Model, times: Array, years: Any) -> Loadings:
     """The mean of the variance over the ``years`` after each time, given the state at that time."""
 
-    def retreat(later: Loadings, step: Step) -> tuple[Loadings, None]:
-        def mean_of(variance: Any, inflow: Any) -> Array:
-            end, average = mean_path(variance, inflow * step.dt, step.kappa * step.dt)
-            return later.of_variance * end + step.dt / years * average
-
-        return Loadings(later.constant + mean_of(0, step.inflow), mean_of(1, 0)), None
-
     def after(time: Array) -> Loadings:
         zero = jnp.zeros_like(time)
-        steps = _ahead(model, ("kappa", "theta"), time, (zero + years)[None]).steps
-        return lax.scan(retreat, Loadings(zero, zero), steps, reverse=True)[0]
+        nothing = Loadings(zero, zero, None if hurst_of(model) is None else flat_memory(zero))
+        return _earlier(nothing, timeline_after(model, _OF_THE_MEAN, time, years), 1 / years)
 
     return jax.vmap(after)(jnp.asarray(times))
 
 
-def _ahead(model: Model, names: tuple[str, ...], time: Array, grid: Array) -> Timeline:
-    """The steps of these parameters alone, over a ``grid`` that counts from ``time``."""
-    fields = {name: getattr(model, name) for name in names}
+def mean_today(model: Model, time: Array, loadings: Loadings) -> Array:
+    """The mean of these loadings on the state at that ``time``."""
+    timeline = timeline_after(model, _OF_THE_MEAN, jnp.zeros_like(time), time)
+    return _earlier(loadings, timeline, 0.0).today(model.v0)
+
+
+def timeline_after(model: Model, names: Sequence[str], time: Array, years: Any) -> Timeline:
+    """The steps over the ``years`` after a time. Parameters that are not named are 0.
+
+    A rough variance's are short, and shortest at both ends, where its equations are singular.
+    """
+    zero, fields = jnp.zeros_like(time), {name: getattr(model, name) for name in names}
     for name in fields.keys() & changing(model):
-        ends = fields[name].ends
-        ends = jnp.where(ends >= time, ends - time, 0)
+        ends = jnp.where(fields[name].ends >= time, fields[name].ends - time, 0)
         fields[name] = Curve(ends=ends, values=fields[name].values)
-    blank = dict.fromkeys(("spot", "v0", "kappa", "theta", "sigma", "rho"), jnp.zeros_like(time))
-    cls: Any = Bates if "intensity" in names else Heston
-    return build_timeline(cls(**blank | fields), [grid])
+    fields = dict.fromkeys(("spot", "v0", "kappa", "theta", "sigma", "rho"), zero) | fields
+    if "intensity" in names:
+        return timeline_to(Bates(**fields), (zero + years)[None])
+    if (hurst := hurst_of(model)) is None:
+        return timeline_to(Heston(**fields), (zero + years)[None])
+    return build_timeline(RoughHeston(**fields, hurst=hurst), [years * _GRADED.astype(zero.dtype)])
+
+
+def _earlier(last: Loadings, timeline: Timeline, weight: Any) -> Loadings:
+    """The mean of the ``last`` loadings, plus ``weight`` times the integral of the variance, given
+    the state at the timeline's start."""
+
+    def retreat(later: Loadings, inputs: tuple[Step, Lift | None]) -> tuple[Loadings, None]:
+        (step, lift), state = inputs, Remembered(*later[1:])  # type: ignore[arg-type]
+        on_integral, on_end = (0.0, later.of_variance) if lift is None else lift.exposed(state)
+        zero, reversion = 0 * step.dt, step.kappa * step.dt
+        means = mean_path(zero + 1, zero, reversion), mean_path(zero, step.dt, reversion)
+        on_start, on_inflow = (
+            on_end * end + (weight + on_integral) * step.dt * average for end, average in means
+        )
+        before = (on_start,) if lift is None else lift.earlier(state, on_start, on_inflow)
+        return Loadings(later.constant + step.inflow * on_inflow, *before), None
+
+    return lax.scan(retreat, last, (timeline.drawn_steps, timeline.lift), reverse=True)[0]

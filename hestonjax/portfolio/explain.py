@@ -17,8 +17,10 @@ from hestonjax.portfolio.batch import Batch, last_dates
 from hestonjax.portfolio.replicates import Replicated, stacked
 from hestonjax.portfolio.trades import ByTrade, Trade, naming
 from hestonjax.pricing.estimate import Estimate
+from hestonjax.pricing.fourier import fourier_price
 from hestonjax.products.cancellable import Cancellable
 from hestonjax.products.live import live
+from hestonjax.products.vix import OnTheVix, VixFuture
 from hestonjax.support import progress
 from hestonjax.support.annotations import Time
 from hestonjax.support.checks import NON_NEGATIVE, Checks
@@ -162,7 +164,7 @@ def _with_those_of(source: Any, model: Any, names: Sequence[str]) -> Any:
 
 
 def _held_still(before: Trade, after: Trade, model: Any) -> Trade:
-    """The later trade, had each of its new fixings been the model's spot."""
+    """The later trade, had each of its new fixings been the model's spot, or its VIX."""
     if isinstance(after.product, Cancellable) and isinstance(before.product, Cancellable):
         inner = (replace(x, product=x.product._checked_product()) for x in (before, after))  # type: ignore[attr-defined]
         held = _held_still(next(inner), next(inner), model).product
@@ -172,7 +174,10 @@ def _held_still(before: Trade, after: Trade, model: Any) -> Trade:
     earlier: Any = before.product.past_fixings
     known = 0 if earlier is None else len(np.atleast_1d(earlier))
     fixings = np.array(after.product.past_fixings, float, ndmin=1)
-    fixings[known:] = model.spot if fixings.ndim == 1 else [x.spot for x in assets_of(model)]
+    if isinstance(after.product, OnTheVix):
+        fixings[known:] = fourier_price(model, VixFuture(maturity=0.0))
+    else:
+        fixings[known:] = model.spot if fixings.ndim == 1 else [x.spot for x in assets_of(model)]
     return replace(after, product=replace(after.product, past_fixings=fixings))
 
 

@@ -18,11 +18,12 @@ from hestonjax.estimators.unhedged import unhedged_worth
 from hestonjax.models.basket import CheckedBasket
 from hestonjax.models.basket_steps import steps_per_year_for
 from hestonjax.models.basket_timeline import timeline_of
-from hestonjax.models.forward_variance import vix_square
+from hestonjax.models.forward_variance import mean_today, vix_square
 from hestonjax.models.heston import Model
 from hestonjax.models.rate_curves import short_rate_of
 from hestonjax.models.timeline import Timeline, discount_to
 from hestonjax.pricing.stacks import Holding, each, is_lone, settings_of
+from hestonjax.products.vix import VixContract
 from hestonjax.simulation.request import Request
 from hestonjax.support.records import Static
 
@@ -75,6 +76,9 @@ def _with_payments(model: Any, holding: Holding, market: Any) -> Any:
             market = market.with_lags(terms.lags, partial(discount_to, model))
         if estimator.contract.reads_vix:
             market = market._replace(vix=vix_square(model, estimator.dates))
+        if isinstance(estimator.contract, VixContract):
+            mean = mean_today(model, estimator.dates[0], market.vix.at(0))
+            market = market._replace(mean_vix_square=mean)
         return with_bonds(market, model, estimator)
 
     contract = settings_of(holding).contract

@@ -29,6 +29,8 @@ from hestonjax.fourier.rates import RateLaw
 from hestonjax.fourier.smiles import integrate_sorted
 from hestonjax.fourier.squared_returns import mean_squared_returns
 from hestonjax.fourier.transform import LogReturn, log_return_to
+from hestonjax.fourier.vix import vix_values
+from hestonjax.models.forward_variance import check_has_a_vix
 from hestonjax.models.heston import Heston, Model, checked_model
 from hestonjax.models.parameters import parts_of, values_of, with_fields
 from hestonjax.models.rate_curves import curves_of
@@ -42,6 +44,7 @@ from hestonjax.products.european import (
 from hestonjax.products.live import contract_of
 from hestonjax.products.product import Contract, Product, listed
 from hestonjax.products.variance import VarianceContract
+from hestonjax.products.vix import OnTheVix, VixContract
 from hestonjax.simulation.not_finite import check_finite
 from hestonjax.support.checks import Checks, nan_unless, peek
 from hestonjax.support.placement import follows_arguments
@@ -73,8 +76,9 @@ def fourier_price(model: Heston, product: Product | Sequence[Product]) -> Array 
     Args:
         model: A ``Heston`` or ``Bates``, with no cash dividends and no leverage. Any short rate
             or quanto must have a correlation or a volatility of 0.
-        product: A ``European``, ``Digital``, ``ForwardStart``, geometric ``Asian`` or
-            ``VarianceSwap``, or a list of them.
+        product: A ``European``, ``Digital``, ``ForwardStart``, geometric ``Asian``,
+            ``VarianceSwap``, ``VixFuture`` or ``VixOption``, or a list of them. The last two
+            allow cash dividends, and any short rate or quanto.
 
     Returns:
         The present value as an array, shaped like the product's strikes and maturities. A list of
@@ -93,6 +97,8 @@ def fourier_price(model: Heston, product: Product | Sequence[Product]) -> Array 
         return [fourier_price(model, item) for item in product]
     checks = Checks()
     model = checked_model(model, checks)
+    if isinstance(product, OnTheVix):
+        model = _as_the_vix_sees_it(model)
     if model.leverage is not None:
         raise ValueError("fourier_price has no transform for a model with a leverage: use price")
     model = _without_coupling(model, checks)
@@ -108,8 +114,8 @@ def fourier_price(model: Heston, product: Product | Sequence[Product]) -> Array 
     if _pricer(contract) is None:
         name = "arithmetic Asian" if isinstance(product, Asian) else type(product).__name__
         raise ValueError(
-            "product must be a European, Digital, ForwardStart, geometric Asian or VarianceSwap "
-            f"for fourier_price, got {name}: use price"
+            "product must be a European, Digital, ForwardStart, geometric Asian, VarianceSwap, "
+            f"VixFuture or VixOption for fourier_price, got {name}: use price"
         )
     prices = call_kernel(Kernel(_fourier_price), (model, contract, checks.valid))
     check_finite("the price", prices, model, contract.dates)
@@ -117,9 +123,13 @@ def fourier_price(model: Heston, product: Product | Sequence[Product]) -> Array 
 
 
 def has_fourier_price(model: Any, product: Product) -> bool:
-    if not isinstance(model, Heston) or model.cash_dividends is not None:
+    if not isinstance(model, Heston) or model.leverage is not None:
         return False
     model = checked_model(model, Checks())
+    if isinstance(product, OnTheVix):
+        model = _as_the_vix_sees_it(model)
+    if model.cash_dividends is not None:
+        return False
     is_free = not any(np.any(_coupling_of(x)) for x in parts_of(model).values())
     return (
         is_free and _has_a_transform(model) and _pricer(contract_of(product, Checks())) is not None
@@ -128,6 +138,13 @@ def has_fourier_price(model: Any, product: Product) -> bool:
 
 def _has_a_transform(model: Model) -> bool:
     return Property.FOURIER in dynamics_of(replace(model, short_rate=None, quanto=None)).properties
+
+
+def _as_the_vix_sees_it(model: Model) -> Model:
+    """These parts leave the variance's law as it is. Only today's discounts matter."""
+    check_has_a_vix(model)
+    rate = model.rate if model.quanto is None else model.quanto.rate
+    return replace(model, rate=rate, cash_dividends=None, short_rate=None, quanto=None)
 
 
 def _coupling_of(part: Any) -> Any:
@@ -147,6 +164,8 @@ def _without_coupling(model: Model, checks: Checks) -> Model:
 
 def _pricer(contract: Contract) -> Callable[[Model, Any], Array] | None:
     match contract:
+        case VixContract():
+            return _on_the_vix
         case OneDateContract():
             return _at_maturity
         case ForwardStartContract():
@@ -273,6 +292,18 @@ def _variance_swap(model: Model, contract: VarianceContract) -> Array:
             v0, timeline, timeline.positions[0], gap, _rates_at(model, contract)
         )
     return timeline.discount[-1] * contract.payoff(total)
+
+
+def _on_the_vix(model: Model, contract: VixContract) -> Array:
+    def at_one_maturity(own: VixContract) -> Array:
+        if own.is_future:
+            return vix_values(model, own.maturity, None, own.is_call).reshape(own.strike.shape)
+        values = vix_values(model, own.maturity, own.strike, own.is_call)
+        return discount_to(model, own.maturity) * values
+
+    if (members := contract.members()) is None:
+        return at_one_maturity(contract)
+    return members[1](lax.map(jax.checkpoint(at_one_maturity, prevent_cse=False), members[0]))
 
 
 def _lag_of(contract: Contract) -> Any:

@@ -32,16 +32,21 @@ class _AtMaturity(Product):
     kind: Kind = field(default="call", metadata=STATIC)
 
     def _terms(self, checks: Checks) -> dict[str, Any]:
-        terms = {
-            "strike": checks.number("strike", self.strike, NON_NEGATIVE),
-            "maturity": checks.number("maturity", self.maturity, FINITE),
-        }
-        broadcast_shape(terms)
-        dates = terms["maturity"][..., None]
-        if self._n_past and dates.ndim > 1:
-            raise ValueError("past_fixings need one maturity: give each its own product")
-        self._check_past(checks, "maturity", dates)
-        return {"strike": terms["strike"], "dates": dates, "is_call": is_call(self.kind)}
+        return one_date_terms(self, checks, self.strike, self.kind)
+
+
+def one_date_terms(product: Any, checks: Checks, strike: Numbers, kind: Kind) -> dict[str, Any]:
+    """The fields of a ``OneDateContract``, for a product with a maturity."""
+    terms = {
+        "strike": checks.number("strike", strike, NON_NEGATIVE),
+        "maturity": checks.number("maturity", product.maturity, FINITE),
+    }
+    broadcast_shape(terms)
+    dates = terms["maturity"][..., None]
+    if product._n_past and dates.ndim > 1:
+        raise ValueError("past_fixings need one maturity: give each its own product")
+    product._check_past(checks, "maturity", dates)
+    return {"strike": terms["strike"], "dates": dates, "is_call": is_call(kind)}
 
 
 @pytree

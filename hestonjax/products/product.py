@@ -33,7 +33,7 @@ SAME_DATE = 1e-5
 """Two of a product's dates that are within this, about five minutes, are one."""
 # A contract whose dates have all passed keeps one, which pays nothing.
 _IDLE_DATE = 1e-3
-_NO_PAST = "{} must be finite and >= 0, got {:g}: give earlier spots as past_fixings"
+_NO_PAST = "{} must be finite and >= 0, got {:g}: give earlier {}s as past_fixings"
 
 
 class Continuity(Enum):
@@ -171,6 +171,9 @@ class Product(ABC):
     past_fixings: Numbers | None = field(default=None, metadata=MATRIX)
     payment_lag: Times | None = field(default=None, metadata=YEARS)
 
+    _fixes_on: ClassVar[str] = "spot"
+    """What its ``past_fixings`` are."""
+
     @abstractmethod
     def _contract(self, checks: Checks) -> Contract:
         """Checks the terms. The contract has the past dates too."""
@@ -195,14 +198,14 @@ class Product(ABC):
         seen = peek(dates)
         if not self._n_past:
             lowest = seen.min(initial=0)
-            checks.require(seen >= 0, lambda: _NO_PAST.format(name, lowest))
+            checks.require(seen >= 0, lambda: _NO_PAST.format(name, lowest, self._fixes_on))
             return
         count = (seen < 0).sum(axis=-1)
         checks.require(
             self._n_past <= dates.shape[-1] and count == self._n_past,
             lambda: (
-                f"past_fixings must have the spot at each date before today, but {name} has "
-                f"{np.max(count)} below 0, and there are {self._n_past} fixings"
+                f"past_fixings must have the {self._fixes_on} at each date before today, but "
+                f"{name} has {np.max(count)} below 0, and there are {self._n_past} fixings"
             ),
         )
 

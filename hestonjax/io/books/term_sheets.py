@@ -23,6 +23,7 @@ from hestonjax.products.european import Digital, European, ForwardStart
 from hestonjax.products.notes import Accumulator, TargetRedemptionForward
 from hestonjax.products.product import Product
 from hestonjax.products.variance import VarianceOption, VarianceSwap
+from hestonjax.products.vix import OnTheVix, VixFuture, VixOption
 from hestonjax.support.records import YEARS
 
 PRODUCTS = {
@@ -30,6 +31,7 @@ PRODUCTS = {
     for cls in (
         *(European, Digital, Asian, Barrier, DoubleNoTouch, ForwardStart, VarianceSwap),
         *(VarianceOption, Bermudan, American, Autocallable, Accumulator, TargetRedemptionForward),
+        *(VixFuture, VixOption),
     )
 }
 _PAY_ONCE = (Asian, ForwardStart, VarianceSwap, VarianceOption, Barrier, DoubleNoTouch)
@@ -113,7 +115,9 @@ class TermSheet:
         only_the_last = self.cls in _PAY_ONCE and not self._pays_at_a_touch
         lags: Any = None if self.lag is None else self.lag.after(dates, today, only_the_last)
         years = {name: x.since(today) for name, x in times.items()}
-        if today is not None and "past_fixings" not in terms:
+        if issubclass(self.cls, OnTheVix):
+            terms["past_fixings"] = self._settlement(today)
+        elif today is not None and "past_fixings" not in terms:
             past = Past(today, prices, self.calendar)
             if "dates" in times and (seen := past.of_what_matters(self.cls, terms, dates)):
                 years["dates"], terms["past_fixings"], kept = seen
@@ -129,6 +133,17 @@ class TermSheet:
     @property
     def _pays_at_a_touch(self) -> bool:
         return self.terms.get("knock", "out") == "out" and bool(self.terms.get("rebate"))
+
+    def _settlement(self, today: np.datetime64 | None) -> Any:
+        """The VIX at a maturity that has passed. Earlier days can value the same book."""
+        if not self.has_begun(today):
+            return None
+        if "past_fixings" not in self.terms:
+            raise ValueError(
+                "it has expired, and the prices are not those of the VIX: give the value that it "
+                "settled at as its past_fixings"
+            )
+        return self.terms["past_fixings"]
 
     def _check_start(self, terms: dict[str, Any]) -> None:
         """Observed on the day that it was struck, a note would be called or pay at once."""
