@@ -109,6 +109,13 @@ def with_quanto(market: Market, seed: int) -> Market:
     return market._replace(model=dataclasses.replace(market.model, quanto=quanto))
 
 
+def with_hurst(market: Market, seed: int) -> Market:
+    """From 0.02 to 0.5, and a tenth are at each end."""
+    hurst = float(np.clip(np.random.default_rng([seed, 9]).uniform(-0.04, 0.56), 0.02, 0.5))
+    cls = hj.RoughBates if isinstance(market.model, hj.Bates) else hj.RoughHeston
+    return market._replace(model=cls(**vars(market.model), hurst=hurst))
+
+
 def basket_of(found: list[Market], seed: int, combine: str = "sum") -> hj.Basket:
     """At the first one's rate, with a random correlation, and weighted by performance."""
     factors = np.random.default_rng([seed, 5]).normal(0.7, 1, (len(found), len(found) + 1))
