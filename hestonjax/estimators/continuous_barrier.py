@@ -160,7 +160,9 @@ class _Bridged(Levelled[Corridor]):
             pairs = zip(self._paid(market, spot, dividends, fate), constants, strict=True)
             return [paid - (1 - weights.sum()) * constant for paid, constant in pairs]
 
-        samples, biases = map(weighted, self.weights.astype(spot.dtype))
+        samples, biases = map(
+            weighted, self.weights_under(market.timeline.hurst).astype(spot.dtype)
+        )
         return *samples, biases[0]
 
     @abstractmethod

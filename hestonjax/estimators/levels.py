@@ -8,6 +8,7 @@ grids of ``STRIDES`` on one path, with the weights below.
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -84,6 +85,13 @@ class Levelled(OnTimeGrid[Corridor]):
     @property
     def weights(self) -> Any:
         return np.array(_ONLY, np.int32) if self.level_weights is None else self.level_weights
+
+    def weights_under(self, hurst: Array | None) -> Any:
+        """A rough variance has one level, whose bias is of order hurst + 1/2 in the step."""
+        if hurst is None:
+            return self.weights
+        share = 1 / (2 ** (hurst + 0.5) - 1)
+        return jnp.array([[1 + share, -share, 0], [1 + share, -1 - 2 * share, share]])
 
     def _shares(self) -> Any:
         """Steps of only two lengths, whose tables a run can hold."""

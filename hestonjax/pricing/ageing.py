@@ -23,6 +23,7 @@ from hestonjax.models.parameters import (
     with_fields,
     with_leverage,
 )
+from hestonjax.models.rough import hurst_of
 from hestonjax.pricing.bumps import leading
 from hestonjax.pricing.stacks import Holding, changed, is_lone, settings_of
 from hestonjax.simulation.request import Request
@@ -46,7 +47,10 @@ class Ageing(NamedTuple):
     def of(cls, model: Model, holdings: tuple[Holding, ...], count: int) -> "Ageing":
         """Each horizon is a first date. Their ratios are about even if there are too many."""
         firsts = jnp.concatenate([_first(settings_of(h).contract.dates).ravel() for h in holdings])
-        change = jnp.array([jnp.inf, *map(_first, breakpoints(model))]).min()
+        uncut = (
+            model if (hurst := hurst_of(model)) is None else with_fields(model, {"hurst": hurst})
+        )
+        change = jnp.array([jnp.inf, *map(_first, breakpoints(uncut))]).min()
         firsts = jnp.minimum(firsts, change)
         last = jnp.where(firsts < jnp.inf, firsts, 0).max()
         horizons = [jnp.where(last > 0, firsts.min(), 1)]
@@ -62,10 +66,14 @@ class Ageing(NamedTuple):
     ) -> tuple[Model, tuple[Holding, ...]]:
         """Once each of the ``times`` has passed up to its horizon."""
 
+        def nearer(dates: Array) -> Array:
+            ends, horizons = dates[:, None], self.horizons[None]
+            return dates - (times[None] * jnp.where(ends < horizons, ends / horizons, 1)).sum(
+                axis=1
+            )
+
         def older(estimator: Estimator) -> Estimator:
-            dates, horizons = estimator.dates[:, None], self.horizons[None]
-            losses = times[None] * jnp.where(dates < horizons, dates / horizons, 1)
-            aged = estimator.aged(estimator.dates - losses.sum(axis=1))
+            aged = estimator.aged(nearer(estimator.dates))
             if (terms := aged.contract.settlement) is None:
                 return aged
             terms = terms._replace(owed=terms.owed._replace(times=terms.owed.times - times.sum()))
@@ -75,6 +83,8 @@ class Ageing(NamedTuple):
             fields = {
                 name: replace(x, ends=x.ends - times.sum()) for name, x in curves(asset).items()
             }
+            if "hurst" in fields:  # Its breakpoints only cut the steps.
+                fields["hurst"] = replace(fields["hurst"], ends=nearer(curves(asset)["hurst"].ends))
             asset = with_leverage(asset, times=lambda x: jnp.where(x > 0, x - times.sum(), 0))
             return with_dividends(with_fields(asset, fields), times=lambda x: x - times.sum())
 

@@ -15,6 +15,7 @@ from hestonjax.estimators.estimator import Estimator
 from hestonjax.models.basket import Basket
 from hestonjax.models.further_steps import MOST_CUTS, needs_further_steps
 from hestonjax.models.parameters import assets_of, breakpoints
+from hestonjax.models.rough import hurst_of
 from hestonjax.pricing.book import Book, discounted_known, open_book
 from hestonjax.pricing.estimate import (
     Columns,
@@ -32,8 +33,10 @@ from hestonjax.schemes.step import is_continuous, reproduces_bumps
 from hestonjax.simulation import held_tables
 from hestonjax.simulation.blocks import WIDE_BLOCK
 from hestonjax.simulation.request import Request, count_steps
+from hestonjax.simulation.rough_steps import ERROR_OF_THE_SPEEDS
 from hestonjax.simulation.walk import MOST_STORED_STEPS
 from hestonjax.support.checks import namespace, nan_unless
+from hestonjax.support.elementary import safe_sqrt
 
 
 @dataclass(frozen=True)
@@ -165,6 +168,12 @@ class Run:
         if request.step_bias is not None:
             widening = jnp.hypot(1, request.step_bias)
             estimates = [x._replace(stderr=widening * x.stderr) for x in estimates]
+        if hurst_of(request.model) is not None:
+            floors = (lax.stop_gradient(ERROR_OF_THE_SPEEDS * x.value) for x in estimates)
+            estimates = [
+                x._replace(stderr=safe_sqrt(x.stderr**2 + floor**2))
+                for x, floor in zip(estimates, floors, strict=True)
+            ]
         return nan_unless(request.valid, estimates)
 
 

@@ -45,7 +45,7 @@ def discounted_samples(book: Book, scheme: Scheme, stream: Stream) -> list[tuple
     needed = Property.IGNORES_SPOT | Property.ONE_ASSET | Property.FIXED_CARRY
     adds_up = needed in today.dynamics.properties
     if today.memory is not None:  # No leg holds it.
-        adds_up &= not any(getattr(settings_of(x).contract, "reads_vix", 0) for x in book.holdings)
+        adds_up &= not any(settings_of(x).contract.reads_vix for x in book.holdings)
     fold = _from_totals if adds_up and not is_lone(book.holdings) else _in_step
     # Those that fix the normals see the same paths, but walk apart for their derivatives.
     for fixes in (False, True):

@@ -160,9 +160,9 @@ class Request(Generic[_Item]):
         if not needs_further_steps(self.model):
             return self
         if hurst_of(self.model) is not None:
-            schedules = self.dates()
-            worths = [worth or self._worth_at(x.shape[-1]) for x in schedules]
-            need = rough_need(self.model, schedules, [x.spans for x in self.items], worths)
+            schedules, spans = self.dates(), [x.spans for x in self.items]
+            size = (worth, None) if worth else (self.n_paths, self.has_replicates)
+            need = rough_need(self.model, schedules, spans, *size)
             most = size_class(_CUTS_A_DATE * max(x.shape[-1] for x in schedules), MOST_CUTS, 2)
         else:
             schedules, most = [x.own_dates for x in self.items], MOST_CUTS
@@ -171,10 +171,6 @@ class Request(Generic[_Item]):
         model, bias = with_further_steps(self.model, schedules, need, most)
         cut = replace(self, model=model, step_bias=bias)
         return cut.void_unless(within_limits(self.scheme, model, self.dates()))
-
-    def _worth_at(self, n_dates: int) -> Any:
-        """In independent paths, for the quietest estimator with so many dates."""
-        return self.n_paths * (_HIGH_GAIN if self.has_replicates else 1)
 
     def void_unless(self, can_run: Any) -> Self:
         """Where a scheme's loops might not end, v0 becomes NaN, which ends them at once.

@@ -5,7 +5,6 @@ steps, and falls at least like the number of steps to the power ``ORDER``.
 """
 
 import math
-from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -20,41 +19,56 @@ from hestonjax.models.further_steps import ALLOWED_BIAS, Need
 from hestonjax.models.memory import Lift
 from hestonjax.models.parameters import values_of
 from hestonjax.models.timeline import Step, mean_path
-from hestonjax.support.checks import is_known, namespace, peek_tree
+from hestonjax.support.checks import namespace, peek_tree
 
 ORDER = 1.5
+ERROR_OF_THE_SPEEDS = 3e-6
+"""As a share of a price, about. No number of steps removes it."""
 _FREQUENCIES = 2.0 ** np.arange(-2, 6)  # Over the deviation of the log return.
 # A derivative in the hurst needs the steps too, even at 1/2.
 _HIGHEST_HURST = 0.45
-_LEAST_NOISE, _LEAST_VARIANCE, _SHORTEST_SPAN = 1e-2, 1e-6, 1e-6
+_LEAST_VARIANCE, _SHORTEST_SPAN = 1e-6, 1e-6
+# A path's noise, as a share of the price of an option at the money. These are low ends over random
+# markets: for a European along a bridge, for each further date, and for a plain payoff.
+_NOISE, _LEAST_NOISE, _MOST_NOISE, _NOISE_OF_A_DATE, _PLAIN_NOISE = 8e-3, 2e-4, 0.05, 2e-3, 0.5
+_WITHOUT_A_BRIDGE = 5
 
 
 def rough_need(
-    model: Any, schedules: Sequence[Array], spans: Sequence[Array], worths: Sequence[Any]
+    model: Any,
+    schedules: list[Array],
+    spans: list[Array],
+    n_paths: Any,
+    has_replicates: bool | None,
 ) -> Need:
-    """Each schedule's paths are worth so many independent ones. Its ``spans`` are by date."""
-    given = peek_tree((model, list(schedules), list(spans), list(worths)))
+    """The ``spans`` are by date. ``has_replicates`` is None for stored paths."""
+    given = peek_tree((model, schedules, spans, n_paths))
     xp = namespace(*jax.tree.leaves(given))
-    model, schedules, spans, worths = given if xp is np else lax.stop_gradient(given)
+    model, schedules, spans, n_paths = given if xp is np else lax.stop_gradient(given)
     every = xp.concatenate([x.ravel() for x in spans])
     longest = xp.maximum(every.max(), _SHORTEST_SPAN)
     extremes = xp.stack([xp.where(every > _SHORTEST_SPAN, every, longest).min(), longest])
-    bias = call_kernel(_BIAS, (_hardest_terms(model, xp), extremes), inner=xp is not np)
-    bias = np.asarray(bias) if is_known(bias) else bias
+    found = call_kernel(_BIASES, (_hardest_terms(model, xp), extremes), inner=xp is not np)
+    biases, noises = peek_tree(found)
+
+    def steps_in_a_span(n_dates: int) -> Array:
+        noise: Any = _PLAIN_NOISE
+        if has_replicates is not None:
+            noise = noises + _NOISE_OF_A_DATE * (n_dates - 1)
+            noise = (noise * (1 if has_replicates else _WITHOUT_A_BRIDGE)).clip(max=_PLAIN_NOISE)
+        return ((biases / noise).max() * n_paths**0.5 / ALLOWED_BIAS) ** (1 / ORDER)
 
     def steps_a_year(ends: Array) -> Array:
-        def of_one(dates: Array, own: Array, worth: Any) -> Array:
-            xp = namespace(ends, bias)
-            count = (bias * worth**0.5 / ALLOWED_BIAS) ** (1 / ORDER)
-            each = count / xp.maximum(own, _SHORTEST_SPAN)
+        xp = namespace(ends, biases)
+        middles = (ends - xp.diff(ends, prepend=0 * ends[:1]) / 2)[:, None]
+
+        def of_one(dates: Array, own: Array) -> Array:
+            each = steps_in_a_span(dates.shape[-1]) / xp.maximum(own, _SHORTEST_SPAN)
             starts = dates - xp.diff(dates, prepend=0 * dates[..., :1])
             starts, dates, each = (x.reshape(1, -1) for x in (starts, dates, each))
-            # A gap lies between two dates, which rounding must not hide.
-            middles = ((ends + xp.append(0 * ends[:1], ends[:-1])) / 2)[:, None]
             return xp.where((starts < middles) & (middles < dates), each, 0).max(axis=1)
 
-        found = list(map(of_one, schedules, spans, worths))
-        return namespace(*found).stack(found).max(axis=0)
+        return xp.stack(list(map(of_one, schedules, spans))).max(axis=0).astype(ends.dtype)
 
     return Need(steps_a_year, ORDER)
 
@@ -70,8 +84,8 @@ def _hardest_terms(model: Any, xp: Any) -> Array:
     return xp.stack(terms).astype(model.v0.dtype)
 
 
-def _bias_of_one_step(terms: Array, span: Array) -> Array:
-    """A bound on it for options of any strike, as a share of the deviation of their samples."""
+def _bias_and_noise(terms: Array, span: Array) -> tuple[Array, Array]:
+    """For Europeans of any strike: a bound on the bias at one step, and the noise of a path."""
     v0, kappa, theta, sigma, rho, hurst = terms
     step, lift = Step(kappa, kappa * theta, sigma, rho, span), Lift.of(hurst, span)
     whole = lift.scaled(step)
@@ -89,13 +103,12 @@ def _bias_of_one_step(terms: Array, span: Array) -> Array:
     # Lewis's integral of the change, in log u, over the price of an option at the money.
     change = math.log(2) / math.pi * (abs(coarser - finer) * u / (u * u + 0.25)).sum()
     bias = change / (0.4 * deviation) * SPLITS**ORDER / (1 - 2**-ORDER)
-    # An estimator may have no noise but the variance's.
-    noise = whole.sigma * jnp.sqrt(span / variance / (1 + abs(whole.kappa) * span) ** 2)
-    return bias / jnp.clip(3 * noise, _LEAST_NOISE, 1)
+    spread = (whole.sigma / (1 + whole.kappa * span)) ** 2 * span / variance
+    return bias, jnp.clip(_NOISE * (rho**2 + spread), _LEAST_NOISE, _MOST_NOISE)
 
 
-def _largest_bias(argument: tuple[Array, Array]) -> Array:
-    return jax.vmap(_bias_of_one_step, (None, 0))(*argument).max()
+def _by_span(argument: tuple[Array, Array]) -> tuple[Array, Array]:
+    return jax.vmap(_bias_and_noise, (None, 0))(*argument)
 
 
-_BIAS = Kernel(_largest_bias)
+_BIASES = Kernel(_by_span)

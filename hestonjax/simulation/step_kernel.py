@@ -101,7 +101,7 @@ def _need_of(model: Any, dt: Array) -> Need:
     model = with_each_asset(model, usual)
     if hurst_of(model) is None:
         return coupled_need(model, STORED_PATHS, _USUAL_HORIZON)
-    return rough_need(model, [dt[None]], [dt[None]], [STORED_PATHS])
+    return rough_need(model, [dt[None]], [dt[None]], STORED_PATHS, None)
 
 
 def for_the_step(model: Model, time: Array, dt: Array, keeps_rates: bool = False) -> Model:

@@ -26,7 +26,7 @@ from hestonjax.models.timeline import Timeline
 from hestonjax.sampling.uniforms import Stream, fold_key
 from hestonjax.simulation import held_tables
 from hestonjax.simulation.request import DEFAULT_SCHEME
-from hestonjax.simulation.walk import moves_of, walk
+from hestonjax.simulation.walk import moves_of, paths_today, walk
 from hestonjax.support.elementary import safe_sqrt
 from hestonjax.support.fusion import materialize
 from hestonjax.support.loops import padded, scan_first
@@ -87,13 +87,14 @@ class Ensemble:
         self._zeros = zeros
         self._key, self._firsts = (words, np.uint32(label)), range(0, n_paths, lanes)
         rates = model.short_rate and ShortRate().factors(zeros)
-        self._variances: list = [(zeros + model.v0, zeros, rates)] * len(self._firsts)
+        today = paths_today(model, lanes).driver
+        self._variances: list = [(today, zeros, rates)] * len(self._firsts)
         self._starts: list = [_Spots(zeros, zeros + 1, zeros)] * len(self._firsts)
         self.n_paths = n_paths
 
     def draw(self, stretch: Stretch, row: np.ndarray) -> None:
         """The variance over the next stretch. Its rows will have the shape of this one."""
-        betas, _ = held_tables.common_betas(stretch.timeline.steps, float(self.n_paths))
+        betas, _ = held_tables.common_betas(stretch.timeline.drawn_steps, float(self.n_paths))
         tables = held_tables.for_the_host(DEFAULT_SCHEME, self._zeros.dtype, np.asarray(betas))
         self._setting = _Setting(*self._key, tables, stretch, row, self._variances[0])
         (draw, *self._walks), leaves = programs_for(_build, None, self._for_programs(row))
@@ -162,31 +163,32 @@ def stretches_of(timeline: Timeline, spot: Array) -> list[Stretch]:
 
 def _build(_: None, types: _Setting) -> Iterator[jax.stages.Lowered]:
     yield (drawn := lowered(_draw, types, np.uint32(0), types.like))
-    given = (types.stretch, types.row), _Spots(*[types.like[0]] * 3), drawn.out_info[1]
+    given = (types.stretch, types.row), _Spots(*[types.like[1]] * 3), drawn.out_info[1]
     for with_slopes in (False, True):
         yield lowered(functools.partial(_walk_spots, with_slopes), *given)
 
 
 def _draw(setting: _Setting, first_path: Array, start: tuple) -> tuple[tuple, tuple]:
-    """The variance, the twin's log return and any rates at the end. Then each step's increment at
+    """The driver, the twin's log return and any rates at the end. Then each step's increment at
     L = 1, whose log weight is the log ratio of any random discount so far."""
 
     def record(state: tuple, move: Any, _: Array) -> tuple[tuple, Increment]:
-        (variance, twin, rates), increment = state, move.increment()
+        (driver, twin, rates), increment = state, move.increment()
         if move.terms.jumps is not None:
             increment = increment._replace(
                 drift=increment.drift + log_jumps(move.stream, move.terms.jumps)[0]
             )
         drift = increment.drift
         if rates is not None:
+            variance = jax.tree.leaves(driver)[0]
             increment, rates = rate_step(increment, move, rates, variance, None)
         shock = increment.shock + safe_sqrt(increment.noise_variance) * move.normal
         drawn = Increment(
             increment.drift, shock, None, move.integral, log_weight=rates and rates.log_ratio
         )
-        return (move.variance, twin + drawn._replace(drift=drift).mean, rates), drawn
+        return (move.driver, twin + drawn._replace(drift=drift).mean, rates), drawn
 
-    paths = first_path + jnp.arange(len(start[0]), dtype=jnp.uint32)
+    paths = first_path + jnp.arange(len(start[1]), dtype=jnp.uint32)
     stream = Stream(fold_key(setting.words), paths, tables=setting.tables).fork(setting.label)
     draw = moves_of(None, DEFAULT_SCHEME)
     return walk(draw, stream, setting.stretch.timeline, start[0], record, start)
