@@ -179,6 +179,10 @@ class Estimator(ABC, Generic[Terms]):
         """By date, the years up to it over which a rough variance's law must be right."""
         return spans_of(self.contract, self.dates)
 
+    @property
+    def reads_vix(self) -> bool:
+        return self.contract.reads_vix
+
     def with_dates(self, dates: Array) -> Self:
         return replace(self, contract=replace(self.contract, dates=dates))
 

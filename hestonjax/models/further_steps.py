@@ -49,6 +49,8 @@ class Need(NamedTuple):
 
     steps_a_year: Callable[[Array], Array]
     order: float
+    bends: Callable[[Array], Array] | None = None
+    """Likewise: by what share the first steps of a gap are longer, and its last ones shorter."""
 
 
 def needs_further_steps(model: Any) -> bool:
@@ -84,15 +86,18 @@ def with_further_steps(
     most: int = MOST_CUTS,
     room: int | None = None,
 ) -> tuple[Any, Array]:
-    """The model with breakpoints that cut each gap between its times evenly. Then the bias that is
+    """The model with breakpoints that cut each gap between its times. Then the bias that is
     left if the ``most`` of them are too few, in standard errors."""
-    starts, gaps, counts, left = _counts(schedules, breakpoints(model), need, most)
+    ends, gaps, counts, left = _counts(schedules, breakpoints(model), need, most)
     xp, totals = namespace(counts), (counts - 1).cumsum()
     if not (room := _room_for(totals[-1], most) if room is None else room):
         return model, left
     numbers = np.arange(room + 1, dtype=gaps.dtype)
     gap = xp.minimum(xp.searchsorted(totals, numbers, side="right"), len(gaps) - 1)
-    cuts = starts[gap] + gaps[gap] * (1 - (totals[gap] - numbers) / counts[gap])
+    shares = (totals[gap] - numbers) / counts[gap]
+    if need.bends is not None:
+        shares = shares * (1 - need.bends(ends)[gap] * (1 - shares))
+    cuts = (ends - gaps)[gap] + gaps[gap] * (1 - shares)
     cuts = xp.where(numbers < xp.minimum(totals[-1], room), cuts, 2 * gaps.sum() + 1 + numbers)
     carriers = iter([next(x for x in assets_of(model) if _carrier_in(x))])
 
@@ -134,7 +139,7 @@ def _carrier_in(asset: Any) -> str | None:
 
 
 def _counts(schedules: Sequence[Array], breaks: list, need: Need, most: int) -> tuple:
-    """For each gap between the dates and breakpoints: its start, its length and its steps."""
+    """For each gap between the dates and breakpoints: its end, its length and its steps."""
     xp = namespace(*schedules, *breaks)
     schedules, breaks = (schedules, breaks) if xp is np else lax.stop_gradient((schedules, breaks))
     dates = xp.concatenate([x.ravel() for x in schedules])
@@ -150,7 +155,7 @@ def _counts(schedules: Sequence[Array], breaks: list, need: Need, most: int) -> 
     shortfall = (gaps * wanted / counts).sum() / xp.maximum(ends[-1], 1e-9)
     excess = xp.maximum(shortfall ** (2 * need.order) - 1, 0)
     left = xp.where(share < 1, ALLOWED_BIAS * xp.sqrt(excess), 0)
-    return ends - gaps, gaps, counts, left
+    return ends, gaps, counts, left
 
 
 def _steps_a_year(asset: Any, times: Array, horizon: Array, errors: Array, xp: Any) -> Array:

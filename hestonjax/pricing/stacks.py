@@ -34,6 +34,10 @@ class Stack:
         return self.members.spans
 
     @property
+    def reads_vix(self) -> bool:
+        return self.members.reads_vix
+
+    @property
     def size(self) -> int:
         first = jax.tree.map(lambda leaf: leaf[0], self.members)
         return len(jax.tree.leaves(self)[0]) * first.size

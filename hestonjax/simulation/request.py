@@ -41,6 +41,7 @@ from hestonjax.simulation.blocks import Devices, Layout, plan
 from hestonjax.simulation.guards import Guards, guard_raw_paths, horizon_of
 from hestonjax.simulation.rough_steps import rough_need
 from hestonjax.simulation.samplings import USUAL_GAIN, WITH_REPLICATES, chosen_sampling, slots_of
+from hestonjax.simulation.vix_steps import with_vix_need
 from hestonjax.support.checks import (
     Checks,
     is_known,
@@ -56,6 +57,7 @@ from hestonjax.support.records import STATIC, WHOLE, Static, pytree
 DEFAULT_SCHEME = TiltedInversion()
 _MOST_TERMS = 2**20
 _HIGH_GAIN = 32  # How many independent paths one along a bridge is worth, for a smooth payoff.
+_VIX_GAIN = 4  # Likewise, over the many steps before a rough VIX.
 _CUTS_A_DATE = 4
 
 
@@ -163,6 +165,9 @@ class Request(Generic[_Item]):
             schedules, spans = self.dates(), [x.spans for x in self.items]
             size = (worth, None) if worth else (self.n_paths, self.has_replicates)
             need = rough_need(self.model, schedules, spans, *size)
+            if of_vix := [x.dates for x in self.items if getattr(x, "reads_vix", False)]:
+                gain = _VIX_GAIN if self.has_replicates else 1
+                need = with_vix_need(need, self.model, of_vix, worth or self.n_paths * gain)
             most = size_class(_CUTS_A_DATE * max(x.shape[-1] for x in schedules), MOST_CUTS, 2)
         else:
             schedules, most = [x.own_dates for x in self.items], MOST_CUTS
