@@ -16,6 +16,7 @@ from hestonjax.products.notes import level_of, schedule_size
 from hestonjax.products.product import Contract
 from hestonjax.products.traced import TracedContract
 from hestonjax.products.variance import VarianceContract
+from hestonjax.products.vix import VixContract
 from hestonjax.support.records import Static, pytree
 
 _MOST_FEATURES = 8
@@ -28,6 +29,10 @@ _ALL_THE_TIME = (
 _RATES_ON_A_PATH = (
     "a Cancellable and exposure cannot tell from a part of a path what a PathPayoff that reads "
     "rates will pay: write it as Cashflows"
+)
+_SETTLED_DAILY = (
+    "a VixFuture is settled every day, and so has no later payments for a Cancellable or exposure: "
+    "for a forward on the VIX, use a VixOption call less a put"
 )
 _UNSEEN_RETURNS = (
     "a Cancellable and exposure read a variance product from its fixings, which show neither cash "
@@ -57,6 +62,8 @@ class AnyFold:
             is_plain = not (assets or model.leverage or hasattr(model, "intensity"))
             if pays or not (contract.is_discrete or is_plain):
                 raise ValueError(_UNSEEN_RETURNS)
+        if isinstance(contract, VixContract) and contract.is_future:
+            raise ValueError(_SETTLED_DAILY)
         if contract.reads_whole_path and contract.reads_rates:
             raise ValueError(_RATES_ON_A_PATH)
         contract = replace(contract, settlement=None)

@@ -101,6 +101,8 @@ def test_greeks_are_printed_for_each_strike(run):
             ),
         ),
         ("variance-option --strike 0.04 --steps 2", hj.VarianceOption(strike=0.04, dates=[0.5, 1])),
+        ("vix-future", hj.VixFuture(maturity=1)),
+        ("vix-option --strike 20 --kind put", hj.VixOption(strike=20, maturity=1, kind="put")),
     ],
 )
 def test_flags_reach_every_product(flags, product):
