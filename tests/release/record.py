@@ -65,12 +65,22 @@ BASKET = hj.Basket(
     combine="worst",
     steps_per_year=4,
 )
+TIED = dataclasses.replace(BASKET, variance_correlation=0.4)
+FOREIGN = dataclasses.replace(
+    MODEL,
+    short_rate=hj.HullWhite(reversion=0.05, volatility=0.01, correlation=0.3),
+    quanto=hj.Quanto(rate=0.045, volatility=0.1, correlation=-0.3),
+)
+ROUGH = hj.RoughHeston(**vars(MODEL), hurst=0.1)
 MODEL_FILES = {
     "model.json": MODEL,
     "jumps.json": JUMPING,
     "dividends.json": PAYING,
     "basket.json": BASKET,
     "leverage.json": LEVERED,
+    "tied.json": TIED,
+    "foreign.json": FOREIGN,
+    "rough.json": ROUGH,
 }
 PROCESS = hj.SquareRoot(start=0.03, inflow=0.05, kappa=-0.2, sigma=0.4)
 TIMES = [0.0, 0.004, 0.1, 1.0, 4.0]
@@ -79,6 +89,11 @@ QUOTE_FILE = "maturity,strike,implied_vol,spot\n" + "".join(
     for maturity, smile in [(0.25, (0.29, 0.2, 0.16)), (1, (0.26, 0.2, 0.17))]
     for strike, volatility in zip((80, 100, 120), smile, strict=True)
 )
+BOOK_FILE = """{"calendar": "XNYS", "trades": [
+  {"name": "hedge", "quantity": -200, "product": "european", "kind": "put", "strike": 95,
+   "maturity": "2027-06-17", "payment_lag": "2 business days"}
+]}
+"""
 SIMULATE = "simulate --case 4 --steps 2 --paths 3 --first-path 7 --seed 2 --out"
 COMMANDS = {
     "price": "price --case 4",
@@ -87,6 +102,7 @@ COMMANDS = {
     "greeks with jumps": "greeks --model jumps.json --maturity 1 --product digital --paths 64",
     "calibrate with jumps": "calibrate quotes.csv --jumps --fix kappa=2 jump_std=0.1",
     "price of a basket": "price --model basket.json --strike 1 --maturity 1 --paths 64",
+    "risk": "risk book.json --model model.json --valuation-date 2027-01-04 --paths 1024",
 }
 
 
@@ -142,8 +158,9 @@ def json_keys(folder, command):
             yield from keys(inner, f"{prefix}{key}.")
 
     line = COMMANDS[command].split()
-    words = (folder / word if word in ("quotes.csv", *MODEL_FILES) else word for word in line)
-    return list(keys(json.loads(run(*words, "--json"))))
+    words = (folder / word if word.endswith((".csv", ".json")) else word for word in line)
+    printed = json.loads(run(*words, "--json"))
+    return list(keys(printed[0] if isinstance(printed, list) else printed))
 
 
 def paths(scheme, seed=2026):
@@ -165,6 +182,11 @@ def paths_of(model):
 def default_basket_paths():
     """With the steps that a basket takes if it is given none."""
     return paths_of(hj.Basket(assets=BASKET.assets, correlation=BASKET.correlation))
+
+
+def foreign_paths():
+    found = hj.simulate(jax.random.key(3), FOREIGN, TIMES, 16)
+    return np.array([found.spot, found.variance, found.short_rate, found.discount])
 
 
 def square_root_paths():
@@ -199,6 +221,10 @@ STREAMS = {
     "basket with jumps": default_basket_paths,
     "square root": square_root_paths,
     "step": stepped,
+    "sobol bridge": functools.partial(mean_spots, "bridge"),
+    "variance correlation": functools.partial(paths_of, TIED),
+    "short rate and quanto": foreign_paths,
+    "rough": functools.partial(paths_of, ROUGH),
 }
 
 
@@ -242,6 +268,14 @@ def inputs():
         BASKET,
         hj.Cashflows(pay_the_spot, [0.5, 1.0], start=0.0, params={"share": 0.5}),
         hj.Cashflows(pay_the_spot, [0.5, 1.0], params={"share": 2.0}, discontinuous=True),
+        TIED,
+        FOREIGN,
+        ROUGH,
+        hj.Accumulator(strike=95.0, knock_out=110.0, gearing=2.0, **dates),
+        hj.TargetRedemptionForward(strike=95.0, target=10.0, payment_lag=0.01, **dates),
+        hj.Cancellable(hj.European(strike=100.0, maturity=1.0), dates=[0.5], payment=5.0),
+        hj.VixFuture(maturity=0.5),
+        hj.VixOption(strike=20.0, maturity=0.5, kind="put"),
     ]
 
 
@@ -264,6 +298,7 @@ def _record(folder):
     folder.mkdir()
     jax.config.update("jax_enable_x64", True)
     (folder / "quotes.csv").write_text(QUOTE_FILE)
+    (folder / "book.json").write_text(BOOK_FILE)
     for name, model in MODEL_FILES.items():
         hj.save_model(model, folder / name)
     for name in ("paths.npz", "paths.csv"):

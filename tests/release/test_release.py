@@ -15,7 +15,9 @@ from hestonjax.products.product import Product
 from tests.assertions import assert_close
 from tests.release import record
 
-RELEASES = [Path(__file__).parent / version for version in ("0.1.0", "0.2.0", "0.3.0")]
+RELEASES = sorted(
+    Path(__file__).parent.glob("*.*.*/"), key=lambda x: [int(n) for n in x.name.split(".")]
+)
 INTERFACES = [json.loads((folder / "interface.json").read_text()) for folder in RELEASES]
 STREAMS = [dict(np.load(folder / "streams.npz")) for folder in RELEASES]
 each_release = pytest.mark.parametrize("folder", RELEASES, ids=lambda folder: folder.name)
@@ -25,6 +27,7 @@ TABLE_ACCURACY = {"float64": 1e-7, "float32": 3e-4}
 # The changelog has each of these changes. A default that stays wrong is no promise.
 NEW_DEFAULTS = {"discontinuous": (False, None), "rebate": (None, 0.0), "sampling": ("pseudo", None)}
 LONGER_TUPLES = {"LeverageCalibration"}
+LONG_TO_COMPILE = {"risk", "variance correlation", "short rate and quanto", "rough"}
 
 
 def check_signatures(found, signatures):
@@ -85,11 +88,16 @@ def test_signatures_tuples_and_flags():
         check_flags(record.flags(), promised["flags"])
 
 
-def slow_with_jumps(names):
-    return [pytest.param(x, marks=[pytest.mark.slow] * ("with jumps" in x)) for x in names]
+def marked_by_cost(names):
+    def marks(name):
+        if name in LONG_TO_COMPILE:
+            return [pytest.mark.slow, pytest.mark.exhaustive]
+        return [pytest.mark.slow] * ("with jumps" in name)
+
+    return [pytest.param(name, marks=marks(name)) for name in names]
 
 
-@pytest.mark.parametrize("command", slow_with_jumps(INTERFACES[-1]["json"]))
+@pytest.mark.parametrize("command", marked_by_cost(INTERFACES[-1]["json"]))
 def test_json_keys(command):
     found = record.json_keys(RELEASES[-1], command)
     for promised in INTERFACES:
@@ -102,7 +110,7 @@ def test_a_key_gives_its_released_paths(scheme, precision):
     check_stream(record.paths(scheme), f"{type(scheme).__name__} {precision}", precision)
 
 
-@pytest.mark.parametrize("name", slow_with_jumps(record.STREAMS))
+@pytest.mark.parametrize("name", marked_by_cost(x for x in STREAMS[-1] if "float" not in x))
 def test_other_draws_keep_their_streams(name):
     check_stream(record.STREAMS[name](), name)
 
@@ -121,7 +129,7 @@ def test_a_model_file_opens_and_is_written_as_before(path, tmp_path):
     for model in (loaded, built):
         hj.save_model(model, tmp_path / path.name)
         found, stored = (json.loads(x.read_text()) for x in (tmp_path / path.name, path))
-        assert found == stored | {"version": 5}
+        assert found == stored | {"version": max(stored["version"], 5)}
 
 
 @each_release
