@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from hestonjax.dynamics.path_state import PathState
+from hestonjax.estimators.ahead import Ahead
 from hestonjax.estimators.bonds import Bonds
 from hestonjax.estimators.gaussian import Lognormal, log_level
 from hestonjax.estimators.outlook import OneLine
@@ -48,6 +49,8 @@ class Market(NamedTuple):
     bonds: Bonds | None = None
     vix: Loadings | None = None
     """For a contract that reads the VIX: its square at each time."""
+    ahead: Ahead | None = None
+    """For a regression under a rough variance."""
     mean_vix_square: Array | None = None
     """For a future or an option on it: the mean of that square at the maturity."""
 
@@ -96,7 +99,7 @@ class Market(NamedTuple):
         """Each path's VIX at the date ``index``, if the contract reads it."""
         if self.vix is None:
             return None
-        return vix_from(self.vix.at(index).on(path.variance, getattr(path, "memory", None)))
+        return vix_from(self.vix.at(index).on(path.variance, path.memory))
 
     def with_variance(self, of_rates: Array) -> "Market":
         """A short rate adds so much to the variance of the log spot by each time."""

@@ -117,11 +117,19 @@ def timeline_after(model: Model, names: Sequence[str], time: Array, years: Any) 
     return build_timeline(RoughHeston(**fields, hurst=hurst), [years * _GRADED.astype(zero.dtype)])
 
 
-def _earlier(last: Loadings, timeline: Timeline, weight: Any) -> Loadings:
-    """The mean of the ``last`` loadings, plus ``weight`` times the integral of the variance, given
-    the state at the timeline's start."""
+def means_by_step(last: Loadings, timeline: Timeline, weight: Any) -> Loadings:
+    """The mean of the ``last`` loadings, plus ``weight`` times the integral of the variance until
+    then, given the state at the end of each step."""
+    return _retreated(last, timeline, weight)[1]
 
-    def retreat(later: Loadings, inputs: tuple[Step, Lift | None]) -> tuple[Loadings, None]:
+
+def _earlier(last: Loadings, timeline: Timeline, weight: Any) -> Loadings:
+    """The same, given the state at the timeline's start."""
+    return _retreated(last, timeline, weight)[0]
+
+
+def _retreated(last: Loadings, timeline: Timeline, weight: Any) -> tuple[Loadings, Loadings]:
+    def retreat(later: Loadings, inputs: tuple[Step, Lift | None]) -> tuple[Loadings, Loadings]:
         (step, lift), state = inputs, Remembered(*later[1:])  # type: ignore[arg-type]
         on_integral, on_end = (0.0, later.of_variance) if lift is None else lift.exposed(state)
         zero, reversion = 0 * step.dt, step.kappa * step.dt
@@ -130,6 +138,6 @@ def _earlier(last: Loadings, timeline: Timeline, weight: Any) -> Loadings:
             on_end * end + (weight + on_integral) * step.dt * average for end, average in means
         )
         before = (on_start,) if lift is None else lift.earlier(state, on_start, on_inflow)
-        return Loadings(later.constant + step.inflow * on_inflow, *before), None
+        return Loadings(later.constant + step.inflow * on_inflow, *before), later
 
-    return lax.scan(retreat, last, (timeline.drawn_steps, timeline.lift), reverse=True)[0]
+    return lax.scan(retreat, last, (timeline.drawn_steps, timeline.lift), reverse=True)

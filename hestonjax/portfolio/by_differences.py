@@ -18,7 +18,7 @@ from hestonjax.support.checks import is_known, peek_tree
 _OF_THE_VARIANCE = {"v0", "kappa", "theta", "sigma", "intensity", "jump_std", "volatility"}
 _CORRELATIONS = {"rho", "correlation", "variance_correlation"}
 _TIMES = {"dates", "fixings", "maturity", "reset", "knock_in_dates", "payment_lag", "ends", "times"}
-_SHARE, _MOST_NUMBERS = 0.1, 64
+_SHARE, _OF_THE_HURST, _MOST_NUMBERS = 0.1, 0.02, 64
 _SECOND = "exposure has only first derivatives: difference those at a fixed key"
 
 
@@ -44,17 +44,21 @@ def with_differences(
     groups = _shared(names, [path for path, _ in named], assets)
 
     def slope(at: int, place: tuple[int, ...]) -> Any:
-        step = _step(names[at], float(np.asarray(leaves[at])[place]), deviation, horizon)
+        value = float(np.asarray(leaves[at])[place])
+        step = _step(names[at], value, deviation, horizon)
+        # Next to the highest hurst, both ends move down.
+        up = min((0.5 - value) / step, 1) if "hurst" in names[at] else 1
         change, group = np.zeros(np.shape(leaves[at])), next((x for x in groups if at in x), [at])
         change[place] = step
         if change.ndim == 2 and names[at] & _CORRELATIONS:  # The matrix must stay one.
             change = (change + change.T) / 2 * (place[0] != place[1])
 
-        def moved(sign: int) -> Any:
+        def moved(sign: float) -> Any:
             own = [x + sign * change if n in group else x for n, x in enumerate(leaves)]
             return function(jax.tree.unflatten(structure, own))
 
-        return jax.tree.map(lambda x, y: (x - y) / (2 * step * len(group)), moved(1), moved(-1))
+        ends = moved(up), moved(up - 2)
+        return jax.tree.map(lambda x, y: (x - y) / (2 * step * len(group)), *ends)
 
     for at in moving:
         given = refuse_derivative(jnp.asarray(named[at][1]), _SECOND, order=2)
@@ -80,6 +84,8 @@ def _shared(names: list[set[str]], paths: list, assets: tuple) -> list[list[int]
 def _step(names: set[str], value: float, deviation: float, horizon: float) -> float:
     if names & {"rate", "dividend"}:
         return _SHARE * deviation / horizon
+    if "hurst" in names:
+        return min(value / 2, _OF_THE_HURST)
     if "reversion" in names:
         return _SHARE / horizon
     if names & _CORRELATIONS:

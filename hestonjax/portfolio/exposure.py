@@ -13,20 +13,23 @@ from hestonjax.autodiff.refusal import refuse_derivative, refuse_use_of_derivati
 from hestonjax.estimators.own.trial_paths import Fields
 from hestonjax.models.basket import Basket, checked_model_or_basket
 from hestonjax.models.heston import Heston
+from hestonjax.models.memory import SPEEDS
 from hestonjax.models.parameters import assets_of
 from hestonjax.models.rate_curves import curves_of
+from hestonjax.models.rough import hurst_of
 from hestonjax.models.timeline import discount_to
 from hestonjax.portfolio.batch import Batch, check_plain_call, last_dates
 from hestonjax.portfolio.by_differences import with_differences
 from hestonjax.portfolio.future_values import FutureValues
 from hestonjax.portfolio.profile import Exposure
+from hestonjax.portfolio.rough_paths import remembered_paths
 from hestonjax.portfolio.trades import Trade, checked_trades, naming
 from hestonjax.products.product import SAME_DATE, Product
 from hestonjax.sampling.uniforms import PATH_NUMBERS
 from hestonjax.schemes.smooth_inversion import SmoothInversion
 from hestonjax.simulation.blocks import NARROW_BLOCK
 from hestonjax.simulation.request import DEFAULT_SCHEME
-from hestonjax.simulation.whole_paths import check_output_size, simulate
+from hestonjax.simulation.whole_paths import Schedule, check_output_size, simulate
 from hestonjax.support import progress
 from hestonjax.support.annotations import Times
 from hestonjax.support.checks import Checks, is_known, peek_tree, whole_number
@@ -89,7 +92,8 @@ def exposure(
         return [Trade(x.name, *pair) for x, pair in zip(trades, terms, strict=True)]
 
     def run(inputs: Any, scheme: Any) -> Exposure:
-        return _exposure(key, inputs[0], listed(inputs[1]), np.asarray(times), n_paths, scheme)
+        models = inputs[0], known[0]
+        return _exposure(key, models, listed(inputs[1]), np.asarray(times), n_paths, scheme)
 
     def means(found: Exposure) -> dict[str, Array]:
         return {name: getattr(found, name) for name in _DIFFERENTIABLE}
@@ -110,36 +114,46 @@ def _as_trades(products: Any) -> Sequence[Trade]:
 
 
 def check_exposure(
-    key: Array, model: Any, trades: Sequence[Trade], times: Any
+    key: Array, model: Any, trades: Sequence[Trade], times: Any, guide: Any = None
 ) -> tuple[Batch, list[FutureValues]]:
     """Each distinct trade, ready to be fitted. Nothing runs yet."""
     batch, found = Batch.of(key, model, trades, NARROW_BLOCK), []
     checked = np.asarray(Checks().increasing("times", times))
     for at, request in enumerate(batch.requests):
         with naming(trades[batch.places.index(at)].name or None):
-            found.append(FutureValues.of(request, checked))
+            found.append(FutureValues.of(request, checked, guide or model))
     return batch, found
 
 
 def _exposure(
-    key: Array, model: Any, trades: Sequence[Trade], times: np.ndarray, n_paths: int, scheme: Any
+    key: Array, models: tuple, trades: Sequence[Trade], times: Any, n_paths: int, scheme: Any
 ) -> Exposure:
-    batch, untrained = check_exposure(key, model, trades, times)
+    """Under the first of the ``models``. The second decides the steps of a rough variance."""
+    model, is_rough = models[0], hurst_of(models[0]) is not None
+    batch, untrained = check_exposure(key, model, trades, times, models[1])
     quantities = np.bincount(batch.places, [float(x.quantity) for x in trades])
     every = np.unique(np.concatenate([times, *(x.dates for x in untrained)]))
     every = every[every <= times[-1] + SAME_DATE]
-    most = _MOST_VALUES_AT_A_TIME // (size_class(len(every), 64, 4) * len(assets_of(model)))
+    rows = len(SPEEDS) if is_rough else len(assets_of(model))
+    most = _MOST_VALUES_AT_A_TIME // (size_class(len(every), 64, 4) * rows)
     lanes = min(_MOST_LANES, size_class(most // 2, _FEWEST_LANES, 2))
     firsts, at = range(0, n_paths, lanes), np.searchsorted(every, times)
+
+    def drawn(first: int) -> tuple[Any, np.ndarray | None]:
+        if not is_rough:
+            return jax.device_get(simulate(key, model, every, lanes, scheme, first)), None
+        schedule = Schedule(every, True, any(x.items[0].reads_vix for x in batch.requests))
+        return remembered_paths(key, models, schedule, lanes, scheme, first)
+
     with progress.in_parts() as tell:
         fitted, blocks = [], []
         for own in untrained:
             fitted.append(own.trained())
             tell(_SHARE_OF_THE_FITS * len(fitted) / len(untrained))
         for first in firsts:
-            paths = jax.device_get(simulate(key, model, every, lanes, scheme, first))
-            fields = _fields_in(paths, batch.model)
-            total = sum(n * x.on(every, fields) for n, x in zip(quantities, fitted, strict=True))
+            paths, memory = drawn(first)
+            stored = every, _fields_in(paths, batch.model), memory
+            total = sum(n * x.on(*stored) for n, x in zip(quantities, fitted, strict=True))
             blocks.append((np.transpose(total), *(x[:, at] for x in paths[1:])))
             tell(1 - (1 - _SHARE_OF_THE_FITS) * (1 - len(blocks) / len(firsts)))
     values, *market = (np.concatenate(x)[:n_paths] for x in zip(*blocks, strict=True))

@@ -17,7 +17,9 @@ from hestonjax.estimators.regression.following import first_state, point_of, ste
 from hestonjax.estimators.regression.rule import BEST, Rule
 from hestonjax.estimators.regression.training import MOST_PATHS, Effort, fit_rule
 from hestonjax.models.rate_curves import packed_curves
+from hestonjax.models.rough import hurst_of
 from hestonjax.models.timeline import discount_to
+from hestonjax.portfolio.rough_paths import with_steps_of
 from hestonjax.pricing.requests import as_holdings, on_the_host
 from hestonjax.pricing.run import book_of
 from hestonjax.products.decisions import Stops, with_stops
@@ -52,7 +54,8 @@ class FutureValues:
     fitted: _Fitted | None = None
 
     @classmethod
-    def of(cls, request: Request, times: np.ndarray) -> "FutureValues":
+    def of(cls, request: Request, times: np.ndarray, guide: Any) -> "FutureValues":
+        """A rough variance takes the steps of the model ``guide``."""
         (item,) = request.items
         end = np.asarray(item.contract.dates).max()
         wanted = times[times <= end + SAME_DATE]
@@ -66,20 +69,22 @@ class FutureValues:
         is_near = contract.marks.is_stop[None] & (dates[None] <= wanted[:, None] + SAME_DATE)
         looks = len(dates) - 1 - is_near[:, ::-1].argmax(axis=1)
         own = Regressed(contract.padded(size_class(len(dates), 64, 4)), has=item.has)
-        request = on_the_host(as_holdings(replace(request, items=(own,)))[0]).with_further_steps()
+        request = on_the_host(as_holdings(replace(request, items=(own,)))[0])
+        is_rough = hurst_of(guide) is not None
+        request = with_steps_of(guide, request) if is_rough else request.with_further_steps()
         return cls(request, times, dates, looks)
 
     def trained(self) -> Self:
         return replace(self, fitted=call_kernel(Kernel(_fit), self.request))
 
-    def on(self, every: np.ndarray, fields: Fields) -> np.ndarray:
+    def on(self, every: np.ndarray, fields: Fields, memory: np.ndarray | None) -> np.ndarray:
         """By time and path, in money of then. The ``fields`` are by date, asset and path, at
-        ``every`` date, which must hold its own up to the last time."""
+        ``every`` date, which must hold its own up to the last time. So is any ``memory``."""
         assert self.fitted is not None
         contract: Any = self.fitted.payoff.contract
         count, model = np.searchsorted(self.dates, every[-1], "right"), self.request.model
         places = padded(np.searchsorted(every, self.dates[:count]), len(contract.dates))
-        own = jax.tree.map(lambda x: x[places], fields)
+        own = jax.tree.map(lambda x: x[places], (fields, memory))
         found = call_kernel(Kernel(_followed), (self.fitted, own, np.int32(count)))
         found, discount = np.asarray(found)[:count], np.asarray(self.fitted.discount)
         terms = contract.settlement
@@ -131,15 +136,16 @@ def _fit(request: Request) -> _Fitted:
     return _Fitted(Payoff.of(estimator.contract, market), rule, estimator.discount(market))
 
 
-def _followed(argument: tuple[_Fitted, Fields, Array]) -> Array:
+def _followed(argument: tuple[_Fitted, tuple[Fields, Any], Array]) -> Array:
     """For the first so many dates: what each path is paid there, carried along today's curve, and
     at a stop what is to come."""
-    (payoff, rule, _), fields, count = argument
+    (payoff, rule, _), by_date, count = argument
     contract: Any = payoff.contract
-    zeros = jnp.zeros_like(fields.spot[0, 0])
+    zeros = jnp.zeros_like(by_date[0].spot[0, 0])
 
     def advance(so_far: tuple, date: tuple) -> tuple[tuple, Array]:
-        (state, is_open), (fields, index) = so_far, date
+        (state, is_open), (stored, index) = so_far, date
+        fields = payoff.completed(*stored, index)
         (state, amount), mark = stepped(payoff, state, fields, index), entry(contract.marks, index)
 
         def at_a_stop() -> tuple[Array, Array, Array]:
@@ -157,4 +163,4 @@ def _followed(argument: tuple[_Fitted, Fields, Array]) -> Array:
 
     start = first_state(contract, zeros), zeros == 0
     indices = np.arange(len(contract.dates), dtype=np.int32)
-    return scan_first(count, advance, start, (fields, indices))[1]
+    return scan_first(count, advance, start, (by_date, indices))[1]

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from hestonjax.dynamics.component import Property
+from hestonjax.estimators.ahead import Ahead
 from hestonjax.estimators.basket_market import BasketMarket
 from hestonjax.estimators.bonds import with_bonds
 from hestonjax.estimators.controls import Known
@@ -21,6 +22,7 @@ from hestonjax.models.basket_timeline import timeline_of
 from hestonjax.models.forward_variance import mean_today, vix_square
 from hestonjax.models.heston import Model
 from hestonjax.models.rate_curves import short_rate_of
+from hestonjax.models.rough import hurst_of
 from hestonjax.models.timeline import Timeline, discount_to
 from hestonjax.pricing.stacks import Holding, each, is_lone, settings_of
 from hestonjax.products.vix import VixContract
@@ -69,7 +71,7 @@ def open_book(
 
 
 def _with_payments(model: Any, holding: Holding, market: Any) -> Any:
-    """The market with any lags, any bonds and any VIX."""
+    """The market with any lags, any bonds, and any means of the variance to come."""
 
     def of_one(estimator: Any, market: Any) -> Any:
         if terms := estimator.contract.settlement:
@@ -79,10 +81,13 @@ def _with_payments(model: Any, holding: Holding, market: Any) -> Any:
         if isinstance(estimator.contract, VixContract):
             mean = mean_today(model, estimator.dates[0], market.vix.at(0))
             market = market._replace(mean_vix_square=mean)
+        if is_summarised:
+            market = market._replace(ahead=Ahead.of(market))
         return with_bonds(market, model, estimator)
 
     contract = settings_of(holding).contract
-    asks = contract.reads_rates or contract.reads_vix
+    is_summarised = settings_of(holding).trains and hurst_of(model) is not None
+    asks = contract.reads_rates or contract.reads_vix or is_summarised
     is_plain = not (contract.settlement or asks or short_rate_of(model))
     return market if is_plain else each(holding, of_one, market)
 

@@ -1,7 +1,7 @@
 """``simulate``: whole paths."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, overload
 
 import jax
@@ -34,7 +34,7 @@ from hestonjax.simulation.windows import stored_by_the_host
 from hestonjax.support.annotations import Sampling, Scalar, Times
 from hestonjax.support.checks import Checks, as_years, namespace, nan_unless, one_of, whole_number
 from hestonjax.support.placement import follows_arguments
-from hestonjax.support.records import pytree
+from hestonjax.support.records import STATIC, pytree
 
 LARGEST_OUTPUT_BYTES = 8 * 2**30
 
@@ -131,11 +131,16 @@ def simulate(
     if is_plain and isinstance(model, Heston) and request.sampling == "pseudo":
         paths = record(jax.device_put(times), *stored_by_the_host(request))
     else:
-        fields = call_kernel(_KERNEL, request, layout.size)
+        fields = on_the_device(request)
         paths = record(jnp.asarray(times), *without_second_derivatives(model, fields))
     # A NaN stays on its path, so the last date shows it.
     check_finite("a spot", paths.spot, request.model, dates, scheme, jnp.s_[:, -1])
     return paths
+
+
+def on_the_device(request: Request) -> tuple[Array, ...]:
+    """The result of ``stored_paths``, from one program."""
+    return call_kernel(_KERNEL, request, request.layout.size)
 
 
 def check_output_size(n_paths: int, n_times: int, itemsize: int) -> None:
@@ -151,6 +156,8 @@ def check_output_size(n_paths: int, n_times: int, itemsize: int) -> None:
 @dataclass(frozen=True)
 class Schedule:
     dates: Array
+    keeps_memory: bool = field(default=False, metadata=STATIC)
+    reads_vix: bool = field(default=False, metadata=STATIC)
 
     size = 1
 
@@ -163,26 +170,28 @@ class Schedule:
         return namespace(self.dates).diff(self.dates, prepend=0 * self.dates[:1])
 
     def with_dates(self, dates: Array) -> "Schedule":
-        return Schedule(dates)
+        return replace(self, dates=dates)
 
 
 def stored_paths(request: Request[Schedule]) -> tuple[Array, ...]:
-    """The fields of the paths after their times."""
+    """The fields of the paths after their times, and last any memory that it keeps."""
 
     def at_the_dates(request: Request, timeline: Timeline, stream: Stream, _: Any) -> tuple:
         def record(path: PathState, move: Move, _: Array) -> tuple[PathState, tuple]:
             path = path.stepped(move)
-            return path, (path.log_return, path.variance, path.integral, path.rates)
+            memory = path.memory if request.items[0].keeps_memory else None
+            return path, (path.log_return, path.variance, path.integral, path.rates, memory)
 
         model, (positions,) = request.model, timeline.positions
         today = paths_today(model, request.layout.size)
         draw = moves_of(model, request.scheme)
         _, visited = walk(draw, stream, timeline, today.driver, record, today)
         if len(positions) < len(timeline.steps.dt):
-            visited = jax.tree.map(lambda field: field[positions], visited)
-        log_return, *others, rates = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), visited)
+            visited = jax.tree.map(lambda x: x[positions], visited)
+        log_return, *others, rates, memory = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), visited)
         if rates is not None:
             others += curves_of(model).shown(request.dates()[0][None], rates)
+        others += [] if memory is None else [memory]
         spots = jnp.broadcast_to(today.start.squeeze(), log_return.shape) * jnp.exp(log_return)
         if not isinstance(model, CheckedBasket):
             return spots, *others

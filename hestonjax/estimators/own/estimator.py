@@ -15,7 +15,7 @@ from hestonjax.estimators.estimator import Estimator
 from hestonjax.estimators.market import Market
 from hestonjax.estimators.own.growth import HEAVY_TAIL, Growth, growth_of, holdings
 from hestonjax.estimators.own.scales import Scales, places_of, scales_of, step_along
-from hestonjax.estimators.own.trial_paths import Fields, Payoff, fields_of, mean_path
+from hestonjax.estimators.own.trial_paths import Fields, Payoff, mean_path
 from hestonjax.estimators.plain import Plain
 from hestonjax.estimators.smoothness import Smoothness
 from hestonjax.models.dividends import are_paid_by
@@ -103,8 +103,8 @@ class OwnPayoff(Estimator[TracedContract]):
 
     def opened(self, market: Any) -> Self:
         def shares() -> Array:
-            mean = mean_path(market.assets, self.dates)
-            found = self._growth.hedged * holdings(Payoff.of(self.contract, market), mean)
+            payoff = Payoff.of(self.contract, market)
+            found = self._growth.hedged * holdings(payoff, mean_path(payoff, market.assets))
             return found.astype(self.dates.dtype)
 
         shape = (*market.assets.forwards.T.shape, *self.contract.operations.shape)
@@ -158,7 +158,7 @@ class OwnPayoff(Estimator[TracedContract]):
         if self._crosses and path.leg.jump_squares is not None:
             squares = path.zeros
         if self.keeps_records:
-            return State(account, _seen(market, path, 0, squares), None, squares)
+            return State(account, self._seen(market, path, 0, squares), None, squares)
         return State(account, None, jnp.zeros_like(account.paid), squares)
 
     def after_step(self, path: PathState, move: Any, index: Array) -> PathState:
@@ -185,7 +185,7 @@ class OwnPayoff(Estimator[TracedContract]):
         account = self._walker.observe(market, state.account, path, index)
         state, seen = (
             state._replace(account=account, squares=squares),
-            _seen(market, path, index, squares),
+            self._seen(market, path, index, squares),
         )
         if self.keeps_records:
             return state._replace(seen=seen)
@@ -228,15 +228,12 @@ class OwnPayoff(Estimator[TracedContract]):
 
         return [*jax.vmap(one_path, 1, -1)(records.fields, records.has_jumped)]
 
-
-def _seen(market: Market, path: PathState, index: Any, squares: Array | None) -> Seen:
-    fields, growth = (
-        fields_of(path),
-        (market.assets.forwards[:, index] / market.assets.spot)[:, None],
-    )
-    dividends = None if path.deflated is None else growth * jnp.atleast_2d(path.deflated)
-    if path.log_offset is not None:
-        gap = fields.spot * jnp.atleast_2d(jnp.expm1(path.log_offset))
-        dividends = gap if dividends is None else dividends + gap
-    has_jumped = None if squares is None else (squares > 0).astype(squares.dtype)[None]
-    return Seen(fields, dividends, has_jumped)
+    def _seen(self, market: Market, path: PathState, index: Any, squares: Array | None) -> Seen:
+        fields = Payoff.of(self.contract, market).fields(path, index)
+        growth = (market.assets.forwards[:, index] / market.assets.spot)[:, None]
+        dividends = None if path.deflated is None else growth * jnp.atleast_2d(path.deflated)
+        if path.log_offset is not None:
+            gap = fields.spot * jnp.atleast_2d(jnp.expm1(path.log_offset))
+            dividends = gap if dividends is None else dividends + gap
+        has_jumped = None if squares is None else (squares > 0).astype(squares.dtype)[None]
+        return Seen(fields, dividends, has_jumped)

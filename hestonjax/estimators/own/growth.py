@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from hestonjax.estimators.market import Market
 from hestonjax.estimators.own.trial_paths import Fields, Payoff, mean_path
 from hestonjax.estimators.tails import HONEST_LACK, Tails, lacking
 from hestonjax.estimators.unhedged import unhedged_shares
@@ -43,7 +44,7 @@ class Growth(NamedTuple):
 
 def growth_of(payoff: Payoff, market: Any) -> Growth:
     assets, unhedged = market.assets, unhedged_shares(market, market.last > 0).max()
-    mean = mean_path(assets, payoff.contract.dates)
+    mean = mean_path(payoff, assets)
     dtype, last = mean.spot.dtype, assets.last[0]
     whole = jax.vmap(lambda x: lacking(x.at(last), 1.0))(assets.tails)
     wildest = jnp.argsort(-whole)[:_MOST_ASSETS_ALONE]
@@ -62,13 +63,13 @@ def growth_of(payoff: Payoff, market: Any) -> Growth:
         )
         spots = mean.spot[None] * jnp.exp(sign * logs.astype(dtype))
         # The variance differs from that at which the holdings are found, in case they depend on it.
-        worths = jax.vmap(lambda x: payoff.worth(Fields(x, 2 * mean.variance, 2 * mean.integral)))(
-            spots
-        )
+        wild = mean._replace(variance=2 * mean.variance, integral=2 * mean.integral)
+        wild = wild._replace(vix=None if mean.vix is None else 1.4 * mean.vix)
+        worths = jax.vmap(lambda x: payoff.worth(wild._replace(spot=x)))(spots)
         power = _power(jnp.abs(worths).reshape(len(_FACTORS), -1).sum(axis=1))
 
         def least(power: Array) -> Array:
-            each = jax.vmap(lambda x: lacking(_between(x, ends), sign * power))(assets.tails)
+            each = jax.vmap(lambda x: lacking(_between(x, ends), sign * power))(assets)
             return each.min(where=group, initial=1)
 
         shares = jax.vmap(least)(jnp.stack([power, jnp.maximum(power, 1.0 * (sign > 0))]))
@@ -131,9 +132,16 @@ def _power(sizes: Array) -> Array:
     return jnp.round(4 * jnp.clip(jnp.nan_to_num(powers, nan=jnp.inf).min(), 0, _HIGHEST_POWER)) / 4
 
 
-def _between(tails: Tails, ends: Array) -> Tails:
+def _between(market: Market, ends: Array) -> Tails:
     """For the return between two dates, as if it started today."""
+    tails, timeline, at = market.tails, market.timeline, market.positions
     later, is_later = tails.at(ends[1]), (ends[0] >= 0) & (ends[0] < ends[1])
     since = jax.tree.map(lambda x, y: x - is_later * y, later, tails.at(ends[0]))
+    if timeline.hurst is not None:  # Its terms do not add up over time.
+        steps, numbers = timeline.steps, np.arange(len(timeline.steps.dt), dtype=np.int32)
+        counts = (~is_later | (numbers > at[ends[0]])) & (numbers <= at[ends[1]])
+        alone = timeline._replace(steps=steps._replace(dt=jnp.where(counts, steps.dt, 0)))
+        fresh = Tails.of(alone, tails.v0, tails.n_paths).at(at[-1])
+        since = fresh._replace(jumps=since.jumps, of_rates=since.of_rates)
     jumps = later.jumps and since.jumps and later.jumps._replace(number=since.jumps.number)
     return since._replace(v0=tails.v0, n_paths=tails.n_paths, jumps=jumps)

@@ -14,8 +14,11 @@ import numpy as np
 from jax import Array, lax
 
 from hestonjax.autodiff.programs import Places, is_floating, with_values
+from hestonjax.estimators.ahead import response
 from hestonjax.estimators.market import Market
 from hestonjax.estimators.own.trial_paths import Fields, Payoff, mean_path
+from hestonjax.models.forward_variance import POINTS, Loadings
+from hestonjax.products.asking import VIX_FIELD
 from hestonjax.products.rates import Curves
 from hestonjax.support.elementary import safe_ratio, safe_sqrt
 from hestonjax.support.loops import scan_first
@@ -33,8 +36,9 @@ _MOST_NARROWING, _FEWEST_ROUNDINGS = 64, 2**12
 class Scales(NamedTuple):
     """``spot`` is for the log spot by date and asset, ``returns`` for its change from date to date,
     and ``after_a_jump`` for both on a path that has jumped. ``variance`` is for twice its root,
-    ``integral`` for its log, ``rates`` for any of those, and ``numbers`` for the other inputs, by
-    their place. ``bump`` is for each asset's log spot today, and allows for kinks too."""
+    ``integral`` for its log, ``vix`` for any VIX's log, ``rates`` for any of those, and ``numbers``
+    for the other inputs, by their place. ``bump`` is for each asset's log spot today, and allows
+    for kinks too."""
 
     share: Array
     spot: Array
@@ -43,6 +47,7 @@ class Scales(NamedTuple):
     variance: Array
     integral: Array
     rates: Array | None
+    vix: Array | None
     numbers: dict[int, Array]
     bump: Array
     n_real: Array | None
@@ -63,27 +68,29 @@ def places_of(payoff: Payoff, inputs: Places) -> Places:
         "times": [numbered.contract.dates],
         "index": [],
         "curves": [numbered.bonds.curves] if numbered.bonds else [],
-        "departures": list(range(RATES, payoff.n_fields)),
+        "departures": [payoff.places.rates],
+        VIX_FIELD: [payoff.places.vix],
     }
     every = numbered.contract.inputs()
     found = (named[x] if isinstance(x := every[at], str) else [x] for at in inputs)
-    return tuple(sorted({place for places in found for place in places}))
+    return tuple(sorted({place for places in found for place in places} - {None}))
 
 
 def scales_of(payoff: Payoff, assets: Market, places: Places) -> Scales:
     """Only the inputs at these ``places`` are tried."""
-    dates = payoff.contract.dates
-    mean = mean_path(assets, dates)
+    dates, place, mean = payoff.contract.dates, payoff.places, mean_path(payoff, assets)
     spreads = jax.vmap(_spreads, (0, 1, None), 1)(assets, mean, dates)
     least = _FEWEST_ROUNDINGS * jnp.finfo(dates.dtype).eps
-    if payoff.bonds is not None and payoff.n_fields > RATES:
+    if payoff.bonds is not None and place.rates is not None:
         curves = Curves(*payoff.bonds.curves)
         of_rates = safe_sqrt(
             jnp.stack([curves.variance(dates), curves.integral_variance(dates)], 1)
         )
         mean, spreads = mean._replace(rates=0 * of_rates), spreads._replace(rates=of_rates)
+    if payoff.vix is not None and mean.vix is not None:
+        spreads = spreads._replace(vix=_vix_spread(payoff.vix, dates, mean, spreads.variance))
     widest = jax.tree.map(lambda x: jnp.clip(x.max(axis=0), least, 1), spreads)
-    units = {SPOT: widest.spot, INTEGRAL: widest.integral, RATES: widest.rates}
+    units = dict(enumerate(jax.tree.leaves(widest)))
     units[VARIANCE] = widest.variance * jnp.sqrt(mean.variance.max(axis=0) + least**2)
     leaves = jax.tree.leaves((mean, payoff))
     own = [at for at in places if at >= payoff.n_fields and is_floating(leaves[at])]
@@ -97,8 +104,8 @@ def scales_of(payoff: Payoff, assets: Market, places: Places) -> Scales:
         return jnp.clip(room, 1 / _MOST_NARROWING, 1)
 
     rooms = dict(zip(tried, at_jumps, strict=False))
-    spot, variance, integral = (
-        units[at] * narrowed(rooms.get(at, 1.0)) for at in (SPOT, VARIANCE, INTEGRAL)
+    spot, variance, integral, rates, vix = (
+        None if at is None else units[at] * narrowed(rooms.get(at, 1.0)) for at in place[:5]
     )
     jumps, n_paths = assets.tails.jumps, assets.tails.n_paths[0]
     return Scales(
@@ -108,7 +115,8 @@ def scales_of(payoff: Payoff, assets: Market, places: Places) -> Scales:
         0 * spot if jumps is None else jnp.minimum(jumps.std[:, -1], 1),
         variance,
         integral,
-        None if mean.rates is None else widest.rates * narrowed(rooms.get(RATES, 1.0)),
+        rates,
+        vix,
         {at: units[at] * jnp.where(rooms[at] < jnp.inf, rooms[at], 1) for at in own},
         jnp.maximum(units[SPOT] * narrowed(jnp.minimum(at_jumps[0], at_kinks[0])), least),
         payoff.contract.n_real,
@@ -121,7 +129,8 @@ def step_along(inputs: list, moves: dict[int, Array], guide: tuple[Scales, Array
     The ``guide`` may also say by date whether the path has jumped.
     """
     scales, has_jumped = guide
-    n_fields = RATES + (scales.rates is not None)
+    of_vix = RATES + (scales.rates is not None)
+    n_fields = of_vix + (scales.vix is not None)
     fields = {at: (inputs[at], x) for at, x in moves.items() if at < n_fields}
 
     # A loop over the dates keeps the paths on the last axis under vmap.
@@ -143,6 +152,9 @@ def step_along(inputs: list, moves: dict[int, Array], guide: tuple[Scales, Array
             rate = jnp.maximum(rate, safe_ratio(jnp.abs(move), integral * scales.integral))
         if RATES in fields and scales.rates is not None:
             rate = jnp.maximum(rate, (jnp.abs(fields[RATES][1]) / scales.rates).max())
+        if of_vix in fields and scales.vix is not None:
+            vix, move = fields[of_vix]
+            rate = jnp.maximum(rate, safe_ratio(jnp.abs(move), vix * scales.vix))
         return (rate, change), None
 
     start = jnp.full_like(scales.returns, _SLOWEST), jnp.full_like(scales.returns, jnp.nan)
@@ -166,6 +178,14 @@ def _spreads(market: Market, mean: Fields, dates: Array) -> Fields:
     return Fields(market.deviations() * usual, *(safe_sqrt(jnp.log1p(x)) for x in squares))
 
 
+def _vix_spread(square: Loadings, dates: Array, mean: Any, of_variance: Array) -> Array:
+    """About the deviation of the VIX's log, from that of the variance's. Where that is wide, the
+    paths crowd at the VIX's floor, and their density changes far sooner."""
+    shares = safe_ratio(response(square, dates)[:, None] * mean.variance, (mean.vix / POINTS) ** 2)
+    squares = jnp.minimum(shares, 1) ** 2 * jnp.expm1(of_variance**2)
+    return safe_sqrt(jnp.log1p(squares) / (1 + squares)) / 2
+
+
 def _rooms(payoff: Payoff, mean: Fields, spreads: Fields, units: dict[int, Array]) -> Array:
     """For the jumps and for the kinks: the scale of each input in its unit, and last that of the
     spot's returns. It is infinite where no margin moves."""
@@ -181,6 +201,8 @@ def _rooms(payoff: Payoff, mean: Fields, spreads: Fields, units: dict[int, Array
         fields = [x * jnp.exp(s * z) for x, s, z in zip(mean[:3], spreads[:3], scores, strict=True)]
         if spreads.rates is not None:
             fields.append(spreads.rates * scores[VARIANCE, :, :1])
+        if mean.vix is not None and spreads.vix is not None:
+            fields.append(mean.vix * jnp.exp(spreads.vix * scores[VARIANCE]))
         point = [*fields, *leaves[len(fields) :]]
 
         def signs(at: int, shape: tuple[int, ...]) -> Array:
@@ -189,7 +211,7 @@ def _rooms(payoff: Payoff, mean: Fields, spreads: Fields, units: dict[int, Array
         def move(at: int, weight: Array) -> Array:
             if at >= len(fields):
                 return (weight * units[at] * signs(at, point[at].shape)).astype(point[at].dtype)
-            size = jnp.ones_like(point[at]) if at == RATES else point[at]
+            size = jnp.ones_like(point[at]) if at == payoff.places.rates else point[at]
             size = jnp.sqrt(size) if at == VARIANCE else size
             weight = weight + weights[-1] * zigzag if at == SPOT else weight
             return weight * size * (units[at] * signs(at, units[at].shape))[None]

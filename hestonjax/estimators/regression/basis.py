@@ -21,6 +21,7 @@ from jax import Array
 from jax.scipy.linalg import block_diag
 from scipy.special import ndtr
 
+from hestonjax.estimators.own.trial_paths import Fields, Payoff
 from hestonjax.models.basket import combined
 from hestonjax.models.correlation import product
 from hestonjax.support.elementary import safe_ratio
@@ -42,6 +43,15 @@ class Point(NamedTuple):
     spots: Array
     variances: Array
     features: list[Array]
+
+    @classmethod
+    def of(cls, payoff: Payoff, fields: Fields, of_contract: list[Array]) -> "Point":
+        """Its features are any short rate, any shapes of a rough variance, and the contract's."""
+        weights = 1 if payoff.weights is None else payoff.weights[:, None]
+        variances = fields.variance if fields.ahead is None else jnp.maximum(fields.ahead[:1], 0)
+        of_rates = [] if fields.rates is None else [fields.rates[0]]
+        shapes = [] if fields.ahead is None else fields.ahead[1:]
+        return cls(weights * fields.spot, variances, [*of_rates, *shapes, *of_contract])
 
 
 class Frame(NamedTuple):
@@ -70,6 +80,8 @@ class Basis:
     n_knots: int
     """An odd number, so that every second knot makes a coarser basis."""
     has_index: bool
+    is_of_the_vix: bool
+    """True if the value may bend sharply in the variance, which then joins the index."""
 
     def level(self, point: Point) -> Array:
         return point.spots[0] if len(point.spots) == 1 else combined(self.combine, point.spots)  # type: ignore[arg-type]
@@ -201,7 +213,9 @@ class Basis:
 
     def _linear(self, point: Point) -> list[Array]:
         is_named = 1 < len(point.spots) <= 4 * _MOST_NAMED_ASSETS
-        return [self.level(point), *(point.spots if is_named else ()), *point.features]
+        spots = point.spots if is_named else ()
+        variances = point.variances if self.is_of_the_vix else ()
+        return [self.level(point), *spots, *variances, *point.features]
 
     def _index(self, point: Point, direction: Array) -> Array:
         return functools.reduce(operator.add, map(operator.mul, direction, self._linear(point)))

@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from hestonjax.dynamics.path_state import PathState
 from hestonjax.estimators.bonds import horizon_in
-from hestonjax.estimators.own.trial_paths import Payoff, fields_of
+from hestonjax.estimators.own.trial_paths import Payoff
 from hestonjax.estimators.regression.following import (
     Drifts,
     Standing,
@@ -74,7 +74,7 @@ def gaps(
         return _Tally(state, here, holdings, today.zeros, *outer), path
 
     def at_a_date(tally: _Tally, path: PathState, index: Array) -> tuple:
-        state, amount = stepped(payoff, tally.of_contract, fields_of(path), index)
+        state, amount = stepped(payoff, tally.of_contract, payoff.fields(path, index), index)
         tally = tally._replace(of_contract=state)
         return lax.cond(
             contract.marks.is_stop[index],

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from hestonjax.dynamics.component import Property
 from hestonjax.dynamics.path_state import PathState
 from hestonjax.estimators.controls import Control, Known
 from hestonjax.estimators.estimator import Estimator
@@ -14,7 +15,7 @@ from hestonjax.estimators.market import Market
 from hestonjax.estimators.own.estimator import OwnPayoff
 from hestonjax.estimators.own.growth import growth_of
 from hestonjax.estimators.own.scales import scales_of
-from hestonjax.estimators.own.trial_paths import Fields, Payoff, fields_of
+from hestonjax.estimators.own.trial_paths import Fields, Payoff
 from hestonjax.estimators.regression.following import (
     Drifts,
     Standing,
@@ -82,7 +83,8 @@ class Regressed(OwnPayoff):
         return self.contract.size + _VALUES_OF_A_RULE
 
     def for_run(self, n_paths: int, sampling: str, is_exact: bool, has_jumps: bool) -> Self:
-        return replace(self, hedges_variance=is_exact)
+        # A rough variance's hedge has a mean of 0 under the steps themselves.
+        return replace(self, hedges_variance=is_exact or Property.NO_MEMORY not in self.has)
 
     def prepared(self, market: Any) -> Self:
         inner, growth = self._terms.inner and self._terms.inner.contract, None
@@ -126,8 +128,8 @@ class Regressed(OwnPayoff):
         )
 
     def observe(self, market: Any, state: _State, path: PathState, index: Array) -> _State:  # type: ignore[override]
-        payoff, fields, rule = Payoff.of(self.contract, market), fields_of(path), self._rule
-        of_contract, amount = stepped(payoff, state.of_contract, fields, index)
+        payoff, rule = Payoff.of(self.contract, market), self._rule
+        of_contract, amount = stepped(payoff, state.of_contract, payoff.fields(path, index), index)
         recorded = state.recorded and super().observe(market, state.recorded, path, index)
         marks = jax.tree.map(lambda x: jnp.asarray(x)[index], self._terms.marks)
 

@@ -12,7 +12,7 @@ from hestonjax.dynamics.path_state import PathState
 from hestonjax.estimators.bonds import carry
 from hestonjax.estimators.estimator import over_paths
 from hestonjax.estimators.market import Market
-from hestonjax.estimators.own.trial_paths import Fields, Payoff, fields_of
+from hestonjax.estimators.own.trial_paths import Fields, Payoff
 from hestonjax.estimators.regression.basis import Point, over_assets
 from hestonjax.models.basket_timeline import timeline_of
 from hestonjax.models.timeline import mean_path
@@ -20,20 +20,26 @@ from hestonjax.products.decisions import DecisionContract
 from hestonjax.sampling.uniforms import Stream
 from hestonjax.schemes.step import Scheme
 from hestonjax.simulation.walk import moves_of, walk
+from hestonjax.support.elementary import safe_ratio
 from hestonjax.support.loops import scan_first
 
 
 class Drifts(NamedTuple):
     """By date and asset: the growth of the forward, the mean variance, and the log of the share
-    that is left of any departure from that today."""
+    that is left of any departure from that today. A rough variance has the ``years`` of its
+    ``Ahead`` in place of those two."""
 
     growth: Array
-    mean: Array
-    log_decay: Array
+    mean: Any = None
+    log_decay: Any = None
+    years: Any = None
 
     @classmethod
     def of(cls, market: Any) -> "Drifts":
         def of_one(own: Market) -> Drifts:
+            if own.ahead is not None:
+                return cls(own.forwards / own.spot, years=own.ahead.years)
+
             def advance(variance: Array, step: Any) -> tuple[Array, Array]:
                 return (mean_path(variance, step.inflow * step.dt, step.kappa * step.dt)[0],) * 2
 
@@ -46,12 +52,13 @@ class Drifts(NamedTuple):
 
 class Standing(NamedTuple):
     """Paths at the ``date`` with this index. ``deflated`` has any cash dividends so far, and
-    ``factors`` are those of any offset of the paths."""
+    ``factors`` are those of any offset of the paths. Only a rough variance has its ``integral``."""
 
     date: Array
     point: Point
     deflated: Array | None
     factors: Array | None
+    integral: Array | None
 
     def surprises(self, later: "Standing", drifts: Drifts) -> Array:
         """How far each weighted spot and each variance have ended from their means."""
@@ -63,6 +70,9 @@ class Standing(NamedTuple):
         if self.deflated is not None and later.deflated is not None:
             spots += was.growth * (later.deflated - self.deflated)
         spots = spots / factors[0] - self.point.spots
+        if self.integral is not None and later.integral is not None:
+            whole = later.integral - self.integral + now.years * later.point.variances
+            return jnp.stack([spots, safe_ratio(whole, was.years) - self.point.variances])
         left = (self.point.variances - was.mean) * jnp.exp(now.log_decay - was.log_decay)
         return jnp.stack([spots, later.point.variances - now.mean - left])
 
@@ -89,12 +99,8 @@ def stepped(payoff: Payoff, state: list, fields: Fields, index: Array) -> tuple[
 
 
 def point_of(payoff: Payoff, state: list, fields: Fields) -> Point:
-    """Any short rate is the first of its features."""
     contract: Any = payoff.contract
-    weights = 1 if payoff.weights is None else payoff.weights[:, None]
-    of_rates = [] if fields.rates is None else [fields.rates[0]]
-    features = [*of_rates, *over_paths(contract.features)(state)]
-    return Point(weights * fields.spot, fields.variance, features)
+    return Point.of(payoff, fields, over_paths(contract.features)(state))
 
 
 def standing_of(payoff: Payoff, state: list, path: PathState, index: Array) -> Standing:
@@ -102,9 +108,10 @@ def standing_of(payoff: Payoff, state: list, path: PathState, index: Array) -> S
     deflated, logs = jax.tree.map(jnp.atleast_2d, (path.deflated, path.log_offset))
     return Standing(
         index,
-        point_of(payoff, state, fields_of(path)),
+        point_of(payoff, state, payoff.fields(path, index)),
         None if deflated is None else weights * deflated,
         None if logs is None else jnp.exp(logs),
+        None if payoff.ahead is None else path.integral[None],
     )
 
 
@@ -131,8 +138,8 @@ def tour(
         return visit(both[0], both[1].stepped(move), index, positions[index] == position), None
 
     draw = moves_of(model, scheme)
-    return walk(draw, stream, timeline, today.variance, observe, (start, today), _variance_in)[0][0]
+    return walk(draw, stream, timeline, today.driver, observe, (start, today), _driver_in)[0][0]
 
 
-def _variance_in(both: tuple[Any, PathState]) -> Array:
-    return both[1].variance
+def _driver_in(both: tuple[Any, PathState]) -> Any:
+    return both[1].driver

@@ -114,7 +114,6 @@ class Rule:
     def worth(self, payoff: Payoff, read: Callable[[Any], Fields], dated: Any) -> Array:
         """What one path pays under the best decisions. ``read`` is as in ``Payoff.worth``."""
         contract: Any = payoff.contract
-        weights = 1 if payoff.weights is None else payoff.weights
 
         def advance(so_far: tuple, date: tuple) -> tuple[tuple, None]:
             (state, is_open, paid), (own, index) = so_far, date
@@ -124,12 +123,8 @@ class Rule:
             amount *= carry(payoff, index, fields.rates)
 
             def decide() -> Array:
-                features = [
-                    *jax.tree.map(lambda x: x[0], [fields.rates]),
-                    *contract.features(state),
-                ]
-                point = Point(weights * fields.spot, fields.variance, jax.tree.leaves(features))
-                point, stop = jax.tree.map(lambda x: x[..., None], point), self.at(contract, index)
+                alone = jax.tree.map(lambda x: x[..., None], (fields, contract.features(state)))
+                point, stop = Point.of(payoff, *alone), self.at(contract, index)
                 value = self.values(stop, lax.stop_gradient(point), (BEST,))[0][0]
                 return state[0] & stop.ends(role, amount, value)
 

@@ -14,7 +14,7 @@ from hestonjax.dynamics.path_state import PathState
 from hestonjax.dynamics.registry import dynamics_of
 from hestonjax.estimators.bonds import horizon_in
 from hestonjax.estimators.market import Market
-from hestonjax.estimators.own.trial_paths import Payoff, fields_of
+from hestonjax.estimators.own.trial_paths import Payoff
 from hestonjax.estimators.regression.basis import Basis
 from hestonjax.estimators.regression.following import (
     Drifts,
@@ -77,10 +77,12 @@ def _fit(
     n_features = len(jax.eval_shape(lambda: contract.features(contract.start())))
     has = dynamics_of(model).properties
     n_features += Property.FIXED_RATES not in has
-    by_asset = 3 + (Property.FIXED_CARRY not in has)
+    n_features += 0 if payoff.ahead is None else len(payoff.ahead.shapes)
+    by_asset = 3 + (Property.FIXED_CARRY not in has) + (Property.NO_MEMORY not in has)
     sizes = _sizes(contract.room * (by_asset * n_assets + n_features + 3), n_paths)
     has_index = bool(n_features) or (n_assets > 1 and contract.inner is not None)
-    basis = Basis(market.combine, effort.knots[n_assets > 1], has_index)
+    has_index |= contract.reads_vix
+    basis = Basis(market.combine, effort.knots[n_assets > 1], has_index, contract.reads_vix)
     samples = _drawn(payoff, market, model, words, sizes, effort.spread)
     numbers = stop_numbers(contract)
     n_stops = jnp.sum(contract.marks.is_stop, dtype=jnp.int32)
@@ -164,7 +166,7 @@ def _drawn(
             (state, cash, samples), is_stop = carry, is_here & contract.marks.is_stop[index]
             state, amount = lax.cond(
                 is_here,
-                lambda: stepped(payoff, state, fields_of(path), index),
+                lambda: stepped(payoff, state, payoff.fields(path, index), index),
                 lambda: (state, today.zeros),
             )
             place = jnp.where(is_stop, numbers[index] * sizes.capacity + block, spare)
