@@ -144,8 +144,8 @@ def _followed(argument: tuple[_Fitted, tuple[Fields, Any], Array]) -> Array:
     zeros = jnp.zeros_like(by_date[0].spot[0, 0])
 
     def advance(so_far: tuple, date: tuple) -> tuple[tuple, Array]:
-        (state, is_open), (stored, index) = so_far, date
-        fields = payoff.completed(*stored, index)
+        (state, is_open), ((stored, memory), index) = so_far, date
+        fields = payoff.completed(stored, memory, index)
         (state, amount), mark = stepped(payoff, state, fields, index), entry(contract.marks, index)
 
         def at_a_stop() -> tuple[Array, Array, Array]:

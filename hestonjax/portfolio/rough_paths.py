@@ -22,9 +22,10 @@ def with_steps_of(guide: Any, request: Request) -> Request:
     own, guide = request.model, checked_model(guide, Checks())
     terms = {name: getattr(guide, name) for name in (*variance_parameters(guide), "rho")}
     cut = replace(request, model=with_fields(own, terms)).with_further_steps(STORED_PATHS)
-    if not isinstance(hurst := cut.model.hurst, Piecewise):
+    if not isinstance(cut.model.hurst, Piecewise):
         return request
-    hurst = replace(hurst, values=np.broadcast_to(own.hurst, np.shape(hurst.ends)))
+    ends: Any = cut.model.hurst.ends
+    hurst = Piecewise(ends=ends, values=np.broadcast_to(own.hurst, ends.shape))
     return replace(request, model=with_fields(own, {"hurst": hurst}))
 
 

@@ -71,12 +71,14 @@ def test_the_bounds_are_close():
 
 
 @exhaustive
-def test_a_cancellable_has_its_greeks(float32):
-    found = hj.greeks(KEY, JUMPY, hj.Cancellable(PUT, [0.25, 0.5, 0.75], 1e3), 2**15)
-    assert_estimate(found.price, hj.fourier_price(JUMPY, PUT), 0.05)
+@pytest.mark.parametrize("put", [PUT, hj.Digital(**vars(PUT))], ids=["bends", "jumps"])
+def test_a_cancellable_has_its_greeks(float32, put):
+    found = hj.greeks(KEY, JUMPY, hj.Cancellable(put, [0.25, 0.5, 0.75], 1e3), 2**15)
+    truth = hj.fourier_price(JUMPY, put)
+    assert_estimate(found.price, truth, 0.005 * truth)
     with jax.enable_x64():
         names = "spot", "v0", "theta", "sigma", "hurst"
-        assert_greeks(found, lambda x: hj.fourier_price(x, PUT), JUMPY, names, 0.25)
+        assert_greeks(found, lambda x: hj.fourier_price(x, put), JUMPY, names, 0.25)
 
 
 @exhaustive

@@ -73,7 +73,7 @@ class Payoff(NamedTuple):
     def fields(self, path: PathState, index: Any) -> Fields:
         """Those of some paths at the date ``index``."""
         by_asset = map(jnp.atleast_2d, (path.spots, path.variance, path.integral))
-        return self.completed(Fields(*by_asset, path.rates), path.memory, index)
+        return self.completed(Fields._make([*by_asset, path.rates, None, None]), path.memory, index)
 
     def completed(self, fields: Fields, memory: Array | None, index: Any) -> Fields:
         """With those that follow from the variance and any memory."""
@@ -140,7 +140,7 @@ def mean_path(payoff: Payoff, assets: Market) -> Fields:
         spot = jnp.maximum(market.forwards - market.dividends_due(), market.forwards / 10)
         return Fields(spot, jnp.where(dates > 0, safe_ratio(integral, dates), market.v0), integral)
 
-    def completed(fields: Fields, index: Array) -> Fields:
+    def completed(fields: Fields, index: Any) -> Fields:
         return payoff.completed(fields, flat_memory(fields.variance[0]), index)
 
     means = jax.vmap(of_one, out_axes=1)(assets)

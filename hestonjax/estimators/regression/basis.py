@@ -50,7 +50,7 @@ class Point(NamedTuple):
         weights = 1 if payoff.weights is None else payoff.weights[:, None]
         variances = fields.variance if fields.ahead is None else jnp.maximum(fields.ahead[:1], 0)
         of_rates = [] if fields.rates is None else [fields.rates[0]]
-        shapes = [] if fields.ahead is None else fields.ahead[1:]
+        shapes: Any = [] if fields.ahead is None else fields.ahead[1:]
         return cls(weights * fields.spot, variances, [*of_rates, *shapes, *of_contract])
 
 
