@@ -70,6 +70,7 @@ def calibrate(
     quotes: Quotes,
     *,
     jumps: bool = False,
+    rough: bool = False,
     pieces: Mapping[str, Numbers] | None = None,
     start: Heston | Mapping[str, Numbers] | None = None,
     fixed: Mapping[str, Numbers] | None = None,
@@ -87,18 +88,20 @@ def calibrate(
     Args:
         quotes: ``Quotes``. One whose ``implied_vol`` is NaN is left out, with a warning.
         jumps: Whether to fit a ``Bates``.
+        rough: Whether to fit ``hurst`` too, for a ``RoughHeston``, or a ``RoughBates`` with
+            ``jumps``.
         pieces: Maps names to the times at which they may change, as ``{"kappa": [0.25]}``. A start
             or fixed value of such a parameter is one number, or one for each piece.
         start: A model, or a dict of some parameters. The rest are guessed from the quotes.
         fixed: Maps names to values to hold.
         bounds: Maps names to (lowest, highest). By default v0, theta and sigma are at most 25,
             kappa and intensity 100, and jump_std 2. rho is within 0.999 of 0, and jump_mean within
-            2.
+            2. hurst is from 0.01 to 0.5.
         weights: They multiply the squared errors, in place of the quotes' own.
         n_starts: How many fits to run from spread-out starts. The best one wins.
         short_rate: A ``HullWhite`` to hold in place, so that its variance is not counted twice. If
             it is correlated with the spot, that part comes from simulation. The fit then takes
-            some seconds, and cannot be traced or differentiated.
+            some seconds, and cannot be traced, differentiated or ``rough``.
 
     Returns:
         A ``Calibration``. A fit that does not converge gives the best parameters found, and a
@@ -118,16 +121,15 @@ def calibrate(
     """
     checks = Checks()
     checked = checked_quotes(quotes, weights, checks)
-    box = checked_box(
-        checked_layout(jumps, pieces, short_rate, checks), start, fixed, bounds, checks
-    )
+    layout = checked_layout(jumps, rough, pieces, short_rate, checks)
+    box = checked_box(layout, start, fixed, bounds, checks)
     n_starts = whole_number("n_starts", n_starts, 1, MOST_STARTS)
     _check_count(checked, box, checks)
     curves = {
         name: forward_curve(name, getattr(quotes, name), checked, checks)
         for name in ("rate", "dividend")
     }
-    if is_correlated(box.layout.short_rate):
+    if is_correlated(layout.short_rate):
         found = with_a_correlated_rate(fitted, checked, box, n_starts)
     else:
         found = fitted(checked, box, n_starts, checks.valid)

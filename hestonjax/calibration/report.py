@@ -28,6 +28,7 @@ _SCALES = {
     "intensity": 0.1,
     "jump_mean": 0.1,
     "jump_std": 0.1,
+    "hurst": 0.15,
 }
 
 

@@ -10,9 +10,10 @@ import numpy as np
 from jax import Array
 
 from hestonjax.autodiff.refusal import refuse_derivative
-from hestonjax.models.bates import JUMP_PARAMETERS, Bates
+from hestonjax.models.bates import JUMP_PARAMETERS
 from hestonjax.models.heston import Heston, checked_model
 from hestonjax.models.parameters import Piecewise, range_of, values_of
+from hestonjax.models.rough import RoughBates, class_with
 from hestonjax.support.checks import POSITIVE, Checks, as_floats, as_years, namespace, peek
 from hestonjax.support.records import STATIC, pytree
 
@@ -41,8 +42,9 @@ UNKNOWNS = {
     "intensity": _Unknown((0.0, 100.0), 0.01, 10),
     "jump_mean": _Unknown((-2.0, 2.0), 0.2, 0.4),
     "jump_std": _Unknown((0.0, 2.0), 0.1, 3),
+    "hurst": _Unknown((0.01, 0.5), 0.3, 4),
 }
-FITTED = tuple(name for name in UNKNOWNS if name not in JUMP_PARAMETERS)
+FITTED = tuple(name for name in UNKNOWNS if name not in (*JUMP_PARAMETERS, "hurst"))
 
 
 @pytree
@@ -63,9 +65,7 @@ class Unknowns:
         for name in dict.fromkeys(self.names):
             own = values[self.names.index(name) :][: self.names.count(name)]
             fields[name] = Piecewise(ends=self.ends[name], values=own) if len(own) > 1 else own[0]
-        return (Bates if "intensity" in fields else Heston)(
-            spot=1.0, short_rate=self.short_rate, **fields
-        )
+        return class_with(fields)(spot=1.0, short_rate=self.short_rate, **fields)
 
     def labels(self) -> list[str]:
         return [
@@ -92,12 +92,16 @@ class Box(NamedTuple):
     layout: Unknowns
 
 
-def checked_layout(jumps: Any, pieces: Any, short_rate: Any, checks: Checks) -> Unknowns:
-    if not isinstance(jumps, bool | np.bool_):
-        raise ValueError(f"jumps must be True or False, got {jumps!r}")
-    names = tuple(UNKNOWNS) if jumps else FITTED
+def checked_layout(
+    jumps: Any, rough: Any, pieces: Any, short_rate: Any, checks: Checks
+) -> Unknowns:
+    for name, switch in {"jumps": jumps, "rough": rough}.items():
+        if not isinstance(switch, bool | np.bool_):
+            raise ValueError(f"{name} must be True or False, got {switch!r}")
+    names = (*FITTED, *JUMP_PARAMETERS * bool(jumps), *["hurst"] * bool(rough))
+    changing = tuple(name for name in names if name not in ("v0", "hurst"))
     ends = {}
-    for name, times in _mapping("pieces", pieces, names[1:]).items():
+    for name, times in _mapping("pieces", pieces, changing).items():
         label = f"pieces[{name!r}]"
         times = checks.increasing(label, as_years(label, times).reshape(-1), POSITIVE)
         times = refuse_derivative(times, "calibrate has no derivative in the times of the pieces")
@@ -106,15 +110,15 @@ def checked_layout(jumps: Any, pieces: Any, short_rate: Any, checks: Checks) -> 
     if len(each) > _MOST_UNKNOWNS:
         raise ValueError(f"pieces may give at most {_MOST_UNKNOWNS} unknowns, got {len(each)}")
     short_rate = refuse_derivative(
-        _checked_rate(short_rate, checks), "calibrate has no derivative in the short_rate"
+        _checked_rate(short_rate, checks, names), "calibrate has no derivative in the short_rate"
     )
     return Unknowns(each, ends, short_rate)
 
 
-def _checked_rate(short_rate: Any, checks: Checks) -> Any:
-    holder = Heston(
-        spot=1.0, v0=0.0, kappa=0.0, theta=0.0, sigma=0.0, rho=0.0, short_rate=short_rate
-    )
+def _checked_rate(short_rate: Any, checks: Checks, names: tuple[str, ...]) -> Any:
+    """As a part of a model with these unknowns."""
+    lowest = {name: max(UNKNOWNS[name].bounds[0], 0.0) for name in names}
+    holder = class_with(names)(spot=1.0, short_rate=short_rate, **lowest)
     return checked_model(holder, checks).short_rate
 
 
@@ -124,9 +128,8 @@ def layout_of(model: Heston) -> tuple[Unknowns, np.ndarray]:
     values = {name: np.atleast_1d(values_of(value)) for name, value in fields.items()}
     ends = {name: np.asarray(x.ends) for name, x in fields.items() if isinstance(x, Piecewise)}
     names = tuple(name for name, own in values.items() for _ in own)
-    return Unknowns(names, ends, _checked_rate(model.short_rate, Checks())), np.concatenate(
-        list(values.values())
-    )
+    layout = Unknowns(names, ends, _checked_rate(model.short_rate, Checks(), names))
+    return layout, np.concatenate(list(values.values()))
 
 
 def checked_box(layout: Unknowns, start: Any, fixed: Any, bounds: Any, checks: Checks) -> Box:
@@ -147,8 +150,11 @@ def checked_box(layout: Unknowns, start: Any, fixed: Any, bounds: Any, checks: C
                 "calibrate would lose the quanto or the short_rate of start: give it the short "
                 "rate as short_rate, and add any quanto to the fitted model"
             )
-        start = {name: getattr(start, name) for name in names if hasattr(start, name)}
+        start = {name: getattr(start, name) for name in (*names, "hurst") if hasattr(start, name)}
     given = {"start": start, "fixed": fixed, "bounds": bounds}
+    for argument, value in given.items():
+        if isinstance(value, Mapping) and "hurst" in value and "hurst" not in names:
+            raise ValueError(f"{argument} has a hurst, which only a fit with rough=True has")
     start, fixed, bounds = (_mapping(argument, value, names) for argument, value in given.items())
     rows = [_checked_rows(layout, name, start, fixed, bounds, checks) for name in names]
     xp, dtype = namespace(*jax.tree.leaves(rows)), jnp.result_type(float)
@@ -171,7 +177,7 @@ def _checked_rows(
     layout: Unknowns, name: str, start: Mapping, fixed: Mapping, bounds: Mapping, checks: Checks
 ) -> tuple[list, list, list]:
     """For each of the parameter's pieces: the lower bound, the upper one, and the start."""
-    allowed, count = range_of(Bates, name), layout.names.count(name)
+    allowed, count = range_of(RoughBates, name), layout.names.count(name)
 
     def for_each_piece(argument: str, given: Any) -> list:
         label = f"{argument}[{name!r}]"

@@ -35,7 +35,7 @@ def starting_point(box: Box, surface: FittedQuotes, number: Array) -> Array:
     guess = _guess(layout, surface, number % count_guesses(layout))
     completed = jnp.where(jnp.isnan(box.start), guess, box.start)
     # Kronecker's sequence is evenly spread at every length, and needs no key.
-    roots = dict(zip(UNKNOWNS, np.sqrt([2, 3, 5, 7, 11, 13, 17, 19]), strict=True))
+    roots = dict(zip(UNKNOWNS, np.sqrt([2, 3, 5, 7, 11, 13, 17, 19, 23]), strict=True))
     steps = np.array([roots[name] for name in layout.names], dtype)
     place, spread = 2 * (number.astype(dtype) * steps % 1) - 1, layout.each("spread", guess)
     other = jnp.where(spread > 1, guess * spread**place, spread * place)
@@ -47,6 +47,7 @@ def starting_point(box: Box, surface: FittedQuotes, number: Array) -> Array:
 def _guess(layout: Unknowns, surface: FittedQuotes, number: Array) -> Array:
     short, long = (_variance_near_the_money(surface, power) for power in (-1, 1))
     guess = {"v0": short, "kappa": 2, "theta": long, "sigma": 3 * jnp.sqrt(long), "rho": -0.3}
+    guess |= {"hurst": 0.25}
     if "intensity" in layout.names:
         share, intensity, lean, rho = jnp.array(_JUMP_GUESSES, short.dtype)[number]
         size = jnp.minimum(jnp.sqrt(share * long / intensity), _LARGEST_JUMP)
