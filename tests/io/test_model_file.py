@@ -59,6 +59,37 @@ def test_cash_dividends_need_version_3(path, jumps):
         hj.load_model(path)
 
 
+@pytest.mark.parametrize("jumps", [{}, {"intensity": 0.5, "jump_mean": -0.1, "jump_std": 0.2}])
+def test_a_hurst_needs_version_8(path, jumps):
+    parts = {
+        "cash_dividends": hj.Dividends(times=[0.25], amounts=[1.5]),
+        "leverage": hj.Leverage(times=[0.0], spots=[[90.0, 110.0]], values=[[1.1, 0.9]]),
+        "short_rate": hj.HullWhite(reversion=0.05, volatility=0.01),
+    }
+    for own in ({}, parts):
+        cls = hj.RoughBates if jumps else hj.RoughHeston
+        hj.save_model(model := cls(**vars(MODEL) | own, **jumps, hurst=0.1 + 0.2), path)
+        assert hj.load_model(path) == model
+        text = path.read_text()
+        assert '"version": 8' in text
+    for old, new, message in [
+        ('"version": 8', '"version": 7', "has a hurst, which needs version 8, got 7"),
+        ("0.30000000000000004", "0.6", "hurst must be"),
+        ("0.30000000000000004", '{"ends": [1], "values": [0.1]}', "hurst must be a number"),
+    ]:
+        path.write_text(text.replace(old, new))
+        with pytest.raises(ValueError, match=message):
+            hj.load_model(path)
+
+
+def test_a_baskets_file_cannot_hold_a_rough_asset(path):
+    hj.save_model(hj.Basket(assets=[MODEL, MODEL], correlation=0.5), path)
+    text = path.read_text().replace('"version": 5', '"version": 8')
+    path.write_text(text.replace('"v0"', '"hurst": 0.1, "v0"'))
+    with pytest.raises(ValueError, match=r"(?i)rough"):
+        hj.load_model(path)
+
+
 def test_the_written_format(path):
     hj.save_model(MODEL, str(path))
     assert path.read_text() == VERSION_1.replace('"version": 1', '"version": 5')

@@ -16,12 +16,14 @@ from hestonjax.models.heston import Heston
 from hestonjax.models.leverage import Leverage
 from hestonjax.models.parameters import Piecewise, assets_of, parameter_names, parts_of
 from hestonjax.models.quanto import Quanto
+from hestonjax.models.rough import class_with, hurst_of
 from hestonjax.models.short_rate import HullWhite
 from hestonjax.support.checks import Checks
 
 FORMAT = "hestonjax-model"
 _WITH_JUMPS, _WITH_DIVIDENDS, _BASKET, _WITH_LEVERAGE, _WITH_VARIANCE_CORRELATION = range(2, 7)
-VERSION = _WITH_PARTS = 7
+_WITH_PARTS = 7
+VERSION = _WITH_HURST = 8
 _PARTS = {"short_rate": HullWhite, "quanto": Quanto}
 MAX_MEGABYTES = 10
 _OF_A_BASKET = ("combine", "steps_per_year", "weights", "correlation", "assets")
@@ -31,7 +33,7 @@ def save_model(model: Heston | Basket, path: FilePath) -> None:
     """Write a model as JSON, with every digit. If that fails, an existing file is kept.
 
     Args:
-        model: A ``Heston``, ``Bates`` or ``Basket``.
+        model: A ``Heston``, ``Bates``, ``RoughHeston``, ``RoughBates`` or ``Basket``.
         path: The file to write.
 
     Raises:
@@ -61,6 +63,8 @@ def model_file(model: Heston | Basket) -> bytes:
         content |= _fields_of(checked)
     if any(map(parts_of, assets_of(checked))):
         content["version"] = _WITH_PARTS
+    if hurst_of(checked) is not None:
+        content["version"] = _WITH_HURST
     lines = (f'  "{name}": {_text(value)}' for name, value in content.items())
     return ("{\n" + ",\n".join(lines) + "\n}\n").encode()
 
@@ -72,7 +76,7 @@ def load_model(path: FilePath) -> Any:
         path: The file to read.
 
     Returns:
-        A ``Heston``, ``Bates`` or ``Basket``. Its numbers are Python floats, so they lose no digit
+        The model or ``Basket`` that was saved. Its numbers are Python floats, so they lose no digit
         whatever JAX's precision is.
 
     Raises:
@@ -151,7 +155,9 @@ def _asset_from(
     has_jumps = version == _WITH_JUMPS
     if version > _WITH_JUMPS:
         has_jumps = not content.keys().isdisjoint(JUMP_PARAMETERS)
-    cls = Bates if has_jumps else Heston
+    if (is_rough := "hurst" in content) and version < _WITH_HURST:
+        raise ValueError(f"{owner} has a hurst, which needs version {_WITH_HURST}, got {version:g}")
+    cls = class_with([*JUMP_PARAMETERS * has_jumps, *["hurst"] * is_rough])
     pays_cash = version == _WITH_DIVIDENDS or (
         version > _WITH_DIVIDENDS and "cash_dividends" in content
     )
