@@ -20,6 +20,7 @@ from hestonjax.cli.flags import flag, given_in, reject_unused, years_in
 from hestonjax.cli.names import SCHEMES
 from hestonjax.models.cases import CASES
 from hestonjax.models.parameters import parameter_names, values_of, with_each_asset
+from hestonjax.models.rough import class_with
 from hestonjax.support.checks import whole_number
 
 TEXT_FORMS = ("date_order", "decimal_mark", "encoding")
@@ -82,7 +83,7 @@ def curve_from(options: Namespace) -> hj.Piecewise:
 
 def _model_from(options: Namespace, curve: hj.Piecewise | None) -> Any:
     """A ``curve`` keeps the forwards."""
-    given = given_in(options, parameter_names(hj.Bates))
+    given = given_in(options, parameter_names(hj.RoughBates))
     if options.cash_dividends is not None:
         given["cash_dividends"] = _dividends(options)
     bases = [CASES[options.case].model] if options.case else [*map(hj.load_model, files(options))]
@@ -94,7 +95,7 @@ def _model_from(options: Namespace, curve: hj.Piecewise | None) -> Any:
     reject_unused(given_in(options, baskets.FLAGS), (), "one asset: give several files to --assets")
     cash = given.pop("cash_dividends") if _would_count_twice(options, bases) else None
     given = (vars(bases[0]) if bases else {}) | given
-    cls = hj.Heston if given.keys() <= _fields(hj.Heston) else hj.Bates
+    cls = class_with(given)
     needed = (f.name for f in dataclasses.fields(cls) if f.default is dataclasses.MISSING)
     if missing := [flag(name) for name in needed if name not in given]:
         others = "" if options.case or options.model else "--case, --model, or "

@@ -109,6 +109,11 @@ def calibrate(options: Namespace) -> None:
 
 
 def fit_history(options: Namespace) -> None:
+    if options.rough:
+        raise ValueError(
+            "fit-history cannot take --rough, since its filter needs a variance with no memory: "
+            "fit hurst to option quotes, with calibrate --rough"
+        )
     check_outputs(options, {"out": (".json",)}, options.prices)
     history = choices.prices_from(options)
     terms: Any = {"fixed": dict(options.fix), "bounds": dict(options.bounds)}

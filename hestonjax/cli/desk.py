@@ -34,7 +34,7 @@ _USUAL_PATHS, _MOST_PATHS = 2**16, 2**24
 _EXPOSURE_TIMES = 25
 _TABLES = ("out", "vega", "ladder", "explain")
 _MARKET = ("spot", "rate", "dividend", "cash_dividends", "valuation_date", *choices.TEXT_FORMS)
-_OF_A_FIT = ("fix", "jumps", "starts", "pieces", "leverage", "mixing", "column", "screen")
+_OF_A_FIT = ("fix", "jumps", "rough", "starts", "pieces", "leverage", "mixing", "column", "screen")
 _NEEDS = {
     "vega": "chain",
     "plot": "chain",
@@ -107,11 +107,11 @@ def _check_flags(options: Namespace) -> None:
     for name, value in given_in(options, ("hazard", "recovery")).items():
         Checks().number(flag(name), value, SHARE if name == "recovery" else NON_NEGATIVE)
     if options.chain:
-        names = (*parameter_names(hj.Bates), *baskets.FLAGS)
+        names = (*parameter_names(hj.RoughBates), *baskets.FLAGS)
         reject_unused(given_in(options, names), _MARKET, "--chain: hold a parameter with --fix")
     else:
         names = (*_OF_A_FIT, *choices.READING, *(f.name for f in dataclasses.fields(hj.Screen)))
-        unset = {"fix": [], "jumps": False, "leverage": False, "starts": 1}
+        unset = {"fix": [], "jumps": False, "rough": False, "leverage": False, "starts": 1}
         of_a_fit = [name for name, x in given_in(options, names).items() if x != unset.get(name)]
         reject_unused(of_a_fit, _MARKET, "a run without --chain")
     suffixes: dict[str, Any] = dict.fromkeys(_TABLES, SUFFIXES) | {"save_model": (".json",)}
@@ -145,6 +145,7 @@ def _model(options: Namespace, check: Callable[[Any], None]) -> tuple[Any, Any, 
     if curve:
         reject_unused(given_in(options, ["quanto_rate"]), (), "a model with --curve")
     usual = hj.Heston(spot=quotes.spot, v0=0.04, kappa=1.0, theta=0.04, sigma=0.1, rho=0.0)
+    usual = hj.RoughHeston(**vars(usual), hurst=0.5) if options.rough else usual
     check(with_parts(options, usual, curve))
     fit, report, _ = fitted(options, quotes, of_leverage)
     if not options.json:

@@ -48,6 +48,7 @@ def add_text_forms(group: Any) -> None:
 def add_fit_history(command: argparse.ArgumentParser) -> None:
     command.add_argument("prices", type=Path, help="a history, as a vendor saves it")
     _add_fit(command)
+    command.add_argument("--rough", action="store_true", help=argparse.SUPPRESS)  # To say why not.
     command.add_argument(
         "--bounds",
         nargs="+",
@@ -94,6 +95,7 @@ def add_calibrate(command: argparse.ArgumentParser) -> None:
 
 def add_search(command: argparse.ArgumentParser) -> Any:
     """Returns the group of the leverage's flags."""
+    command.add_argument("--rough", action="store_true", help="fit hurst too: rough Heston")
     command.add_argument("--starts", type=values.whole, default=1, help="starting points to try")
     command.add_argument(
         "--pieces",

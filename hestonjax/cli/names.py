@@ -14,6 +14,7 @@ PARAMETERS = {
     "intensity": "jumps a year",
     "jump_mean": "mean of the log of a jump",
     "jump_std": "its standard deviation",
+    "hurst": "roughness of the variance: above 0, and up to 0.5, which is Heston's",
 }
 PARTS = {
     "short_rate": {

@@ -247,7 +247,7 @@ def test_help_and_bad_flags_need_no_jax(line):
 
 def test_the_flags_words_are_the_librarys():
     assert tuple(products.PRODUCTS) == names.PRODUCTS
-    assert tuple(names.PARAMETERS) == parameter_names(hj.Bates)
+    assert tuple(names.PARAMETERS) == parameter_names(hj.RoughBates)
     assert (tuple(CASES), KINDS, SAMPLINGS) == (names.CASES, names.KINDS, names.SAMPLINGS)
     for name, option in (
         ("DATE_ORDERS", "date_order"),
