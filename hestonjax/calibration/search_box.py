@@ -117,7 +117,7 @@ def checked_layout(
 
 def _checked_rate(short_rate: Any, checks: Checks, names: tuple[str, ...]) -> Any:
     """As a part of a model with these unknowns."""
-    lowest = {name: max(UNKNOWNS[name].bounds[0], 0.0) for name in names}
+    lowest: Any = {name: max(UNKNOWNS[name].bounds[0], 0.0) for name in names}
     holder = class_with(names)(spot=1.0, short_rate=short_rate, **lowest)
     return checked_model(holder, checks).short_rate
 
