@@ -235,6 +235,11 @@ class Estimator(ABC, Generic[Terms]):
         """If it is above 0, the estimate is the sum of so many, each on paths of its own."""
         return 0
 
+    @property
+    def runs_apart(self) -> bool:
+        """True if it shares its paths with no other product of a list."""
+        return self.trains
+
     def level(self, number: int) -> Self:
         raise NotImplementedError
 

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from hestonjax.dynamics.component import Property
 from hestonjax.estimators.corridor import Corridor
 from hestonjax.estimators.time_grid import OnTimeGrid
 from hestonjax.products.time_steps import GOLDEN
@@ -46,6 +47,16 @@ class Levelled(OnTimeGrid[Corridor]):
     @property
     def size(self) -> int:
         return self.contract.size + self.steps - 1
+
+    @property
+    def spans(self) -> Array:
+        """Its own grid serves. A further step would be on all three, and hide their bias."""
+        return self.dates[..., -1:] + 0 * self.dates
+
+    @property
+    def runs_apart(self) -> bool:
+        """Under a rough variance, other products would bring such steps."""
+        return self.levels > 0 or Property.NO_MEMORY not in self.has
 
     def for_run(self, n_paths: int, sampling: str, is_exact: bool, has_jumps: bool) -> Self:
         """Levels add up only if every fourth date of a path has the law of a coarser path."""

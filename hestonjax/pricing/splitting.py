@@ -39,7 +39,7 @@ def by_books(run_book: RunBook, request: Request, apart: bool = False) -> list[E
     def on_its_own(holding: Holding) -> Estimate:
         return _mapped(alone, holding.members) if isinstance(holding, Stack) else alone(holding)
 
-    are_apart = [apart or x.n_levels or x.trains for x in map(settings_of, request.items)]
+    are_apart = [apart or x.runs_apart for x in map(settings_of, request.items)]
     pairs = list(zip(request.items, are_apart, strict=True))
     shared = tuple(holding for holding, is_apart in pairs if not is_apart)
     together = iter(run_book(replace(request, items=shared).with_further_steps()) if shared else ())
