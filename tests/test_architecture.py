@@ -115,7 +115,7 @@ def test_the_public_names():
         FullTruncationEuler GammaExpansion
         Greeks Hessian Heston HistoryFit Leverage LeverageCalibration
         PathPayoff Paths Piecewise PriceHistory
-        QuadraticExponential Quotes Screen
+        QuadraticExponential Quotes RoughBates RoughHeston Screen
         SeriesInversion SmoothInversion SquareRoot SquareRootPaths State TiltedInversion
         VarianceBand VarianceOption VarianceSwap calibrate calibrate_leverage
         filter_variance fit_history fit_report

@@ -1,7 +1,7 @@
 """The steps that a rough variance needs, to keep its bias below a run's error.
 
 The scheme's own transform gives that bias with no noise. It is found for four and for eight even
-steps, and falls at least like the number of steps to the power ``ORDER``.
+steps. With more it falls as their number to an *order* of about 1.55 - hurst, up to ``ORDER``.
 """
 
 import math
@@ -21,7 +21,7 @@ from hestonjax.models.parameters import values_of
 from hestonjax.models.timeline import Step, mean_path
 from hestonjax.support.checks import namespace, peek_tree
 
-ORDER = 1.5
+ORDER, _ORDER_OF_FEW_STEPS = 1.5, 1.7
 ERROR_OF_THE_SPEEDS = 3e-6
 """As a share of a price, about. No number of steps removes it."""
 _FREQUENCIES = 2.0 ** np.arange(-2, 6)  # Over the deviation of the log return.
@@ -30,7 +30,7 @@ _HIGHEST_HURST = 0.45
 _LEAST_VARIANCE, _SHORTEST_SPAN = 1e-6, 1e-6
 # A path's noise, as a share of the price of an option at the money. These are low ends over random
 # markets: for a European along a bridge, for each further date, and for a plain payoff.
-_NOISE, _LEAST_NOISE, _MOST_NOISE, _NOISE_OF_A_DATE, _PLAIN_NOISE = 8e-3, 2e-4, 0.05, 2e-3, 0.5
+_NOISE, _LEAST_NOISE, _MOST_NOISE, _NOISE_OF_A_DATE, _PLAIN_NOISE = 0.01, 2e-4, 0.05, 2e-3, 0.5
 _WITHOUT_A_BRIDGE = 5
 
 
@@ -49,14 +49,16 @@ def rough_need(
     longest = xp.maximum(every.max(), _SHORTEST_SPAN)
     extremes = xp.stack([xp.where(every > _SHORTEST_SPAN, every, longest).min(), longest])
     found = call_kernel(_BIASES, (_hardest_terms(model, xp), extremes), inner=xp is not np)
-    biases, noises = peek_tree(found)
+    biases, noises, orders = peek_tree(found)
 
     def steps_in_a_span(n_dates: int) -> Array:
         noise: Any = _PLAIN_NOISE
         if has_replicates is not None:
             noise = noises + _NOISE_OF_A_DATE * (n_dates - 1)
             noise = (noise * (1 if has_replicates else _WITHOUT_A_BRIDGE)).clip(max=_PLAIN_NOISE)
-        return ((biases / noise).max() * n_paths**0.5 / ALLOWED_BIAS) ** (1 / ORDER)
+        excess = (biases / noise).max() * n_paths**0.5 / ALLOWED_BIAS
+        both = excess ** (1 / orders[0]), excess ** (1 / _ORDER_OF_FEW_STEPS)
+        return SPLITS * namespace(excess).maximum(*both)
 
     def steps_a_year(ends: Array) -> Array:
         xp = namespace(ends, biases)
@@ -84,8 +86,9 @@ def _hardest_terms(model: Any, xp: Any) -> Array:
     return xp.stack(terms).astype(model.v0.dtype)
 
 
-def _bias_and_noise(terms: Array, span: Array) -> tuple[Array, Array]:
-    """For Europeans of any strike: a bound on the bias at one step, and the noise of a path."""
+def _bias_and_noise(terms: Array, span: Array) -> tuple[Array, Array, Array]:
+    """For Europeans of any strike: a bound on the bias at four steps, the noise of a path, and the
+    order of the bias."""
     v0, kappa, theta, sigma, rho, hurst = terms
     step, lift = Step(kappa, kappa * theta, sigma, rho, span), Lift.of(hurst, span)
     whole = lift.scaled(step)
@@ -102,12 +105,13 @@ def _bias_and_noise(terms: Array, span: Array) -> tuple[Array, Array]:
     coarser, finer = jax.vmap(transform)(jnp.array([[1, 0], [0.5, 0.5]], span.dtype))
     # Lewis's integral of the change, in log u, over the price of an option at the money.
     change = math.log(2) / math.pi * (abs(coarser - finer) * u / (u * u + 0.25)).sum()
-    bias = change / (0.4 * deviation) * SPLITS**ORDER / (1 - 2**-ORDER)
+    order = jnp.minimum(1.55 - hurst, ORDER)
+    bias = change / (0.4 * deviation) / (1 - 2**-order)
     spread = (whole.sigma / (1 + whole.kappa * span)) ** 2 * span / variance
-    return bias, jnp.clip(_NOISE * (rho**2 + spread), _LEAST_NOISE, _MOST_NOISE)
+    return bias, jnp.clip(_NOISE * (rho**2 + spread), _LEAST_NOISE, _MOST_NOISE), order
 
 
-def _by_span(argument: tuple[Array, Array]) -> tuple[Array, Array]:
+def _by_span(argument: tuple[Array, Array]) -> tuple[Array, Array, Array]:
     return jax.vmap(_bias_and_noise, (None, 0))(*argument)
 
 

@@ -1,4 +1,4 @@
-"""Rough Heston's prices from its fractional Riccati equation, which shares no code with the package.
+"""Rough Heston's prices from its fractional Riccati equation, with no code of the package.
 
 With h the fractional integral of F = z (z - 1) / 2 + (rho sigma z - kappa) h + sigma^2 h^2 / 2, the
 cumulant is the integral of kappa theta h + v0 F (El Euch and Rosenbaum 2019). Both are taken as

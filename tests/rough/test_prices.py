@@ -87,10 +87,10 @@ def test_a_hurst_of_a_half_gives_hestons_prices(part):
 
 @exhaustive
 def test_each_product_with_a_transform_agrees_with_it():
-    model, (shifting, others) = hj.RoughBates(**vars(ROUGH), **JUMPS), contracts.on_dates()
+    both, (shifting, others) = hj.RoughBates(**vars(ROUGH), **JUMPS), contracts.on_dates()
     book = [shifting["digital"], *(others[x] for x in ("forward start", "geometric"))]
     book += [others["variance swap"], CALL]
-    for model in (model, replace(model, short_rate=RATES)):
+    for model in (both, replace(both, short_rate=RATES)):
         pairs = zip(hj.price(KEY, model, book, 2**15), hj.fourier_price(model, book), strict=True)
         for estimate, truth in pairs:
             assert_estimate(estimate, truth, 0.03 * truth)
@@ -119,8 +119,12 @@ def test_a_continuous_barrier_has_the_price_that_symmetry_gives(hurst):
 @exhaustive
 @pytest.mark.parametrize(
     ("changes", "scheme"),
-    [({}, hj.TiltedInversion()), ({"kappa": 0.0, "hurst": 0.3}, hj.TiltedInversion())]
-    + [({"hurst": 0.5, "kappa": 2.0}, hj.TiltedInversion()), ({}, hj.SmoothInversion())],
+    [
+        ({}, hj.TiltedInversion()),
+        ({"kappa": 0.0, "hurst": 0.3}, hj.TiltedInversion()),
+        ({"hurst": 0.5, "kappa": 2.0}, hj.TiltedInversion()),
+        ({}, hj.SmoothInversion()),
+    ],
 )
 def test_greeks_match_the_transforms_derivatives(changes, scheme):
     model = replace(ROUGH, **changes | {"theta": 0.06})
