@@ -13,7 +13,7 @@ def _formula(match: re.Match) -> str:
     tag, formula = match.groups()
     drawn = convert(html.unescape(formula), display="block" if tag == "div" else "inline")
     drawn = re.sub(
-        r"<mi>(log|sinh|coth)</mi>", r'<mo lspace="0.1em" rspace="0.17em">\1</mo>', drawn
+        r"<mi>(log|sinh?|coth)</mi>", r'<mo lspace="0.1em" rspace="0.17em">\1</mo>', drawn
     )
     return f'<{tag} class="formula">{drawn}</{tag}>'
 
