@@ -130,18 +130,26 @@ def _surface_row(model: Any) -> Iterator[str]:
     truth = fine + (fine - coarse) / (2 ** (model.hurst + 1.5) - 1)
     error = np.abs(points(ours) - truth).max()
     yield from (f"{error:.4f}", f"{1e3 * best_time(ours):.1f}")
+
+    def first_to_meet(goal: float, ladder: list[tuple], limit: float) -> tuple[float, tuple]:
+        """Its time and its setting. A ladder is left once it is too slow, or stops improving."""
+        before = np.inf
+        for setting in ladder:
+            seconds = first_call_time(prices := functools.cache(pricer(*setting)))
+            found = np.abs(points(prices) - truth).max()
+            if found <= goal:
+                return best_time(pricer(*setting), 1), setting
+            if seconds > limit or (setting[3] > 64 and not found < 0.9 * before):
+                break
+            before = found
+        return np.inf, ()
+
     for goal in (error, ACCEPTED):
-        best, setting = np.inf, None
+        best: tuple = np.inf, ()
         for ladder in _settings():
-            for trial in ladder:
-                seconds = first_call_time(prices := functools.cache(pricer(*trial)))
-                if seconds > min(best, 0.5):
-                    break
-                if np.abs(points(prices) - truth).max() <= goal:
-                    best, setting = min((best, setting), (best_time(pricer(*trial), 3), trial))
-                    break
-        own, best = best_times([ours, pricer(*setting)], 9) if setting else (1, np.inf)
-        yield from (f"{1e3 * best:.1f}", " ".join(map(str, setting or ())), f"{best / own:.2f}")
+            best = min(best, first_to_meet(goal, ladder, best[0]))
+        own, peer = best_times([ours, pricer(*best[1])], 5) if best[1] else (1, np.inf)
+        yield from (f"{1e3 * peer:.1f}", " ".join(map(str, best[1])) or "none", f"{peer / own:.2f}")
 
 
 def _settings() -> Iterator[list[tuple]]:
