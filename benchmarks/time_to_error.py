@@ -149,7 +149,7 @@ SECTIONS = {x.__name__: x for x in (release, quantlib, derivatives)}
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=SECTIONS, default=SECTIONS)
-    parser.add_argument("--before", default=RELEASE, help="default: the last release")
+    parser.add_argument("--before", default=RELEASE, help="default: 0.3.0")
     options = parser.parse_args()
     use_one_core()
     for section in options.only:

@@ -98,7 +98,7 @@ SECTIONS = {x.__name__: x for x in (notebook, cores, peer, first_calls, compiled
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=SECTIONS, default=SECTIONS)
-    parser.add_argument("--before", default=RELEASE, help="default: the last release")
+    parser.add_argument("--before", default=RELEASE, help="default: 0.3.0")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as name:
         archive = subprocess.check_output(["git", "archive", options.before, "hestonjax"], cwd=ROOT)

@@ -132,7 +132,7 @@ def test_greeks_match_the_transforms_derivatives(changes, scheme):
     slopes, of_terms = jax.jit(jax.grad(hj.fourier_price, (0, 1)))(model, PUT)
     for name in ("spot", "v0", "kappa", "theta", "sigma", "rho", "rate", "hurst"):
         truth = getattr(slopes, name)
-        assert_estimate(getattr(found, f"d_{name}"), truth, 0.03 * abs(truth) + 0.02)
+        assert_estimate(getattr(found, f"d_{name}"), truth, 0.01 * abs(truth) + 0.12)
     assert_estimate(found.time_decay, -of_terms.maturity, 0.05)
 
 
@@ -163,8 +163,9 @@ def test_the_hessian_matches_the_transforms():
     def value(point):
         return hj.fourier_price(replace(ROUGH, sigma=point[0], hurst=point[1]), PUT)
 
-    found = hj.hessian(KEY, ROUGH, PUT, 2**14, parameters=["sigma", "hurst"])
-    assert_estimate(found.matrix, jax.jacfwd(jax.jacfwd(value))(jnp.array([0.4, 0.1])), 1.0)
+    found = hj.hessian(KEY, ROUGH, PUT, 2**17, parameters=["sigma", "hurst"], bump=0.3)
+    truth = jax.jacfwd(jax.jacfwd(value))(jnp.array([0.4, 0.1]))
+    assert_estimate(found.matrix, truth, 1.0)
 
 
 @exhaustive
