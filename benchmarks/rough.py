@@ -34,7 +34,7 @@ MODELS = {
     }.items()
 }
 FIXINGS = np.arange(1, 13) / 12
-SHARES_OF_THE_PRICE = (0.01, 0.003, 0.001)
+SHARES_OF_THE_PRICE = (0.01, 0.003, 0.001, 0.0003)
 _FEWEST_PATHS, _KEYS = 2**10, 16
 EXPIRIES = np.array([[14], [30], [61], [91], [182], [365], [547], [730]]) / 365
 ACCEPTED = 0.02

@@ -15,7 +15,9 @@ def spans_of(contract: Contract, dates: Array) -> Array:
     reads little of it, and a level that is watched lies between."""
     xp = namespace(dates)
     gaps, last = xp.diff(dates, prepend=0 * dates[..., :1]), dates[..., -1:] + 0 * dates
-    if isinstance(contract, AsianContract | VarianceContract):
+    if isinstance(contract, AsianContract):
+        return last
+    if isinstance(contract, VarianceContract):
         return xp.maximum(gaps, last / 2)
     is_watched = isinstance(contract, CorridorContract | AutocallableContract)
     if is_watched or getattr(contract, "option", None) is not None:

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from hestonjax.models.bates import JUMP_PARAMETERS, Bates
 from hestonjax.models.heston import Heston, Model
-from hestonjax.models.memory import Lift, Remembered, flat_memory
+from hestonjax.models.memory import Lift, Remembered, flat_memory, weighted_sum
 from hestonjax.models.parameters import Curve, changing
 from hestonjax.models.rough import RoughHeston, hurst_of
 from hestonjax.models.timeline import Step, Timeline, build_timeline, mean_path, timeline_to
@@ -43,8 +43,7 @@ class Loadings(NamedTuple):
         if self.of_memory is None:
             return value
         assert memory is not None
-        # XLA would hand a sum over so short an axis to a library.
-        return sum(map(jnp.multiply, self.of_memory, memory), value)
+        return value + weighted_sum(self.of_memory, memory)
 
     def today(self, v0: Array) -> Array:
         """The value at time 0, when any memory is flat."""

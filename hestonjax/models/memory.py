@@ -6,11 +6,14 @@ is one step of Heston's variance, with parameters of its own.
 """
 
 import math
+import operator
+from collections.abc import Callable
+from functools import partial, reduce
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from hestonjax.support.checks import namespace
 from hestonjax.support.elementary import horner
@@ -95,16 +98,29 @@ class Lift(NamedTuple):
 
     def exposed(self, later: Remembered) -> tuple[Array, Array]:
         """Loadings on the state after the step, as those on its integral and on its end."""
-        on_integral, on_end = (
-            (_by_row(x, later.memory) * later.memory).sum(axis=0) for x in self[5:]
-        )
+        on_integral, on_end = (_in_parts(partial(weighted_sum, x), later.memory) for x in self[5:])
         return on_integral, later.variance + on_end
 
     def earlier(self, later: Remembered, on_start: Array, on_inflow: Array) -> Remembered:
         """The loadings before the step, from those on the square-root step's start and inflow."""
         near, far, decay = (_by_row(x, later.memory) for x in self[2:5])
-        memory = decay * later.memory + near * on_start[None] + far * on_inflow[None]
-        return Remembered(self.own * on_start, memory)
+
+        def before(memory: Array, on_start: Array, on_inflow: Array) -> Array:
+            return decay * memory + near * on_start[None] + far * on_inflow[None]
+
+        return Remembered(self.own * on_start, _in_parts(before, later.memory, on_start, on_inflow))
+
+
+def weighted_sum(weights: Array, memory: Array) -> Array:
+    """Unrolled, or XLA would call a library for it."""
+    return reduce(operator.add, map(operator.mul, weights, memory))
+
+
+def _in_parts(linear: Callable[..., Array], *arrays: Array) -> Array:
+    """Real arrays vectorise where complex ones do not."""
+    if not jnp.iscomplexobj(arrays[0]):
+        return linear(*arrays)
+    return lax.complex(*(linear(*map(part, arrays)) for part in (jnp.real, jnp.imag)))
 
 
 def _weights(hurst: Array, xp: Any) -> tuple[Array, Array]:

@@ -19,7 +19,7 @@ from hestonjax.models.further_steps import ALLOWED_BIAS, Need
 from hestonjax.models.memory import Lift
 from hestonjax.models.parameters import values_of
 from hestonjax.models.timeline import Step, mean_path
-from hestonjax.support.checks import namespace, peek_tree
+from hestonjax.support.checks import namespace, peek, peek_tree
 
 ORDER, _ORDER_OF_FEW_STEPS = 1.5, 1.7
 ERROR_OF_THE_SPEEDS = 3e-6
@@ -49,7 +49,7 @@ def rough_need(
     longest = xp.maximum(every.max(), _SHORTEST_SPAN)
     extremes = xp.stack([xp.where(every > _SHORTEST_SPAN, every, longest).min(), longest])
     found = call_kernel(_BIASES, (_hardest_terms(model, xp), extremes), inner=xp is not np)
-    biases, noises, orders = peek_tree(found)
+    biases, noises, orders = map(peek, found)
 
     def steps_in_a_span(n_dates: int) -> Array:
         noise: Any = _PLAIN_NOISE
