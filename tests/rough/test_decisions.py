@@ -74,7 +74,7 @@ def test_the_bounds_are_close():
 @exhaustive
 @pytest.mark.parametrize("put", [PUT, hj.Digital(**vars(PUT))], ids=["bends", "jumps"])
 def test_a_cancellable_has_its_greeks(float32, put):
-    found = hj.greeks(KEY, JUMPY, hj.Cancellable(put, [0.025, 0.05, 0.075], 1e3), 2**15)
+    found = hj.greeks(KEY, JUMPY, hj.Cancellable(put, [0.025, 0.05, 0.075], 1e3), 2**17)
     truth = hj.fourier_price(JUMPY, put)
     assert_estimate(found.price, truth, 0.005 * truth)
     with jax.enable_x64():

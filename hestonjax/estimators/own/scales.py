@@ -104,8 +104,9 @@ def scales_of(payoff: Payoff, assets: Market, places: Places) -> Scales:
         return jnp.clip(room, 1 / _MOST_NARROWING, 1)
 
     rooms = dict(zip(tried, at_jumps, strict=False))
-    of_fields = jax.tree.map(lambda at: units[at] * narrowed(rooms.get(at, 1.0)), place)
-    spot, variance, integral, rates, vix, _ = of_fields
+    spot, variance, integral, rates, vix, _ = jax.tree.map(
+        lambda at: units[at] * narrowed(rooms.get(at, 1.0)), place._replace(ahead=None)
+    )
     jumps, n_paths = assets.tails.jumps, assets.tails.n_paths[0]
     return Scales(
         jnp.minimum(_SHARE * (_AT_PATHS / n_paths) ** 0.2, _LARGEST_SHARE),
