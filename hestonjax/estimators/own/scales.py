@@ -183,7 +183,7 @@ def _vix_spread(square: Loadings, dates: Array, mean: Any, of_variance: Array) -
     paths crowd at the VIX's floor, and their density changes far sooner."""
     shares = safe_ratio(response(square, dates)[:, None] * mean.variance, (mean.vix / POINTS) ** 2)
     squares = jnp.minimum(shares, 1) ** 2 * jnp.expm1(of_variance**2)
-    return safe_sqrt(jnp.log1p(squares) / (1 + squares)) / 2
+    return safe_sqrt(jnp.log1p(squares)) / (2 + squares)
 
 
 def _rooms(payoff: Payoff, mean: Fields, spreads: Fields, units: dict[int, Array]) -> Array:
