@@ -76,6 +76,7 @@ def assert_greeks(found, truth, model, names, share):
         assert_estimate(getattr(found, f"d_{name}"), slope, share * abs(slope))
 
 
+@exhaustive
 def test_a_strip_of_calls_has_its_price():
     truth = sum(call_value(MODEL, 20.0, time) for time in DATES)
     assert_estimate(hj.price(KEY, MODEL, calls(20.0), 2**15), truth, 0.05)
