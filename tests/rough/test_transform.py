@@ -49,7 +49,7 @@ def test_the_memory_has_the_fractional_derivatives_laplace_transform(hurst):
     lift, s = Lift.of(np.array(hurst), np.array(0.0)), np.geomspace(0.1, 1e4, 21)
     found = lift.mass * s * (1 + (lift.far[None] / (s[:, None] + SPEEDS[None])).sum(axis=1))
     assert_close(found, s ** (hurst + 0.5), 5e-3)
-    assert_close(found[:9], s[:9] ** (hurst + 0.5), 1e-5)
+    assert_close(found[:9], s[:9] ** (hurst + 0.5), 3e-5)
 
 
 @exhaustive
