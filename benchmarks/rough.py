@@ -74,7 +74,7 @@ def _asian_rows(name: str, is_quick: bool) -> Iterator[list]:
         own, peer = (f"{1e3 * x:.1f}" for x in (seconds, theirs))
         label = f"{name} (first call {first:.1f} s)" * (share == SHARES_OF_THE_PRICE[0])
         ratio = f"{theirs / seconds:.1f}"
-        yield [label, f"{truth:.4f}", f"{share:.1%}", own, f"{bias:+.4f}", peer, steps, ratio]
+        yield [label, f"{truth:.4f}", f"{share:.2%}", own, f"{bias:+.4f}", peer, steps, ratio]
 
 
 def _peer_times(
