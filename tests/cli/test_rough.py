@@ -81,8 +81,7 @@ def test_prices_and_greeks(run):
     assert_estimate(tuple(map(float, rows["d_hurst"])), (up - down) / 0.002, 0.05)
 
 
-@pytest.mark.exhaustive
-def test_from_quotes_to_risk(run):
+def save_exact_quotes():
     maturity = np.repeat([0.1, 0.5, 1.0, 2.0], 5)
     terms = {
         "maturity": maturity,
@@ -91,6 +90,22 @@ def test_from_quotes_to_risk(run):
     prices = hj.fourier_price(MODEL, hj.European(**terms))
     volatility = hj.implied_volatility(prices, spot=100.0, rate=0.03, **terms)
     pd.DataFrame({**terms, "implied_vol": volatility}).to_csv("quotes.csv", index=False)
+    return terms, volatility
+
+
+@pytest.mark.exhaustive
+def test_a_leverage_on_a_rough_fit(run):
+    save_exact_quotes()
+    run(f"calibrate quotes.csv {FIT} --leverage --out fit.json")
+    model = hj.load_model("fit.json")
+    assert model.hurst == pytest.approx(0.1) and model.leverage is not None
+    found = json.loads(run("price --model fit.json --maturity 1 --paths 65536 --json"))
+    assert found["value"] == pytest.approx(CALL, abs=0.08)  # 0.2 volatility points.
+
+
+@pytest.mark.exhaustive
+def test_from_quotes_to_risk(run):
+    terms, volatility = save_exact_quotes()
     *_, names, values = run(f"calibrate quotes.csv {FIT} --out fit.json").splitlines()
     assert (names.split()[-1], float(values.split()[-1])) == ("hurst", pytest.approx(0.1))
     assert hj.load_model("fit.json").hurst == pytest.approx(0.1)

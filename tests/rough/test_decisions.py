@@ -65,6 +65,15 @@ def test_a_hurst_of_a_half_agrees_with_finite_differences(changes, product):
 
 
 @exhaustive
+def test_a_flat_leverage_scales_the_variance_of_a_bermudan():
+    flat = hj.Leverage(times=[0.0], spots=[90.0, 110.0], values=[[1.5, 1.5]])
+    scaled = replace(ROUGH, v0=2.25 * ROUGH.v0, theta=2.25 * ROUGH.theta, sigma=1.5 * ROUGH.sigma)
+    truth = hj.price(KEY, scaled, BERMUDAN, 2**16)
+    found = hj.price(KEY, replace(ROUGH, leverage=flat), BERMUDAN, 2**16)
+    assert_estimate(found, truth.value, 0.005 * truth.value, truth.stderr)
+
+
+@exhaustive
 def test_the_bounds_are_close():
     lower, upper = hj.bounds(KEY, ROUGH, BERMUDAN, 2**16)
     assert 0 <= upper.value - lower.value < 0.005 * lower.value
@@ -83,15 +92,20 @@ def test_a_cancellable_has_its_greeks(float32, put):
 
 
 @exhaustive
-def test_a_discounted_exposure_is_the_price_with_its_derivatives():
+@pytest.mark.parametrize(("hurst", "sigma"), [(0.1, 0.4), (0.5, 0.9)])
+def test_a_discounted_exposure_is_the_price_with_its_derivatives(hurst, sigma):
+    """At 1/2 and the lower sigma, the slope in the hurst nearly cancels, and is mostly noise."""
+
     def discounted(hurst, sigma):
         model = replace(ROUGH, hurst=hurst, sigma=sigma)
         profile = hj.exposure(KEY, model, PUT, [0.002, 0.05, 0.09], 2**14)
         return profile.discounted[0], (profile.discounted, profile.stderr)
 
-    slopes, found = jax.grad(discounted, (0, 1), has_aux=True)(0.1, 0.4)
-    assert_estimate(found, hj.fourier_price(ROUGH, PUT), 0.05)
-    truths = [slope(lambda x: hj.fourier_price(x, PUT), ROUGH, x) for x in ("hurst", "sigma")]
+    slopes, found = jax.grad(discounted, (0, 1), has_aux=True)(hurst, sigma)
+    model = replace(ROUGH, hurst=hurst, sigma=sigma)
+    assert_estimate(found, hj.fourier_price(model, PUT), 0.05)
+    inside = replace(model, hurst=min(hurst, 0.498))  # A difference needs room.
+    truths = [slope(lambda x: hj.fourier_price(x, PUT), inside, x) for x in ("hurst", "sigma")]
     assert_close(slopes, truths, rtol=0.25)
 
 

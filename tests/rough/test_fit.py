@@ -113,6 +113,16 @@ def test_derivatives_match_refitting():
     assert_close(jax.jit(jax.jacrev(moved))(0.0), expected, rtol=1e-3)
 
 
+@pytest.mark.exhaustive
+@pytest.mark.slow
+def test_a_batch_of_fits():
+    models = MODEL, replace(MODEL, hurst=0.3, sigma=0.5)
+    batch = jax.tree.map(lambda *x: np.stack(x), *map(quotes_of, models))
+    fits = jax.vmap(lambda quotes: hj.calibrate(quotes, rough=True, n_starts=2))(batch)
+    found = np.transpose([getattr(fits.model, name) for name in NAMES])
+    assert_close(found, [values(model) for model in models], rtol=1e-6)
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [
