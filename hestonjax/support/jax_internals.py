@@ -75,6 +75,9 @@ def primitive(
         fixed = [None if ad.is_undefined_primal(x) else x for x in operands]
         return transpose(_without_zeros(cotangents), fixed, **settings)
 
+    # JAX calls an operation "high" if it must first expand it, as 0.12 does ``searchsorted``, and
+    # so too any that holds one in a jaxpr. Our rules expand their own when they are lowered.
+    operation.is_high = lambda *_, **__: False  # type: ignore[method-assign]
     operation.def_impl(evaluate)
     operation.def_effectful_abstract_eval(types_rule)
     mlir.register_lowering(operation, lower)

@@ -190,6 +190,15 @@ def test_its_operations_tell_whether_a_payoff_jumps(kind, payoff):
 
 
 @pytest.mark.core
+def test_a_payoff_may_search_a_table_under_jit():
+    strikes = jnp.array([90.0, 110.0])
+    spread = hj.PathPayoff(lambda path: jnp.interp(path.spot[0], strikes, strikes - 90), [1.0])
+    calls = hj.fourier_price(MODEL, hj.European(strike=strikes, maturity=1.0))
+    found = jax.jit(lambda model: hj.price(KEY, model, spread, 2**16))(MODEL)
+    assert_estimate(found, calls[0] - calls[1], 0.02)
+
+
+@pytest.mark.core
 @pytest.mark.parametrize(
     ("kind", "rule"),
     [
