@@ -58,6 +58,11 @@ def pytest_addoption(parser):
     parser.addoption("--share", metavar="N/K", help="run only the N-th of K shares of the tests")
 
 
+def pytest_itemcollected(item):
+    if item.get_closest_marker("exhaustive"):
+        item.add_marker("slow")
+
+
 @pytest.hookimpl(trylast=True)
 def pytest_collection_modifyitems(config, items):
     """Shares are dealt out in turn, after the marks have chosen, so each has some of every file."""

@@ -16,14 +16,16 @@ from tests.test_manual import ROOT, snippets
 # Their examples compile for half a minute or more.
 LONG = {"BasketGreeks", "BatesGreeks", "Hessian", "hessian", "HistoryFit", "fit_history"}
 LONG |= {"Exposure", "bounds"}
-# They add to a record that explains the rest.
+# They add to records that explain the rest.
 PARENTS = {
-    "BasketFixing": hj.Fixing,
-    "BasketGreeks": hj.Greeks,
-    "BasketRatePaths": hj.BasketPaths,
-    "Bates": hj.Heston,
-    "BatesGreeks": hj.Greeks,
-    "RatePaths": hj.Paths,
+    "BasketFixing": [hj.Fixing],
+    "BasketGreeks": [hj.Greeks],
+    "BasketRatePaths": [hj.BasketPaths],
+    "Bates": [hj.Heston],
+    "BatesGreeks": [hj.Greeks],
+    "RatePaths": [hj.Paths],
+    "RoughBates": [hj.RoughHeston, hj.Bates],
+    "RoughHeston": [hj.Heston],
 }
 
 
@@ -36,7 +38,7 @@ def arguments(public):
 @pytest.mark.parametrize("name", hj.__all__)
 def test_every_argument_is_explained(name):
     public = getattr(hj, name)
-    text, inherited = inspect.getdoc(public), arguments(PARENTS[name]) if name in PARENTS else set()
+    text, inherited = inspect.getdoc(public), set().union(*map(arguments, PARENTS.get(name, [])))
     assert set(re.findall(r"^    ([a-z]\w*): \S", text, re.M)) == arguments(public) - inherited
     assert "Examples:\n    >>> " in text
     if inspect.isfunction(public):
