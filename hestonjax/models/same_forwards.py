@@ -14,6 +14,7 @@ from hestonjax.models.parameters import Curve, Piecewise, values_of, with_each_a
 from hestonjax.models.timeline import integral_to
 from hestonjax.support.annotations import Scalar, Times
 from hestonjax.support.checks import POSITIVE, Checks, as_years, is_known, nan_unless, peek
+from hestonjax.support.meshes import varying_together
 from hestonjax.support.placement import follows_arguments
 
 _Model = TypeVar("_Model", bound=Heston)
@@ -162,7 +163,8 @@ def _yields(model: Any, cash: Any, knots: Array) -> tuple[Array, Array]:
     def improved(_: Array, carries: Array) -> Array:
         return carries - jnp.divide(*jax.jvp(gaps, (carries,), (jnp.ones_like(carries),)))
 
-    carries = lax.fori_loop(0, _NEWTON_STEPS, improved, jnp.zeros_like(knots))
+    start = varying_together([jnp.zeros_like(knots), due, forwards])[0]
+    carries = lax.fori_loop(0, _NEWTON_STEPS, improved, start)
     ends = getattr(model.dividend, "ends", knots[:1])
     pieces = are_paid_by(ends[None, :-1], edges[:, None]).sum(axis=1)
     is_covered = (due.sum(axis=1) < forwards[:-1]) & (forwards[1:] > 0)
