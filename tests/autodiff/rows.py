@@ -177,11 +177,29 @@ ROWS = {
     "filter_variance": Row(
         lambda x: hj.filter_variance(model(theta=x / 20), 1 + POINTS / 9).smoothed.mean[1], 1e-3
     ),
+    "rough": Row(lambda x: hj.price(KEY, rough(x), digital(100 * x), 64).value, None),
+    "rough transform": Row(lambda x: hj.fourier_price(rough(x), put())),
+    "rough step": Row(
+        lambda x: hj.step(
+            KEY, rough(x), hj.State(time=0.0, spot=x * POINTS, variance=0.04), 0.1
+        ).spot.sum(),
+        None,
+    ),
+    "vix": Row(lambda x: hj.price(KEY, MODEL, vix_call(15 * x), 64).value, None),
+    "vix transform": Row(lambda x: hj.fourier_price(model(sigma=x / 2), vix_call(20 * x))),
 }
 
 
 def digital(strike):
     return hj.Digital(strike=strike, maturity=1.0)
+
+
+def rough(x):
+    return hj.RoughHeston(**vars(MODEL), hurst=x / 10)
+
+
+def vix_call(strike):
+    return hj.VixOption(strike=strike, maturity=0.25)
 
 
 @functools.cache

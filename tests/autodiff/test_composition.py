@@ -68,7 +68,7 @@ MARKS = {
     ("simulate", "grad of shard_map of vmap"): [pytest.mark.core, pytest.mark.slow],
 }
 LONGEST = {"filter_variance", "log_likelihood", "basket", "paths of a basket", "step with leverage"}
-LONGEST |= {"simulate", "step", "greeks"}
+LONGEST |= {"simulate", "step", "greeks", "rough", "rough transform", "rough step"}
 
 
 def cases(transformations, rows):
