@@ -185,8 +185,17 @@ class Market(NamedTuple):
         return strike * (depth - self._rare_move(is_sampled=True))
 
     def rare_score(self) -> Array:
-        """0, with the derivatives of a rare path's last log spot, over its smoothing deviation."""
-        return safe_ratio(self._rare_move(is_sampled=True), self.smoothing_deviation())
+        """0, with the derivatives of a rare path's last log spot, over its smoothing deviation.
+
+        It may have a jump, and so has those of the log of a jump's chance too.
+        """
+        score = safe_ratio(self._rare_move(is_sampled=True), self.smoothing_deviation())
+        if self.tails.jumps is None:
+            return score
+        number = self.tails.jumps.number[-1]
+        still = lax.stop_gradient(number)
+        seen = jnp.sqrt(jnp.minimum(still * lax.stop_gradient(self.tails.n_paths), 1))
+        return score + seen * safe_ratio(number - still, still)
 
     def smoothing_deviation(self) -> Array:
         """About the deviation of the noise which a closed form at the last date integrates over."""
@@ -196,6 +205,9 @@ class Market(NamedTuple):
         """About how far the closed form of a digital moves on a run's rarest path."""
         distance = log_level(strike + self.dividends_due()[-1], self.forwards[-1])
         chance, width = self._reaches(distance, self.mean_integrals[-1])
+        if self._reads_spot:
+            # Only the last step smooths, and the path's variance may be near 0 there.
+            width /= lax.stop_gradient(jnp.sqrt(1 + self.tails.scatter()))
         return chance * jnp.exp(-self._rare_move(self._reads_spot) / width)
 
     def rare_option(self, forward: Array, strike: Array, variance: Array) -> Array:

@@ -94,6 +94,11 @@ class Tails(NamedTuple):
             spread += power * (power - 1) / 2 * exposure**2 * self.of_rates[date]
         return jnp.where(finite, spread, jnp.inf)
 
+    def scatter(self) -> Array:
+        """About the last variance's own variance, over the square of its mean, up to 100."""
+        mean = (self.v0 + self.inflow[-1]) / (1 + self.kappa[-1])
+        return jnp.minimum(safe_ratio(self.sigma_squared[-1] / (1 + 2 * self.kappa[-1]), mean), 100)
+
     def trust(self, spread: Array) -> Array:
         """How far the run sees this variance, from 1 to 0.
 

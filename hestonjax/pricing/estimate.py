@@ -122,9 +122,8 @@ def estimate(
         magnitude += jnp.abs(multiple * control.mean)
         if control.cap is not None:
             one_path = (control.cap * control.mean / n_samples) ** 2
-            variance = jnp.maximum(
-                variance, jnp.minimum(one_path, (_total(sums.first[k]) / n_draws) ** 2)
-            )
+            lacked = jnp.minimum(one_path, (_total(sums.first[k]) / n_draws) ** 2)
+            variance = jnp.maximum(variance, _as_for_the_price(variance, lacked))
         # A control can leave only rare paths to matter. Allow for one that the run lacks.
         variance += ((multiple - control.plain) / n_samples) ** 2 * variances[k]
     if has_bias:
@@ -164,8 +163,12 @@ def from_columns(found: Columns, counts: Array, jumps: Array | None) -> Estimate
 
 
 def _with_rare_path(variance: Array, rare: Array) -> Array:
+    return variance + _as_for_the_price(variance, rare**2)
+
+
+def _as_for_the_price(variance: Array, allowance: Array) -> Array:
     """A path that the run lacks widens each derivative's error at least as much as the price's."""
-    return variance + jnp.maximum(rare**2, rare[:1] ** 2 * safe_ratio(variance, variance[:1]))
+    return jnp.maximum(allowance, allowance[:1] * safe_ratio(variance, variance[:1]))
 
 
 def _total(columns: Any) -> Array:

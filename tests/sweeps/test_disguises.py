@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import jax
 import numpy as np
 import pytest
 
@@ -63,3 +64,29 @@ def test_greeks_are_fouriers(kind, precision, disguise):
                 allowed = errors * stderr + truth.stderr
                 broken += faults(number, f"{name} {field}", abs(value - truth.value), allowed)
     assert not broken, "\n".join(broken)
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize(
+    ("kind", "precision", "disguise", "number", "name", "parameter"),
+    [
+        ("plain", "float64", under_a_leverage, 40, "call", "rho"),
+        ("plain", "float64", under_a_leverage, 18, "digital", "spot"),
+        ("pieces and jumps", "float32", in_a_basket, 53, "digital", "intensity"),
+    ],
+    indirect=["precision"],
+    ids=["a heavy tail", "a variance near 0", "a jump that pays"],
+)
+def test_errors_allow_for_the_few_paths_that_carry_a_far_strikes_greek(
+    kind, precision, disguise, number, name, parameter
+):
+    market = cases(60, kind)[number][1]
+    model, undisguised = disguise(market, number)
+    book, field = vanillas(market.maturity, market.strikes()), f"d_{parameter}"
+    truth, misses = fourier(market, parameter)[name].value, []
+    for key in jax.random.split(jax.random.key(0), 24):
+        found = as_arrays(hj.greeks(key, model, [*book.values()], PATHS))[[*book].index(name)]
+        value, stderr = (undisguised(field, x) for x in getattr(found, field))
+        misses.append(abs(value - truth)[-1] / stderr[-1])
+    assert np.sum(np.array(misses) > 4) <= 1
+    assert np.median(misses) > 0.1
