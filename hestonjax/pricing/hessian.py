@@ -193,8 +193,8 @@ class _Differences:
 
     def __call__(self, function: Callable[[Book], Any], book: Book, request: Request) -> Any:
         model, count, is_spot = request.model, len(self.axes), self.is_own_spot(book)
-        steps = self.bump * lax.stop_gradient(jnp.stack([_room(book, *x) for x in self.axes]))
-        spot_steps, substeps = self.spot_steps(book), book.timeline.substeps
+        steps, spot_steps = self.steps(book), self.spot_steps(book)
+        substeps = book.timeline.substeps
 
         def at(shifts: Array, signs: Array) -> tuple[Any, Any]:
             moves = shifts if is_spot.all() else shifts + jnp.where(is_spot, 0, signs * steps)
@@ -218,8 +218,7 @@ class _Differences:
 
         def stack(spot_step: Array, value: Array, slope: Array) -> Array:
             slope = jnp.moveaxis(slope, -1, 1)
-            own = [spot_step if spot else step for spot, step in zip(is_spot, steps, strict=True)]
-            widths = leading(2 * jnp.stack(jnp.broadcast_arrays(*own)), slope[0])[:, None]
+            widths = leading(_widths(is_spot, steps, spot_step), slope[0])[:, None]
             up, down, far_up, far_down = slope[1:].reshape(4, count, *slope.shape[1:])
             matrix = (up - down) / widths
             # The bias goes as the square of the width (Richardson 1911).
@@ -234,6 +233,9 @@ class _Differences:
         """For each axis, whether it is the spot of one asset, for which each product has a bump."""
         return np.array([x == "spot" and not isinstance(book.model, Basket) for x, _ in self.axes])
 
+    def steps(self, book: Book) -> Array:
+        return self.bump * lax.stop_gradient(jnp.stack([_room(book, *x) for x in self.axes]))
+
     def spot_steps(self, book: Book) -> list[Array]:
         if isinstance(book.model, Basket):
             return [jnp.zeros(())] * len(book.holdings)
@@ -243,13 +245,14 @@ class _Differences:
 
 @dataclass(frozen=True)
 class _Bias:
-    """Moves the matrix's bias into its standard error."""
+    """Moves the matrix's bias into its standard error, with the rounding of its differences."""
 
     differences: _Differences
 
     def __call__(self, estimates: list[Estimate], book: Book) -> list[Estimate]:
         is_spot = self.differences.is_own_spot(book)
         in_spot, size = np.logical_or.outer(is_spot, is_spot).ravel(), len(is_spot) ** 2
+        steps = self.differences.steps(book)
 
         def merged(number: int, step: Array) -> Estimate:
             value, stderr = (x[:-size] for x in estimates[number])
@@ -258,9 +261,18 @@ class _Bias:
                 # A difference across a kink mixes both sides, and may be wrong by its own size.
                 kinked = straddles_a_kink(book, number, step, value[0])[None]
                 bias = jnp.where(kinked & leading(in_spot, value), value[-size:], bias)
-            return Estimate(value, stderr.at[-size:].set(jnp.hypot(stderr[-size:], bias)))
+            gradient = jnp.abs(value[1:-size])
+            widths = leading(_widths(is_spot, steps, step), gradient)
+            rounding = jnp.finfo(value.dtype).eps * gradient[None] / widths[:, None]
+            error = jnp.hypot(bias, (rounding + rounding.swapaxes(0, 1)).reshape(bias.shape) / 2)
+            return Estimate(value, stderr.at[-size:].set(jnp.hypot(stderr[-size:], error)))
 
         return [merged(*pair) for pair in enumerate(self.differences.spot_steps(book))]
+
+
+def _widths(is_spot: np.ndarray, steps: Array, spot_step: Array) -> Array:
+    own = [spot_step if spot else step for spot, step in zip(is_spot, steps, strict=True)]
+    return 2 * jnp.stack(jnp.broadcast_arrays(*own))
 
 
 def _room(book: Book, name: str, number: int | None) -> Array:
