@@ -176,7 +176,9 @@ def _total(columns: Any) -> Array:
 
 
 def _others(columns: Array) -> Array:
-    return _total(columns) - columns
+    """The total less a column would be mostly rounding, where one path holds nearly all of it."""
+    is_other = 1 - jnp.eye(columns.shape[-1], dtype=columns.dtype)
+    return jnp.matmul(columns, is_other, precision="highest")
 
 
 def _covariance(sums: Sums, i: int, j: int, count: Array, over: Any) -> Array:
